@@ -1,0 +1,103 @@
+"""Perplexity of recipes on the real small model. Rows share saved statistics, and a finished row is not run again."""
+
+import argparse
+import contextlib
+import io
+import json
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+from benchmarks.smollm2 import fetch
+from zssvd_pl import recipes
+from zssvd_pl.cli import main as zssvd
+from zssvd_pl.runtime.quiet import quiet_libraries
+
+ONE_SHOT = "--trainer.max_epochs=0"
+BEST = "--config=best"
+
+
+def at(retention: float, *arguments: str) -> list[str]:
+    return [*arguments, f"--model.retention={retention}"]
+
+
+SUITES = {
+    "paper": {
+        **{f"one-shot {retention}": at(retention, ONE_SHOT) for retention in (0.6, 0.8, 0.4)},
+        "5x 0.6": at(0.6),
+        "remap 0.6": at(0.6, "--config=remap", ONE_SHOT),
+        "hq 0.4": at(0.4, "--config=hq", ONE_SHOT),
+    },
+    "best": {
+        **{f"best {retention}": at(retention, BEST) for retention in (0.6, 0.4, 0.8)},
+        "best hq 0.4": at(0.4, BEST, "--config=hq"),
+    },
+    "seeds": {f"best 0.6 seed {seed}": at(0.6, BEST, f"--data.seed={seed}") for seed in (1, 2)},
+    "ingredients": {
+        "two-sided": at(0.6, BEST, ONE_SHOT, "--model.storage=Factored", "--model.selection=ZeroSum"),
+        "two-sided second-order": at(0.6, BEST, ONE_SHOT, "--model.storage=Factored"),
+        "two-sided second-order pivoted": at(0.6, BEST, ONE_SHOT),
+    },
+    "table": {
+        name: at(0.6, f"--config={name}", "--trainer.max_epochs=1")
+        if "recompute" in name
+        else at(0.6, f"--config={name}")
+        for name in recipes.names()
+        if name.startswith(("baselines/", "ablations/"))
+    },
+}
+
+
+def measure(name: str, arguments: list[str], dense: Path, options: argparse.Namespace) -> dict[str, Any]:
+    run = options.output / name.replace(" ", "-").replace("/", "-")
+    record = run / "score.json"
+    if not record.exists():
+        if not (run / "model").exists():
+            shutil.rmtree(run, ignore_errors=True)
+            benchmark = [
+                f"--model.name_or_path={dense}",
+                f"--data.calibration={options.calibration}",
+                "--data.seq_len=512",
+            ]
+            benchmark += ["--data.calibration_windows=64", "--trainer.enable_checkpointing=false"]
+            zssvd(["fit", *arguments, *benchmark, f"--trainer.default_root_dir={run}"])
+        results = json.loads((run / "results.json").read_text())
+        row = {"retention": round(results["sizes"]["retention"], 4), "iteration": results["exported_iteration"]}
+        record.write_text(json.dumps(row | score(dense, run / "model", options)))
+    return dict(json.loads(record.read_text()))
+
+
+def score(dense: Path, model: Path, options: argparse.Namespace) -> dict[str, Any]:
+    if options.judge:
+        judged = subprocess.run(
+            [sys.executable, options.judge, dense, model, *options.texts], stdout=subprocess.PIPE, check=True
+        )
+        return dict(json.loads(judged.stdout.splitlines()[-1]))
+    windows = ["--seq_len=512", "--evaluation_windows=16"]
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        zssvd(["evaluate", f"--model={model}", f"--evaluation={json.dumps(options.texts)}", *windows])
+    return {name: round(value, 2) for name, value in json.loads(printed.getvalue())["perplexity"].items()}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("suite", choices=SUITES)
+    parser.add_argument("calibration", help="the calibration text")
+    parser.add_argument("texts", nargs="*", help="the texts to score, on 16 evenly spaced windows of 512 tokens")
+    parser.add_argument("--rows", nargs="+", help="only these rows of the suite")
+    parser.add_argument("--judge", help="score with `python JUDGE DENSE EXPORT TEXTS`, which prints a JSON line")
+    parser.add_argument("--output", type=Path, default=Path("runs/quality"))
+    options = parser.parse_args()
+    with quiet_libraries():
+        dense = fetch()
+    for number, name in enumerate(options.rows or SUITES[options.suite]):
+        row = measure(name, SUITES[options.suite][name], dense, options)
+        if not number:
+            print(f"| row | {' | '.join(row)} |\n|{' --- |' * (len(row) + 1)}")
+        print(f"| {name} | {' | '.join(map(str, row.values()))} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,12 @@
+# The best quality that the project reaches, at any retention.
+model:
+  whitening:
+    class_path: TwoSidedWhitening
+  selection:
+    class_path: SecondOrder
+  correction:
+    class_path: Distillation
+  storage:
+    class_path: Pivoted
+trainer:
+  max_epochs: 2

@@ -1,0 +1,13 @@
+# The paper's main table at 0.8, with remapping.
+model:
+  name_or_path: huggyllama/llama-7b
+  retention: 0.8
+  export: last
+  storage:
+    class_path: Remapped
+data:
+  calibration: wikitext2
+  evaluation: [wikitext2, ptb, c4]
+  bos_per_window: false
+trainer:
+  max_epochs: 0

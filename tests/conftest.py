@@ -1,0 +1,95 @@
+import os
+
+os.environ.update(HF_HUB_OFFLINE="1", OMP_NUM_THREADS="1", TOKENIZERS_PARALLELISM="false")
+
+import pytest
+
+from tests import tiny
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _private_caches(tmp_path_factory):
+    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(scope="session")
+def tokenizer():
+    return tiny.make_tokenizer()
+
+
+@pytest.fixture(scope="session")
+def trained():
+    return tiny.train(tiny.make_model(initializer_range=0.15))
+
+
+@pytest.fixture(scope="session")
+def inputs(tmp_path_factory, trained, tokenizer):
+    """A folder with a sharded model under an awkward name, and two texts."""
+    folder = tmp_path_factory.mktemp("inputs")
+    trained.save_pretrained(folder / "my model-1.5", max_shard_size="50kB")
+    tokenizer.save_pretrained(folder / "my model-1.5")
+    (folder / "text.txt").write_text(tiny.TEXT, encoding="utf-8")
+    (folder / "other.txt").write_text(tiny.OTHER_TEXT, encoding="utf-8")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def dense_folder(inputs):
+    return inputs / "my model-1.5"
+
+
+@pytest.fixture(scope="session")
+def fit_arguments(inputs, dense_folder):
+    """The command line of a small run; further arguments override it."""
+
+    def arguments(run, *more):
+        options = {
+            "model.name_or_path": dense_folder,
+            "model.retention": 0.6,
+            "model.statistics_dir": run.parent / "statistics",
+            "data.calibration": inputs / "text.txt",
+            "data.evaluation": f"[{inputs / 'other.txt'}]",
+            "data.seq_len": tiny.SEQ_LEN,
+            "data.calibration_windows": 41,
+            "data.evaluation_windows": 5,
+            "data.held_back_windows": 7,
+            "trainer.accelerator": "cpu",
+            "trainer.max_epochs": 2,
+            "trainer.default_root_dir": run,
+        }
+        return ["fit", *(f"--{key}={value}" for key, value in options.items()), *map(str, more)]
+
+    return arguments
+
+
+@pytest.fixture
+def fit(fit_arguments, tmp_path):
+    def run(*more, name="run"):
+        tiny.zssvd(*fit_arguments(tmp_path / name, *more))
+        return tmp_path / name
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def finished(fit_arguments, tmp_path_factory):
+    """An unbroken run of the paper's method with two iterations. Tests only read it."""
+    run = tmp_path_factory.mktemp("finished") / "run"
+    tiny.zssvd(*fit_arguments(run))
+    return run
+
+
+@pytest.fixture
+def refused(capsys):
+    """Calls a command that must fail, and gives its one line."""
+
+    def call(command, *arguments, **options):
+        capsys.readouterr()
+        with pytest.raises(SystemExit) as stop:
+            command(*arguments, **options)
+        assert stop.value.code == 1
+        line = capsys.readouterr().err.splitlines()[-1]
+        assert line.startswith("error: ")
+        return line
+
+    return call

@@ -1,0 +1,36 @@
+"""Low-rank compression of Hugging Face language models by Zero Sum SVD. The names in `__all__` are the public ones."""
+
+import importlib
+from typing import Any
+
+_EXPORTS = {
+    "api": ["compress", "load"],
+    "errors": ["ZSSVDError"],
+    "module": ["ZSSVDModule"],
+    "data.datamodule": ["TextDataModule"],
+    "strategy": ["ShardedStrategy"],
+    "algorithm.whitening": [
+        "ActivationWhitening",
+        "TwoSidedWhitening",
+        "ActivationScaling",
+        "FisherScaling",
+        "NoWhitening",
+    ],
+    "algorithm.selection": ["ZeroSum", "SecondOrder", "Greedy", "Uniform"],
+    "algorithm.correction": ["ProjectOntoGradient", "ProjectOntoResidual", "GradientDescent", "Blend"],
+    "algorithm.distillation": ["Distillation"],
+    "algorithm.storage": ["Factored", "Pivoted", "Remapped"],
+}
+_HOMES = {name: home for home, names in _EXPORTS.items() for name in names}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use: torch takes seconds, and `zssvd --help` should not."""
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

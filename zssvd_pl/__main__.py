@@ -1,0 +1,3 @@
+from zssvd_pl.cli import main
+
+main()

@@ -1,0 +1,55 @@
+"""What the four parts of a method share: they are named, plain data, and say which statistics they need."""
+
+import dataclasses
+from collections.abc import Iterator
+from enum import StrEnum
+from typing import Any, Self
+
+from zssvd_pl.errors import ZSSVDError, suggestion
+
+
+class Statistic(StrEnum):
+    """A mean over the calibration tokens; x is a layer's input and g the loss gradient at its output."""
+
+    INPUT_COVARIANCE = "input_covariance"  # x x', [n, n]
+    INPUT_MAGNITUDE = "input_magnitude"  # |x|, [n]
+    OUTPUT_COVARIANCE = "output_covariance"  # g g', [m, m]
+    INPUT_FISHER = "input_fisher"  # each window's squared weight gradient, summed over the outputs, [n]
+
+    @property
+    def needs_backward(self) -> bool:
+        """Statistics without a backward pass depend on the input alone, so layers that share it share them."""
+        return self in (Statistic.OUTPUT_COVARIANCE, Statistic.INPUT_FISHER)
+
+    def shape(self, rows: int, columns: int) -> tuple[int, ...]:
+        if self is Statistic.OUTPUT_COVARIANCE:
+            return (rows, rows)
+        return (columns, columns) if self is Statistic.INPUT_COVARIANCE else (columns,)
+
+
+class Choice:
+    """Base of every whitening, selection, correction and storage. Concrete choices are dataclasses."""
+
+    def describe(self) -> dict[str, Any]:
+        """This choice as it is written in YAML."""
+        return {"class_path": type(self).__name__, "init_args": dataclasses.asdict(self)}  # type: ignore[call-overload]
+
+    @classmethod
+    def kinds(cls) -> Iterator[type[Self]]:
+        for kind in cls.__subclasses__():
+            yield kind
+            yield from kind.kinds()
+
+    @classmethod
+    def named(cls, name: str) -> type[Self]:
+        """Only classes that are already imported qualify, so a file cannot make us run code."""
+        known = {kind.__name__: kind for kind in cls.kinds() if dataclasses.is_dataclass(kind)}
+        if name not in known:
+            hint = suggestion(name, list(known))
+            raise ZSSVDError(f"Unknown {cls.__name__.lower()} {name}.{hint} There are {', '.join(known)}.")
+        return known[name]
+
+    @classmethod
+    def restore(cls, description: dict[str, Any]) -> Self:
+        """Invert `describe`."""
+        return cls.named(description["class_path"])(**description["init_args"])

@@ -1,0 +1,51 @@
+"""Distillation: training the factors against the dense model's token distribution."""
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from zssvd_pl.algorithm.correction import Correction
+from zssvd_pl.errors import require
+
+_MOMENTUM, _MEMORY = 0.8, 0.99
+
+
+@dataclass
+class Distillation(Correction):
+    """Each iteration is one pass of Adam over all calibration windows, with its own warm-up and linear decay.
+
+    An iteration that raises the held-back perplexity is undone, and the later ones take a quarter of the rate.
+
+    Args:
+        rate: The peak step, as a share of each factor's root mean square.
+        decay: Each iteration's rate as a share of the one before.
+        label_weight: The share of the true next token in the target; the rest is the dense model's distribution.
+        windows_per_step: Windows in one optimizer step, over all devices. null is one batch on each device.
+    """
+
+    rate: float = 2e-3
+    decay: float = 0.7
+    label_weight: float = 0.0
+    windows_per_step: int | None = None
+
+    def __post_init__(self) -> None:
+        require(self.rate > 0, f"correction.rate must be positive; got {self.rate}.")
+        require(0 < self.decay <= 1, f"correction.decay must be above 0 and at most 1; got {self.decay}.")
+        require(0 <= self.label_weight <= 1, f"correction.label_weight must be from 0 to 1; got {self.label_weight}.")
+        step = self.windows_per_step
+        require(step is None or step >= 1, f"correction.windows_per_step must be at least 1; got {step}.")
+
+    def rate_at(self, step: int, steps: int, epoch: int, setbacks: int) -> float:
+        """The rate at `step`, counted from 1, of an iteration with `steps` steps."""
+        warm_up = math.ceil(steps / 16)
+        shape = min(step / warm_up, (steps + 1 - step) / (steps + 1 - warm_up))
+        return self.rate * self.decay**epoch * 0.25**setbacks * shape
+
+
+def adam_direction(gradient: Tensor, mean: Tensor, square: Tensor, step: int) -> tuple[Tensor, float]:
+    """Update the two moments in place. Adam's direction is the returned tensor times the returned number."""
+    mean.lerp_(gradient, 1 - _MOMENTUM)
+    square.mul_(_MEMORY).addcmul_(gradient, gradient, value=1 - _MEMORY)
+    direction = square.sqrt().add_(1e-15).reciprocal_().mul_(mean)
+    return direction, math.sqrt(1 - _MEMORY**step) / (1 - _MOMENTUM**step)

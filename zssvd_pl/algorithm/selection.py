@@ -1,0 +1,242 @@
+"""Selection: which components each matrix keeps, so that all of them together fit a budget in bytes."""
+
+import heapq
+import itertools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from zssvd_pl.algorithm.choice import Choice
+from zssvd_pl.algorithm.storage import Costs
+from zssvd_pl.errors import require
+
+_SLACK = 0.002  # share of the dense size that may go unspent before components are given back
+
+
+class Spectrum(NamedTuple):
+    """One matrix's singular values, largest first, and the predicted loss change of dropping each."""
+
+    singular_values: list[float]
+    loss_changes: list[float]
+
+
+class Plan(NamedTuple):
+    """Per matrix the kept components, or None to stay dense; and the running sum of predicted loss changes."""
+
+    kept: list[list[int] | None]
+    running_sum: list[float]
+
+
+class Selection(Choice, ABC):
+    """A rule that spends the budget."""
+
+    floor: float | None = 0.0
+    tokens: int = 0  # how many calibration tokens' gradient scores the components; 0 when no scores are needed
+
+    def __post_init__(self) -> None:
+        require(self.floor is None or 0 <= self.floor <= 1, f"selection.floor must be from 0 to 1; got {self.floor}.")
+
+    @abstractmethod
+    def select(self, spectra: Sequence[Spectrum], costs: Sequence[Costs], budget: int) -> Plan:
+        """Choose, given that `smallest_size` fits the budget."""
+
+    def least_ranks(self, costs: Sequence[Costs], budget: int) -> list[int]:
+        floor = self.floor
+        if floor is None:  # the authors use 0.3 at retention 0.4, and none at 0.6 and 0.8
+            retention = budget / sum(cost.sizes[-1] for cost in costs)
+            floor = 0.75 * retention if retention < 0.5 else 0.0
+        return [max(1, int(floor * cost.break_even)) for cost in costs]
+
+    def smallest_size(self, costs: Sequence[Costs], budget: int) -> int:
+        return sum(cost.size(rank) for cost, rank in zip(costs, self.least_ranks(costs, budget), strict=True))
+
+
+class _Removal(Selection):
+    """Removes one component at a time from two heaps until the model fits."""
+
+    spectral_order: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(self.tokens >= 1, f"selection.tokens must be at least 1; got {self.tokens}.")
+
+    @abstractmethod
+    def _place(self, singular_value: float, loss_change: float) -> tuple[int, float]:
+        """The heap (0 for Q+, 1 for Q-) and the key of a candidate."""
+
+    def select(self, spectra: Sequence[Spectrum], costs: Sequence[Costs], budget: int) -> Plan:
+        heaps: tuple[list[tuple[float, int, int]], ...] = ([], [])
+        ranks = [len(spectrum.singular_values) for spectrum in spectra]
+        least = self.least_ranks(costs, budget)
+
+        def offer(matrix: int, component: int) -> None:
+            values, changes = spectra[matrix]
+            heap, key = self._place(values[component], changes[component])
+            heapq.heappush(heaps[heap], (key, matrix, component))
+
+        for matrix, rank in enumerate(ranks):
+            for component in [rank - 1] if self.spectral_order else range(rank):
+                offer(matrix, component)
+
+        removed: list[list[int]] = [[] for _ in spectra]
+        size, running_sum = sum(cost.sizes[-1] for cost in costs), [0.0]
+        while size > budget:
+            preferred = int(running_sum[-1] > 0)
+            _, matrix, component = heapq.heappop(heaps[preferred] or heaps[1 - preferred])
+            if ranks[matrix] <= least[matrix]:
+                continue
+            size -= costs[matrix].size(ranks[matrix]) - costs[matrix].size(ranks[matrix] - 1)
+            ranks[matrix] -= 1
+            removed[matrix].append(component)
+            running_sum.append(running_sum[-1] + spectra[matrix].loss_changes[component])
+            if self.spectral_order:
+                offer(matrix, component - 1)
+
+        levels = _fill([cost.level(rank) for cost, rank in zip(costs, ranks, strict=True)], costs, budget)
+        kept: list[list[int] | None] = []
+        for spectrum, cost, level, dropped in zip(spectra, costs, levels, removed, strict=True):
+            full = len(spectrum.singular_values)
+            dense = level == len(cost.ranks)
+            kept.append(None if dense else sorted(set(range(full)) - set(dropped[: full - cost.ranks[level]])))
+        return Plan(kept, running_sum)
+
+
+@dataclass
+class ZeroSum(_Removal):
+    """The paper's rule: always drop the least harmful candidate whose sign pulls the running sum back to zero.
+
+    Args:
+        floor: The least rank, as a share of m n / (m + n). null is 0.75 of the retention below 0.5, and else none.
+        tokens: How many calibration tokens' gradient scores the components, rounded up to whole windows.
+        spectral_order: Offer only each matrix's smallest remaining component.
+    """
+
+    floor: float | None = None
+    tokens: int = 2048
+    spectral_order: bool = True
+
+    def _place(self, singular_value: float, loss_change: float) -> tuple[int, float]:
+        return int(loss_change < 0), abs(loss_change)
+
+
+@dataclass
+class Greedy(_Removal):
+    """The paper's ablations: always drop the candidate that comes first by one criterion.
+
+    Args:
+        criterion: most_negative (Delta L), smallest_change (|Delta L|) or smallest_singular_value.
+        floor: The least rank, as for ZeroSum.
+        tokens: How many calibration tokens' gradient scores the components, rounded up to whole windows.
+        spectral_order: Offer only each matrix's smallest remaining component.
+    """
+
+    criterion: Literal["most_negative", "smallest_change", "smallest_singular_value"] = "smallest_change"
+    floor: float | None = None
+    tokens: int = 2048
+    spectral_order: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        known = self._keys(0, 0)
+        require(self.criterion in known, f"selection.criterion must be one of {list(known)}; got {self.criterion!r}.")
+
+    @staticmethod
+    def _keys(value: float, change: float) -> dict[str, float]:
+        return {"most_negative": change, "smallest_change": abs(change), "smallest_singular_value": value}
+
+    def _place(self, singular_value: float, loss_change: float) -> tuple[int, float]:
+        return 0, self._keys(singular_value, loss_change)[self.criterion]
+
+
+@dataclass
+class Uniform(Selection):
+    """Every matrix keeps the same share of its own size, as in SVD-LLM."""
+
+    def select(self, spectra: Sequence[Spectrum], costs: Sequence[Costs], budget: int) -> Plan:
+        shares = [torch.tensor(cost.sizes, dtype=torch.float64) / cost.sizes[-1] for cost in costs]
+
+        def levels_at(cut: float) -> list[int]:
+            return [max(0, int((share <= 1 - cut).sum()) - 1) for share in shares]
+
+        return _leading(_fill(_bisect(levels_at, 0, 1, costs, budget), costs, budget), spectra, costs)
+
+
+@dataclass
+class SecondOrder(Selection):
+    """Minimise the sum of sigma^2 / 2 over all dropped components, with one Lagrange multiplier.
+
+    Meant for TwoSidedWhitening, under which that sum estimates the rise in loss.
+
+    Args:
+        floor: The least rank, as a share of m n / (m + n).
+    """
+
+    floor: float | None = 0.1
+
+    def select(self, spectra: Sequence[Spectrum], costs: Sequence[Costs], budget: int) -> Plan:
+        harms: list[Tensor] = []
+        for spectrum, cost, least in zip(spectra, costs, self.least_ranks(costs, budget), strict=True):
+            tails = (torch.tensor(spectrum.singular_values, dtype=torch.float64) ** 2 / 2).flip(0).cumsum(0).flip(0)
+            harms.append(torch.cat([tails[cost.ranks], tails.new_zeros(1)]))
+            harms[-1][: cost.level(least)] = math.inf
+        sizes = [torch.tensor(cost.sizes, dtype=torch.float64) for cost in costs]
+
+        def levels_at(log_price: float) -> list[int]:
+            return [int((harm + math.exp(log_price) * size).argmin()) for harm, size in zip(harms, sizes, strict=True)]
+
+        def gain(matrix: int, level: int) -> float:
+            return float(harms[matrix][level] - harms[matrix][level + 1])
+
+        return _leading(_fill(_bisect(levels_at, -150, 150, costs, budget), costs, budget, gain), spectra, costs)
+
+
+def _size(levels: Sequence[int], costs: Sequence[Costs]) -> int:
+    return sum(cost.sizes[level] for cost, level in zip(costs, levels, strict=True))
+
+
+def _bisect(
+    levels_at: Callable[[float], list[int]], low: float, high: float, costs: Sequence[Costs], budget: int
+) -> list[int]:
+    """The levels at the least pressure that fits; more pressure never makes a matrix larger."""
+    if sum(cost.sizes[-1] for cost in costs) <= budget:
+        return [len(cost.ranks) for cost in costs]
+    for _ in range(40):
+        middle = (low + high) / 2
+        low, high = (middle, high) if _size(levels_at(middle), costs) > budget else (low, middle)
+    return levels_at(high)
+
+
+def _fill(
+    levels: list[int], costs: Sequence[Costs], budget: int, gain: Callable[[int, int], float] | None = None
+) -> list[int]:
+    """Spend what a coarse last step left over, best gain per byte first; without gains, smallest matrix first."""
+    spare = budget - _size(levels, costs)
+    tolerated = _SLACK * sum(cost.sizes[-1] for cost in costs) if gain is None else 0
+    while spare > tolerated:
+        offers = []
+        for matrix, (cost, level) in enumerate(zip(costs, levels, strict=True)):
+            if level < len(cost.ranks) and (step := cost.sizes[level + 1] - cost.sizes[level]) <= spare:
+                merit = gain(matrix, level) / step if gain else -cost.sizes[level] / cost.sizes[-1]
+                offers.append((merit, matrix, step))
+        if not offers:
+            break
+        _, matrix, step = max(offers)
+        levels[matrix] += 1
+        spare -= step
+    return levels
+
+
+def _leading(levels: Sequence[int], spectra: Sequence[Spectrum], costs: Sequence[Costs]) -> Plan:
+    """Keep each matrix's largest components. The running sum is that of sigma^2 / 2, smallest first."""
+    kept: list[list[int] | None] = []
+    dropped: list[float] = []
+    for level, spectrum, cost in zip(levels, spectra, costs, strict=True):
+        dense = level == len(cost.ranks)
+        kept.append(None if dense else list(range(cost.ranks[level])))
+        dropped += [] if dense else spectrum.singular_values[cost.ranks[level] :]
+    return Plan(kept, list(itertools.accumulate((value**2 / 2 for value in sorted(dropped)), initial=0.0)))

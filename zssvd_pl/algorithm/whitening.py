@@ -1,0 +1,154 @@
+"""Whitening: the metric ||R' (W - W') S|| in which a low-rank W' is close to W."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from zssvd_pl.algorithm.choice import Choice, Statistic
+from zssvd_pl.errors import ZSSVDError, require
+
+
+@dataclass(frozen=True)
+class Root:
+    """An invertible square root S of a metric: lower triangular [n, n], diagonal [n], or the identity (None)."""
+
+    factor: Tensor | None = None
+
+    def multiply(self, x: Tensor) -> Tensor:
+        """x S"""
+        if self.factor is None:
+            return x
+        return x * self.factor if self.factor.ndim == 1 else x @ self.factor
+
+    def divide(self, x: Tensor) -> Tensor:
+        """x S^-1"""
+        if self.factor is None or self.factor.ndim == 1:
+            return x if self.factor is None else x / self.factor
+        return torch.linalg.solve_triangular(self.factor, x, upper=False, left=False)
+
+    def divide_transposed(self, x: Tensor) -> Tensor:
+        """x S'^-1"""
+        if self.factor is None or self.factor.ndim == 1:
+            return self.divide(x)
+        return torch.linalg.solve_triangular(self.factor.T, x, upper=True, left=False)
+
+
+class Metric(NamedTuple):
+    """S on the input side and R on the output side; the whitened weight is A = R' W S."""
+
+    input: Root = Root()
+    output: Root = Root()
+
+
+def cholesky_root(covariance: Tensor, ridge: float) -> Root:
+    """S with S S' = C + ridge * mean(diag C) * I. The ridge grows tenfold until the factorisation succeeds."""
+    level = covariance.diagonal().mean()
+    if level == 0:
+        return Root()
+    for _ in range(12):
+        damped = covariance.clone()
+        damped.diagonal().add_(ridge * level)
+        factor, failed = torch.linalg.cholesky_ex(damped)
+        if not failed:
+            return Root(factor)
+        ridge = max(10 * ridge, 1e-8)
+    raise ZSSVDError("A covariance cannot be factorised at any ridge; check the model for non-finite activations.")
+
+
+def diagonal_root(scale: Tensor) -> Root:
+    """A diagonal S in which dead channels keep a small weight, so that it stays invertible."""
+    level = scale.mean()
+    return Root(scale.clamp_min(1e-4 * level)) if level > 0 else Root()
+
+
+class Whitening(Choice, ABC):
+    """Turns calibration statistics into a metric. Layers that read the same input share the input root."""
+
+    statistics: ClassVar[tuple[Statistic, ...]] = ()
+
+    @abstractmethod
+    def input_root(self, statistics: Mapping[Statistic, Tensor]) -> Root: ...
+
+    def output_root(self, statistics: Mapping[Statistic, Tensor]) -> Root:
+        return Root()
+
+
+@dataclass
+class NoWhitening(Whitening):
+    """Plain SVD of the weight."""
+
+    def input_root(self, statistics: Mapping[Statistic, Tensor]) -> Root:
+        return Root()
+
+
+@dataclass
+class ActivationWhitening(Whitening):
+    """S S' = X X', so that truncation minimises ||W X - W' X|| (SVD-LLM, Wang et al.; ZS-SVD).
+
+    Args:
+        ridge: Added to the covariance's diagonal, as a share of its mean.
+    """
+
+    ridge: float = 1e-4
+    statistics: ClassVar[tuple[Statistic, ...]] = (Statistic.INPUT_COVARIANCE,)
+
+    def __post_init__(self) -> None:
+        require(self.ridge >= 0, f"whitening.ridge must not be negative; got {self.ridge}.")
+
+    def input_root(self, statistics: Mapping[Statistic, Tensor]) -> Root:
+        return cholesky_root(statistics[Statistic.INPUT_COVARIANCE], self.ridge)
+
+
+@dataclass
+class TwoSidedWhitening(ActivationWhitening):
+    """Also R R' = F, the covariance of the loss gradient at the layer's output (as in KFAC-SVD).
+
+    Dropping a component of R' W S then costs about sigma^2 / 2 nats per token in any matrix.
+
+    Args:
+        ridge: Added to the input covariance's diagonal, as a share of its mean.
+        damping: The same for the gradient covariance.
+    """
+
+    ridge: float = 1e-2
+    damping: float = 0.1
+    statistics = (Statistic.INPUT_COVARIANCE, Statistic.OUTPUT_COVARIANCE)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(self.damping >= 0, f"whitening.damping must not be negative; got {self.damping}.")
+
+    def output_root(self, statistics: Mapping[Statistic, Tensor]) -> Root:
+        return cholesky_root(statistics[Statistic.OUTPUT_COVARIANCE], self.damping)
+
+
+@dataclass
+class ActivationScaling(Whitening):
+    """S = diag(mean |x|)^exponent (ASVD, Yuan et al.).
+
+    Args:
+        exponent: How strongly large channels are favoured.
+    """
+
+    exponent: float = 0.5
+    statistics = (Statistic.INPUT_MAGNITUDE,)
+
+    def __post_init__(self) -> None:
+        require(0 <= self.exponent <= 2, f"whitening.exponent must be from 0 to 2; got {self.exponent}.")
+
+    def input_root(self, statistics: Mapping[Statistic, Tensor]) -> Root:
+        return diagonal_root(statistics[Statistic.INPUT_MAGNITUDE] ** self.exponent)
+
+
+@dataclass
+class FisherScaling(Whitening):
+    """S = diag(Fisher information of each input channel's weights)^(1/2) (FWSVD, Hsu et al.)."""
+
+    statistics = (Statistic.INPUT_FISHER,)
+
+    def input_root(self, statistics: Mapping[Statistic, Tensor]) -> Root:
+        return diagonal_root(statistics[Statistic.INPUT_FISHER].sqrt())

@@ -1,0 +1,96 @@
+"""The way in from Python."""
+
+import copy
+import inspect
+import os
+import tempfile
+from collections.abc import Sequence
+from contextlib import ExitStack
+from typing import Any
+
+from lightning.pytorch import Trainer
+
+from zssvd_pl import recipes
+from zssvd_pl.compression.method import CHOICES, overlay_choice, restore_choices
+from zssvd_pl.data.datamodule import TextDataModule
+from zssvd_pl.data.sources import Source
+from zssvd_pl.errors import ZSSVDError, require, suggestion
+from zssvd_pl.model.export import load_model
+from zssvd_pl.module import ZSSVDModule
+from zssvd_pl.runtime.quiet import quiet_libraries
+
+
+def compress(
+    model: Any,
+    tokenizer: Any,
+    calibration: Source,
+    retention: float | None = None,
+    *,
+    recipe: str | Sequence[str] = (),
+    iterations: int | None = None,
+    output_dir: str | os.PathLike | None = None,
+    **options: Any,
+) -> Any:
+    """Return a compressed copy of a causal language model, on the model's device. The model is not changed.
+
+    Args:
+        model: A transformers model.
+        tokenizer: Its tokenizer.
+        calibration: A source as on the command line, a list of strings, chats or records, or a `Dataset`.
+        retention: The share of the target matrices' storage that is kept.
+        recipe: Shipped recipes or YAML files, such as "best" or ["best", "hq"]; later ones and `options` win.
+        iterations: Correction iterations; 0 is one-shot. None is the recipe's number, or else 5.
+        output_dir: A folder for the model, checkpoints, results and report. Without it nothing of the run is kept.
+        options: Any other argument of `ZSSVDModule` or `TextDataModule`.
+    """
+    config = _merged([recipe] if isinstance(recipe, str | os.PathLike) else recipe)
+    sections = {"model": restore_choices(config["model"]), "data": config["data"]}
+    homes = dict.fromkeys(inspect.signature(ZSSVDModule).parameters, "model")
+    homes |= dict.fromkeys(inspect.signature(TextDataModule).parameters, "data")
+    given = {**options, "calibration": calibration} | ({} if retention is None else {"retention": retention})
+    for name, value in given.items():
+        if name not in homes:
+            raise ZSSVDError(f"compress has no option {name!r}.{suggestion(name, [*homes, 'iterations'])}")
+        sections[homes[name]][name] = value
+    iterations = config["trainer"].get("max_epochs", 5) if iterations is None else iterations
+    require(iterations >= 0, f"iterations must be 0 or more; got {iterations}.")
+    module = ZSSVDModule.from_model(model, tokenizer, **sections["model"])
+    device = model.device
+    with ExitStack() as stack:
+        stack.enter_context(quiet_libraries())
+        trainer = Trainer(
+            accelerator="cuda" if device.type == "cuda" else "cpu",
+            devices=[device.index] if device.type == "cuda" else 1,
+            max_epochs=iterations,
+            default_root_dir=output_dir or stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True)),
+            enable_checkpointing=output_dir is not None,
+            enable_model_summary=False,
+            enable_progress_bar=False,
+            logger=False,
+        )
+        module._writes_model = output_dir is not None
+        trainer.fit(module, datamodule=TextDataModule(**sections["data"]))
+    return copy.deepcopy(module.compressed_model()).to(device)
+
+
+def load(folder: str | os.PathLike, **options: Any) -> Any:
+    """Open an exported model, without running any code from its folder.
+
+    Args:
+        folder: A run's `model` folder, or a hub id.
+        options: Passed to `from_pretrained`, such as `dtype` or `device_map`. `trust_remote_code=True` is needed only
+            if the source model's architecture was itself remote code.
+    """
+    return load_model(os.fspath(folder), compressed_only=True, **options)
+
+
+def _merged(names: Sequence[Any]) -> dict[str, dict[str, Any]]:
+    config: dict[str, dict[str, Any]] = {"model": {}, "data": {}, "trainer": {}}
+    for name in names:
+        recipe = recipes.read(name)
+        unusable = (recipe.keys() - config.keys()) | (recipe.get("trainer", {}).keys() - {"max_epochs"})
+        require(not unusable, f"{name} sets {sorted(unusable)}; use `zssvd fit`, or ZSSVDModule with your own Trainer.")
+        for section, values in recipe.items():
+            for key, value in values.items():
+                config[section][key] = overlay_choice(key, config[section].get(key), value) if key in CHOICES else value
+    return config

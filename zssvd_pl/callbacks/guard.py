@@ -1,0 +1,97 @@
+"""Refuses, before the long work, a run that would overwrite another or fill the disk."""
+
+import json
+import shutil
+import signal
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch import Callback, Trainer
+
+from zssvd_pl.compression.checkpoint import KEY, differences, read_checkpoint
+from zssvd_pl.compression.run import Run
+from zssvd_pl.errors import ZSSVDError, require
+from zssvd_pl.runtime.files import explained, remove_leftovers
+from zssvd_pl.runtime.workspace import format_size
+
+
+def earlier_output(folder: Path) -> Path | None:
+    outputs = [
+        *sorted(folder.glob("checkpoints/*.ckpt")),
+        *(folder / n for n in ("model", "results.json", "report.html")),
+    ]
+    return next((path for path in outputs if path.exists()), None)
+
+
+def refuse_overwrite(folder: Path) -> None:
+    require(
+        not (found := earlier_output(folder)),
+        f"{found} is from an earlier run. Resume it with --ckpt_path, or choose another --trainer.default_root_dir.",
+    )
+
+
+class Guard(Callback):
+    def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
+        run: Run = pl_module._run
+        problem = None
+        try:
+            if trainer.is_global_zero:
+                self._check_folder(Path(trainer.default_root_dir), run, trainer.ckpt_path is not None)
+            if trainer.local_rank == 0:
+                self._check_disk(trainer, run)
+        except ZSSVDError as error:
+            problem = str(error)
+        for problem_of_any_rank in filter(None, run.ranks.gather(problem)):
+            raise ZSSVDError(problem_of_any_rank)
+        if run.limit < run.needs.scratch:
+            run.progress.notice(
+                f"One pass or decomposition takes about {format_size(run.needs.scratch)}, more than the memory limit. "
+                "Set --model.activation_checkpointing true, or lower --data.batch_size or --data.seq_len."
+            )
+
+    def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
+        """Ranks that wait in a collective operation would otherwise wait for its timeout."""
+        launcher = trainer.strategy.launcher
+        if launcher is not None and isinstance(exception, ZSSVDError):
+            launcher.kill(signal.SIGTERM if not hasattr(signal, "SIGKILL") else signal.SIGKILL)
+
+    def _check_folder(self, folder: Path, run: Run, resuming: bool) -> None:
+        require(resuming or run.iteration < 0, "This module is already compressed; pass ckpt_path to continue its run.")
+        if not resuming:
+            refuse_overwrite(folder)
+        elif found := earlier_output(folder):
+            require(self._is_same_run(folder, run), f"{found} is from another run; set --trainer.default_root_dir.")
+        with explained(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+        remove_leftovers(folder)
+        remove_leftovers(folder / "checkpoints")
+
+    def _is_same_run(self, folder: Path, run: Run) -> bool:
+        for path in (folder / "results.json", *sorted(folder.glob("checkpoints/*.ckpt"))):
+            try:
+                if path.suffix == ".json":
+                    theirs = json.loads(path.read_text(encoding="utf-8"))
+                else:
+                    theirs = read_checkpoint(path, verify=False)[KEY]["results"]
+                return not differences(theirs, run.results.as_dict(), with_data=True)
+            except (OSError, ValueError, KeyError, TypeError):
+                continue
+        return False
+
+    def _check_disk(self, trainer: Trainer, run: Run) -> None:
+        cache, size = run.calibration.cache, run.budget.expected
+        checkpoints = max(0, run.work.iterations - run.iteration) + 2 if trainer.checkpoint_callbacks else 0
+        outputs = (checkpoints + 1) * size + run.budget.other if trainer.is_global_zero else 0
+        demands = [(Path(trainer.default_root_dir), outputs + run.needs.spilled(run.limit) * trainer.num_devices)]
+        if cache.folder is not None:
+            demands.append((cache.folder, max(0, run.needs.statistics // trainer.num_nodes - cache.size())))
+        by_disk: dict[int, int] = {}
+        for folder, demand in demands:
+            existing = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
+            needed = by_disk[existing.stat().st_dev] = by_disk.get(existing.stat().st_dev, 0) + demand
+            free = shutil.disk_usage(existing).free
+            require(
+                needed <= free,
+                f"The run needs {format_size(needed)} on the disk of {folder}, which has {format_size(free)} free. "
+                "Move --trainer.default_root_dir or --model.statistics_dir, or lower --trainer.max_epochs.",
+            )

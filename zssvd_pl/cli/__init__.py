@@ -1,0 +1,52 @@
+"""The `zssvd` command. Nothing heavy is imported until a command needs it."""
+
+import logging
+import sys
+from collections.abc import Sequence
+
+from zssvd_pl.cli import usage
+from zssvd_pl.errors import ZSSVDError, first_line, suggestion
+
+_LOST_PEER = ("Connection closed by peer", "Connection reset by peer", "Broken pipe")
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    log, handler = logging.getLogger("zssvd_pl"), logging.StreamHandler(sys.stderr)
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    log.propagate = False
+    try:
+        _dispatch(arguments)
+    except ZSSVDError as error:
+        print(f"error: {' '.join(str(error).split())}", file=sys.stderr)
+        raise SystemExit(1) from None
+    except RuntimeError as error:
+        if not any(sign in str(error) for sign in _LOST_PEER):
+            raise
+        print(f"error: Another rank has failed; see its message. ({first_line(error)})", file=sys.stderr)
+        raise SystemExit(1) from None
+    finally:
+        log.removeHandler(handler)
+        log.propagate = True
+
+
+def _dispatch(arguments: list[str]) -> None:
+    if not arguments or arguments[0] in ("-h", "--help"):
+        print(usage.overview())
+        return
+    command, *rest = arguments
+    if command not in usage.COMMANDS:
+        raise ZSSVDError(f"Unknown command {command!r}.{suggestion(command, list(usage.COMMANDS))}")
+    if "-h" in rest or "--help" in rest:
+        print(usage.command_help(command))
+        return
+    from zssvd_pl.cli import commands, fit, parser
+    from zssvd_pl.runtime.quiet import quiet_libraries
+
+    rest = ["--help" if argument == "--help=all" else argument for argument in rest]
+    with quiet_libraries():
+        if command in usage.TRAINER_COMMANDS:
+            fit.run(command, rest)
+        else:
+            parser.call(getattr(commands, command), rest)

@@ -1,0 +1,77 @@
+"""Rewrites a command line for LightningCLI: recipes by name, a checkpoint's settings, and overlaid choices."""
+
+import itertools
+import json
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from zssvd_pl import recipes
+from zssvd_pl.compression.checkpoint import KEY, read_checkpoint
+from zssvd_pl.compression.method import CHOICES, overlay_choice
+from zssvd_pl.errors import ZSSVDError, require
+
+DEFAULT_RUN = "zssvd-run"
+
+
+def resolve(arguments: list[str]) -> list[str]:
+    """The choices are taken out and given once, last. The parser would carry one class's defaults into the next."""
+    options = _pairs(arguments)
+    path = dict(options).get("--ckpt_path")
+    if path == "last":
+        path = str(Path(dict(options).get("--trainer.default_root_dir") or DEFAULT_RUN, "checkpoints", "last.ckpt"))
+    choices: dict[str, Any] = {}
+
+    def without_choices(config: dict[str, Any]) -> str:
+        model = config.get("model")
+        for key in CHOICES.keys() & (model if isinstance(model, dict) else {}):
+            choices[key] = overlay_choice(key, choices.get(key), config["model"].pop(key))
+        return f"--config={json.dumps({name: part for name, part in config.items() if part != {}}, default=str)}"
+
+    resolved = [without_choices(_saved_config(Path(path)))] if path else []
+    for option, value in options:
+        section, key, *rest = [*option.split("."), ""]
+        if value is None:
+            resolved.append(option)
+        elif option in ("-c", "--config"):
+            resolved.append(without_choices(recipes.read(value)))
+        elif section == "--model" and key in CHOICES:
+            argument = next((part for part in rest if part != "init_args"), "")
+            setting = {argument: _yaml(option, value)} if argument else _yaml(option, value)
+            choices[key] = overlay_choice(key, choices.get(key), setting)
+        else:
+            resolved.append(f"{option}={path if option == '--ckpt_path' else value}")
+    return resolved + [f"--model.{key}={json.dumps(choice)}" for key, choice in choices.items()]
+
+
+def _pairs(arguments: list[str]) -> list[tuple[str, str | None]]:
+    pairs: list[tuple[str, str | None]] = []
+    for before, argument in itertools.pairwise(["", *arguments]):
+        if argument.startswith("--") or argument == "-c":
+            option, equals, value = argument.partition("=")
+            pairs.append((option, value if equals else None))
+        else:
+            require(
+                pairs and pairs[-1] == (before, None), f"{argument} belongs to no option; write a list as '[a, b]'."
+            )
+            pairs[-1] = before, argument
+    return pairs
+
+
+def _yaml(option: str, value: str) -> Any:
+    try:
+        return yaml.safe_load(value)
+    except yaml.YAMLError as error:
+        raise ZSSVDError(f"{option} {value} is not valid YAML; check its brackets and quotes.") from error
+
+
+def _saved_config(path: Path) -> dict[str, Any]:
+    """A checkpoint's settings. Nothing in them can name a class to import."""
+    settings = read_checkpoint(path, verify=False)[KEY]["results"]["settings"]
+    data = {key: value for key, value in settings["data"].items() if value is not None}
+    data["evaluation"] = [source for source in data["evaluation"] if source is not None]
+    trainer = {key: settings["trainer"][key] for key in ("max_epochs", "precision")}
+    if path.absolute().parent.name == "checkpoints":
+        trainer["default_root_dir"] = str(path.absolute().parents[1])
+    return {"model": settings["model"], "data": data, "trainer": trainer}

@@ -1,0 +1,254 @@
+"""The commands that need no trainer. Each function's signature is its command line."""
+
+import gc
+import json
+from pathlib import Path
+from typing import Any, Literal
+
+import torch
+
+from zssvd_pl.callbacks.export import write_model
+from zssvd_pl.compression.results import versions
+from zssvd_pl.data.datamodule import TextDataModule
+from zssvd_pl.errors import ZSSVDError, first_line, require
+from zssvd_pl.evaluation import spectra as analysis
+from zssvd_pl.evaluation import throughput
+from zssvd_pl.evaluation.perplexity import WindowPerplexity
+from zssvd_pl.evaluation.zero_shot import Harness
+from zssvd_pl.model.export import load_model, load_tokenizer
+from zssvd_pl.model.source import context_length, stored_size
+from zssvd_pl.model.structure import Structure, find_logit_map
+from zssvd_pl.model.working import WorkingModel, compute_dtype
+from zssvd_pl.module import ZSSVDModule
+from zssvd_pl.runtime.batches import share
+from zssvd_pl.runtime.files import write_text
+from zssvd_pl.runtime.progress import Progress, log
+from zssvd_pl.runtime.ranks import Ranks
+
+DType = Literal["auto", "bfloat16", "float16", "float32"]
+
+
+def export(
+    ckpt_path: str, output: str, dense: bool = False, name_or_path: str | None = None, trust_remote_code: bool = False
+) -> None:
+    """Write a checkpoint as a model folder.
+
+    Args:
+        ckpt_path: The checkpoint of any iteration.
+        output: The folder to create.
+        dense: Multiply the factors out into a stock checkpoint, for runtimes that cannot load them. Saves no space.
+        name_or_path: The source model, if it is no longer where the run found it.
+        trust_remote_code: Run the Python code that comes with the source model.
+    """
+    folder = Path(output).absolute()
+    require(
+        not folder.exists() or (folder.is_dir() and not any(folder.iterdir())),
+        f"{output} exists; choose a new --output.",
+    )
+    module = _from_checkpoint(ckpt_path, name_or_path, trust_remote_code)
+    write_model(module, module._run.iteration, folder, dense)
+    remark = " It is a stock checkpoint of the dense size: it saves no space and no time." * dense
+    log.info("Exported iteration %d to %s.%s", module._run.iteration, output, remark)
+
+
+def generate(
+    model: str,
+    prompt: str,
+    max_new_tokens: int = 64,
+    chat: bool = False,
+    temperature: float = 0.0,
+    device: str | None = None,
+    trust_remote_code: bool = False,
+) -> None:
+    """Continue a prompt.
+
+    Args:
+        model: A compressed or dense model.
+        prompt: The text to continue.
+        max_new_tokens: The most tokens to add.
+        chat: Send the prompt as a user's message through the chat template.
+        temperature: 0 always takes the likeliest token; more samples.
+        device: Such as cpu or cuda:1. null is a GPU if there is one.
+        trust_remote_code: Run the Python code of an architecture that transformers lacks.
+    """
+    _require_positive(max_new_tokens=max_new_tokens)
+    require(prompt, "--prompt is empty; give some text.")
+    loaded = load_model(model, trust_remote_code).to(_device(device))
+    tokenizer = load_tokenizer(model, trust_remote_code)
+    if chat:
+        require(tokenizer.chat_template, f"{model} has no chat template; leave out --chat.")
+        turns = [{"role": "user", "content": prompt}]
+        prompt = tokenizer.apply_chat_template(turns, add_generation_prompt=True, tokenize=False)
+    ids = tokenizer(prompt, return_tensors="pt", add_special_tokens=not chat).input_ids.to(loaded.device)
+    sampling = {"do_sample": True, "temperature": temperature} if temperature > 0 else {"do_sample": False}
+    output = loaded.generate(ids, attention_mask=torch.ones_like(ids), max_new_tokens=max_new_tokens, **sampling)
+    print(tokenizer.decode(output[0, ids.shape[1] * chat :], skip_special_tokens=True))
+
+
+def evaluate(
+    model: str,
+    dense: str | None = None,
+    evaluation: list[str] | None = None,
+    seq_len: int = 2048,
+    evaluation_windows: int | None = None,
+    bos_per_window: bool = True,
+    tasks: list[str] | None = None,
+    task_dir: str | None = None,
+    limit: int | None = None,
+    batch_size: int = 1,
+    device: str | None = None,
+    dtype: DType = "auto",
+    trust_remote_code: bool = False,
+) -> None:
+    """Print perplexity and zero-shot accuracy as JSON.
+
+    Args:
+        model: A compressed or dense model.
+        dense: A dense model to score as well, for the relative drop in mean accuracy.
+        evaluation: Text sources, as for fit. null is wikitext2, unless tasks are given.
+        seq_len: Tokens in a window.
+        evaluation_windows: How many evenly spaced windows of each source are scored; null is all.
+        bos_per_window: If the tokenizer adds a BOS token, put one before every window, not only before the first.
+        tasks: Tasks of lm-evaluation-harness; [paper] is the paper's seven.
+        task_dir: A folder of further task files.
+        limit: Score only so many items of each task.
+        batch_size: Windows or items in one pass.
+        device: Such as cpu or cuda:1. null is a GPU if there is one.
+        dtype: bfloat16, float16 or float32. auto is the model's, or float32 on a CPU that would emulate it.
+        trust_remote_code: Run the Python code of an architecture that transformers lacks.
+    """
+    _require_positive(limit=limit, batch_size=batch_size)
+    ranks, progress = Ranks(_device(device)), Progress()
+    harness = Harness(tasks, task_dir) if tasks else None
+    sources: list[Any] = list(evaluation or ([] if tasks else ["wikitext2"]))
+
+    def score(name: str) -> dict[str, Any]:
+        loaded, tokenizer = load_model(name, trust_remote_code), load_tokenizer(name, trust_remote_code)
+        chosen = compute_dtype(loaded.dtype, ranks.device) if dtype == "auto" else getattr(torch, dtype)
+        scores: dict[str, Any] = {"model": name, "bytes": stored_size(loaded), "perplexity": {}}
+        loaded = loaded if chosen == loaded.dtype else load_model(name, trust_remote_code, dtype=chosen)
+        if sources:
+            data = TextDataModule(
+                [], sources, seq_len, evaluation_windows=evaluation_windows, bos_per_window=bos_per_window
+            )
+            data._read(tokenizer, context_length(loaded.config), progress, calibrating=False)
+            working = WorkingModel(loaded, Structure([], [], find_logit_map(loaded), []), chosen).to(ranks.device)
+            for text, windows in data._sets.items():
+                metric = WindowPerplexity(working, ranks)
+                for batch in progress.track(share(windows, ranks, batch_size), f"Evaluating on {text}"):
+                    metric.update(batch)
+                scores["perplexity"][text] = metric.value()
+            del working, metric
+        return scores | (harness.accuracy(loaded.to(ranks.device), tokenizer, limit, batch_size) if harness else {})
+
+    results = score(model)
+    if dense:
+        results["dense"] = score(dense)
+        if harness and results["dense"]["mean_accuracy"]:
+            results["relative_drop"] = 1 - results["mean_accuracy"] / results["dense"]["mean_accuracy"]
+    print(json.dumps(results | {"versions": versions(*["lm_eval"] * bool(harness))}, indent=1))
+
+
+def benchmark(
+    model: str,
+    dense: str | None = None,
+    batch_size: int = 1,
+    prompt_tokens: int = 512,
+    new_tokens: int = 32,
+    repeats: int = 3,
+    device: str | None = None,
+    dtype: DType = "auto",
+    trust_remote_code: bool = False,
+) -> None:
+    """Print prefill and decode tokens per second and peak memory as JSON.
+
+    Args:
+        model: A compressed or dense model.
+        dense: The dense model to compare with; both are on the device at once.
+        batch_size: Sequences at once.
+        prompt_tokens: Tokens of each prompt.
+        new_tokens: Decode steps.
+        repeats: Rounds, of which the median is reported.
+        device: Such as cpu or cuda:1. null is a GPU if there is one.
+        dtype: bfloat16, float16 or float32. auto is the model's.
+        trust_remote_code: Run the Python code of an architecture that transformers lacks.
+    """
+    _require_positive(batch_size=batch_size, prompt_tokens=prompt_tokens, new_tokens=new_tokens, repeats=repeats)
+    where, models, peaks = _device(device), {}, {}
+    for role, name in {"model": model, **({"dense": dense} if dense else {})}.items():
+        gc.collect()
+        with throughput.peak_growth(where) as peak:
+            models[role] = load_model(name, trust_remote_code, dtype=dtype).to(where)
+            context = context_length(models[role].config) or prompt_tokens + new_tokens
+            require(prompt_tokens + new_tokens <= context, f"The context is {context} tokens; lower --prompt_tokens.")
+            throughput.time_generation(models[role], batch_size, prompt_tokens, 2)
+        peaks[role] = {"weight_bytes": stored_size(models[role]), "peak_bytes": peak[0]}
+    speeds = throughput.compare_speed(models, batch_size, prompt_tokens, new_tokens, repeats)
+    results = {role: speeds[role] | peaks[role] for role in models}
+    if dense:
+        results["ratio"] = {key: value / (results["dense"][key] or 1) for key, value in results["model"].items()}
+    print(json.dumps(results, indent=1))
+
+
+def spectra(
+    ckpt_path: str,
+    output: str = "spectra.html",
+    blocks: list[int] | None = None,
+    windows: int = 4,
+    energy: float = 0.95,
+    calibration: str | None = None,
+    name_or_path: str | None = None,
+    device: str | None = None,
+    trust_remote_code: bool = False,
+) -> None:
+    """Print the effective ranks of weights and gradients as JSON, and plot them.
+
+    Args:
+        ckpt_path: The checkpoint of any iteration.
+        output: The HTML file to create.
+        blocks: The blocks to analyse, counted from 0. null is the first, the middle and the last.
+        windows: Calibration windows for the gradient.
+        energy: The share of the squared singular values that the effective rank must hold.
+        calibration: The text, if not the run's own.
+        name_or_path: The source model, if it is no longer where the run found it.
+        device: Such as cpu or cuda:1. null is a GPU if there is one.
+        trust_remote_code: Run the Python code that comes with the source model.
+    """
+    _require_positive(windows=windows)
+    require(0 < energy <= 1, f"--energy must be above 0 and at most 1; got {energy}.")
+    require(not Path(output).exists(), f"{output} exists; choose a new --output.")
+    module = _from_checkpoint(ckpt_path, name_or_path, trust_remote_code, map_location=_device(device))
+    run = module._run
+    names = run.structure.blocks
+    blocks = sorted({0, (len(names) - 1) // 2, len(names) - 1}) if blocks is None else blocks
+    require(blocks and all(0 <= i < len(names) for i in blocks), f"--blocks must be from 0 to {len(names) - 1}.")
+    settings = run.results.settings["data"] | {"evaluation": []} | ({"calibration": calibration} if calibration else {})
+    require(settings["calibration"], "The run's text was only in memory; give --calibration.")
+    data = TextDataModule(**settings)
+    data._read(run.source.tokenizer, context_length(run.source.config), run.progress, calibrating=True)
+    module._attach(data)
+    targets = [target for target in run.structure.targets if names.index(target.block) in blocks]
+    gradients = run.calibration.gradients(targets, windows * data.seq_len)
+    rows: dict[str, list[dict[str, Any]]] = {}
+    for target in targets:
+        row = analysis.effective_ranks(target.name, run.weights.current(target), gradients[target.name], energy)
+        rows.setdefault(target.block, []).append(row)
+    write_text(Path(output), analysis.render(rows, energy))
+    print(json.dumps([row for block in rows.values() for row in block], indent=1))
+
+
+def _from_checkpoint(path: str, name_or_path: str | None, trust_remote_code: bool, **options: Any) -> ZSSVDModule:
+    options |= {"name_or_path": name_or_path} if name_or_path else {}
+    return ZSSVDModule.load_from_checkpoint(path, trust_remote_code=trust_remote_code, **options)
+
+
+def _device(name: str | None) -> torch.device:
+    try:
+        return torch.empty(0, device=name or ("cuda" if torch.cuda.is_available() else "cpu")).device
+    except (RuntimeError, AssertionError) as error:
+        raise ZSSVDError(f"--device {name} is not available: {first_line(error)}") from error
+
+
+def _require_positive(**options: int | None) -> None:
+    for name, value in options.items():
+        require(value is None or value >= 1, f"--{name} must be at least 1; got {value}.")

@@ -1,0 +1,85 @@
+"""Help texts, read from the signatures and docstrings in the source files so that torch need not be imported."""
+
+import ast
+import re
+import textwrap
+from collections.abc import Iterator
+from pathlib import Path
+
+from zssvd_pl import _EXPORTS, recipes
+
+COMMANDS = {
+    "fit": "Compress a model, or resume a run.",
+    "plan": "Show the targets, size, memory and disk of a run, from the model's config alone.",
+    "validate": "Measure the perplexity of a checkpoint.",
+    "export": "Write a checkpoint as a model folder.",
+    "generate": "Continue a prompt with a model folder.",
+    "evaluate": "Measure the perplexity and zero-shot accuracy of a model folder.",
+    "benchmark": "Measure the speed and memory of a model folder beside its dense source.",
+    "spectra": "Compare the effective ranks of a checkpoint's weights and gradients.",
+}
+TRAINER_COMMANDS = ("fit", "plan", "validate")
+
+_PACKAGE = Path(__file__).parents[1]
+_TRAINER_OPTIONS = {
+    "--config FILE": "A YAML file or a shipped recipe. Repeat it to lay one over another; later arguments win.",
+    "--print_config": "Print all settings as YAML, and stop.",
+    "--ckpt_path FILE": "A checkpoint, or `last` for the run folder's newest. Its settings become the defaults.",
+    "--trainer.default_root_dir (zssvd-run)": "The folder for the model, checkpoints, results and report.",
+    "--trainer.max_epochs (5)": "Correction iterations; 0 is one-shot.",
+    "--trainer.accelerator (auto)": "cpu or cuda.",
+    "--trainer.devices (1)": "Devices on each node; see the recipes ddp and fsdp.",
+    "--trainer.precision (the model's)": "bf16-true, 16-true, bf16-mixed or 16-mixed.",
+    "--help=all": "Also list all of Lightning's trainer options.",
+}
+
+
+def overview() -> str:
+    commands = "\n".join(f"  {name:<11}{summary}" for name, summary in COMMANDS.items())
+    return f"usage: zssvd COMMAND [options]\n\n{commands}\n\n`zssvd COMMAND --help` explains the options."
+
+
+def command_help(command: str) -> str:
+    sections = [f"usage: zssvd {command} [options]\n\n{COMMANDS[command]} Defaults are in brackets."]
+    if command not in TRAINER_COMMANDS:
+        return "\n\n".join([*sections, "\n".join(_options(_definition("cli.commands", command), "--"))])
+    sections.append("\n".join(_entry(name, text) for name, text in _TRAINER_OPTIONS.items()))
+    sections.append("\n".join(_options(_definition("module", "ZSSVDModule"), "--model.")))
+    data = _definition("data.datamodule", "TextDataModule")
+    sections.append("\n".join(_options(data, "--data.")))
+    sections.append((ast.get_docstring(data) or "").split("\n\n")[1])
+    for home, names in _EXPORTS.items():
+        if home.startswith("algorithm."):
+            kind = home.removeprefix("algorithm.").replace("distillation", "correction")
+            for definition in (_definition(home, name) for name in names):
+                summary = " ".join((ast.get_docstring(definition) or "").split("\n\n")[0].split())
+                entries = [_entry(f"--model.{kind} {definition.name}", summary)]
+                entries += [textwrap.indent(entry, "    ") for entry in _options(definition, f"--model.{kind}.")]
+                sections.append("\n".join(entries))
+    return "\n\n".join(
+        [*sections, textwrap.fill(f"Recipes: {', '.join(recipes.names())}", 100, break_on_hyphens=False)]
+    )
+
+
+def _definition(module: str, name: str) -> ast.ClassDef | ast.FunctionDef:
+    tree = ast.parse(_PACKAGE.joinpath(*module.split(".")).with_suffix(".py").read_text(encoding="utf-8"))
+    return next(node for node in tree.body if isinstance(node, ast.ClassDef | ast.FunctionDef) and node.name == name)
+
+
+def _options(definition: ast.ClassDef | ast.FunctionDef, prefix: str) -> Iterator[str]:
+    defaults: dict[str, ast.expr | None] = {}
+    for node in (definition, *definition.body):
+        if isinstance(node, ast.FunctionDef) and node.name in ("__init__", definition.name):
+            defaults |= zip((arg.arg for arg in reversed(node.args.args)), reversed(node.args.defaults), strict=False)
+        elif isinstance(node, ast.AnnAssign):
+            defaults[ast.unparse(node.target)] = node.value
+    described = (ast.get_docstring(definition) or "").partition("Args:\n")[2]
+    for name, text in re.findall(r"^    (\w+): (.*(?:\n {8}.*)*)", described, flags=re.MULTILINE):
+        default = defaults.get(name)
+        shown = "required" if default is None else str(ast.literal_eval(default))
+        shown = {"None": "null", "True": "true", "False": "false"}.get(shown, shown)
+        yield _entry(f"{prefix}{name} ({shown})", " ".join(text.split()))
+
+
+def _entry(name: str, text: str) -> str:
+    return f"  {name}\n{textwrap.fill(text, 96, initial_indent=' ' * 6, subsequent_indent=' ' * 6)}"

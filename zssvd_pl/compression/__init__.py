@@ -1,0 +1,1 @@
+"""Applying the algorithm to a model, over any number of ranks and within a memory limit."""

@@ -1,0 +1,89 @@
+"""The checkpoint format: a Lightning checkpoint whose `state_dict` holds only the compressed layers' tensors."""
+
+import pickle
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch.plugins import CheckpointIO
+
+from zssvd_pl.compression.method import CHOICES
+from zssvd_pl.compression.weights import Snapshot
+from zssvd_pl.errors import ZSSVDError, first_line, require
+from zssvd_pl.runtime.files import atomic
+
+FORMAT_VERSION = 1
+KEY = "zssvd"
+
+_DATA_SETTINGS = ("seq_len", "calibration_windows", "held_back_windows", "evaluation_windows", "seed", "bos_per_window")
+_METHOD_SETTINGS = ("retention", "target_bytes", "include", "exclude", *CHOICES)
+_FINGERPRINTS = {
+    "model": "the source model's weights differ",
+    "calibration": "the calibration text differs",
+    "evaluation": "the evaluation sets differ",
+}
+
+
+def file_name(iteration: int) -> str:
+    return f"iteration-{iteration:03d}.ckpt"
+
+
+def read_checkpoint(path: str | Path, verify: bool = True) -> dict[str, Any]:
+    """Map a checkpoint into memory without unpickling any code. `verify` first checks every tensor's checksum."""
+    require(Path(path).is_file(), f"The checkpoint {path} does not exist; a run keeps them in RUN/checkpoints.")
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if verify and (broken := archive.testzip()):
+                raise zipfile.BadZipFile(f"the checksum of {broken} is wrong")
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True, mmap=True)
+    except pickle.UnpicklingError as error:
+        raise ZSSVDError(f"{path} is damaged or holds more than tensors and plain data; use another one.") from error
+    except Exception as error:  # damaged bytes can raise nearly anything
+        raise ZSSVDError(f"The checkpoint {path} is damaged ({first_line(error)}); use an earlier one.") from error
+    require(isinstance(checkpoint, dict) and KEY in checkpoint, f"{path} is not a checkpoint of zssvd_pl.")
+    version = checkpoint[KEY]["format_version"]
+    require(version <= FORMAT_VERSION, f"{path} has format version {version}, which is too new; upgrade zssvd_pl.")
+    # A file must not be able to grant itself trust.
+    checkpoint[KEY]["results"]["settings"]["model"].pop("trust_remote_code", None)
+    return dict(checkpoint)
+
+
+def snapshot_of(checkpoint: dict[str, Any]) -> Snapshot:
+    return Snapshot(checkpoint[KEY]["forms"], checkpoint["state_dict"])
+
+
+def differences(saved: dict[str, Any], now: dict[str, Any], with_data: bool) -> list[str]:
+    """How two runs, each given as its results, differ in what decides their weights and scores."""
+    found = list(_differing("--model", saved["settings"]["model"], now["settings"]["model"], _METHOD_SETTINGS))
+    data = []
+    if with_data:
+        data = list(_differing("--data", saved["settings"]["data"], now["settings"]["data"], _DATA_SETTINGS))
+    compared = _FINGERPRINTS if with_data and not data else ["model"]
+    return found + data + [_FINGERPRINTS[k] for k in compared if saved["fingerprints"][k] != now["fingerprints"][k]]
+
+
+def _differing(prefix: str, saved: dict[str, Any], now: dict[str, Any], names: Any) -> Iterator[str]:
+    for name in names:
+        was, value = saved.get(name, now[name]), now[name]  # a setting that is newer than the checkpoint is free
+        if name in CHOICES and was["class_path"] == value["class_path"]:
+            yield from _differing(f"{prefix}.{name}", was["init_args"], value["init_args"], value["init_args"])
+        elif name in CHOICES:
+            yield f"{prefix}.{name} was {was['class_path']} and is now {value['class_path']}"
+        elif was != value:
+            yield f"{prefix}.{name} was {was} and is now {value}"
+
+
+class SafeCheckpointIO(CheckpointIO):
+    """Writes atomically and without a copy in memory; reads with `read_checkpoint`."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        with atomic(Path(path)) as partial, partial.open("wb") as file:
+            torch.save(checkpoint, file)
+
+    def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: bool | None = None) -> dict[str, Any]:
+        return read_checkpoint(path)
+
+    def remove_checkpoint(self, path: Any) -> None:
+        Path(path).unlink(missing_ok=True)

@@ -1,0 +1,70 @@
+"""From a stream of text to windows of tokens, in bounded memory."""
+
+import heapq
+import random
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+EVALUATION_CHARACTERS = 8_000_000  # up to here an evaluation set is tokenized whole
+
+
+class Sample(NamedTuple):
+    """Passages in their order in the text; `whole` says that none was left out."""
+
+    passages: list[str]
+    whole: bool
+
+
+def sample_passages(pieces: Iterable[str], length: int, characters: int, seed: int) -> Sample:
+    """A uniform sample of about `characters`, in passages of about `length`, from one pass over the text."""
+    generator, room, seen = random.Random(seed), max(1, characters // length), 0
+    kept: list[tuple[float, int, str]] = []
+    for seen, passage in enumerate(_passages(pieces, length), 1):
+        (heapq.heappush if len(kept) < room else heapq.heappushpop)(kept, (generator.random(), seen, passage))
+    return Sample([passage for _, _, passage in sorted(kept, key=lambda entry: entry[1])], seen <= room)
+
+
+def _passages(pieces: Iterable[str], length: int) -> Iterator[str]:
+    """Cut before a space. The cuts depend on the text alone, not on the pieces in which it arrives."""
+    buffer = ""
+    for piece in pieces:
+        buffer, start = buffer + piece, 0
+        while len(buffer) - start > length:
+            space = buffer.rfind(" ", start + length // 2, start + length)
+            end = space if space > start else start + length
+            yield buffer[start:end]
+            start = end
+        buffer = buffer[start:]
+    if buffer:
+        yield buffer
+
+
+def cut_windows(texts: Iterable[str], tokenizer: Any, length: int, bos_per_window: bool) -> Tensor:
+    """All non-overlapping windows [N, length]. A BOS, if the tokenizer adds one, opens each or only the first."""
+    bos = tokenizer.bos_token_id
+    adds_bos = bos is not None and tokenizer("a")["input_ids"][:1] == [bos]
+    encoded = (tokenizer(text, add_special_tokens=False, verbose=False)["input_ids"] for text in texts)
+    opening = [bos] if adds_bos and not bos_per_window else []
+    ids = torch.cat([torch.tensor(part, dtype=torch.long) for part in (opening, *encoded)])
+    body = length - (adds_bos and bos_per_window)
+    windows = ids[: len(ids) // body * body].view(-1, body)
+    return windows if body == length else torch.nn.functional.pad(windows, (1, 0), value=bos)
+
+
+def evenly_spaced(windows: Tensor, count: int | None) -> Tensor:
+    if count is None or count >= len(windows):
+        return windows
+    return windows[[i * len(windows) // count for i in range(count)]]
+
+
+def shuffled(windows: Tensor, seed: int) -> Tensor:
+    return windows[torch.randperm(len(windows), generator=torch.Generator().manual_seed(seed))]
+
+
+def overlap(first: Sample, second: Sample) -> bool:
+    """Whether most of the long lines of one sample are also in the other."""
+    lines = [{line for line in "".join(s.passages).splitlines() if len(line) >= 40} for s in (first, second)]
+    return 2 * len(lines[0] & lines[1]) > min(map(len, lines)) or "".join(first.passages) == "".join(second.passages)

@@ -1,0 +1,26 @@
+"""The one exception that means "fix your input", as opposed to a fault in the package."""
+
+import difflib
+
+
+class ZSSVDError(ValueError):
+    """A run cannot go on. The message is one line that names the cause and the fix."""
+
+
+def require(condition: object, message: str) -> None:
+    """Raise `ZSSVDError` with `message` unless `condition` holds."""
+    if not condition:
+        raise ZSSVDError(message)
+
+
+def first_line(error: BaseException) -> str:
+    """Shorten another library's exception so that it fits into one of our messages."""
+    lines = str(error).strip().splitlines()
+    return lines[0][:300] if lines else type(error).__name__
+
+
+def suggestion(word: str, known: list[str]) -> str:
+    """' Did you mean ...?' for a misspelt name, matching on the last part too."""
+    tails = [name for name in known if name.replace("/", ".").rpartition(".")[2] == word.rpartition(".")[2].lstrip("-")]
+    nearest = tails or difflib.get_close_matches(word, known, n=1, cutoff=0.6)
+    return f" Did you mean {nearest[0]}?" if nearest else ""

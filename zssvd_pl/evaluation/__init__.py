@@ -1,0 +1,1 @@
+"""Measuring a model: perplexity, zero-shot accuracy, throughput and spectra."""

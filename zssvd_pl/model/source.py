@@ -1,0 +1,172 @@
+"""Reading the dense model that a run starts from. It stays on the host, mapped from its files, and never changes."""
+
+import copy
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import torch
+import xxhash
+from safetensors import SafetensorError
+from torch import Tensor, nn
+from transformers import MODEL_FOR_CAUSAL_LM_MAPPING, AutoConfig, AutoModelForCausalLM, AutoTokenizer
+
+from zssvd_pl.errors import ZSSVDError, first_line, require
+from zssvd_pl.runtime.hub import require_hub
+
+
+def locate(name_or_path: str) -> tuple[str, dict[str, str]]:
+    """The arguments of `from_pretrained` for a hub id, a folder or a .gguf file."""
+    path = Path(name_or_path).expanduser()
+    if path.is_file():
+        require(path.suffix.lower() == ".gguf", f"{path} is not a .gguf file; give the model's folder.")
+        return str(path.parent), {"gguf_file": path.name}
+    if path.is_dir():
+        require((path / "config.json").is_file(), f"{path} has no config.json; give a Hugging Face model folder.")
+        return str(path), {}
+    require_hub(name_or_path, "model", "give a local folder or .gguf file")
+    return name_or_path, {}
+
+
+@contextmanager
+def reading(what: str) -> Iterator[None]:
+    """Report transformers' many ways of not finding or not understanding a file as one line."""
+    try:
+        yield
+    except ZSSVDError:
+        raise
+    except (OSError, ValueError, KeyError, RuntimeError, ImportError, SafetensorError) as error:
+        if "trust_remote_code" in str(error):
+            raise ZSSVDError(f"{what} needs its own code; if you trust it, set trust_remote_code true.") from error
+        raise ZSSVDError(f"Cannot read {what}: {first_line(error)}") from error
+
+
+def shallow_copy(model: Any) -> Any:
+    """New modules and parameter objects over the same memory, so that layers can be moved and swapped freely."""
+    memo: dict[int, Any] = {id(p): nn.Parameter(p.detach().cpu(), p.requires_grad) for p in model.parameters()}
+    return copy.deepcopy(model, memo | {id(buffer): buffer.detach().cpu() for buffer in model.buffers()})
+
+
+def stored_tensors(model: nn.Module) -> dict[str, Tensor]:
+    """The tensors that saving the model writes; tied ones appear once."""
+    first: dict[int, tuple[str, Tensor]] = {}
+    for name, tensor in model.state_dict(keep_vars=True).items():
+        first.setdefault(id(tensor), (name, tensor))
+    return dict(first.values())
+
+
+def stored_size(model: nn.Module) -> int:
+    return sum(tensor.nbytes for tensor in stored_tensors(model).values())
+
+
+class SourceModel:
+    """A model and its tokenizer, each read when it is first needed, so that cheap checks come first."""
+
+    def __init__(self, name_or_path: str | None, trust_remote_code: bool = False) -> None:
+        self.name = name_or_path or ""
+        if self.name and Path(self.name).expanduser().exists():
+            self.name = os.path.abspath(os.path.expanduser(self.name))
+        self.trust_remote_code = trust_remote_code
+
+    @classmethod
+    def holding(cls, model: Any, tokenizer: Any) -> "SourceModel":
+        """Wrap a model that is already in memory."""
+        name = type(model).__name__
+        require(hasattr(model, "config"), f"Expected a transformers model; got {name}.")
+        source = cls(model.config.name_or_path or name)
+        source._check(model.config)
+        require(model.get_output_embeddings() is not None, f"{name} is not a causal language model: it has no head.")
+        require(not any(p.is_meta for p in model.parameters()), f"{name} is partly offloaded; load it on the CPU.")
+        source.config, source.tokenizer = model.config, tokenizer
+        source.model = source.skeleton = shallow_copy(model).eval()
+        return source
+
+    @cached_property
+    def _arguments(self) -> dict[str, Any]:
+        require(self.name, "No model is given; set --model.name_or_path.")
+        path, options = locate(self.name)
+        return {"pretrained_model_name_or_path": path, "trust_remote_code": self.trust_remote_code, **options}
+
+    @cached_property
+    def config(self) -> Any:
+        with reading(f"the model {self.name}"):
+            config = AutoConfig.from_pretrained(**self._arguments)
+        if "gguf_file" in self._arguments:
+            config.dtype = torch.bfloat16  # GGUF names none
+            vars(config).pop("quantization_config", None)
+        self._check(config)
+        return config
+
+    @cached_property
+    def tokenizer(self) -> Any:
+        with reading(f"the tokenizer of {self.name}"):
+            tokenizer = AutoTokenizer.from_pretrained(**self._arguments)
+        require(len(tokenizer) > len(tokenizer.all_special_ids), f"{self.name} has no tokenizer; save one beside it.")
+        return tokenizer
+
+    @cached_property
+    def skeleton(self) -> Any:
+        """The model from its config alone: it runs, but every tensor is a view of one zero."""
+        with torch.device("meta"), reading(f"the model {self.name}"):
+            model = self._from_config()
+        zeros: dict[int, Tensor] = {}
+        for module in model.modules():
+            for tensors in (module._parameters, module._buffers):
+                for name, tensor in tensors.items():
+                    if tensor is not None:
+                        zero = torch.zeros((), dtype=tensor.dtype).expand(tensor.shape)
+                        zero = nn.Parameter(zero, False) if isinstance(tensor, nn.Parameter) else zero
+                        tensors[name] = zeros.setdefault(id(tensor), zero)
+        return model.eval()
+
+    @cached_property
+    def model(self) -> Any:
+        gguf = "gguf_file" in self._arguments
+        with reading(f"the model {self.name}"):
+            model, info = AutoModelForCausalLM.from_pretrained(
+                **self._arguments, dtype=self.config.dtype if gguf else "auto", output_loading_info=True
+            )
+        if missing := sorted(info["missing_keys"]):
+            raise ZSSVDError(f"{self.name} lacks {len(missing)} weights, such as {missing[0]}; fetch it again.")
+        if gguf:  # transformers refuses to save a model that it read from GGUF
+            plain = self._from_config()
+            plain.load_state_dict(model.state_dict())
+            model = plain
+        return model.eval()
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A hash of every weight. The same pass refuses weights that are not finite."""
+        digest = xxhash.xxh3_128()
+        for name, tensor in stored_tensors(self.model).items():
+            if isinstance(tensor, nn.Parameter) and tensor.numel():
+                finite = all(bound.isfinite() for bound in tensor.detach().aminmax())
+                require(finite, f"The weight {name} holds NaN or infinity; the source model is damaged.")
+                digest.update(tensor.detach().contiguous().view(-1).view(torch.uint8).numpy().data)
+        return digest.hexdigest()
+
+    def _from_config(self) -> Any:
+        return AutoModelForCausalLM.from_config(
+            self.config, dtype=self.config.dtype, trust_remote_code=self.trust_remote_code
+        )
+
+    def _check(self, config: Any) -> None:
+        require(not hasattr(config, "zssvd"), f"{self.name} is already compressed; start from its dense source.")
+        if quantization := getattr(config, "quantization_config", None):
+            method = (quantization if isinstance(quantization, dict) else vars(quantization)).get("quant_method")
+            fix = "pass the .gguf file's path" if method == "gguf" else "start from its 16-bit or 32-bit weights"
+            raise ZSSVDError(f"{self.name} is quantized with {method or 'an unknown method'}; {fix}.")
+        remote = "AutoModelForCausalLM" in (getattr(config, "auto_map", None) or {})
+        named = (config.architectures or [f"{config.model_type} model"])[0]
+        other_task = named.endswith(("MaskedLM", "Classification", "QuestionAnswering"))
+        causal = (remote or type(config) in MODEL_FOR_CAUSAL_LM_MAPPING) and getattr(
+            config, "is_encoder_decoder", 0
+        ) < 1
+        require(causal and not other_task, f"{self.name} is a {named}, not a causal language model.")
+
+
+def context_length(config: Any) -> int | None:
+    return getattr(config.get_text_config(), "max_position_embeddings", None)

@@ -1,0 +1,1 @@
+"""Processes, memory, files and progress: what a long run needs and the method does not care about."""

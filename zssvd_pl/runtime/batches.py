@@ -1,0 +1,57 @@
+"""Splitting windows over ranks, so that each is counted exactly once and every rank takes the same steps."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+from torch import Tensor
+
+from zssvd_pl.runtime.ranks import Ranks
+
+
+class Batch(NamedTuple):
+    """Token ids [windows, tokens] and which windows they are.
+
+    A batch without `indices` is filler. A rank that has run out of windows computes on it only to take part in
+    collective operations, and it counts for nothing.
+
+    Attributes:
+        step_windows: How many windows all ranks together see in this batch's optimizer step.
+        ends_step: This is the step's last batch.
+    """
+
+    ids: Tensor
+    indices: tuple[int, ...]
+    step_windows: int
+    ends_step: bool
+
+
+def share(
+    windows: Tensor, ranks: Ranks, batch_size: int, order: Sequence[int] | None = None, step: int | None = None
+) -> list[Batch]:
+    """This rank's batches of the windows in `order`, `step` windows to a step. Place i goes to rank i mod count."""
+    order = range(len(windows)) if order is None else order
+    step = step or max(1, len(order))
+    batches = []
+    for start in range(0, max(1, len(order)), step):
+        places = range(start, min(start + step, len(order)))
+        mine = [order[place] for place in places if place % ranks.count == ranks.rank]
+        count = max(1, math.ceil(math.ceil(len(places) / ranks.count) / batch_size))
+        for number in range(count):
+            indices = mine[number * batch_size : (number + 1) * batch_size]
+            ids = windows[indices] if indices else windows[:1, :2]
+            batches.append(Batch(ids, tuple(indices), len(places), number == count - 1))
+    return batches
+
+
+class Batches:
+    """A loader whose batches are made anew on each pass. It is no `DataLoader`, so Lightning adds no sampler."""
+
+    def __init__(self, make: Callable[[], list[Batch]]) -> None:
+        self.make = make
+
+    def __len__(self) -> int:
+        return len(self.make())
+
+    def __iter__(self) -> Iterator[Batch]:
+        yield from self.make()

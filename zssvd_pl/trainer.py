@@ -1,0 +1,72 @@
+"""What a run reads from a Lightning trainer, and the few trainer settings that it must refuse or change."""
+
+from typing import Any
+
+import torch
+from lightning.pytorch import Trainer
+from lightning.pytorch.plugins import HalfPrecision, MixedPrecision
+from lightning.pytorch.strategies import DDPStrategy, DeepSpeedStrategy, SingleDeviceStrategy
+
+from zssvd_pl.compression.checkpoint import SafeCheckpointIO
+from zssvd_pl.compression.needs import Workload
+from zssvd_pl.data.datamodule import TextDataModule
+from zssvd_pl.errors import require
+from zssvd_pl.model.working import compute_dtype
+from zssvd_pl.runtime.ranks import Ranks
+from zssvd_pl.strategy import ShardedStrategy
+
+_WHOLE_EPOCHS = {
+    "fast_dev_run": False,
+    "overfit_batches": 0.0,
+    "limit_train_batches": 1.0,
+    "limit_val_batches": 1.0,
+    "val_check_interval": 1.0,
+    "check_val_every_n_epoch": 1,
+    "max_steps": -1,
+}
+_PRECISIONS = {"bf16-true": torch.bfloat16, "16-true": torch.float16, "64-true": torch.float64}
+
+
+def adapt_trainer(trainer: Trainer) -> None:
+    strategy = trainer.strategy
+    require(
+        isinstance(strategy, SingleDeviceStrategy | DDPStrategy | ShardedStrategy)
+        and not isinstance(strategy, DeepSpeedStrategy),
+        f"{type(strategy).__name__} is not supported; use --config ddp, or --config fsdp (zssvd_pl.ShardedStrategy).",
+    )
+    require(strategy.root_device.type != "mps", "Apple GPUs lack float64; set --trainer.accelerator cpu.")
+    for name, value in _WHOLE_EPOCHS.items():
+        require(
+            getattr(trainer, name) == value and type(getattr(trainer, name)) is type(value),
+            f"--trainer.{name} would cut iterations short; leave it, and set the --data.*_windows options instead.",
+        )
+    require(trainer.max_epochs is not None or trainer.state.fn != "fit", "Set max_epochs; the paper uses 5.")
+    trainer.num_sanity_val_steps = 0
+    strategy.checkpoint_io = SafeCheckpointIO()
+    plugin: Any = trainer.precision_plugin
+    if isinstance(plugin, MixedPrecision):
+        plugin.scaler = None  # the working model scales its own gradients
+    if isinstance(plugin, HalfPrecision) or trainer.precision == "64-true":
+        plugin.convert_module = lambda module: module  # and converts its own weights, keeping buffers exact
+
+
+def ranks_of(trainer: Trainer) -> Ranks:
+    strategy = trainer.strategy
+    return Ranks(strategy.root_device, trainer.global_rank, trainer.world_size, isinstance(strategy, ShardedStrategy))
+
+
+def workload_of(trainer: Trainer | None, ranks: Ranks, model: Any, data: TextDataModule) -> Workload:
+    """Lightning's default precision, 32-true, leaves a model in its own dtype."""
+    dtype = _PRECISIONS.get(str(trainer.precision) if trainer else "", compute_dtype(model.dtype, ranks.device))
+    fitting = trainer is not None and trainer.state.fn != "validate"
+    return Workload(
+        seq_len=data.seq_len,
+        windows=data.calibration_windows,
+        batch_size=data.batch_size,
+        iterations=abs(trainer.max_epochs or 0) if trainer and fitting else 0,
+        device=ranks.device,
+        dtype=dtype,
+        precision=str(trainer.precision) if trainer else "32-true",
+        devices=ranks.count,
+        sharded=ranks.sharded,
+    )
