@@ -10,6 +10,9 @@ import sys
 from pathlib import Path
 from typing import Any
 
+import torch
+
+from benchmarks.measuring import forward_pass, working_seconds
 from benchmarks.smollm2 import fetch
 from zssvd_pl import recipes
 from zssvd_pl.cli import main as zssvd
@@ -61,10 +64,12 @@ def measure(name: str, arguments: list[str], dense: Path, options: argparse.Name
                 f"--data.calibration={options.calibration}",
                 "--data.seq_len=512",
             ]
-            benchmark += ["--data.calibration_windows=64", "--trainer.enable_checkpointing=false"]
+            benchmark += [f"--data.calibration_windows={options.windows}", "--trainer.enable_checkpointing=false"]
             zssvd(["fit", *arguments, *benchmark, f"--trainer.default_root_dir={run}"])
         results = json.loads((run / "results.json").read_text())
         row = {"retention": round(results["sizes"]["retention"], 4), "iteration": results["exported_iteration"]}
+        if options.timed:
+            row["forward passes"] = round(working_seconds(results) / forward_pass(dense, torch.bfloat16), 2)
         record.write_text(json.dumps(row | score(dense, run / "model", options)))
     return dict(json.loads(record.read_text()))
 
@@ -86,6 +91,8 @@ def main() -> None:
     parser.add_argument("suite", choices=SUITES)
     parser.add_argument("calibration", help="the calibration text")
     parser.add_argument("texts", nargs="*", help="the texts to score, on 16 evenly spaced windows of 512 tokens")
+    parser.add_argument("--windows", type=int, default=64, help="calibration windows")
+    parser.add_argument("--timed", action="store_true", help="also give each row's time, in forward passes")
     parser.add_argument("--rows", nargs="+", help="only these rows of the suite")
     parser.add_argument("--judge", help="score with `python JUDGE DENSE EXPORT TEXTS`, which prints a JSON line")
     parser.add_argument("--output", type=Path, default=Path("runs/quality"))

@@ -34,7 +34,7 @@ ARCHITECTURES = {
     "gpt_neox": {**_SIZE, "intermediate_size": 80},
     "falcon": _SIZE,
     "granite": {**_GQA, "logits_scaling": 0.25},
-    "mixtral": {**_GQA, "num_local_experts": 4},
+    "mixtral": {**_GQA, "num_local_experts": 4, "num_hidden_layers": 4},
     "qwen2_moe": {**_GQA, "num_experts": 4, "num_experts_per_tok": 2, "moe_intermediate_size": 16}
     | {"shared_expert_intermediate_size": 48},
 }

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import Any
 
+import torch
 from lightning.pytorch import Trainer
 
 from zssvd_pl import recipes
@@ -54,10 +55,11 @@ def compress(
         sections[homes[name]][name] = value
     iterations = config["trainer"].get("max_epochs", 5) if iterations is None else iterations
     require(iterations >= 0, f"iterations must be 0 or more; got {iterations}.")
-    module = ZSSVDModule.from_model(model, tokenizer, **sections["model"])
-    device = model.device
     with ExitStack() as stack:
-        stack.enter_context(quiet_libraries())
+        for context in (quiet_libraries(), torch.inference_mode(False), torch.enable_grad()):
+            stack.enter_context(context)
+        module = ZSSVDModule.from_model(model, tokenizer, **sections["model"])
+        device = model.device
         trainer = Trainer(
             accelerator="cuda" if device.type == "cuda" else "cpu",
             devices=[device.index] if device.type == "cuda" else 1,
@@ -70,7 +72,7 @@ def compress(
         )
         module._writes_model = output_dir is not None
         trainer.fit(module, datamodule=TextDataModule(**sections["data"]))
-    return copy.deepcopy(module.compressed_model()).to(device)
+        return copy.deepcopy(module.compressed_model()).to(device)
 
 
 def load(folder: str | os.PathLike, **options: Any) -> Any:

@@ -1,5 +1,6 @@
 """An argument parser whose errors are one line, with the nearest known name."""
 
+import itertools
 import re
 from collections.abc import Callable
 from typing import Any, NoReturn
@@ -9,7 +10,8 @@ from lightning.pytorch.cli import LightningArgumentParser
 from zssvd_pl.errors import ZSSVDError, suggestion
 
 _UNKNOWN = re.compile(
-    r"unrecognized arguments: --([\w.+-]+)|Group '([\w.]+)' does not accept option '(.+?)'|Option '(.+?)' is not accepted"
+    r"unrecognized arguments: --([\w.+-]+)"
+    r"|Group '([\w.]+)' does not accept option '(.+?)'|Option '(.+?)' is not accepted"
 )
 
 
@@ -30,4 +32,9 @@ def call(function: Callable[..., Any], arguments: list[str]) -> None:
     """Run a function with its arguments taken from the command line."""
     parser = Parser(prog=f"zssvd {function.__name__}")
     parser.add_function_arguments(function)
+    switches = {f"--{name}" for name, kind in function.__annotations__.items() if kind is bool}
+    arguments = [  # a bare switch means true
+        f"{argument}=true" if argument in switches and following.startswith("--") else argument
+        for argument, following in itertools.pairwise([*arguments, "--"])
+    ]
     function(**parser.parse_args(arguments).as_dict())

@@ -105,6 +105,7 @@ class CompressedLinear(nn.Linear):
             else:
                 self.register_parameter(name, nn.Parameter(tensor, requires_grad=dtype is None))
         self.register_parameter("bias", bias)
+        self._is_hf_initialized = True  # its values only ever come from a file
 
     def forward(self, x: Tensor) -> Tensor:
         own: Any = self
@@ -148,10 +149,6 @@ def compressed_class(base: Any) -> Any:
             super().__init__(config, *args, **kwargs)
             swap_layers(self, config.zssvd["layers"])
 
-        def _initialize_weights(self, module: nn.Module, *args: Any, **kwargs: Any) -> None:
-            if not isinstance(module, CompressedLinear):
-                super()._initialize_weights(module, *args, **kwargs)
-
         def save_pretrained(self, save_directory: Any, *args: Any, **kwargs: Any) -> None:
             kwargs["save_original_format"] = False  # conversions to older key names assume dense shapes
             super().save_pretrained(save_directory, *args, **kwargs)
@@ -171,10 +168,15 @@ def compressed_class(base: Any) -> Any:
     return Compressed
 
 
-class ZSSVDForCausalLM(transformers.PreTrainedModel):
+class ZSSVDForCausalLM:
     """The entry point for `AutoModelForCausalLM`. It returns an instance of the stock architecture's subclass."""
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
+    @classmethod
+    def register_for_auto_class(cls, auto_class: Any) -> None:
+        """transformers calls this on all remote code. `save_pretrained` above needs no registration."""
+
+    @classmethod
+    def _from_config(cls, *args: Any, **kwargs: Any) -> Any:
         raise TypeError("A compressed model cannot be built from its config alone; use from_pretrained.")
 
     @classmethod

@@ -111,7 +111,7 @@ class SourceModel:
     def skeleton(self) -> Any:
         """The model from its config alone: it runs, but every tensor is a view of one zero."""
         with torch.device("meta"), reading(f"the model {self.name}"):
-            model = self._from_config()
+            model = self._from_config(experts_implementation="eager")  # the fused kernels reject such views
         zeros: dict[int, Tensor] = {}
         for module in model.modules():
             for tensors in (module._parameters, module._buffers):
@@ -148,9 +148,9 @@ class SourceModel:
                 digest.update(tensor.detach().contiguous().view(-1).view(torch.uint8).numpy().data)
         return digest.hexdigest()
 
-    def _from_config(self) -> Any:
+    def _from_config(self, **options: Any) -> Any:
         return AutoModelForCausalLM.from_config(
-            self.config, dtype=self.config.dtype, trust_remote_code=self.trust_remote_code
+            copy.deepcopy(self.config), dtype=self.config.dtype, trust_remote_code=self.trust_remote_code, **options
         )
 
     def _check(self, config: Any) -> None:

@@ -1,0 +1,50 @@
+"""Large models with random weights, for measurements that depend only on shapes."""
+
+from typing import Any
+
+import torch
+from transformers import LlamaConfig, LlamaForCausalLM
+
+from zssvd_pl.algorithm.storage import Storage
+from zssvd_pl.model.export import compressed_model
+from zssvd_pl.model.modeling_zssvd import part_shapes
+from zssvd_pl.model.structure import find_structure
+
+
+def random_llama(width: int, blocks: int, vocabulary: int) -> Any:
+    """In bfloat16, with Llama's proportions. Weights are cut from one pool of numbers, as drawing each is slow."""
+    sizes = {"hidden_size": width, "intermediate_size": width * 11 // 4, "num_hidden_layers": blocks}
+    heads = {"num_attention_heads": width // 64, "num_key_value_heads": width // 256}
+    with torch.device("meta"):
+        model = LlamaForCausalLM(LlamaConfig(**sizes, **heads, vocab_size=vocabulary, tie_word_embeddings=True))
+    pool = _pool(max(weight.numel() for weight in model.parameters()))
+    weights = {
+        name: _cut(pool, w.shape) if w.ndim == 2 else pool.new_ones(w.shape) for name, w in model.named_parameters()
+    }
+    model.load_state_dict(weights, strict=False, assign=True)
+    model.lm_head.weight = model.model.embed_tokens.weight
+    model.model.rotary_emb = type(model.model.rotary_emb)(model.config)
+    return model.eval()
+
+
+def random_factors(model: Any, storage: Storage, retention: float) -> Any:
+    """The model with random 16-bit factors, at the largest uniform ranks that fit."""
+    forms, tensors, targets = {}, {}, find_structure(model).targets
+    pool = _pool(max(target.rows * target.columns for target in targets))
+    for target in targets:
+        costs = storage.costs(target.rows, target.columns, 2)
+        rank = max(rank for rank in costs.ranks if costs.size(rank) <= retention * costs.sizes[-1])
+        forms[target.name] = {"layout": storage.layout, "rank": rank, "bits": None}
+        for part, (shape, dtype) in part_shapes(target.rows, target.columns, forms[target.name]).items():
+            tensors[f"{target.name}.{part}"] = torch.randperm(shape[0], dtype=dtype) if dtype else _cut(pool, shape)
+    return compressed_model(model, forms, tensors)
+
+
+def _pool(largest: int) -> torch.Tensor:
+    torch.manual_seed(0)
+    return (0.02 * torch.randn(2 * largest)).bfloat16()
+
+
+def _cut(pool: torch.Tensor, shape: tuple[int, ...]) -> torch.Tensor:
+    start = int(torch.randint(len(pool) // 2, ()))
+    return pool[start : start + shape[0] * shape[1]].view(shape).clone()

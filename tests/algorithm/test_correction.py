@@ -1,0 +1,52 @@
+import pytest
+import torch
+
+from zssvd_pl import Blend, Distillation, GradientDescent, ProjectOntoGradient, ProjectOntoResidual
+from zssvd_pl.algorithm.distillation import adam_direction
+
+
+def matrices(seed):
+    return torch.randn(3, 6, 9, generator=torch.Generator().manual_seed(seed))
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("scale", [1e-30, 1, 1e25])
+def test_the_projection_is_the_least_change_with_the_residuals_effect(seed, scale):
+    original, truncated, gradient = matrices(seed)
+    change = ProjectOntoGradient().update(original, truncated, scale * gradient) - truncated
+    effect = (gradient * (original - truncated)).sum()
+    assert float((gradient * change).sum()) == pytest.approx(float(effect), rel=1e-4)
+    torch.testing.assert_close(change.flatten(), torch.linalg.pinv(gradient.view(1, -1))[:, 0] * effect)
+
+
+def test_the_other_corrections():
+    original, truncated, gradient = matrices(0)
+    residual = (original - truncated).view(-1, 1)
+    along = (residual @ torch.linalg.lstsq(residual, gradient.view(-1, 1)).solution).view_as(original)
+    torch.testing.assert_close(ProjectOntoResidual().update(original, truncated, gradient), truncated + along)
+    torch.testing.assert_close(Blend(0.25).update(original, truncated, gradient), 0.75 * truncated + 0.25 * original)
+    torch.testing.assert_close(GradientDescent(0.5).update(original, truncated, gradient), truncated - gradient / 2)
+
+
+def test_a_zero_gradient_or_residual_changes_nothing():
+    original, truncated, gradient = matrices(0)
+    assert torch.equal(ProjectOntoGradient().update(original, truncated, 0 * gradient), truncated)
+    assert torch.equal(ProjectOntoResidual().update(truncated, truncated, gradient), truncated)
+
+
+def test_adam_against_torch():
+    ours, mean, square = torch.zeros(3, 6, 9)
+    theirs = torch.zeros(6, 9, requires_grad=True)
+    optimizer = torch.optim.Adam([theirs], lr=0.1, betas=(0.8, 0.99), eps=1e-15)
+    for step, theirs.grad in enumerate(matrices(0), 1):
+        direction, scale = adam_direction(theirs.grad, mean, square, step)
+        ours -= 0.1 * scale * direction
+        optimizer.step()
+    torch.testing.assert_close(ours, theirs.detach())
+
+
+@pytest.mark.parametrize("steps", [1, 2, 17, 64])
+def test_the_schedule_peaks_at_the_rate_and_never_reaches_zero(steps):
+    rates = [Distillation(rate=2, decay=0.5).rate_at(step, steps, epoch=1, setbacks=0) for step in range(1, steps + 1)]
+    assert max(rates) == 1
+    assert min(rates) > 0

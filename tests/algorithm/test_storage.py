@@ -1,0 +1,76 @@
+import pytest
+import torch
+
+from zssvd_pl import Factored, Pivoted, Remapped
+from zssvd_pl.algorithm.decomposition import Factors
+from zssvd_pl.algorithm.storage import pivot_rows
+from zssvd_pl.model.export import product
+from zssvd_pl.model.modeling_zssvd import CompressedLinear
+
+STORAGES = [Factored(), Factored(bits=8), Pivoted(), Pivoted(bits=8), Remapped()]
+SHAPES = [(48, 80), (80, 48), (48, 48)]
+
+
+def factors(rows, columns, rank):
+    torch.manual_seed(rows + rank)
+    return Factors(
+        torch.randn(rows, rank) * torch.logspace(0, -2, rank), torch.randn(rank, columns) * torch.rand(columns)
+    )
+
+
+def layer_of(storage, parts, shape, rank, dtype):
+    form = {"layout": storage.layout if rank else "dense", "rank": rank, "bits": storage.bits}
+    layer = CompressedLinear(
+        *shape, form, torch.empty(0, dtype=dtype), torch.nn.Parameter(torch.ones(shape[0], dtype=dtype))
+    )
+    layer.load_state_dict(parts | {"bias": layer.bias})
+    return layer
+
+
+@pytest.mark.parametrize("storage", STORAGES, ids=str)
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.float16])
+@pytest.mark.parametrize("rank", [1, 16, 21])
+def test_the_size_is_the_real_one_and_the_layer_is_the_product(storage, shape, dtype, rank):
+    pair = factors(*shape, rank)
+    parts = storage.encode(pair, dtype)
+    assert sum(part.nbytes for part in parts.values()) == storage.size(*shape, rank, dtype.itemsize)
+    tolerance = 1e-5 if dtype == torch.float32 and "weight_scale" not in parts else 0.04
+    assert (product(parts) - pair.product()).norm() <= tolerance * pair.product().norm()
+    for tokens in (1, 20):  # the two 8-bit paths
+        x = torch.randn(2, tokens, shape[1])
+        with torch.no_grad():
+            y = layer_of(storage, parts, shape, rank, dtype)(x.to(dtype))
+        expected = x @ product(parts).T + 1
+        assert (y - expected).norm() <= (1e-5 if dtype == torch.float32 else 0.03) * expected.norm()
+
+
+def test_a_dense_matrix_in_8_bits():
+    storage, weight, x = Factored(bits=8), factors(48, 80, 40).product(), torch.randn(3, 80)
+    parts = storage.encode_dense(weight, torch.float32)
+    assert sum(part.nbytes for part in parts.values()) == storage.costs(48, 80, 4).sizes[-1]
+    assert (layer_of(storage, parts, (48, 80), None, torch.float32)(x) - 1 - x @ weight.T).norm() < 0.02 * (
+        x @ weight.T
+    ).norm()
+
+
+def test_the_papers_counts():
+    assert Factored().size(100, 40, 10, 2) == 2 * 10 * 140
+    assert Pivoted().size(100, 40, 10, 2) == 2 * 10 * (140 - 10) + 4 * 100
+    assert Remapped().size(100, 40, 11, 2) - Remapped().size(100, 40, 10, 2) == 2 * 100 + 2  # and one scale
+    assert Factored().costs(60, 60, 2).ranks[-1] == 29
+
+
+@pytest.mark.parametrize("storage", STORAGES, ids=str)
+def test_zero_factors_stay_zero(storage):
+    assert not product(storage.encode(Factors(torch.zeros(9, 3), torch.zeros(3, 7)), torch.float16)).any()
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_pivot_coefficients_are_exact_and_small(seed):
+    left = factors(60 + seed, 1, 25).left
+    left[:, seed] *= seed  # one of the cases has lower rank
+    order, coefficients = pivot_rows(left)
+    assert sorted(order.tolist()) == list(range(len(left)))
+    torch.testing.assert_close(coefficients @ left[order[:25]], left[order[25:]])
+    assert coefficients.abs().max() < 1.05

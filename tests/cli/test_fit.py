@@ -1,0 +1,113 @@
+import dataclasses
+import inspect
+import re
+import subprocess
+import sys
+
+import pytest
+
+import zssvd_pl
+from tests import tiny
+from zssvd_pl import recipes
+from zssvd_pl.cli import commands, fit, usage
+from zssvd_pl.cli.arguments import resolve
+from zssvd_pl.model.source import SourceModel
+
+
+def configured(*arguments):
+    return fit._configured("fit", resolve(list(arguments)))
+
+
+def test_a_real_process_prints_progress_and_no_library_warnings(fit_arguments, finished, tmp_path):
+    done = subprocess.run(
+        [sys.executable, "-m", "zssvd_pl", *fit_arguments(tmp_path / "run")], capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    ours = r"[\w /.,-]+ \.\.\.|(Dense|Iteration \d) perplexity.*|Statistics: .*|Target matrices: .*|Exported .*|  zssvd_pl.load.*"
+    assert [line for line in (done.stdout + done.stderr).splitlines() if not re.fullmatch(ours, line)] == []
+    assert tiny.perplexities(tmp_path / "run") == tiny.perplexities(finished)
+
+
+@pytest.mark.parametrize(
+    ("argument", "words"),
+    [
+        ("--model.retention=1.5", "above 0 and at most 1"),
+        ("--model.retention=nan", "--model.retention"),
+        ("--model.retention=0.001", "cannot be reached"),
+        ("--model.target_bytes=1GB", "not both"),
+        ("--model.memory_limit=lots", "such as 2GB"),
+        ("--model.name_or_path=/no/model", "/no/model does not exist"),
+        ("--model.name_or_path=some/hub-model", "hub cannot be reached"),
+        ("--data.calibration=missing.txt", "missing.txt does not exist"),
+        ("--data.calibration=wikitext2", "give a local text file"),
+        ("--data.calibration_windows=99999", "add text"),
+        ("--data.seq_len=129", "at most 128"),
+        ("--model.include=[attention]", "matches no layer"),
+        ("--model.exclude=[*]", "--model.exclude"),
+        ("--model.retension=0.5", "Did you mean model.retention?"),
+        ("--model.selection=ZeroSun", "Did you mean ZeroSum?"),
+        ("--model.selection.flor=0.1", "Did you mean floor?"),
+        ("--model.selection.floor=2", "from 0 to 1"),
+        ("--config=bets", "Did you mean best?"),
+        ("--trainer.limit_val_batches=1", "--data.*_windows"),
+        ("--ckpt_path=last", "does not exist"),
+    ],
+)
+def test_bad_input_is_one_line_before_the_weights_are_read(fit, refused, monkeypatch, argument, words):
+    monkeypatch.setattr(SourceModel, "model", property(lambda _: pytest.fail("read the weights")))
+    assert words in refused(fit, argument)
+
+
+def test_a_misspelt_config_key(fit, refused, tmp_path):
+    (tmp_path / "mine.yaml").write_text("data:\n  seq_length: 5\n")
+    assert "Did you mean data.seq_len?" in refused(fit, "--config", tmp_path / "mine.yaml")
+
+
+def test_the_papers_recipe_is_the_defaults():
+    plain, named = configured(), configured("--config", "configs/zssvd.yaml")
+    assert (plain.model._method, plain.datamodule._settings) == (named.model._method, named.datamodule._settings)
+    assert plain.trainer.max_epochs == named.trainer.max_epochs == 5
+
+
+def test_overlays_keep_given_arguments_but_no_other_classes_defaults():
+    for order in (["zssvd", "best", "hq"], ["hq", "best"]):
+        method = configured(*(f"--config={name}" for name in order), "--model.correction.rate", "1e-3").model._method
+        assert (method.whitening, method.selection) == (zssvd_pl.TwoSidedWhitening(), zssvd_pl.SecondOrder())
+        assert (method.storage, method.correction.rate) == (zssvd_pl.Pivoted(bits=8), 1e-3)
+
+
+@pytest.mark.parametrize("name", [name for name in recipes.names() if name.startswith("paper/")])
+def test_the_papers_table_configs_parse(name):
+    cli = configured("--config", name)
+    assert str(cli.model._method.retention) in name
+    assert cli.datamodule.evaluation == ["wikitext2", "ptb", "c4"]
+
+
+def test_help_explains_every_option_without_importing_torch():
+    script = "import sys; from zssvd_pl.cli import main; main(['fit', '--help']); assert 'torch' not in sys.modules"
+    text = subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, text=True).stdout
+    for prefix, kind in (("model", zssvd_pl.ZSSVDModule), ("data", zssvd_pl.TextDataModule)):
+        assert all(f"--{prefix}.{name} (" in text for name in inspect.signature(kind).parameters)
+    for kind in filter(dataclasses.is_dataclass, (getattr(zssvd_pl, name) for name in zssvd_pl.__all__)):
+        section = text.partition(f" {kind.__name__}\n")[2].partition("\n\n")[0]
+        assert section and all(f".{field.name} (" in section for field in dataclasses.fields(kind))
+    for command in usage.COMMANDS.keys() - set(usage.TRAINER_COMMANDS):
+        assert all(
+            f"--{name} (" in usage.command_help(command)
+            for name in inspect.signature(getattr(commands, command)).parameters
+        )
+
+
+def test_plan_needs_only_a_config(trained, finished, tmp_path, capsys):
+    trained.config.save_pretrained(tmp_path / "config")
+    options = ["--model.retention=0.6", "--data.seq_len=32", f"--trainer.default_root_dir={tmp_path / 'run'}"]
+    tiny.zssvd("plan", f"--model.name_or_path={tmp_path / 'config'}", *options)
+    printed, results = capsys.readouterr().out, tiny.results_of(finished)
+    assert printed.startswith("14 targets in 2 blocks")
+    planned = [
+        1e3 * float(size)
+        for size in re.search(r"whole model.*-> (\S+) kB(?s:.*)statistics +(\S+) kB", printed).groups()
+    ]
+    assert planned[0] == pytest.approx(results["sizes"]["model_bytes"], rel=0.005)
+    assert planned[1] == pytest.approx(results["statistics"]["bytes"], rel=0.1)
+    assert not (tmp_path / "run").exists()

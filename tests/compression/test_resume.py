@@ -1,0 +1,155 @@
+"""Checkpoints, saved statistics, and runs that are cut short."""
+
+import errno
+import os
+import resource
+import shutil
+import signal
+import subprocess
+import sys
+from types import SimpleNamespace
+
+import pytest
+import torch
+
+import zssvd_pl
+from tests import tiny
+from zssvd_pl.compression import calibration
+
+
+def assert_same_run(run, other):
+    torch.testing.assert_close(tiny.tensors_of(run / "model"), tiny.tensors_of(other / "model"), rtol=0, atol=0)
+    torch.testing.assert_close(tiny.checkpoint_tensors(run), tiny.checkpoint_tensors(other), rtol=0, atol=0)
+    assert tiny.results_of(run)["iterations"] == tiny.results_of(other)["iterations"]
+
+
+def forbid_calibration(monkeypatch):
+    monkeypatch.setattr(calibration, "add_statistics", lambda *_: pytest.fail("calibrated again"))
+
+
+RUINOUS = ["--model.correction=GradientDescent", "--model.correction.rate=30"]
+
+
+@pytest.mark.parametrize(
+    "method", [[], ["--config=best"], ["--config=ablations/recompute", "--config=remap"], RUINOUS], ids=str
+)
+def test_resuming_and_extending_give_the_unbroken_run(fit, method, monkeypatch):
+    method = [*method, "--data.calibration_windows=9"]
+    unbroken = fit(*method, "--trainer.max_epochs=3", name="unbroken")
+    run = fit(*method, "--trainer.max_epochs=0")
+    if "recompute" not in str(method) and "best" not in str(method):
+        forbid_calibration(monkeypatch)
+    for epochs in (1, 3, 3):
+        tiny.zssvd("fit", "--ckpt_path", run / "checkpoints/last.ckpt", "--trainer.max_epochs", epochs)
+    assert_same_run(run, unbroken)
+
+
+def test_resuming_without_the_statistics_in_another_folder(fit, finished):
+    assert_same_run(
+        fit("--ckpt_path", finished / "checkpoints/iteration-001.ckpt", "--model.save_statistics=false"), finished
+    )
+
+
+def test_a_second_retention_reuses_the_statistics_unless_they_are_damaged(fit, finished, tmp_path, monkeypatch):
+    fit("--model.retention=0.8", "--trainer.max_epochs=0", name="first")
+    for pattern in ("input_covariance*", "spectrum*"):
+        os.truncate(next(tmp_path.glob(f"statistics/*/{pattern}")), 300)
+    fit("--model.retention=0.7", "--trainer.max_epochs=0", name="repairing")
+    forbid_calibration(monkeypatch)
+    assert_same_run(fit(), finished)
+    with pytest.raises(pytest.fail.Exception, match="calibrated again"):
+        fit("--data.seed=1", name="other windows")
+
+
+KILLER = """
+import os, sys, torch
+from zssvd_pl.cli import main
+from zssvd_pl.compression import optimizers, truncation
+import zssvd_pl.cli.commands, zssvd_pl.cli.fit
+
+def die_at(owner, name, call):
+    real, calls = getattr(owner, name), []
+    def wrapper(*args, **kwargs):
+        calls.append(None)
+        if len(calls) == call:
+            if name == "save":
+                args[1].write(b"half a checkpoint"); args[1].flush()
+            os.kill(os.getpid(), 9)
+        return real(*args, **kwargs)
+    setattr(owner, name, wrapper)
+
+places = {"truncation": (truncation, "decompose", 5), "iteration": (optimizers, "truncate", 3), "write": (torch, "save", 3)}
+for name, place in places.items():
+    if not os.fork():
+        die_at(*place)
+        main([*sys.argv[1:], f"--trainer.default_root_dir={name}", f"--model.statistics_dir={name}-statistics"])
+        os._exit(0)
+    assert os.waitstatus_to_exitcode(os.wait()[1]) == -9
+"""
+
+
+def test_a_killed_run_resumes_to_the_unbroken_result(fit, fit_arguments, finished, tmp_path):
+    subprocess.run([sys.executable, "-c", KILLER, *fit_arguments(tmp_path / "run")], cwd=tmp_path, check=True)
+    assert list(tmp_path.glob("write/checkpoints/.*.partial"))
+    for name, left in (("truncation", 0), ("iteration", 2), ("write", 3)):
+        assert len(list(tmp_path.glob(f"{name}/checkpoints/[!.]*"))) == left
+        run = fit(f"--model.statistics_dir={tmp_path / name}-statistics", *["--ckpt_path=last"] * bool(left), name=name)
+        assert_same_run(run, finished)
+        assert not list(run.rglob(".*.partial"))
+
+
+def test_a_full_disk_is_a_clear_error_and_loses_nothing(fit, refused, finished):
+    run = fit("--trainer.max_epochs=1")
+    limits, handler = resource.getrlimit(resource.RLIMIT_FSIZE), signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, limits[1]))  # the system now refuses to let a file grow
+    try:
+        message = refused(fit, "--ckpt_path=last")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        signal.signal(signal.SIGXFSZ, handler)
+    assert "iteration-002.ckpt" in message and os.strerror(errno.EFBIG) in message
+    fit("--ckpt_path=last")
+    assert_same_run(run, finished)
+
+
+def test_a_run_that_cannot_fit_the_disk_is_refused_early(fit, refused, monkeypatch):
+    forbid_calibration(monkeypatch)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=100_000))
+    assert "100.0 kB free" in refused(fit)
+
+
+@pytest.mark.parametrize("damage", ["cut", "flipped", "foreign", "code"])
+def test_a_bad_checkpoint_is_a_clear_error(fit, refused, finished, tmp_path, damage):
+    raw, path = bytearray((finished / "checkpoints/last.ckpt").read_bytes()), tmp_path / "bad.ckpt"
+    raw[raw.index(next(iter(tiny.checkpoint_tensors(finished).values())).numpy().tobytes())] ^= 1
+    path.write_bytes(raw[:9000] if damage == "cut" else raw)
+    if damage in ("foreign", "code"):
+        torch.save({"state_dict": {}} if damage == "foreign" else {"zssvd": SimpleNamespace()}, path)
+    assert ("not a checkpoint" if damage == "foreign" else "damaged") in refused(fit, "--ckpt_path", path)
+
+
+def test_conflicts_are_named_and_nothing_is_overwritten(fit, refused, finished, inputs, tokenizer, tmp_path):
+    tiny.make_model().save_pretrained(tmp_path / "another")
+    tokenizer.save_pretrained(tmp_path / "another")
+    last = finished / "checkpoints/last.ckpt"
+    for argument, words in {
+        "--model.retention=0.5": "--model.retention was 0.6 and is now 0.5",
+        "--config=hq": "--model.storage.bits was None and is now 8",
+        "--model.selection=Uniform": "was ZeroSum and is now Uniform",
+        "--data.seed=3": "--data.seed was 0",
+        f"--data.calibration={inputs / 'other.txt'}": "calibration text differs",
+        f"--model.name_or_path={tmp_path / 'another'}": "source model",
+        "--trainer.max_epochs=1": "iteration 2",
+    }.items():
+        assert words in refused(fit, "--ckpt_path", last, argument)
+    before = tiny.results_of(fit("--model.retention=0.8", "--trainer.max_epochs=0"))
+    assert "earlier run" in refused(fit)
+    assert "another run" in refused(fit, "--ckpt_path", last)
+    assert tiny.results_of(tmp_path / "run") == before
+
+
+def test_load_from_checkpoint_gives_each_iteration(finished):
+    for iteration, expected in enumerate(tiny.perplexities(finished)):
+        module = zssvd_pl.ZSSVDModule.load_from_checkpoint(finished / f"checkpoints/iteration-00{iteration}.ckpt")
+        for model in (module, module.compressed_model()):
+            assert tiny.plain_perplexity(model) == pytest.approx(expected, rel=1e-5)

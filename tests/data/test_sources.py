@@ -1,0 +1,133 @@
+import csv
+import gzip
+import io
+import json
+import tracemalloc
+
+import datasets
+import pyarrow
+import pytest
+from pyarrow import parquet
+
+from zssvd_pl import ZSSVDError
+from zssvd_pl.data import formats, records, sources, windows
+
+ROWS = ["Café, crème; brûlée", 'She said "no"\nand left', "Plain € text"]
+TEXT = "\n\n".join(ROWS)
+JSONL = "".join(json.dumps({"id": i, "text": row}, ensure_ascii=False) + "\n" for i, row in enumerate(ROWS))
+
+
+def table(header=("id", "text"), delimiter=",", before=""):
+    out = io.StringIO()
+    rows = [header, *([i, row][-len(header) :] for i, row in enumerate(ROWS))]
+    csv.writer(out, delimiter=delimiter, lineterminator="\n").writerows(rows)
+    return before + out.getvalue()
+
+
+def read(source, tokenizer=None, role="calibration"):
+    return "".join(sources.stream(source, role, tokenizer))
+
+
+FILES = {
+    "a.txt": TEXT,
+    "a.MD": TEXT,
+    "a.jsonl": JSONL,
+    "blank.jsonl": "\n" + JSONL.replace("}\n", '}\n\n{"text": " "}\n{"text": null}\n'),
+    "cased.jsonl": JSONL.replace('"text":', '"Text":'),
+    "strings.json": json.dumps(ROWS, indent=1),
+    "records.json": json.dumps([{"content": row} for row in ROWS], indent=1),
+    "wrapped.json": json.dumps({"version": 1, "data": [{"text": row} for row in ROWS]}, indent=1),
+    "a.csv": table(),
+    "semicolons.csv": table(delimiter=";"),
+    "a.tsv": table(delimiter="\t"),
+    "title.csv": table(before="Text\nMy export, 2024\n\n"),
+    "cased.csv": table(header=("ID", " TEXT ")) + "\n,\n\n",
+    "single.csv": table(header=("text",), delimiter=";").replace(f'"{ROWS[0]}"', ROWS[0]),
+}
+
+
+@pytest.mark.parametrize("name", FILES)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+def test_every_form_of_a_file_gives_the_same_text(tmp_path, name, encoding, monkeypatch):
+    for newline, packed, block in (("\n", False, 2**20), ("\r\n", True, 7)):
+        monkeypatch.setattr(formats, "_BLOCK", block)
+        raw, path = FILES[name].replace("\n", newline).encode(encoding), tmp_path / (name + ".gz" * packed)
+        path.write_bytes(gzip.compress(raw) if packed else raw)
+        assert read(f"{path}::encoding=cp1252" if encoding == "cp1252" else path) == TEXT
+
+
+def test_parquet_folders_and_python_objects(tmp_path):
+    parquet.write_table(pyarrow.table({"id": [1, 2, 3], "Prose": ROWS}), tmp_path / "a.parquet")
+    (tmp_path / "b.parquet.gz").write_bytes(gzip.compress((tmp_path / "a.parquet").read_bytes()))
+    (tmp_path / ".hidden.txt").write_text("no")
+    (tmp_path / "picture.png").write_text("no")
+    assert read(f"{tmp_path}::column=prose") == f"{TEXT}\n\n{TEXT}"
+    dataset = datasets.Dataset.from_dict({"text": ROWS, "id": [1, 2, 3]})
+    dataset.save_to_disk(tmp_path / "saved")
+    assert read(ROWS) == read(dataset) == read(tmp_path / "saved") == TEXT
+
+
+def test_chats_go_through_the_template(tokenizer):
+    turns = [{"role": "user", "content": "Hi"}, {"role": "assistant", "content": "Yes"}]
+    shared = [{"from": "human", "value": "Hi"}, {"from": "gpt", "value": "Yes"}]
+    for record in (turns, {"messages": turns}, {"conversations": shared}):
+        assert read([record], tokenizer) == "[user] Hi\n[assistant] Yes\n"
+
+
+@pytest.mark.parametrize(
+    ("name", "raw", "words"),
+    [
+        ("a.txt", "ok\nCafé".encode("cp1252"), r"line 2.*encoding=cp1252"),
+        ("a.txt", bytes(range(256)), "binary"),
+        ("a.txt.gz", gzip.compress(TEXT.encode())[:-12], "Cannot read"),
+        ("a.jsonl", b'{"text": "a"}\n\n{"text": oops}\n{"text": "b"}\n', "line 3 is not valid JSON"),
+        ("a.json", b'[{"text": "a"},\n', "not valid JSON"),
+        ("a.jsonl", b'{"question": "a", "answer": "b"}', "'question', 'answer'.*column=NAME"),
+        ("a.jsonl", b'{"text": 3}', "line 1 holds int"),
+        ("a.csv", b"question;answer\na;b\n", "'question', 'answer'"),
+        ("a.csv", b"id,text\n1,unquoted, comma\n", "line 2 has 3 cells"),
+        ("a.csv", b'id,text\n1,"open\n2,b\n', "not valid CSV"),
+        ("a.parquet", b"nothing", "not valid Parquet"),
+        ("a.jsonl", b'{"text": "' + b"x" * 999 + b'"}', "more than 500 characters"),
+        ("a.csv", b"text\n" + b"x" * 999, "more than 500 characters"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_bad_files_name_the_cause(tmp_path, monkeypatch, name, raw, words):
+    monkeypatch.setattr(records, "RECORD_LIMIT", 500)
+    (tmp_path / name).write_bytes(raw)
+    with pytest.raises(ZSSVDError, match=words):
+        read(tmp_path / name)
+
+
+def test_a_large_corpus_is_sampled_from_end_to_end_in_little_memory(tmp_path):
+    with (tmp_path / "big.jsonl").open("w") as file:
+        file.writelines(json.dumps({"text": f"{i} " * 2000}) + "\n" for i in range(1000, 5000))
+    tracemalloc.start()
+    sample = windows.sample_passages(sources.stream(tmp_path / "big.jsonl", "calibration", None), 1000, 100_000, 0)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    places = [int(passage.split()[1]) for passage in sample.passages]
+    assert len(places) == 100
+    assert places == sorted(places)
+    assert places[0] < 1400 and places[-1] > 4600
+    assert peak < (tmp_path / "big.jsonl").stat().st_size / 5
+
+
+def test_presets_and_hub_datasets_against_a_mock_hub(monkeypatch):
+    calls = []
+
+    def load_dataset(path, **options):
+        calls.append((path, options))
+        rows = [{"text": "a", "sentence": "a", "prose": "c"}, {"text": "", "sentence": "", "prose": "d"}] * 1500
+        return rows if options["split"] else {"train": rows[:1], "validation": rows[1:2]}
+
+    monkeypatch.setattr(datasets, "load_dataset", load_dataset)
+    monkeypatch.setattr(sources, "require_hub", lambda *_: None)
+    assert read("wikitext2") == read("ptb", role="evaluation") == "\n\n".join(["a", ""] * 1500)
+    assert read("c4", role="evaluation").count("a") == 1000
+    assert [options["split"] for _, options in calls] == ["train", "test", "validation"]
+    assert calls[-1][1]["streaming"]
+    assert [read("me/set::column=prose", role=role) for role in ("calibration", "evaluation")] == ["c", "d"]
+    read("me/set::config=en::split=dev")
+    assert calls[-1] == ("me/set", {"name": "en", "split": "dev", "streaming": True})

@@ -1,0 +1,145 @@
+"""The exported folder, in the hands of other tools."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import peft
+import pytest
+import torch
+import transformers
+from safetensors.torch import save_file
+from transformers import AutoModelForCausalLM
+
+import zssvd_pl
+from tests import tiny
+from zssvd_pl import Factored, Pivoted, Remapped, ZSSVDError
+
+IDS = tiny.windows_of(tiny.OTHER_TEXT)[:2]
+STORAGES = {"factored": Factored(), "pivoted": Pivoted(), "hq": Pivoted(bits=8), "remapped": Remapped()}
+
+
+@pytest.fixture(scope="module")
+def exports(trained, tokenizer, tmp_path_factory):
+    folders = {}
+    for name, storage in {**STORAGES, "all dense in 8 bits": Factored(bits=8)}.items():
+        run, retention = tmp_path_factory.mktemp("export"), 0.3 if name == "hq" else 0.6
+        options = {"seq_len": 32, "calibration_windows": 8, "iterations": 0, "storage": storage, "output_dir": run}
+        zssvd_pl.compress(trained, tokenizer, [tiny.TEXT], retention, **options)
+        folders[name] = run / "model"
+    return folders
+
+
+def test_a_process_without_this_package_loads_saves_and_generates(exports, tmp_path):
+    script = """
+import sys, torch
+sys.modules["zssvd_pl"] = None
+from transformers import AutoModelForCausalLM, AutoTokenizer
+for number, folder in enumerate(sys.argv[1:]):
+    AutoModelForCausalLM.from_pretrained(folder, trust_remote_code=True).save_pretrained(f"again{number}")
+    model = AutoModelForCausalLM.from_pretrained(f"again{number}", trust_remote_code=True)
+    ids = AutoTokenizer.from_pretrained(folder)("The class", return_tensors="pt").input_ids
+    print(model.generate(ids, max_new_tokens=8)[0].tolist())
+"""
+    environment = os.environ | {"HF_MODULES_CACHE": str(tmp_path / "modules")}
+    command = [sys.executable, "-c", script, *exports.values()]
+    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    ids = tiny.make_tokenizer()("The class", return_tensors="pt").input_ids
+    expected = [zssvd_pl.load(folder).generate(ids, max_new_tokens=8)[0].tolist() for folder in exports.values()]
+    assert [json.loads(line) for line in done.stdout.splitlines()] == expected
+
+
+def test_any_other_way_of_loading_is_an_error(exports):
+    for folder in exports.values():
+        for loader in (AutoModelForCausalLM, transformers.LlamaForCausalLM, transformers.AutoModel):
+            with pytest.raises(RuntimeError, match="mismatch"):
+                loader.from_pretrained(folder)
+
+
+def test_load_runs_no_code_from_the_folder_and_notices_damage(exports, tmp_path, dense_folder):
+    folder = Path(shutil.copytree(exports["factored"], tmp_path / "model"))
+    (folder / "modeling_zssvd.py").write_text("raise SystemExit('ran')")
+    torch.testing.assert_close(zssvd_pl.load(folder)(IDS).logits, zssvd_pl.load(exports["factored"])(IDS).logits)
+    tensors = {name: t for name, t in tiny.tensors_of(exports["factored"]).items() if not name.endswith(".left")}
+    save_file(tensors, folder / "model.safetensors")
+    with pytest.raises(ZSSVDError, match="damaged"):
+        zssvd_pl.load(folder)
+    config = json.loads((folder / "config.json").read_text())
+    config["zssvd"]["format_version"] += 1
+    (folder / "config.json").write_text(json.dumps(config))
+    with pytest.raises(ZSSVDError, match="upgrade"):
+        zssvd_pl.load(folder)
+    with pytest.raises(ZSSVDError, match="not a compressed model"):
+        zssvd_pl.load(dense_folder)
+
+
+@pytest.mark.parametrize("name", STORAGES)
+def test_dtypes_device_maps_pipelines_and_compilation(exports, name, tmp_path, tokenizer):
+    model = zssvd_pl.load(exports[name])
+    expected = model(IDS).logits
+    for changed in (zssvd_pl.load(exports[name], dtype=torch.bfloat16), zssvd_pl.load(exports[name]).half()):
+        logits = changed(IDS).logits
+        assert logits.dtype.itemsize == 2
+        assert (logits - expected).norm() < 0.03 * expected.norm()
+    places = dict.fromkeys(["model.embed_tokens", "model.norm", "model.rotary_emb", "lm_head", "model.layers.0"], "cpu")
+    for device_map in ("auto", places | {"model.layers.1": "disk"}):
+        mapped = zssvd_pl.load(exports[name], device_map=device_map, offload_folder=tmp_path)
+        torch.testing.assert_close(mapped(IDS).logits, expected)
+    ids = tokenizer("The class", return_tensors="pt").input_ids
+    piped = transformers.pipeline("text-generation", model, tokenizer=tokenizer)(
+        "The class", max_new_tokens=6, do_sample=False
+    )
+    assert piped[0]["generated_text"] == tokenizer.decode(model.generate(ids, max_new_tokens=6, do_sample=False)[0])
+    compiled = torch.compile(model, fullgraph=True, backend="eager")
+    torch.testing.assert_close(compiled(IDS, use_cache=False).logits, expected)
+
+
+@pytest.mark.parametrize("name", STORAGES)
+def test_a_lora_fine_tune(exports, name, tmp_path):
+    torch.manual_seed(0)
+    model = peft.get_peft_model(
+        zssvd_pl.load(exports[name]), peft.LoraConfig(target_modules="all-linear", task_type="CAUSAL_LM")
+    )
+    optimizer, losses = torch.optim.Adam([p for p in model.parameters() if p.requires_grad], 1e-2), []
+    for _ in range(10):
+        losses.append(model(IDS, labels=IDS).loss)
+        losses[-1].backward()
+        optimizer.step()
+        optimizer.zero_grad()
+    assert losses[-1] < 0.9 * losses[0]
+    model.save_pretrained(tmp_path)
+    reloaded = peft.PeftModel.from_pretrained(zssvd_pl.load(exports[name]), tmp_path)
+    torch.testing.assert_close(reloaded(IDS).logits, model(IDS).logits)
+
+
+def test_remote_code_runs_only_on_request(fit, refused, dense_folder, tmp_path, monkeypatch):
+    monkeypatch.setattr(transformers.dynamic_module_utils, "HF_MODULES_CACHE", str(tmp_path / "modules"))
+    folder = Path(shutil.copytree(dense_folder, tmp_path / "remote"))
+    (folder / "own.py").write_text(
+        "from transformers import LlamaConfig, LlamaForCausalLM\n"
+        "class OwnConfig(LlamaConfig):\n    model_type = 'own'\n"
+        "class OwnModel(LlamaForCausalLM):\n    config_class = OwnConfig\n"
+    )
+    auto_map = {"AutoConfig": "own.OwnConfig", "AutoModelForCausalLM": "own.OwnModel"}
+    config = json.loads((folder / "config.json").read_text()) | {"model_type": "own", "auto_map": auto_map}
+    (folder / "config.json").write_text(json.dumps(config))
+    assert "trust_remote_code" in refused(fit, f"--model.name_or_path={folder}")
+    run = fit(f"--model.name_or_path={folder}", "--model.trust_remote_code=true", "--trainer.max_epochs=0")
+    with pytest.raises(ZSSVDError, match="trust_remote_code"):
+        zssvd_pl.load(run / "model")
+    for load in (zssvd_pl.load, AutoModelForCausalLM.from_pretrained):
+        model = load(run / "model", trust_remote_code=True)
+        assert tiny.plain_perplexity(model) == pytest.approx(tiny.perplexities(run)[0], rel=1e-4)
+
+
+def test_a_generation_config_that_transformers_will_not_save(tokenizer, tmp_path):
+    model = tiny.make_model()
+    model.generation_config.temperature = 0.3  # without do_sample
+    zssvd_pl.compress(
+        model, tokenizer, [tiny.TEXT], seq_len=32, calibration_windows=4, iterations=0, output_dir=tmp_path
+    )
+    assert zssvd_pl.load(tmp_path / "model").generation_config.temperature == 0.3

@@ -1,0 +1,25 @@
+"""One rank of a two-process test. It runs a list of command lines in one process group, as imports are slow."""
+
+import json
+import os
+import sys
+from pathlib import Path
+
+from zssvd_pl.callbacks.export import Export
+from zssvd_pl.cli import main
+
+
+def record_held(self, trainer, module):
+    """How much of the dense and the compressed targets this rank holds."""
+    layers = module._run.model.layers.values()
+    dense = sum(
+        (layer.weight.to_local() if hasattr(layer.weight, "to_local") else layer.weight).nbytes for layer in layers
+    )
+    parts = sum(part.nbytes for layer in layers if layer.parts for part in layer.parts.local.values())
+    Path(trainer.default_root_dir, f"held-{os.environ['LOCAL_RANK']}.json").write_text(json.dumps([dense, parts]))
+
+
+if __name__ == "__main__":
+    Export.on_train_end = record_held
+    for arguments in json.loads(sys.argv[1]):
+        main(arguments)

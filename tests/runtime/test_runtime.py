@@ -1,0 +1,60 @@
+import random
+
+import pytest
+import torch
+
+from zssvd_pl import ZSSVDError
+from zssvd_pl.runtime.batches import share
+from zssvd_pl.runtime.files import atomic
+from zssvd_pl.runtime.ranks import Ranks
+from zssvd_pl.runtime.sums import Sums, mirrored
+from zssvd_pl.runtime.workspace import Workspace, parse_size
+
+CPU = torch.device("cpu")
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_ranks_see_each_window_once_and_take_the_same_steps(seed):
+    generator = random.Random(seed)
+    count, ranks, size, step = (generator.randint(1, top) for top in (20, 6, 4, 9))
+    windows = torch.arange(count)[:, None].expand(-1, 3)
+    shares = [share(windows, Ranks(CPU, rank, ranks), size, step=step) for rank in range(ranks)]
+    seen = [int(row[0]) for batches in shares for batch in batches if batch.indices for row in batch.ids]
+    assert sorted(seen) == list(range(count))
+    assert len({tuple((batch.ends_step, batch.step_windows) for batch in batches) for batches in shares}) == 1
+
+
+@pytest.mark.parametrize("capacity", [0, 10**8])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_gram_sums_in_memory_and_on_disk(tmp_path, capacity, dtype):
+    x = torch.randn(2, 3, 10, 300, generator=torch.Generator().manual_seed(0)).to(dtype)
+    sums = Sums(Ranks(), Workspace(CPU, capacity, tmp_path), {"c": ((300, 300), 0)})
+    for batch in x:
+        sums.add_gram("c", batch, 0.5)
+    rows = x.double().view(-1, 300)
+    torch.testing.assert_close(mirrored(sums.totals()["c"]), (rows.T @ rows / 2).float())
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_workspace_counts_tensors_until_they_are_freed(tmp_path):
+    workspace = Workspace(CPU, 1000, tmp_path)
+    held, spilled = workspace.zeros((200,)), workspace.keep(torch.ones(200))
+    assert (workspace.free, spilled.sum()) == (200, 200)
+    del held
+    assert workspace.free == 1000
+
+
+def test_a_failed_write_leaves_the_old_folder(tmp_path):
+    (tmp_path / "model").mkdir()
+    (tmp_path / "model" / "old").touch()
+    with pytest.raises(ZSSVDError, match="No space"), atomic(tmp_path / "model") as partial:
+        partial.mkdir()
+        raise OSError(28, "No space left on device")
+    assert [path.name for path in tmp_path.rglob("*")] == ["model", "old"]
+
+
+def test_sizes():
+    assert [parse_size(size, "x") for size in (5, "2GB", "1.5 KiB", "3m", "2e9")] == [5, 2e9, 1536, 3e6, 2e9]
+    for size in ("two", -1, 0, "2 GX"):
+        with pytest.raises(ZSSVDError, match="--limit"):
+            parse_size(size, "--limit")
