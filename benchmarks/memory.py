@@ -45,7 +45,8 @@ def main() -> None:
             results, _, anonymous = measured_fit(folder / "run", *arguments)
             print(
                 f"| {windows} | {iterations} | {results['sizes']['dense_model_bytes'] / 1e9:.2f} GB "
-                f"| {planned_memory(arguments)} | {anonymous / 1e9:.2f} GB | {results['seconds']['calibration']:.0f} s |",
+                f"| {planned_memory(arguments)} | {anonymous / 1e9:.2f} GB | "
+                f"{results['seconds']['calibration']:.0f} s |",
                 flush=True,
             )
             shutil.rmtree(folder / "run")

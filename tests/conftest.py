@@ -7,6 +7,10 @@ import pytest
 from tests import tiny
 
 
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: "test_two_ranks" not in item.name)  # the longest test must not start last
+
+
 @pytest.fixture(scope="session", autouse=True)
 def _private_caches(tmp_path_factory):
     os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
@@ -53,6 +57,7 @@ def fit_arguments(inputs, dense_folder):
             "data.calibration_windows": 41,
             "data.evaluation_windows": 5,
             "data.held_back_windows": 7,
+            "data.batch_size": 8,
             "trainer.accelerator": "cpu",
             "trainer.max_epochs": 2,
             "trainer.default_root_dir": run,

@@ -6,7 +6,7 @@ import torch
 import zssvd_pl
 from tests import tiny
 
-OPTIONS = {"seq_len": tiny.SEQ_LEN, "calibration_windows": 41, "held_back_windows": 7}
+OPTIONS = {"seq_len": tiny.SEQ_LEN, "calibration_windows": 41, "held_back_windows": 7, "batch_size": 8}
 
 
 def test_compress_is_the_command_and_leaves_its_input_alone(trained, tokenizer, finished, tmp_path, monkeypatch):

@@ -160,7 +160,11 @@ def test_a_target_in_bytes_and_rounded_ranks(fit):
     assert {rank % 4 for rank in tiny.ranks_of(run).values() if rank} == {0}
 
 
-@pytest.mark.parametrize("recipe", ["zssvd", "best", "ablations/recompute"])
+@pytest.mark.parametrize(
+    "method",
+    [[], ["--config=best", "--model.correction.windows_per_step=4"], ["--config=ablations/recompute"]],
+    ids=["paper", "best", "recompute"],
+)
 @pytest.mark.parametrize(
     "setting",
     [
@@ -169,17 +173,8 @@ def test_a_target_in_bytes_and_rounded_ranks(fit):
     ],
     ids=["limit", "checkpointing"],
 )
-def test_memory_settings_do_not_change_the_result(fit, recipe, setting):
-    common = [
-        "--config",
-        recipe,
-        f"--data.seq_len={tiny.SEQ_LEN}",
-        "--data.calibration_windows=9",
-        "--trainer.max_epochs=1",
-    ]
-    common += [arg for arg in ["--model.correction.windows_per_step=4"] if recipe == "best"]
-    if recipe == "zssvd":
-        common = common[2:]
+def test_memory_settings_do_not_change_the_result(fit, method, setting):
+    common = [*method, "--data.calibration_windows=9", "--trainer.max_epochs=1"]
     free, bounded = fit(*common), fit(*common, *setting, name="bounded")
     assert tiny.ranks_of(bounded) == tiny.ranks_of(free)
     assert tiny.perplexities(bounded) == pytest.approx(tiny.perplexities(free), rel=1e-3)

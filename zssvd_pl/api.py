@@ -30,9 +30,10 @@ def compress(
     recipe: str | Sequence[str] = (),
     iterations: int | None = None,
     output_dir: str | os.PathLike | None = None,
+    device: str | torch.device | None = None,
     **options: Any,
 ) -> Any:
-    """Return a compressed copy of a causal language model, on the model's device. The model is not changed.
+    """Return a compressed copy of a causal language model. The model is not changed.
 
     Args:
         model: A transformers model.
@@ -42,6 +43,8 @@ def compress(
         recipe: Shipped recipes or YAML files, such as "best" or ["best", "hq"]; later ones and `options` win.
         iterations: Correction iterations; 0 is one-shot. None is the recipe's number, or else 5.
         output_dir: A folder for the model, checkpoints, results and report. Without it nothing of the run is kept.
+        device: Where to compute and return the result; None is the model's device. A model on the CPU with
+            device="cuda" needs half the GPU memory.
         options: Any other argument of `ZSSVDModule` or `TextDataModule`.
     """
     config = _merged([recipe] if isinstance(recipe, str | os.PathLike) else recipe)
@@ -59,12 +62,13 @@ def compress(
         for context in (quiet_libraries(), torch.inference_mode(False), torch.enable_grad()):
             stack.enter_context(context)
         module = ZSSVDModule.from_model(model, tokenizer, **sections["model"])
-        device = model.device
+        device = torch.device(device or model.device)
+        folder = output_dir or stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
         trainer = Trainer(
             accelerator="cuda" if device.type == "cuda" else "cpu",
-            devices=[device.index] if device.type == "cuda" else 1,
+            devices=[device.index or 0] if device.type == "cuda" else 1,
             max_epochs=iterations,
-            default_root_dir=output_dir or stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True)),
+            default_root_dir=os.fspath(folder),
             enable_checkpointing=output_dir is not None,
             enable_model_summary=False,
             enable_progress_bar=False,

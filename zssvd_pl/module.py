@@ -217,6 +217,7 @@ class ZSSVDModule(LightningModule):
 
     def on_train_epoch_start(self) -> None:
         run = self._run
+        self._progress.say(f"Iteration {run.iteration + 1} ...")
         with self._progress.phase("correction"):
             run.protect_best()
             self._optimizer.begin(run.iteration, sum(row["undone"] for row in run.results.iterations))

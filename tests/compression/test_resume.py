@@ -78,7 +78,8 @@ def die_at(owner, name, call):
         return real(*args, **kwargs)
     setattr(owner, name, wrapper)
 
-places = {"truncation": (truncation, "decompose", 5), "iteration": (optimizers, "truncate", 3), "write": (torch, "save", 3)}
+places = {"truncation": (truncation, "decompose", 5), "iteration": (optimizers, "truncate", 3)}
+places["write"] = torch, "save", 3
 for name, place in places.items():
     if not os.fork():
         die_at(*place)

@@ -1,3 +1,4 @@
+import itertools
 import random
 
 import pytest
@@ -21,7 +22,7 @@ def read(tokenizer, evaluation=(), **options):
 @pytest.mark.parametrize("seed", range(10))
 def test_passages_do_not_depend_on_how_the_text_arrives(seed):
     text, cuts = tiny.TEXT[:3000], [0, *sorted(random.Random(seed).sample(range(3000), 40)), 3000]
-    pieces = [text[start:end] for start, end in zip(cuts, cuts[1:], strict=False)]
+    pieces = [text[start:end] for start, end in itertools.pairwise(cuts)]
     assert windows.sample_passages(pieces, 100, 1000, seed) == windows.sample_passages([text], 100, 1000, seed)
     assert "".join(windows.sample_passages(pieces, 100, 10**6, seed).passages) == text
 

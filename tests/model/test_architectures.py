@@ -14,7 +14,13 @@ IDS = tiny.windows_of(tiny.OTHER_TEXT)[:2, :12]
 
 
 def compress(model, tokenizer, **options):
-    options = {"seq_len": tiny.SEQ_LEN, "calibration_windows": 6, "iterations": 1, "retention": 0.6} | options
+    options = {
+        "seq_len": tiny.SEQ_LEN,
+        "calibration_windows": 6,
+        "batch_size": 6,
+        "iterations": 1,
+        "retention": 0.6,
+    } | options
     return zssvd_pl.compress(model, tokenizer, [tiny.TEXT], save_statistics=False, **options)
 
 

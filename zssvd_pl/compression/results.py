@@ -1,5 +1,6 @@
 """The record of a run: what `results.json` and every checkpoint hold, as plain data."""
 
+import functools
 from dataclasses import asdict, dataclass, field
 from importlib import metadata
 from typing import Any
@@ -68,5 +69,8 @@ class Results:
         }
 
 
+_version = functools.cache(metadata.version)
+
+
 def versions(*others: str) -> dict[str, str]:
-    return {name: metadata.version(name) for name in (*_PACKAGES, *others)}
+    return {name: _version(name) for name in (*_PACKAGES, *others)}

@@ -61,6 +61,7 @@ class Weights:
 
     def put(self, target: Target, factors: Factors | None) -> None:
         """Store an owned target as these factors, or with None as its original."""
+        form: dict[str, Any]
         if factors is None:
             parts = self.storage.encode_dense(self.original(target), self.dtype) if self.storage.bits else None
             form = {"layout": "dense", "rank": None, "bits": self.storage.bits}

@@ -96,7 +96,8 @@ class TextDataModule(LightningDataModule):
         calibrating = calibrating or not self.evaluation
         if self._calibration is not None or (self._sets and not calibrating):
             return
-        sets, calibration_text = {}, None
+        sets: dict[str, Tensor] = {}
+        calibration_text = None
         if calibrating:
             calibration_text, drawn = self._draw_calibration(tokenizer)
         for source in self.evaluation:

@@ -103,7 +103,8 @@ def read_table(path: Path, encoding: str | None, column: str | None) -> Records:
         ]
         headers = [split for split in splits if records.match_column(split[0], column) is not None]
         if not headers:
-            raise records.no_column(str(path), max((split[0] for split in splits[:5]), key=len, default=[]), column)
+            first_row: list[str] = max((split[0] for split in splits[:5]), key=len, default=[])
+            raise records.no_column(str(path), first_row, column)
         # Only a lone cell may be a title; once a wider header is seen, later rows are data.
         header, skipped, delimiter = next((split for split in headers if len(split[0]) > 1), headers[0])
         index = header.index(records.choose_column(header, column, str(path)))

@@ -15,7 +15,7 @@ class WindowPerplexity(Perplexity):
     """torchmetrics' perplexity, fed with summed losses instead of logits, which are never held whole."""
 
     def __init__(self, model: WorkingModel, ranks: Ranks) -> None:
-        super().__init__(sync_on_compute=ranks.count > 1)
+        super().__init__(sync_on_compute=ranks.count > 1)  # type: ignore[arg-type]
         self.set_dtype(torch.float64).to(ranks.device)
         self._measured = (model, ranks)  # in a tuple, so that the model does not become a submodule
         self._losses: list[tuple[Tensor, Tensor]] = []

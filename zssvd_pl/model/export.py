@@ -19,7 +19,7 @@ Forms = dict[str, dict[str, Any]]  # layer name -> layout, rank and bits
 def compressed_model(source: Any, forms: Forms, tensors: Mapping[str, Tensor]) -> Any:
     """The source model with its targets swapped for the given tensors. It shares the source's other weights."""
     model = shallow_copy(source)
-    model.__class__ = modeling_zssvd.compressed_class(type(source))
+    model.__class__ = modeling_zssvd.compressed_class(source.__class__)
     model.config.zssvd = {"format_version": modeling_zssvd.FORMAT_VERSION, "layers": forms}
     modeling_zssvd.swap_layers(model, forms)
     model.load_state_dict(tensors, strict=False, assign=True)
@@ -61,8 +61,8 @@ def save(model: Any, tokenizer: Any, card: str, folder: Path) -> None:
 
 def load_model(name_or_path: str, trust_remote_code: bool = False, compressed_only: bool = False, **kwargs: Any) -> Any:
     """Open a compressed or dense model. A compressed one is built by this package's code, never the folder's."""
-    path, options = locate(name_or_path)
-    options = {**options, **kwargs, "trust_remote_code": trust_remote_code}
+    path, gguf = locate(name_or_path)
+    options: dict[str, Any] = {**gguf, **kwargs, "trust_remote_code": trust_remote_code}
     hub = {key: value for key, value in options.items() if key in _HUB_OPTIONS}
     with reading(f"the model {name_or_path}"):
         config, _ = AutoConfig.from_pretrained(path, return_unused_kwargs=True, **hub)

@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 import xxhash
+from accelerate.hooks import remove_hook_from_module
 from safetensors import SafetensorError
 from torch import Tensor, nn
 from transformers import MODEL_FOR_CAUSAL_LM_MAPPING, AutoConfig, AutoModelForCausalLM, AutoTokenizer
@@ -82,6 +83,7 @@ class SourceModel:
         require(not any(p.is_meta for p in model.parameters()), f"{name} is partly offloaded; load it on the CPU.")
         source.config, source.tokenizer = model.config, tokenizer
         source.model = source.skeleton = shallow_copy(model).eval()
+        remove_hook_from_module(source.model, recurse=True)  # those of a device_map would move our inputs
         return source
 
     @cached_property

@@ -132,7 +132,8 @@ class WorkingModel(nn.Module):
         """
         flat, labels = hidden.detach()[:, :-1].flatten(0, 1), ids[:, 1:].flatten()
         teacher = None if teacher is None else teacher[:, :-1].flatten(0, 1).to(flat)
-        gradients, total = [], flat.new_zeros((), dtype=torch.float64)
+        gradients: list[Tensor] = []
+        total = flat.new_zeros((), dtype=torch.float64)
         for chunk in self._chunks(len(labels)):
             inputs, wanted = flat[chunk].clone().requires_grad_(), labels[chunk, None]
             logits = self.logits(inputs)
