@@ -15,6 +15,7 @@ from zssvd_pl.cli import main
 TEXT = "\n".join(topics[name] for name in ("assignment", "class", "calls", "execmodel", "import", "compound"))
 OTHER_TEXT = topics["formatstrings"]
 SEQ_LEN = 32
+SAMPLE_IDS = torch.tensor([[5, 80, 200]])
 CHAT_TEMPLATE = "{% for m in messages %}[{{ m.role }}] {{ m.content }}\n{% endfor %}"
 
 _SIZE = {"vocab_size": 264, "hidden_size": 32, "num_hidden_layers": 2, "num_attention_heads": 4}

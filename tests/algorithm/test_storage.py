@@ -37,7 +37,7 @@ def test_the_size_is_the_real_one_and_the_layer_is_the_product(storage, shape, d
     assert sum(part.nbytes for part in parts.values()) == storage.size(*shape, rank, dtype.itemsize)
     tolerance = 1e-5 if dtype == torch.float32 and "weight_scale" not in parts else 0.04
     assert (product(parts) - pair.product()).norm() <= tolerance * pair.product().norm()
-    for tokens in (1, 20):  # the two 8-bit paths
+    for tokens in (1, 20):  # few and many tokens take different paths
         x = torch.randn(2, tokens, shape[1])
         with torch.no_grad():
             y = layer_of(storage, parts, shape, rank, dtype)(x.to(dtype))

@@ -1,4 +1,6 @@
+import io
 import json
+import sys
 from importlib import metadata
 
 import pytest
@@ -42,6 +44,12 @@ def test_generate(finished, printed, tokenizer, prompt):
     command = ["generate", "--model", finished / "model", "--prompt", prompt, "--max_new_tokens=9"]
     assert printed(*command) == continued(prompt) + "\n"
     assert printed(*command, "--chat") == continued(f"[user] {prompt}\n")[-9:] + "\n"
+
+
+def test_generate_on_an_ascii_terminal(finished, monkeypatch):
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), encoding="ascii", write_through=True))
+    tiny.zssvd("generate", "--model", finished / "model", "--prompt=é", "--max_new_tokens=1")
+    assert sys.stdout.buffer.getvalue().startswith(rb"\xe9")
 
 
 ITEMS = [

@@ -1,5 +1,6 @@
 """The `zssvd` command. Nothing heavy is imported until a command needs it."""
 
+import io
 import logging
 import sys
 from collections.abc import Sequence
@@ -12,6 +13,8 @@ _LOST_PEER = ("Connection closed by peer", "Connection reset by peer", "Broken p
 
 def main(arguments: Sequence[str] | None = None) -> None:
     arguments = list(sys.argv[1:] if arguments is None else arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a model may write what the terminal cannot show
     log, handler = logging.getLogger("zssvd_pl"), logging.StreamHandler(sys.stderr)
     log.addHandler(handler)
     log.setLevel(logging.INFO)

@@ -82,12 +82,15 @@ def read_json(path: Path, encoding: str | None, column: str | None) -> Records:
 
 
 def _unwrapped(value: Any, column: str | None) -> list[Any]:
-    """The records inside a wrapper such as {"data": [...]}, or else the value itself."""
+    """The records in a list or in a wrapper such as {"data": [...]}; anything else, a chat too, is one record."""
+    inner = [value]
     if isinstance(value, dict) and records.match_column(value, column) is None:
-        lists = [item for item in value.values() if isinstance(item, list) and item]
-        if len(lists) == 1 and not (isinstance(lists[0][0], dict) and {"role", "from"} & lists[0][0].keys()):
-            return lists[0]
-    return [value]
+        inner = list(value.values())
+    lists = [item for item in inner if isinstance(item, list) and item]
+    if len(lists) != 1:
+        return [value]
+    keys = {key.casefold() for key in lists[0][0]} if isinstance(lists[0][0], dict) else set()
+    return [value] if keys & {"role", "from"} else lists[0]
 
 
 def read_table(path: Path, encoding: str | None, column: str | None) -> Records:

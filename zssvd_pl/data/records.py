@@ -27,7 +27,9 @@ def match_column(names: Iterable[str], wanted: str | None) -> str | None:
 
 def no_column(where: str, names: Iterable[str], wanted: str | None) -> ZSSVDError:
     found = ", ".join(repr(str(name)[:40]) for name in list(names)[:12])
-    return ZSSVDError(f"{where} has no column {wanted or 'text'!r}, only {found}. Add ::column=NAME to the source.")
+    return ZSSVDError(
+        f"{where} has no column {wanted or 'text'!r}, {f'only {found}' if found else 'nor any other'}. Add ::column=NAME to the source."
+    )
 
 
 def choose_column(names: Iterable[str], wanted: str | None, where: str) -> str:
@@ -41,7 +43,14 @@ def choose_column(names: Iterable[str], wanted: str | None, where: str) -> str:
 def record_text(record: Any, column: str | None, tokenizer: Any, where: str) -> str:
     """The text of a string, a chat, or a mapping that holds either. An empty record gives ''."""
     if isinstance(record, Mapping):
-        record = record[choose_column(record, column, where)] if record else None
+        name = choose_column(record, column, where) if record else None
+        if (
+            name is not None
+            and not isinstance(record[name], str | list | tuple | None)
+            and not match_column(record, column)
+        ):
+            raise no_column(where, record, column)  # its only field is no text
+        record = record.get(name)
     if isinstance(record, list | tuple):
         record = _chat(record, tokenizer, where) if record else None
     require(record is None or isinstance(record, str), f"{where} holds {type(record).__name__}, not text or a chat.")

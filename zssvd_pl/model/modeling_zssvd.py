@@ -18,7 +18,7 @@ from transformers.dynamic_module_utils import get_class_from_dynamic_module
 
 FORMAT_VERSION = 1
 _ENTRY = "modeling_zssvd.ZSSVDForCausalLM"
-_FEW_TOKENS = 8  # up to here a product is bound by reading the weights, and the 8-bit kernel wins
+_FEW_TOKENS = 8  # up to here a product is bound by reading the weights, not by arithmetic
 
 
 def part_shapes(rows: int, columns: int, form: dict[str, Any]) -> dict[str, tuple[tuple[int, ...], Any]]:
@@ -76,7 +76,7 @@ def _scaled_linear(x: Tensor, values: Tensor, scale: Tensor) -> Tensor:
     if (
         x.device.type == "cpu"
         and x.dtype == torch.bfloat16
-        and x.numel() <= _FEW_TOKENS * x.shape[-1]
+        and 0 < x.numel() <= _FEW_TOKENS * x.shape[-1]
         and x.shape[-1] % 16 == 0  # the kernel reads whole vectors, with aligned loads
         and not torch.is_grad_enabled()
         and not torch.compiler.is_compiling()
@@ -109,24 +109,34 @@ class CompressedLinear(nn.Linear):
 
     def forward(self, x: Tensor) -> Tensor:
         own: Any = self
-        if not self.quantized:
-            inner = linear(x, own.weight)
-            if self.layout == "factored":
-                return linear(inner, own.left, own.bias)
-            y = linear(inner, own.left)
+        if self.quantized:
+            y = self._quantized(x)
+        elif self.layout == "factored":
+            return linear(linear(x, own.weight), own.left, own.bias)
+        elif x.is_cpu and x.numel() > _FEW_TOKENS * self.in_features:
+            # With the tokens last, putting the outputs in order copies whole rows instead of single numbers.
+            inner = own.weight @ x.reshape(-1, self.in_features).T
+            y = torch.cat([inner, own.left @ inner]).index_select(0, own.order).T.contiguous().view(*x.shape[:-1], -1)
         else:
-            packed = own.input_scale.shape[0]
-            y = inner = _scaled_linear(x[..., :packed] * own.input_scale.to(x.dtype), own.weight, own.weight_scale)
-            if packed < self.in_features:
-                inner = inner + linear(x[..., packed:], own.weight_rest)
-            if self.layout != "dense":
-                y = _scaled_linear(inner, own.left, own.left_scale)
-            if self.layout == "remapped" and self.in_features < self.out_features:
-                y = torch.cat([y, linear(inner, own.left_rest)], -1)
+            inner = linear(x, own.weight)
+            y = torch.cat([inner, linear(inner, own.left)], -1).index_select(-1, own.order)
+        bias = own.bias
+        return y if bias is None else y + bias.to(y.dtype)
+
+    def _quantized(self, x: Tensor) -> Tensor:
+        own: Any = self
+        packed = own.input_scale.shape[0]
+        inner = _scaled_linear(x[..., :packed] * own.input_scale.to(x.dtype), own.weight, own.weight_scale)
+        if self.layout == "dense":
+            return inner
+        if packed < self.in_features:
+            inner = inner + linear(x[..., packed:], own.weight_rest)
+        y = _scaled_linear(inner, own.left, own.left_scale)
         if self.layout == "pivoted":
-            y = torch.cat([inner, y], -1)
-            y = y.gather(-1, own.order.long().expand_as(y))
-        return y if own.bias is None else y + own.bias.to(y.dtype)
+            return torch.cat([inner, y], -1).index_select(-1, own.order)
+        if self.layout == "remapped" and self.in_features < self.out_features:
+            return torch.cat([y, linear(inner, own.left_rest)], -1)
+        return y
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, {self.form}"
