@@ -44,7 +44,7 @@ SUITES = {
         "two-sided second-order pivoted": at(0.6, BEST, ONE_SHOT),
     },
     "table": {
-        name: at(0.6, f"--config={name}", "--trainer.max_epochs=1")
+        name: at(0.6, f"--config={name}", "--trainer.max_epochs=1", "--model.export=last")
         if "recompute" in name
         else at(0.6, f"--config={name}")
         for name in recipes.names()
@@ -64,6 +64,7 @@ def measure(name: str, arguments: list[str], dense: Path, options: argparse.Name
                 f"--data.calibration={options.calibration}",
                 "--data.seq_len=512",
             ]
+            benchmark += ["--data.held_back_windows=1"] * (options.suite == "table")  # its rows choose nothing
             benchmark += [f"--data.calibration_windows={options.windows}", "--trainer.enable_checkpointing=false"]
             zssvd(["fit", *arguments, *benchmark, f"--trainer.default_root_dir={run}"])
         results = json.loads((run / "results.json").read_text())
@@ -80,7 +81,7 @@ def score(dense: Path, model: Path, options: argparse.Namespace) -> dict[str, An
             [sys.executable, options.judge, dense, model, *options.texts], stdout=subprocess.PIPE, check=True
         )
         return dict(json.loads(judged.stdout.splitlines()[-1]))
-    windows = ["--seq_len=512", "--evaluation_windows=16"]
+    windows = ["--seq_len=512", f"--evaluation_windows={options.scored}"]
     with contextlib.redirect_stdout(io.StringIO()) as printed:
         zssvd(["evaluate", f"--model={model}", f"--evaluation={json.dumps(options.texts)}", *windows])
     return {name: round(value, 2) for name, value in json.loads(printed.getvalue())["perplexity"].items()}
@@ -90,8 +91,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suite", choices=SUITES)
     parser.add_argument("calibration", help="the calibration text")
-    parser.add_argument("texts", nargs="*", help="the texts to score, on 16 evenly spaced windows of 512 tokens")
+    parser.add_argument("texts", nargs="*", help="the texts to score, in windows of 512 tokens")
     parser.add_argument("--windows", type=int, default=64, help="calibration windows")
+    parser.add_argument("--scored", type=int, default=16, help="evenly spaced windows of each text, without --judge")
     parser.add_argument("--timed", action="store_true", help="also give each row's time, in forward passes")
     parser.add_argument("--rows", nargs="+", help="only these rows of the suite")
     parser.add_argument("--judge", help="score with `python JUDGE DENSE EXPORT TEXTS`, which prints a JSON line")

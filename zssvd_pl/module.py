@@ -177,8 +177,8 @@ class ZSSVDModule(LightningModule):
                 self._run.adopt(replace(earlier.results, seconds={}))
                 self._run.weights.restore(snapshot)
 
-    def _plan(self, model: Any, trainer: Trainer | None) -> Run:
-        ranks = ranks_of(trainer) if trainer else Ranks(self.device)
+    def _plan(self, model: Any, trainer: Trainer | None, ranks: Ranks | None = None) -> Run:
+        ranks = ranks or (ranks_of(trainer) if trainer else Ranks(self.device))
         work = workload_of(trainer, ranks, model, self._data if trainer else TextDataModule())
         return Run(self._source, model, self._method, self._resources, work, ranks, self._progress)
 

@@ -74,3 +74,8 @@ def test_effective_rank():
     assert effective_rank(torch.diag(torch.tensor([90.0, 4, 4, 2]).sqrt())) == 3
     assert effective_rank(torch.zeros(3, 5)) == 0
     assert diagonal_root(torch.zeros(3)) == Root()
+
+
+def test_ridge_and_shrinkage():
+    root = cholesky_root(torch.tensor([[1.0, 1], [1, 3]]), ridge=0.5, shrinkage=0.1).factor
+    torch.testing.assert_close(root @ root.T, torch.tensor([[2.1, 1], [1, 4.3]]))

@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import pytest
+import transformers
 
 import zssvd_pl
 from tests import tiny
@@ -111,3 +112,13 @@ def test_plan_needs_only_a_config(trained, finished, tmp_path, capsys):
     assert planned[0] == pytest.approx(results["sizes"]["model_bytes"], rel=0.005)
     assert planned[1] == pytest.approx(results["statistics"]["bytes"], rel=0.1)
     assert not (tmp_path / "run").exists()
+
+
+def test_plan_for_gpus_that_are_not_here(tmp_path, capsys):
+    transformers.LlamaConfig(dtype="bfloat16").save_pretrained(tmp_path)  # LLaMA-7B
+    tiny.zssvd(
+        "plan", f"--model.name_or_path={tmp_path}", "--config=fsdp", "--trainer.accelerator=cuda", "--trainer.devices=8"
+    )
+    printed = capsys.readouterr().out
+    assert "8 x cuda" in printed
+    assert f"{2 * 32 * (4 * 4096**2 + 3 * 4096 * 11008) / 1e9:.1f} GB ->" in printed

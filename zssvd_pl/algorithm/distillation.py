@@ -24,9 +24,9 @@ class Distillation(Correction):
         windows_per_step: Windows in one optimizer step, over all devices. null is one batch on each device.
     """
 
-    rate: float = 2e-3
+    rate: float = 1.5e-3
     decay: float = 0.7
-    label_weight: float = 0.0
+    label_weight: float = 0.1
     windows_per_step: int | None = None
 
     def __post_init__(self) -> None:

@@ -44,14 +44,14 @@ class Metric(NamedTuple):
     output: Root = Root()
 
 
-def cholesky_root(covariance: Tensor, ridge: float) -> Root:
-    """S with S S' = C + ridge * mean(diag C) * I. The ridge grows tenfold until the factorisation succeeds."""
+def cholesky_root(covariance: Tensor, ridge: float, shrinkage: float = 0.0) -> Root:
+    """S with S S' = C + shrinkage diag(C) + ridge mean(diag C) I. The ridge grows tenfold until that factorises."""
     level = covariance.diagonal().mean()
     if level == 0:
         return Root()
     for _ in range(12):
         damped = covariance.clone()
-        damped.diagonal().add_(ridge * level)
+        damped.diagonal().mul_(1 + shrinkage).add_(ridge * level)
         factor, failed = torch.linalg.cholesky_ex(damped)
         if not failed:
             return Root(factor)
@@ -91,16 +91,19 @@ class ActivationWhitening(Whitening):
 
     Args:
         ridge: Added to the covariance's diagonal, as a share of its mean.
+        shrinkage: Added to the diagonal, as a share of each entry. It guards against text unlike the calibration's.
     """
 
     ridge: float = 1e-4
+    shrinkage: float = 0.0
     statistics: ClassVar[tuple[Statistic, ...]] = (Statistic.INPUT_COVARIANCE,)
 
     def __post_init__(self) -> None:
         require(self.ridge >= 0, f"whitening.ridge must not be negative; got {self.ridge}.")
+        require(self.shrinkage >= 0, f"whitening.shrinkage must not be negative; got {self.shrinkage}.")
 
     def input_root(self, statistics: Mapping[Statistic, Tensor]) -> Root:
-        return cholesky_root(statistics[Statistic.INPUT_COVARIANCE], self.ridge)
+        return cholesky_root(statistics[Statistic.INPUT_COVARIANCE], self.ridge, self.shrinkage)
 
 
 @dataclass
@@ -111,11 +114,13 @@ class TwoSidedWhitening(ActivationWhitening):
 
     Args:
         ridge: Added to the input covariance's diagonal, as a share of its mean.
-        damping: The same for the gradient covariance.
+        shrinkage: Added to that diagonal, as a share of each entry. It guards against text unlike the calibration's.
+        damping: Added to the gradient covariance's diagonal, as a share of its mean.
     """
 
-    ridge: float = 1e-2
-    damping: float = 0.1
+    ridge: float = 1e-3
+    shrinkage: float = 0.2
+    damping: float = 0.03
     statistics = (Statistic.INPUT_COVARIANCE, Statistic.OUTPUT_COVARIANCE)
 
     def __post_init__(self) -> None:

@@ -4,6 +4,7 @@ import json
 import sys
 import warnings
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ from zssvd_pl.data.datamodule import TextDataModule
 from zssvd_pl.errors import ZSSVDError, first_line, require
 from zssvd_pl.module import ZSSVDModule
 from zssvd_pl.runtime.workspace import format_size
+from zssvd_pl.trainer import ranks_of
 
 
 class _CLI(LightningCLI):
@@ -42,13 +44,22 @@ class _CLI(LightningCLI):
             raise ZSSVDError(str(cause) if cause else first_line(error)) from error
 
 
+class _PlanCLI(_CLI):
+    """Plans for GPUs that this machine need not have."""
+
+    def instantiate_trainer(self, **kwargs: Any) -> Trainer:
+        self.absent_gpus = self.config.trainer.accelerator in ("cuda", "gpu") and not torch.cuda.is_available()
+        return super().instantiate_trainer(**kwargs, **({"accelerator": "cpu"} if self.absent_gpus else {}))
+
+
 def run(command: str, arguments: list[str]) -> None:
     cli = _configured(command, resolve(arguments))
     module, data, trainer, path = cli.model, cli.datamodule, cli.trainer, cli.config.ckpt_path
     require(trainer.max_epochs is not None and trainer.max_epochs >= 0, "--trainer.max_epochs must be 0 or more.")
-    if command == "plan":
+    if isinstance(cli, _PlanCLI):
         trainer.datamodule, module.trainer = data, trainer  # type: ignore[attr-defined]
-        print(describe_plan(module._plan(module._source.skeleton, trainer)))
+        ranks = replace(ranks_of(trainer), device=torch.device("cuda")) if cli.absent_gpus else None
+        print(describe_plan(module._plan(module._source.skeleton, trainer, ranks)))
     elif command == "validate":
         require(path, "validate needs --ckpt_path; for a model folder use `zssvd evaluate`.")
         trainer.loggers = [] if isinstance(trainer.logger, CSVLogger) else trainer.loggers
@@ -72,7 +83,7 @@ def _configured(command: str, arguments: list[str]) -> LightningCLI:
     }
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Lightning objects to arguments that do not come from sys.argv
-        return _CLI(
+        return (_PlanCLI if command == "plan" else _CLI)(
             ZSSVDModule,
             TextDataModule,
             save_config_callback=None,
