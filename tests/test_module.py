@@ -33,6 +33,7 @@ def test_the_run_folder(finished, dense_folder):
     names = {file.name for file in (finished / "checkpoints").iterdir()}
     assert names == {"iteration-000.ckpt", "iteration-001.ckpt", "iteration-002.ckpt", "last.ckpt"}
     assert {file.suffix for file in (finished / "model").iterdir()} == {".json", ".safetensors", ".py", ".md", ".jinja"}
+    assert len({file.stat().st_mode for file in (finished / "model").iterdir()}) == 1
     assert AutoTokenizer.from_pretrained(finished / "model").chat_template == tiny.CHAT_TEMPLATE
     sizes = tiny.results_of(finished)["sizes"]
     assert sizes["model_bytes"] == sum(tensor.nbytes for tensor in tiny.tensors_of(finished / "model").values())
@@ -205,3 +206,8 @@ def test_validate_after_fit_and_from_a_checkpoint(trained, tokenizer, tmp_path):
     for candidate in (module, reopened):
         scores = trainer.validate(candidate, datamodule=small_data(), verbose=False)
         assert scores[0]["perplexity/text"] == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_trainer_without_max_epochs_is_refused(trained, tokenizer, tmp_path):
+    with pytest.raises(zssvd_pl.ZSSVDError, match="max_epochs"):
+        trainer_in(tmp_path).fit(zssvd_pl.ZSSVDModule.from_model(trained, tokenizer), datamodule=small_data())

@@ -40,7 +40,7 @@ def adapt_trainer(trainer: Trainer) -> None:
             getattr(trainer, name) == value and type(getattr(trainer, name)) is type(value),
             f"--trainer.{name} would cut iterations short; leave it, and set the --data.*_windows options instead.",
         )
-    require(trainer.max_epochs is not None or trainer.state.fn != "fit", "Set max_epochs; the paper uses 5.")
+    require(trainer.max_epochs != 1000, "max_epochs is Lightning's default of 1000; set it. The paper uses 5.")
     trainer.num_sanity_val_steps = 0
     strategy.checkpoint_io = SafeCheckpointIO()
     plugin: Any = trainer.precision_plugin

@@ -154,3 +154,12 @@ def test_load_from_checkpoint_gives_each_iteration(finished):
         module = zssvd_pl.ZSSVDModule.load_from_checkpoint(finished / f"checkpoints/iteration-00{iteration}.ckpt")
         for model in (module, module.compressed_model()):
             assert tiny.plain_perplexity(model) == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_lost_best_checkpoint_gives_a_notice_and_the_best_of_the_rest(fit):
+    run = fit(*RUINOUS, "--trainer.max_epochs=1")
+    (run / "checkpoints/iteration-000.ckpt").unlink()
+    results = tiny.results_of(fit(*RUINOUS, "--ckpt_path=last", "--trainer.max_epochs=4"))
+    held_back = tiny.perplexities(run, "held_back")
+    assert results["exported_iteration"] == held_back.index(min(held_back[1:]))
+    assert "iteration-000.ckpt is missing" in results["notices"][0]

@@ -119,7 +119,7 @@ class Run:
 
     def protect_best(self) -> None:
         """Before the weights change, set them aside if no earlier iteration was better."""
-        if self._best is None or self.results.best_iteration(HELD_BACK) == self.iteration:
+        if self._leads():
             self._best = None  # frees its room for the new one
             self._best = self.iteration, self.weights.snapshot(self.workspace)
 
@@ -143,10 +143,13 @@ class Run:
 
     def return_to_best(self) -> int:
         """Bring back the best weights that are at hand, and give their iteration. Collective."""
-        if self._best is None or self._perplexity(self.iteration) < self._perplexity(self._best[0]):
+        if self._best is None or self._leads():
             return self.iteration
         self.weights.restore(self._best[1])
         return self._best[0]
+
+    def _leads(self) -> bool:
+        return self._best is None or self._perplexity(self.iteration) < self._perplexity(self._best[0])
 
     def _perplexity(self, iteration: int) -> float:
         return float(self.results.iterations[iteration]["perplexity"][HELD_BACK])

@@ -27,9 +27,8 @@ def match_column(names: Iterable[str], wanted: str | None) -> str | None:
 
 def no_column(where: str, names: Iterable[str], wanted: str | None) -> ZSSVDError:
     found = ", ".join(repr(str(name)[:40]) for name in list(names)[:12])
-    return ZSSVDError(
-        f"{where} has no column {wanted or 'text'!r}, {f'only {found}' if found else 'nor any other'}. Add ::column=NAME to the source."
-    )
+    others = f"only {found}" if found else "nor any other"
+    return ZSSVDError(f"{where} has no column {wanted or 'text'!r}, {others}. Add ::column=NAME to the source.")
 
 
 def choose_column(names: Iterable[str], wanted: str | None, where: str) -> str:

@@ -1,5 +1,6 @@
 """Building, saving and loading the compressed model as a Hugging Face folder."""
 
+import shutil
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -55,6 +56,8 @@ def save(model: Any, tokenizer: Any, card: str, folder: Path) -> None:
             generation.to_json_file(partial / "generation_config.json")
             tokenizer.save_pretrained(partial)
             (partial / "README.md").write_text(card, encoding="utf-8", errors="backslashreplace")
+            for weights in partial.glob("*.safetensors"):  # they are created for their owner's eyes only
+                shutil.copymode(partial / "README.md", weights)
     finally:
         model.generation_config = generation
 
