@@ -240,9 +240,10 @@ class ZSSVDModule(LightningModule):
 
     def on_validation_epoch_end(self) -> None:
         self._perplexity = {name: metric.value() for name, metric in self._metrics.items()}
+        # During fit the loggers get one row per iteration from the callback, which also has iteration 0.
+        to_loggers = bool(self.loggers) and self.trainer.state.fn != "fit"
         for name, value in self._perplexity.items():
-            # During fit the loggers get one row per iteration from the callback, which also has iteration 0.
-            self.log(f"perplexity/{name}", value, logger=self.trainer.state.fn != "fit", rank_zero_only=True)
+            self.log(f"perplexity/{name}", value, logger=to_loggers, rank_zero_only=True)
 
     def _validate_now(self, label: str) -> dict[str, float]:
         """The validation loop, for the moments before the first epoch at which Lightning runs none."""
