@@ -241,7 +241,7 @@ class ZSSVDModule(LightningModule):
     def on_validation_epoch_end(self) -> None:
         self._perplexity = {name: metric.value() for name, metric in self._metrics.items()}
         # During fit the loggers get one row per iteration from the callback, which also has iteration 0.
-        to_loggers = bool(self.loggers) and self.trainer.state.fn != "fit"
+        to_loggers = False if self.trainer.state.fn == "fit" else None
         for name, value in self._perplexity.items():
             self.log(f"perplexity/{name}", value, logger=to_loggers, rank_zero_only=True)
 
