@@ -30,12 +30,6 @@ class Root:
             return x if self.factor is None else x / self.factor
         return torch.linalg.solve_triangular(self.factor, x, upper=False, left=False)
 
-    def divide_transposed(self, x: Tensor) -> Tensor:
-        """x S'^-1"""
-        if self.factor is None or self.factor.ndim == 1:
-            return self.divide(x)
-        return torch.linalg.solve_triangular(self.factor.T, x, upper=True, left=False)
-
 
 class Metric(NamedTuple):
     """S on the input side and R on the output side; the whitened weight is A = R' W S."""

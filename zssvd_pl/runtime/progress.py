@@ -17,8 +17,8 @@ log = logging.getLogger("zssvd_pl")
 class Progress:
     """Only a `speaking` process prints. Notices and seconds are kept for the results."""
 
-    def __init__(self, speaking: bool = True, bars: bool = True) -> None:
-        self.speaking, self.bars = speaking, bars
+    def __init__(self) -> None:
+        self.speaking = True
         self.seconds: dict[str, float] = {}
         self.notices: list[str] = []
         self._phases: list[str] = []
@@ -36,7 +36,7 @@ class Progress:
 
     def track(self, items: Iterable[T], label: str) -> Iterable[T]:
         """A bar on a terminal, and one line anywhere else."""
-        if not (self.speaking and self.bars):
+        if not self.speaking:
             return items
         bar = tqdm(items, desc=label, leave=False, disable=None)
         if bar.disable:
