@@ -3,6 +3,7 @@ import inspect
 import re
 import subprocess
 import sys
+from importlib import import_module
 
 import pytest
 import transformers
@@ -10,7 +11,7 @@ import transformers
 import zssvd_pl
 from tests import tiny
 from zssvd_pl import recipes
-from zssvd_pl.cli import commands, fit, usage
+from zssvd_pl.cli import fit, usage
 from zssvd_pl.cli.arguments import resolve
 from zssvd_pl.model.source import SourceModel
 
@@ -93,10 +94,8 @@ def test_help_explains_every_option_without_importing_torch():
         section = text.partition(f" {kind.__name__}\n")[2].partition("\n\n")[0]
         assert section and all(f".{field.name} (" in section for field in dataclasses.fields(kind))
     for command in usage.COMMANDS.keys() - set(usage.TRAINER_COMMANDS):
-        assert all(
-            f"--{name} (" in usage.command_help(command)
-            for name in inspect.signature(getattr(commands, command)).parameters
-        )
+        function = getattr(import_module(f"zssvd_pl.{usage.HOMES[command]}"), command)
+        assert all(f"--{name} (" in usage.command_help(command) for name in inspect.signature(function).parameters)
 
 
 def test_plan_needs_only_a_config(trained, finished, tmp_path, capsys):

@@ -65,7 +65,7 @@ KILLER = """
 import os, sys, torch
 from zssvd_pl.cli import main
 from zssvd_pl.compression import optimizers, truncation
-import zssvd_pl.cli.commands, zssvd_pl.cli.fit
+import zssvd_pl.cli.fit
 
 def die_at(owner, name, call):
     real, calls = getattr(owner, name), []

@@ -4,6 +4,7 @@ import io
 import logging
 import sys
 from collections.abc import Sequence
+from importlib import import_module
 
 from zssvd_pl.cli import usage
 from zssvd_pl.errors import ZSSVDError, first_line, suggestion
@@ -44,7 +45,7 @@ def _dispatch(arguments: list[str]) -> None:
     if "-h" in rest or "--help" in rest:
         print(usage.command_help(command))
         return
-    from zssvd_pl.cli import commands, fit, parser
+    from zssvd_pl.cli import fit, parser
     from zssvd_pl.runtime.quiet import quiet_libraries
 
     rest = ["--help" if argument == "--help=all" else argument for argument in rest]
@@ -52,4 +53,4 @@ def _dispatch(arguments: list[str]) -> None:
         if command in usage.TRAINER_COMMANDS:
             fit.run(command, rest)
         else:
-            parser.call(getattr(commands, command), rest)
+            parser.call(getattr(import_module(f"zssvd_pl.{usage.HOMES[command]}"), command), rest)

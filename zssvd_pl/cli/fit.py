@@ -47,8 +47,11 @@ class _CLI(LightningCLI):
 class _PlanCLI(_CLI):
     """Plans for GPUs that this machine need not have."""
 
+    @property
+    def absent_gpus(self) -> bool:
+        return self.config.trainer.accelerator in ("cuda", "gpu") and not torch.cuda.is_available()
+
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
-        self.absent_gpus = self.config.trainer.accelerator in ("cuda", "gpu") and not torch.cuda.is_available()
         return super().instantiate_trainer(**kwargs, **({"accelerator": "cpu"} if self.absent_gpus else {}))
 
 

@@ -19,6 +19,10 @@ COMMANDS = {
     "spectra": "Compare the effective ranks of a checkpoint's weights and gradients.",
 }
 TRAINER_COMMANDS = ("fit", "plan", "validate")
+HOMES = {  # of the other commands' functions
+    **dict.fromkeys(("export", "spectra"), "cli.checkpoint_commands"),
+    **dict.fromkeys(("generate", "evaluate", "benchmark"), "cli.model_commands"),
+}
 
 _PACKAGE = Path(__file__).parents[1]
 _TRAINER_OPTIONS = {
@@ -42,7 +46,7 @@ def overview() -> str:
 def command_help(command: str) -> str:
     sections = [f"usage: zssvd {command} [options]\n\n{COMMANDS[command]} Defaults are in brackets."]
     if command not in TRAINER_COMMANDS:
-        return "\n\n".join([*sections, "\n".join(_options(_definition("cli.commands", command), "--"))])
+        return "\n\n".join([*sections, "\n".join(_options(_definition(HOMES[command], command), "--"))])
     sections.append("\n".join(_entry(name, text) for name, text in _TRAINER_OPTIONS.items()))
     sections.append("\n".join(_options(_definition("module", "ZSSVDModule"), "--model.")))
     data = _definition("data.datamodule", "TextDataModule")

@@ -42,13 +42,11 @@ def choose_column(names: Iterable[str], wanted: str | None, where: str) -> str:
 def record_text(record: Any, column: str | None, tokenizer: Any, where: str) -> str:
     """The text of a string, a chat, or a mapping that holds either. An empty record gives ''."""
     if isinstance(record, Mapping):
-        name = choose_column(record, column, where) if record else None
-        if (
-            name is not None
-            and not isinstance(record[name], str | list | tuple | None)
-            and not match_column(record, column)
-        ):
-            raise no_column(where, record, column)  # its only field is no text
+        name = match_column(record, column)
+        if name is None and record:
+            name, *others = record
+            if column or others or not isinstance(record[name], str | list | tuple | None):
+                raise no_column(where, record, column)
         record = record.get(name)
     if isinstance(record, list | tuple):
         record = _chat(record, tokenizer, where) if record else None

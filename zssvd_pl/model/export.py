@@ -16,6 +16,8 @@ from zssvd_pl.runtime.files import atomic
 
 Forms = dict[str, dict[str, Any]]  # layer name -> layout, rank and bits
 
+_HUB_OPTIONS = ("trust_remote_code", "gguf_file", "revision", "token", "cache_dir", "subfolder", "local_files_only")
+
 
 def compressed_model(source: Any, forms: Forms, tensors: Mapping[str, Tensor]) -> Any:
     """The source model with its targets swapped for the given tensors. It shares the source's other weights."""
@@ -68,7 +70,7 @@ def load_model(name_or_path: str, trust_remote_code: bool = False, compressed_on
     options: dict[str, Any] = {**gguf, **kwargs, "trust_remote_code": trust_remote_code}
     hub = {key: value for key, value in options.items() if key in _HUB_OPTIONS}
     with reading(f"the model {name_or_path}"):
-        config, _ = AutoConfig.from_pretrained(path, return_unused_kwargs=True, **hub)
+        config = AutoConfig.from_pretrained(path, **hub)
         if hasattr(config, "zssvd"):
             return modeling_zssvd.ZSSVDForCausalLM.from_pretrained(path, config=config, **options)
         require(not compressed_only, f"{name_or_path} is not a compressed model; give the `model` folder of a run.")
@@ -79,6 +81,3 @@ def load_tokenizer(name_or_path: str, trust_remote_code: bool = False) -> Any:
     path, options = locate(name_or_path)
     with reading(f"the tokenizer of {name_or_path}"):
         return AutoTokenizer.from_pretrained(path, trust_remote_code=trust_remote_code, **options)
-
-
-_HUB_OPTIONS = ("trust_remote_code", "gguf_file", "revision", "token", "cache_dir", "subfolder", "local_files_only")

@@ -1,17 +1,15 @@
-"""The commands that need no trainer. Each function's signature is its command line."""
+"""The commands that work on a model folder. Each function's signature is its command line."""
 
 import gc
 import json
-from pathlib import Path
 from typing import Any, Literal
 
 import torch
 
-from zssvd_pl.callbacks.export import write_model
+from zssvd_pl.cli.options import named_device, require_positive
 from zssvd_pl.compression.results import versions
 from zssvd_pl.data.datamodule import TextDataModule
-from zssvd_pl.errors import ZSSVDError, first_line, require
-from zssvd_pl.evaluation import spectra as analysis
+from zssvd_pl.errors import require
 from zssvd_pl.evaluation import throughput
 from zssvd_pl.evaluation.perplexity import WindowPerplexity
 from zssvd_pl.evaluation.zero_shot import Harness
@@ -19,36 +17,11 @@ from zssvd_pl.model.export import load_model, load_tokenizer
 from zssvd_pl.model.source import context_length, stored_size
 from zssvd_pl.model.structure import Structure, find_logit_map
 from zssvd_pl.model.working import WorkingModel, compute_dtype
-from zssvd_pl.module import ZSSVDModule
 from zssvd_pl.runtime.batches import share
-from zssvd_pl.runtime.files import write_text
-from zssvd_pl.runtime.progress import Progress, log
+from zssvd_pl.runtime.progress import Progress
 from zssvd_pl.runtime.ranks import Ranks
 
 DType = Literal["auto", "bfloat16", "float16", "float32"]
-
-
-def export(
-    ckpt_path: str, output: str, dense: bool = False, name_or_path: str | None = None, trust_remote_code: bool = False
-) -> None:
-    """Write a checkpoint as a model folder.
-
-    Args:
-        ckpt_path: The checkpoint of any iteration.
-        output: The folder to create.
-        dense: Multiply the factors out into a stock checkpoint, for runtimes that cannot load them. Saves no space.
-        name_or_path: The source model, if it is no longer where the run found it.
-        trust_remote_code: Run the Python code that comes with the source model.
-    """
-    folder = Path(output).absolute()
-    require(
-        not folder.exists() or (folder.is_dir() and not any(folder.iterdir())),
-        f"{output} exists; choose a new --output.",
-    )
-    module = _from_checkpoint(ckpt_path, name_or_path, trust_remote_code)
-    write_model(module, module._run.iteration, folder, dense)
-    remark = " It is a stock checkpoint of the dense size: it saves no space and no time." * dense
-    log.info("Exported iteration %d to %s.%s", module._run.iteration, output, remark)
 
 
 def generate(
@@ -71,9 +44,9 @@ def generate(
         device: Such as cpu or cuda:1. null is a GPU if there is one.
         trust_remote_code: Run the Python code of an architecture that transformers lacks.
     """
-    _require_positive(max_new_tokens=max_new_tokens)
+    require_positive(max_new_tokens=max_new_tokens)
     require(prompt, "--prompt is empty; give some text.")
-    loaded = load_model(model, trust_remote_code).to(_device(device))
+    loaded = load_model(model, trust_remote_code).to(named_device(device))
     tokenizer = load_tokenizer(model, trust_remote_code)
     if chat:
         require(tokenizer.chat_template, f"{model} has no chat template; leave out --chat.")
@@ -117,8 +90,8 @@ def evaluate(
         dtype: bfloat16, float16 or float32. auto is the model's, or float32 on a CPU that would emulate it.
         trust_remote_code: Run the Python code of an architecture that transformers lacks.
     """
-    _require_positive(limit=limit, batch_size=batch_size)
-    ranks, progress = Ranks(_device(device)), Progress()
+    require_positive(limit=limit, batch_size=batch_size)
+    ranks, progress = Ranks(named_device(device)), Progress()
     harness = Harness(tasks, task_dir) if tasks else None
     sources: list[Any] = list(evaluation or ([] if tasks else ["wikitext2"]))
 
@@ -173,8 +146,8 @@ def benchmark(
         dtype: bfloat16, float16 or float32. auto is the model's.
         trust_remote_code: Run the Python code of an architecture that transformers lacks.
     """
-    _require_positive(batch_size=batch_size, prompt_tokens=prompt_tokens, new_tokens=new_tokens, repeats=repeats)
-    where, models, peaks = _device(device), {}, {}
+    require_positive(batch_size=batch_size, prompt_tokens=prompt_tokens, new_tokens=new_tokens, repeats=repeats)
+    where, models, peaks = named_device(device), {}, {}
     for role, name in {"model": model, **({"dense": dense} if dense else {})}.items():
         gc.collect()
         with throughput.peak_growth(where) as peak:
@@ -188,67 +161,3 @@ def benchmark(
     if dense:
         results["ratio"] = {key: value / (results["dense"][key] or 1) for key, value in results["model"].items()}
     print(json.dumps(results, indent=1))
-
-
-def spectra(
-    ckpt_path: str,
-    output: str = "spectra.html",
-    blocks: list[int] | None = None,
-    windows: int = 4,
-    energy: float = 0.95,
-    calibration: str | None = None,
-    name_or_path: str | None = None,
-    device: str | None = None,
-    trust_remote_code: bool = False,
-) -> None:
-    """Print the effective ranks of weights and gradients as JSON, and plot them.
-
-    Args:
-        ckpt_path: The checkpoint of any iteration.
-        output: The HTML file to create.
-        blocks: The blocks to analyse, counted from 0. null is the first, the middle and the last.
-        windows: Calibration windows for the gradient.
-        energy: The share of the squared singular values that the effective rank must hold.
-        calibration: The text, if not the run's own.
-        name_or_path: The source model, if it is no longer where the run found it.
-        device: Such as cpu or cuda:1. null is a GPU if there is one.
-        trust_remote_code: Run the Python code that comes with the source model.
-    """
-    _require_positive(windows=windows)
-    require(0 < energy <= 1, f"--energy must be above 0 and at most 1; got {energy}.")
-    require(not Path(output).exists(), f"{output} exists; choose a new --output.")
-    module = _from_checkpoint(ckpt_path, name_or_path, trust_remote_code, map_location=_device(device))
-    run = module._run
-    names = run.structure.blocks
-    blocks = sorted({0, (len(names) - 1) // 2, len(names) - 1}) if blocks is None else blocks
-    require(blocks and all(0 <= i < len(names) for i in blocks), f"--blocks must be from 0 to {len(names) - 1}.")
-    settings = run.results.settings["data"] | {"evaluation": []} | ({"calibration": calibration} if calibration else {})
-    require(settings["calibration"], "The run's text was only in memory; give --calibration.")
-    data = TextDataModule(**settings)
-    data._read(run.source.tokenizer, context_length(run.source.config), run.progress, calibrating=True)
-    module._attach(data)
-    targets = [target for target in run.structure.targets if names.index(target.block) in blocks]
-    gradients = run.calibration.gradients(targets, windows * data.seq_len)
-    rows: dict[str, list[dict[str, Any]]] = {}
-    for target in targets:
-        row = analysis.effective_ranks(target.name, run.weights.current(target), gradients[target.name], energy)
-        rows.setdefault(target.block, []).append(row)
-    write_text(Path(output), analysis.render(rows, energy))
-    print(json.dumps([row for block in rows.values() for row in block], indent=1))
-
-
-def _from_checkpoint(path: str, name_or_path: str | None, trust_remote_code: bool, **options: Any) -> ZSSVDModule:
-    options |= {"name_or_path": name_or_path} if name_or_path else {}
-    return ZSSVDModule.load_from_checkpoint(path, trust_remote_code=trust_remote_code, **options)
-
-
-def _device(name: str | None) -> torch.device:
-    try:
-        return torch.empty(0, device=name or ("cuda" if torch.cuda.is_available() else "cpu")).device
-    except (RuntimeError, AssertionError) as error:
-        raise ZSSVDError(f"--device {name} is not available: {first_line(error)}") from error
-
-
-def _require_positive(**options: int | None) -> None:
-    for name, value in options.items():
-        require(value is None or value >= 1, f"--{name} must be at least 1; got {value}.")

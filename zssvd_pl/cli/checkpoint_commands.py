@@ -1,0 +1,90 @@
+"""The commands that work on a checkpoint. Each function's signature is its command line."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from zssvd_pl.callbacks.export import write_model
+from zssvd_pl.cli.options import named_device, require_positive
+from zssvd_pl.data.datamodule import TextDataModule
+from zssvd_pl.errors import require
+from zssvd_pl.evaluation import spectra as analysis
+from zssvd_pl.model.source import context_length
+from zssvd_pl.module import ZSSVDModule
+from zssvd_pl.runtime.files import write_text
+from zssvd_pl.runtime.progress import log
+
+
+def export(
+    ckpt_path: str, output: str, dense: bool = False, name_or_path: str | None = None, trust_remote_code: bool = False
+) -> None:
+    """Write a checkpoint as a model folder.
+
+    Args:
+        ckpt_path: The checkpoint of any iteration.
+        output: The folder to create.
+        dense: Multiply the factors out into a stock checkpoint, for runtimes that cannot load them. Saves no space.
+        name_or_path: The source model, if it is no longer where the run found it.
+        trust_remote_code: Run the Python code that comes with the source model.
+    """
+    folder = Path(output).absolute()
+    require(
+        not folder.exists() or (folder.is_dir() and not any(folder.iterdir())),
+        f"{output} exists; choose a new --output.",
+    )
+    module = _from_checkpoint(ckpt_path, name_or_path, trust_remote_code)
+    write_model(module, module._run.iteration, folder, dense)
+    remark = " It is a stock checkpoint of the dense size: it saves no space and no time." * dense
+    log.info("Exported iteration %d to %s.%s", module._run.iteration, output, remark)
+
+
+def spectra(
+    ckpt_path: str,
+    output: str = "spectra.html",
+    blocks: list[int] | None = None,
+    windows: int = 4,
+    energy: float = 0.95,
+    calibration: str | None = None,
+    name_or_path: str | None = None,
+    device: str | None = None,
+    trust_remote_code: bool = False,
+) -> None:
+    """Print the effective ranks of weights and gradients as JSON, and plot them.
+
+    Args:
+        ckpt_path: The checkpoint of any iteration.
+        output: The HTML file to create.
+        blocks: The blocks to analyse, counted from 0. null is the first, the middle and the last.
+        windows: Calibration windows for the gradient.
+        energy: The share of the squared singular values that the effective rank must hold.
+        calibration: The text, if not the run's own.
+        name_or_path: The source model, if it is no longer where the run found it.
+        device: Such as cpu or cuda:1. null is a GPU if there is one.
+        trust_remote_code: Run the Python code that comes with the source model.
+    """
+    require_positive(windows=windows)
+    require(0 < energy <= 1, f"--energy must be above 0 and at most 1; got {energy}.")
+    require(not Path(output).exists(), f"{output} exists; choose a new --output.")
+    module = _from_checkpoint(ckpt_path, name_or_path, trust_remote_code, map_location=named_device(device))
+    run = module._run
+    names = run.structure.blocks
+    blocks = sorted({0, (len(names) - 1) // 2, len(names) - 1}) if blocks is None else blocks
+    require(blocks and all(0 <= i < len(names) for i in blocks), f"--blocks must be from 0 to {len(names) - 1}.")
+    settings = run.results.settings["data"] | {"evaluation": []} | ({"calibration": calibration} if calibration else {})
+    require(settings["calibration"], "The run's text was only in memory; give --calibration.")
+    data = TextDataModule(**settings)
+    data._read(run.source.tokenizer, context_length(run.source.config), run.progress, calibrating=True)
+    module._attach(data)
+    targets = [target for target in run.structure.targets if names.index(target.block) in blocks]
+    gradients = run.calibration.gradients(targets, windows * data.seq_len)
+    rows: dict[str, list[dict[str, Any]]] = {}
+    for target in targets:
+        row = analysis.effective_ranks(target.name, run.weights.current(target), gradients[target.name], energy)
+        rows.setdefault(target.block, []).append(row)
+    write_text(Path(output), analysis.render(rows, energy))
+    print(json.dumps([row for block in rows.values() for row in block], indent=1))
+
+
+def _from_checkpoint(path: str, name_or_path: str | None, trust_remote_code: bool, **options: Any) -> ZSSVDModule:
+    options |= {"name_or_path": name_or_path} if name_or_path else {}
+    return ZSSVDModule.load_from_checkpoint(path, trust_remote_code=trust_remote_code, **options)
