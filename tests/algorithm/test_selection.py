@@ -93,7 +93,7 @@ def test_every_rule_meets_the_budget_with_every_storage(rule, storage):
         retention = random.Random(seed).uniform(0.3, 0.5 if storage.bits else 1)
         plan = rule.select(spectra, costs, int(retention * dense))
         assert retention - 0.005 <= stored(plan, costs) / dense <= retention
-        assert all(len(kept) % storage.rank_multiple == 0 for kept in plan.kept if kept)
+        assert all(len(kept) % (storage.rank_multiple or 1) == 0 for kept in plan.kept if kept)
 
 
 @pytest.mark.parametrize("rule", [ZeroSum(floor=0.3), ZeroSum(), SecondOrder(floor=0.3)], ids=str)

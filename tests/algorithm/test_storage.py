@@ -61,6 +61,22 @@ def test_the_papers_counts():
     assert Factored().costs(60, 60, 2).ranks[-1] == 29
 
 
+@pytest.mark.parametrize(
+    ("storage", "shape", "step"),
+    [
+        (Pivoted(), (1536, 512), 16),
+        (Pivoted(), (511, 1536), 1),
+        (Pivoted(rank_multiple=1), (1536, 512), 1),
+        (Pivoted(rank_multiple=8), (100, 64), 8),
+        (Factored(), (1536, 512), 1),
+        (Factored(rank_multiple=None), (1536, 512), 16),
+    ],
+    ids=str,
+)
+def test_which_ranks_are_allowed(storage, shape, step):
+    assert storage.costs(*shape, 2).ranks[:3] == [step, 2 * step, 3 * step]
+
+
 @pytest.mark.parametrize("storage", STORAGES, ids=str)
 def test_zero_factors_stay_zero(storage):
     assert not product(storage.encode(Factors(torch.zeros(9, 3), torch.zeros(3, 7)), torch.float16)).any()

@@ -19,6 +19,7 @@ from zssvd_pl.errors import require
 Parts = dict[str, Tensor]
 
 _PIVOT_SWAPS = 24
+_KERNEL_WIDTH = 16  # matrix products are fastest when rows hold whole vectors of this many numbers
 
 
 @dataclass(frozen=True)
@@ -48,11 +49,12 @@ class Storage(Choice, ABC):
 
     layout: ClassVar[str]
     bits: Literal[8] | None = None
-    rank_multiple: int = 1
+    rank_multiple: int | None = 1
 
     def __post_init__(self) -> None:
         require(self.bits in (None, 8), f"storage.bits must be 8 or null; got {self.bits}.")
-        require(self.rank_multiple >= 1, f"storage.rank_multiple must be at least 1; got {self.rank_multiple}.")
+        multiple = self.rank_multiple
+        require(multiple is None or multiple >= 1, f"storage.rank_multiple must be at least 1; got {multiple}.")
 
     @abstractmethod
     def size(self, rows: int, columns: int, rank: int, itemsize: int) -> int:
@@ -70,7 +72,8 @@ class Storage(Choice, ABC):
 
     def costs(self, rows: int, columns: int, itemsize: int) -> Costs:
         dense = rows * columns + (rows + columns) * itemsize if self.bits else rows * columns * itemsize
-        candidates = range(self.rank_multiple, min(rows, columns), self.rank_multiple)
+        step = self.rank_multiple or (_KERNEL_WIDTH if min(rows, columns) >= 32 * _KERNEL_WIDTH else 1)
+        candidates = range(step, min(rows, columns), step)
         sizes = {rank: size for rank in candidates if (size := self.size(rows, columns, rank, itemsize)) < dense}
         return Costs(list(sizes), [*sizes.values(), dense], rows * columns / (rows + columns))
 
@@ -91,11 +94,11 @@ class Factored(Storage):
 
     Args:
         bits: 8 stores every target matrix in 8 bits, so that the same bytes keep about twice as many numbers.
-        rank_multiple: Allow only ranks that are multiples of this.
+        rank_multiple: Allow only ranks that are multiples of this. null is 16 where both sides reach 512, else 1.
     """
 
     bits: Literal[8] | None = None
-    rank_multiple: int = 1
+    rank_multiple: int | None = 1
     layout = "factored"
 
     def size(self, rows: int, columns: int, rank: int, itemsize: int) -> int:
@@ -111,11 +114,11 @@ class Pivoted(Storage):
 
     Args:
         bits: 8 stores every target matrix in 8 bits, so that the same bytes keep about twice as many numbers.
-        rank_multiple: Allow only ranks that are multiples of this.
+        rank_multiple: Allow only ranks that are multiples of this. null is 16 where both sides reach 512, else 1.
     """
 
     bits: Literal[8] | None = None
-    rank_multiple: int = 1
+    rank_multiple: int | None = None
     layout = "pivoted"
 
     def size(self, rows: int, columns: int, rank: int, itemsize: int) -> int:
@@ -134,10 +137,10 @@ class Remapped(Storage):
     In a 16-bit model a component then costs max(m, n) numbers.
 
     Args:
-        rank_multiple: Allow only ranks that are multiples of this.
+        rank_multiple: Allow only ranks that are multiples of this. null is 16 where both sides reach 512, else 1.
     """
 
-    rank_multiple: int = 1
+    rank_multiple: int | None = 1
     layout = "remapped"
 
     def size(self, rows: int, columns: int, rank: int, itemsize: int) -> int:

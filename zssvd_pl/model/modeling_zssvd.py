@@ -66,8 +66,13 @@ def matrices(parts: dict[str, Tensor], dtype: torch.dtype) -> list[Tensor]:
         second = torch.cat([second, parts["left_rest"].to(dtype)])
     if "order" in parts:
         identity = torch.eye(len(first), dtype=dtype, device=first.device)
-        second = torch.cat([identity, second]).index_select(0, parts["order"])
+        second = _in_order(identity, second, parts["order"], 0)
     return [first, second]
+
+
+def _in_order(pivots: Tensor, others: Tensor, order: Tensor, dim: int) -> Tensor:
+    """A pivoted layer's two kinds of output, each put in its place."""
+    return torch.cat([pivots, others], dim).index_select(dim, order)
 
 
 def _scaled_linear(x: Tensor, values: Tensor, scale: Tensor) -> Tensor:
@@ -116,10 +121,10 @@ class CompressedLinear(nn.Linear):
         elif x.is_cpu and x.numel() > _FEW_TOKENS * self.in_features:
             # With the tokens last, putting the outputs in order copies whole rows instead of single numbers.
             inner = own.weight @ x.reshape(-1, self.in_features).T
-            y = torch.cat([inner, own.left @ inner]).index_select(0, own.order).T.contiguous().view(*x.shape[:-1], -1)
+            y = _in_order(inner, own.left @ inner, own.order, 0).T.contiguous().view(*x.shape[:-1], -1)
         else:
             inner = linear(x, own.weight)
-            y = torch.cat([inner, linear(inner, own.left)], -1).index_select(-1, own.order)
+            y = _in_order(inner, linear(inner, own.left), own.order, -1)
         bias = own.bias
         return y if bias is None else y + bias.to(y.dtype)
 
@@ -133,7 +138,7 @@ class CompressedLinear(nn.Linear):
             inner = inner + linear(x[..., packed:], own.weight_rest)
         y = _scaled_linear(inner, own.left, own.left_scale)
         if self.layout == "pivoted":
-            return torch.cat([inner, y], -1).index_select(-1, own.order)
+            return _in_order(inner, y, own.order, -1)
         if self.layout == "remapped" and self.in_features < self.out_features:
             return torch.cat([y, linear(inner, own.left_rest)], -1)
         return y
