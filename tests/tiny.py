@@ -64,6 +64,12 @@ def make_model(architecture="llama", **changes):
     return model
 
 
+def make_mamba():
+    torch.manual_seed(0)
+    config = transformers.MambaConfig(vocab_size=264, hidden_size=16, num_hidden_layers=1)
+    return transformers.MambaForCausalLM(config).eval()
+
+
 def windows_of(text):
     ids = make_tokenizer()(text, return_tensors="pt").input_ids[0]
     return ids[: len(ids) // SEQ_LEN * SEQ_LEN].view(-1, SEQ_LEN)

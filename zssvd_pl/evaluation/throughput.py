@@ -10,6 +10,8 @@ from typing import Any
 import psutil
 import torch
 
+from zssvd_pl.model.decode import decode_step
+
 
 @torch.inference_mode()
 def time_generation(model: Any, batch_size: int, prompt_tokens: int, new_tokens: int) -> tuple[float, float]:
@@ -24,10 +26,11 @@ def time_generation(model: Any, batch_size: int, prompt_tokens: int, new_tokens:
         marks.append(time.perf_counter())
 
     mark()
-    output = model(ids, use_cache=True, logits_to_keep=1)
+    output = decode_step(model, ids, logits_to_keep=1)
     mark()
     for _ in range(new_tokens):
-        output = model(output.logits[:, -1:].argmax(-1), past_key_values=output.past_key_values, use_cache=True)
+        ids = torch.cat([ids, output.logits[:, -1:].argmax(-1)], 1)
+        output = decode_step(model, ids, output)
     mark()
     return batch_size * prompt_tokens / (marks[1] - marks[0]), batch_size * new_tokens / (marks[2] - marks[1])
 
