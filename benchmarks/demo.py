@@ -38,6 +38,7 @@ def main() -> None:
         "data.evaluation": f"[{run / 'evaluation.txt'}]",
         "data.seq_len": 128,
         "data.calibration_windows": 20,
+        "data.generated_share": 0,  # generating would take two cores another minute or more
         "data.evaluation_windows": 4,
         "data.batch_size": 4,
         "trainer.max_epochs": 1,

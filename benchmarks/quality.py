@@ -20,6 +20,8 @@ from zssvd_pl.runtime.quiet import quiet_libraries
 
 ONE_SHOT = "--trainer.max_epochs=0"
 BEST = "--config=best"
+GIVEN_TEXT = "--data.generated_share=0"
+FACTORED = "--model.storage=Factored"
 
 
 def at(retention: float, *arguments: str) -> list[str]:
@@ -39,14 +41,15 @@ SUITES = {
     },
     "seeds": {f"best 0.6 seed {seed}": at(0.6, BEST, f"--data.seed={seed}") for seed in (1, 2)},
     "ingredients": {
-        "two-sided": at(0.6, BEST, ONE_SHOT, "--model.storage=Factored", "--model.selection=ZeroSum"),
-        "two-sided second-order": at(0.6, BEST, ONE_SHOT, "--model.storage=Factored"),
-        "two-sided second-order pivoted": at(0.6, BEST, ONE_SHOT),
+        "one-shot": at(0.6, ONE_SHOT),
+        "with two-sided whitening": at(0.6, BEST, ONE_SHOT, GIVEN_TEXT, FACTORED, "--model.selection=ZeroSum"),
+        "with second-order ranks": at(0.6, BEST, ONE_SHOT, GIVEN_TEXT, FACTORED),
+        "with pivoted storage": at(0.6, BEST, ONE_SHOT, GIVEN_TEXT),
+        "with generated text": at(0.6, BEST, ONE_SHOT),
+        "with distillation": at(0.6, BEST),
     },
     "table": {
-        name: at(0.6, f"--config={name}", "--trainer.max_epochs=1", "--model.export=last")
-        if "recompute" in name
-        else at(0.6, f"--config={name}")
+        name: at(0.6, "--trainer.max_epochs=1", "--model.export=last", "--data.held_back_windows=1", f"--config={name}")
         for name in recipes.names()
         if name.startswith(("baselines/", "ablations/"))
     },
@@ -64,7 +67,6 @@ def measure(name: str, arguments: list[str], dense: Path, options: argparse.Name
                 f"--data.calibration={options.calibration}",
                 "--data.seq_len=512",
             ]
-            benchmark += ["--data.held_back_windows=1"] * (options.suite == "table")  # its rows choose nothing
             benchmark += [f"--data.calibration_windows={options.windows}", "--trainer.enable_checkpointing=false"]
             zssvd(["fit", *arguments, *benchmark, f"--trainer.default_root_dir={run}"])
         results = json.loads((run / "results.json").read_text())

@@ -8,5 +8,7 @@ model:
     class_path: Distillation
   storage:
     class_path: Pivoted
+data:
+  generated_share: 0.5
 trainer:
-  max_epochs: 2
+  max_epochs: 1

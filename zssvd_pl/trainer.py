@@ -62,6 +62,7 @@ def workload_of(trainer: Trainer | None, ranks: Ranks, model: Any, data: TextDat
     return Workload(
         seq_len=data.seq_len,
         windows=data.calibration_windows,
+        generated_windows=round(data.generated_share * data.calibration_windows),
         batch_size=data.batch_size,
         iterations=abs(trainer.max_epochs or 0) if trainer and fitting else 0,
         device=ranks.device,

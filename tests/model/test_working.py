@@ -37,8 +37,13 @@ def test_chunked_gradients(architecture, distilling, tmp_path, monkeypatch):
     assert model.loss(IDS) / PREDICTED == pytest.approx(loss.item(), rel=1e-5)
     if distilling:
         teacher, student = (plain(ids).logits[:, :-1].flatten(0, 1) for ids in (IDS.flip(0), IDS))
-        loss = 0.25 * loss + 0.75 * torch.nn.functional.cross_entropy(student, teacher.detach().softmax(-1))
-        options = {"teacher": model.hidden(IDS.flip(0)), "label_weight": 0.25}
+        shares, labels = torch.linspace(0, 1, len(IDS)), IDS[:, 1:].flatten()
+        hard, soft = (
+            torch.nn.functional.cross_entropy(student, target, reduction="none").view(len(IDS), -1).mean(1)
+            for target in (labels, teacher.detach().softmax(-1))
+        )
+        loss = (shares * hard + (1 - shares) * soft).mean()
+        options = {"teacher": model.hidden(IDS.flip(0)), "label_weight": shares}
     loss.backward()
     ours = gradients(model, tmp_path, **options)
     for target in model.structure.targets:

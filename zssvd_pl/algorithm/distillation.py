@@ -20,13 +20,13 @@ class Distillation(Correction):
     Args:
         rate: The peak step, as a share of each factor's root mean square.
         decay: Each iteration's rate as a share of the one before.
-        label_weight: The share of the true next token in the target; the rest is the dense model's distribution.
+        label_weight: The share of the given text's next token in the target; the rest is the dense model's prediction.
         windows_per_step: Windows in one optimizer step, over all devices. null is one batch on each device.
     """
 
     rate: float = 1.5e-3
     decay: float = 0.7
-    label_weight: float = 0.1
+    label_weight: float = 0.2
     windows_per_step: int | None = None
 
     def __post_init__(self) -> None:

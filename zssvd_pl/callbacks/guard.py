@@ -44,9 +44,10 @@ class Guard(Callback):
         for problem_of_any_rank in filter(None, run.ranks.gather(problem)):
             raise ZSSVDError(problem_of_any_rank)
         if run.limit < run.needs.scratch:
+            generating = " --data.generated_share 0 avoids the cache of generation." * bool(run.generation.windows)
             run.progress.notice(
                 f"One pass or decomposition takes about {format_size(run.needs.scratch)}, more than the memory limit. "
-                "Set --model.activation_checkpointing true, or lower --data.batch_size or --data.seq_len."
+                "Set --model.activation_checkpointing true, or lower --data.batch_size or --data.seq_len." + generating
             )
 
     def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:

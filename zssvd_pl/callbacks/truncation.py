@@ -19,9 +19,12 @@ class Truncation(Callback):
         run = module._run
         if run.iteration >= 0:
             run.progress.say(f"Resuming after iteration {run.iteration}.")
+            if run.work.iterations > run.iteration:
+                run.calibration.add_generated(run.generation)
             return
         run.results.dense = self._dense_perplexity(module)
         run.progress.say(f"Dense perplexity: {_listed(run.results.dense)}")
+        run.calibration.add_generated(run.generation)
         teacher = module._optimizer.needs_teacher and run.work.iterations > 0
         running_sum = truncate_model(run.calibration, run.method.selection, run.budget, run.weights.original, teacher)
         run.results.set_running_sum(running_sum)
@@ -54,14 +57,12 @@ class Truncation(Callback):
 
     def _dense_perplexity(self, module: ZSSVDModule) -> dict[str, float]:
         run = module._run
-        cache, key = run.calibration.cache, f"perplexity-{digest(run.results.fingerprints)}"
-        saved = cache[key]["value"].tolist() if run.ranks.rank == 0 and key in cache else None
-        if values := run.ranks.gather(saved)[0]:
-            return dict(zip(module._data._sets, values, strict=True))
-        perplexity = module._validate_now("Evaluating the dense model")
-        if run.ranks.rank == 0:
-            cache.put(key, {"value": torch.tensor(list(perplexity.values()), dtype=torch.float64)})
-        return perplexity
+
+        def measure() -> torch.Tensor:
+            return torch.tensor(list(module._validate_now("Evaluating the dense model").values()), dtype=torch.float64)
+
+        values = run.calibration.remembered(f"perplexity-{digest(run.results.fingerprints)}", measure)
+        return dict(zip(module._data._sets, values.tolist(), strict=True))
 
     def _record(self, trainer: Trainer, run: Run, perplexity: dict[str, float], undone: bool = False) -> None:
         iteration = run.iteration + 1

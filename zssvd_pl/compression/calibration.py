@@ -1,7 +1,7 @@
 """What the calibration text says about a model: statistics, metrics, gradients and the teacher's states."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -9,9 +9,10 @@ from torch import Tensor
 
 from zssvd_pl.algorithm.choice import Statistic
 from zssvd_pl.algorithm.whitening import Metric, Root, Whitening
+from zssvd_pl.compression.generation import Generation, interleave
 from zssvd_pl.compression.weights import Weights
 from zssvd_pl.errors import require
-from zssvd_pl.model.cache import TensorCache
+from zssvd_pl.model.cache import TensorCache, digest
 from zssvd_pl.model.statistics import Key, add_statistics, statistic_key, weight_gradient_observers
 from zssvd_pl.model.structure import Target
 from zssvd_pl.model.working import NON_FINITE_FIX
@@ -25,11 +26,16 @@ Plan = dict[Key, tuple[tuple[int, ...], int]]
 
 @dataclass
 class Calibration:
-    """Measures the model as it is when asked, and keeps the results in `cache`. Its passes are collective."""
+    """Measures the model as it is when asked, and keeps the results in `cache`. Its passes are collective.
+
+    Attributes:
+        given: For each window, whether it is from the user's text and not generated.
+    """
 
     weights: Weights
     whitening: Whitening
     windows: Tensor
+    given: Tensor
     batch_size: int
     cache: TensorCache
     workspace: Workspace
@@ -38,6 +44,28 @@ class Calibration:
     def unsaved(self) -> "Calibration":
         """One that starts empty and writes no files, for a model that is no longer the source."""
         return replace(self, cache=TensorCache(None, self.workspace))
+
+    def add_generated(self, generation: Generation) -> None:
+        """Spread windows that the dense model writes among the given ones."""
+        if not generation.windows:
+            return
+        model, ranks = self.weights.model, self.weights.ranks
+
+        def write() -> Tensor:
+            with self.progress.phase("generation"), self.weights.dense():
+                return generation.write(model, ranks, self.progress)
+
+        self.windows, self.given = interleave(self.windows[self.given], self.remembered("generated", write))
+
+    def remembered(self, key: str, compute: Callable[[], Tensor]) -> Tensor:
+        """A small tensor that all ranks agree on: the one that rank 0 has saved, or else a new one."""
+        ranks = self.weights.ranks
+        value = ranks.gather(self.cache[key]["value"].cpu() if ranks.rank == 0 and key in self.cache else None)[0]
+        if value is None:
+            value = compute()
+            if ranks.rank == 0:
+                self.cache.put(key, {"value": value})
+        return value
 
     def windows_for(self, tokens: int) -> int:
         return min(len(self.windows), math.ceil(tokens / self.windows.shape[1]))
@@ -77,7 +105,7 @@ class Calibration:
         return not target.routed or all(value.any() for value in self._statistics(target).values())
 
     def teacher(self, batch: Batch) -> Tensor:
-        return torch.stack([self.cache[f"teacher-{index}"]["value"] for index in batch.indices])
+        return torch.stack([self.cache[self._teacher_file(index)]["value"] for index in batch.indices])
 
     def gradient_sums(self, targets: Sequence[Target]) -> Sums:
         self.weights.model.choose_gradient_scale(self.windows[:1].to(self.weights.ranks.device))
@@ -119,7 +147,11 @@ class Calibration:
     def _lacks_teacher(self) -> bool:
         ranks = self.weights.ranks
         mine = range(ranks.rank, len(self.windows), ranks.count)
-        return not ranks.all(all(f"teacher-{index}" in self.cache for index in mine))
+        return not ranks.all(all(self._teacher_file(index) in self.cache for index in mine))
+
+    def _teacher_file(self, index: int) -> str:
+        """Named by the tokens, as a window that is generated again on other hardware may differ."""
+        return f"teacher-{digest(self.windows[index])}"
 
     def _groups(self, plan: Plan) -> list[Plan]:
         ranks, blocks = self.weights.ranks, dict[str, Plan]()
@@ -149,7 +181,7 @@ class Calibration:
 
     def _keep_teacher(self, batch: Batch, hidden: Tensor) -> None:
         for index, states in zip(batch.indices, hidden, strict=False):
-            self.cache.put(f"teacher-{index}", {"value": states.to(self.weights.dtype)}, make_room=True)
+            self.cache.put(self._teacher_file(index), {"value": states.to(self.weights.dtype)}, make_room=True)
 
 
 def checked_gradients(sums: Sums) -> dict[str, Tensor]:

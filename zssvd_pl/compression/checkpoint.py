@@ -17,7 +17,15 @@ from zssvd_pl.runtime.files import atomic
 FORMAT_VERSION = 1
 KEY = "zssvd"
 
-_DATA_SETTINGS = ("seq_len", "calibration_windows", "held_back_windows", "evaluation_windows", "seed", "bos_per_window")
+_DATA_SETTINGS = (
+    "seq_len",
+    "calibration_windows",
+    "held_back_windows",
+    "evaluation_windows",
+    "seed",
+    "bos_per_window",
+    "generated_share",
+)
 _METHOD_SETTINGS = ("retention", "target_bytes", "include", "exclude", *CHOICES)
 _FINGERPRINTS = {
     "model": "the source model's weights differ",

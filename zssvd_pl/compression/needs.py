@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from zssvd_pl.algorithm.correction import OneStep
+from zssvd_pl.compression.generation import cached_tokens
 from zssvd_pl.compression.method import Budget, Method
 from zssvd_pl.model.statistics import statistic_key
 from zssvd_pl.model.structure import Structure
@@ -21,6 +22,7 @@ class Workload:
 
     seq_len: int
     windows: int
+    generated_windows: int
     batch_size: int
     iterations: int
     device: torch.device
@@ -45,7 +47,7 @@ class Needs:
 
     Attributes:
         weights: The model on the device. On a CPU the dense weights are mapped from their files and do not count.
-        scratch: Activations or one decomposition, whichever is larger. This cannot be moved elsewhere.
+        scratch: The largest of a pass, one decomposition and generation. This cannot be moved elsewhere.
         state: Sums, gradients and optimizer state at their largest, if nothing limits them.
         statistics: The saved statistics.
         outputs: The checkpoints and the exported model.
@@ -84,7 +86,7 @@ def estimate(
     elif work.iterations:
         numbers = min(gradients // 4, budget.expected // (1 if method.storage.bits else budget.itemsize))
         correcting = 16 * numbers * (5 if method.storage.layout == "pivoted" else 4) // 4
-        teacher = work.windows * work.seq_len * head.in_features * budget.itemsize
+        teacher = (work.windows + work.generated_windows) * work.seq_len * head.in_features * budget.itemsize
     correcting += budget.expected * bool(work.iterations)  # the best iteration so far
     state = max(gradients * bool(method.selection.tokens), sums, correcting) + (0 if saving else sums + bases + teacher)
 
@@ -98,6 +100,12 @@ def estimate(
     logits = 4 * 4 * max(LOGITS_PER_CHUNK, 128 * head.out_features)
     passing = int(per_token * work.seq_len * work.batch_size * width) + logits + 8 * largest
     decomposing = 24 * largest + 12 * max(max(target.rows, target.columns) ** 2 for target in targets)
+    config = model.config.get_text_config()
+    heads = getattr(config, "num_attention_heads", None) or 1
+    key_width = (getattr(config, "num_key_value_heads", None) or heads) * (
+        getattr(config, "head_dim", None) or head.in_features // heads
+    )
+    generating = (2 * key_width * blocks * width * cached_tokens(work.seq_len) + logits) * bool(work.generated_windows)
 
     sharing = work.devices if work.sharded else 1
     converted = budget.other * width // budget.itemsize
@@ -106,4 +114,5 @@ def estimate(
     else:
         weights = converted + (budget.dense + budget.expected * work.sharded) // sharing
     outputs = (work.iterations + 3) * budget.expected + budget.other
-    return Needs(weights, max(passing, decomposing), state // sharing, (sums + bases + teacher) * saving, outputs)
+    scratch = max(passing, decomposing, generating)
+    return Needs(weights, scratch, state // sharing, (sums + bases + teacher) * saving, outputs)

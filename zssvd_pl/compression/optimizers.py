@@ -135,7 +135,6 @@ class DistillationOptimizer(CorrectionOptimizer):
         assert isinstance(method.correction, Distillation)
         self.correction = method.correction
         self.step_windows = self.correction.windows_per_step or calibration.batch_size * self.ranks.count
-        self.steps = math.ceil(len(calibration.windows) / self.step_windows)
         self.trained: dict[tuple[str, str], _Trained] = {}
 
     def batches(self, epoch: int) -> list[Batch]:
@@ -144,6 +143,7 @@ class DistillationOptimizer(CorrectionOptimizer):
     def begin(self, epoch: int, setbacks: int) -> None:
         self._recalibrate()
         weights, workspace = self.weights, self.calibration.workspace
+        self.steps = math.ceil(len(self.calibration.windows) / self.step_windows)
         weights.model.choose_gradient_scale(self.calibration.windows[:1].to(self.ranks.device))
         self.taken, self.rate_at = 0, partial(self.correction.rate_at, steps=self.steps, epoch=epoch, setbacks=setbacks)
         self.targets = weights.factored(weights.targets)
@@ -173,10 +173,14 @@ class DistillationOptimizer(CorrectionOptimizer):
             for part, x, gradient in zip(self._FACTORS, inputs, gradients, strict=True):
                 self.sums.add_product((name, part), gradient, x, scale)
 
-        teacher = self.calibration.teacher(batch) if batch.indices else None
         with model.observing({target.name: partial(observe, target.name) for target in self.targets}):
-            weight = float(bool(batch.indices))
-            model.backward(model.hidden(batch.ids), batch.ids, weight, teacher, self.correction.label_weight)
+            hidden = model.hidden(batch.ids)
+            if not batch.indices:
+                model.backward(hidden, batch.ids, weight=0.0)
+                return
+            # A generated token is a sample of the teacher's distribution, so as a label it would add only noise.
+            shares = self.correction.label_weight * self.calibration.given[list(batch.indices)]
+            model.backward(hidden, batch.ids, teacher=self.calibration.teacher(batch), label_weight=shares)
 
     def _update(self) -> None:
         self.taken += 1

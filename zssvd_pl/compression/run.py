@@ -6,16 +6,19 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.distributed.device_mesh import DeviceMesh
 
 from zssvd_pl.compression import checkpoint as checkpoints
 from zssvd_pl.compression.calibration import Calibration
+from zssvd_pl.compression.generation import Generation
 from zssvd_pl.compression.method import Budget, Method
 from zssvd_pl.compression.needs import Resources, Workload, estimate
 from zssvd_pl.compression.results import Results, versions
 from zssvd_pl.compression.weights import Snapshot, Weights
 from zssvd_pl.data.datamodule import HELD_BACK
+from zssvd_pl.data.windows import opening
 from zssvd_pl.errors import ZSSVDError, require
 from zssvd_pl.model.cache import TensorCache, digest
 from zssvd_pl.model.source import SourceModel
@@ -79,13 +82,25 @@ class Run:
 
     def attach(self, windows: Tensor, sets: dict[str, Tensor], settings: dict[str, Any]) -> None:
         """Give the run its calibration windows and evaluation sets."""
+        tokenizer, embeddings = self.source.tokenizer, self.source.model.get_input_embeddings()
+        vocabulary = min(len(tokenizer), len(embeddings.weight))
+        self.generation = Generation(
+            self.work.generated_windows, windows.shape[1], opening(tokenizer), vocabulary, settings["seed"]
+        )
         folder = self.resources.statistics_dir
         if folder is not None:
             config = {key: value for key, value in self.source.model.config.to_dict().items() if "name" not in key}
-            folder /= digest(self.source.fingerprint, config, windows, self.work.dtype, self.work.precision)
-        cache = TensorCache(folder, self.workspace)
+            text = [windows, self.generation] if self.generation.windows else [windows]
+            folder /= digest(self.source.fingerprint, config, *text, self.work.dtype, self.work.precision)
         self.calibration = Calibration(
-            self.weights, self.method.whitening, windows, self.work.batch_size, cache, self.workspace, self.progress
+            self.weights,
+            self.method.whitening,
+            windows,
+            torch.ones(len(windows), dtype=torch.bool),
+            self.work.batch_size,
+            TensorCache(folder, self.workspace),
+            self.workspace,
+            self.progress,
         )
         self.results.settings["data"] = settings
         self.results.settings["trainer"] = {"max_epochs": self.work.iterations, "precision": self.work.precision}
@@ -119,7 +134,7 @@ class Run:
 
     def protect_best(self) -> None:
         """Before the weights change, set them aside if no earlier iteration was better."""
-        if self._leads():
+        if self._best is None or self._beats(self._best[0]):
             self._best = None  # frees its room for the new one
             self._best = self.iteration, self.weights.snapshot(self.workspace)
 
@@ -143,13 +158,13 @@ class Run:
 
     def return_to_best(self) -> int:
         """Bring back the best weights that are at hand, and give their iteration. Collective."""
-        if self._best is None or self._leads():
+        if self._best is None or self._beats(self._best[0]):
             return self.iteration
         self.weights.restore(self._best[1])
         return self._best[0]
 
-    def _leads(self) -> bool:
-        return self._best is None or self._perplexity(self.iteration) < self._perplexity(self._best[0])
+    def _beats(self, earlier: int) -> bool:
+        return self._perplexity(self.iteration) < self._perplexity(earlier)
 
     def _perplexity(self, iteration: int) -> float:
         return float(self.results.iterations[iteration]["perplexity"][HELD_BACK])

@@ -1,5 +1,6 @@
 """The DataModule: calibration windows, held-back windows, and any number of evaluation sets."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -35,8 +36,9 @@ class TextDataModule(LightningDataModule):
         evaluation_windows: How many evenly spaced windows of each evaluation source are scored; null is all.
         held_back_windows: How many further calibration windows are set aside to choose the best iteration.
         batch_size: Windows in one pass on one device.
-        seed: Picks the calibration windows.
+        seed: Picks the calibration windows, and seeds the generated ones.
         bos_per_window: If the tokenizer adds a BOS token, put one before every window, not only before the first.
+        generated_share: For each calibration window, so many more that the dense model writes itself, on any topic.
     """
 
     def __init__(
@@ -50,6 +52,7 @@ class TextDataModule(LightningDataModule):
         batch_size: int = 1,
         seed: int = 0,
         bos_per_window: bool = True,
+        generated_share: float = 0.0,
     ) -> None:
         super().__init__()
         counts = {
@@ -61,13 +64,14 @@ class TextDataModule(LightningDataModule):
         for option, count in counts.items():
             require(count is None or count >= 1, f"--data.{option} must be at least 1; got {count}.")
         require(seq_len >= 2, f"--data.seq_len must be at least 2; got {seq_len}.")
+        require(0 <= generated_share < math.inf, f"--data.generated_share must be 0 or more; got {generated_share}.")
         if evaluation is None:
             evaluation = [calibration] if isinstance(calibration, str) and calibration in sources.PRESETS else []
         self.calibration = calibration
         self.evaluation = [evaluation] if sources.is_named(evaluation) else list(evaluation)
         self.seq_len, self.batch_size, self.seed, self.bos_per_window = seq_len, batch_size, seed, bos_per_window
         self.calibration_windows, self.held_back_windows = calibration_windows, held_back_windows
-        self.evaluation_windows = evaluation_windows
+        self.evaluation_windows, self.generated_share = evaluation_windows, generated_share
         self._settings = {
             "calibration": sources.describe(calibration),
             "evaluation": [sources.describe(source) for source in self.evaluation],
@@ -75,6 +79,7 @@ class TextDataModule(LightningDataModule):
             **counts,
             "seed": seed,
             "bos_per_window": bos_per_window,
+            "generated_share": generated_share,
         }
         self._calibration: Tensor | None = None
         self._sets: dict[str, Tensor] = {}

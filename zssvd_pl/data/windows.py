@@ -42,16 +42,20 @@ def _passages(pieces: Iterable[str], length: int) -> Iterator[str]:
         yield buffer
 
 
+def opening(tokenizer: Any) -> list[int]:
+    """The BOS, if the tokenizer puts one before a text."""
+    bos = [tokenizer.bos_token_id]
+    return bos if tokenizer("a")["input_ids"][:1] == bos else []
+
+
 def cut_windows(texts: Iterable[str], tokenizer: Any, length: int, bos_per_window: bool) -> Tensor:
     """All non-overlapping windows [N, length]. A BOS, if the tokenizer adds one, opens each or only the first."""
-    bos = tokenizer.bos_token_id
-    adds_bos = bos is not None and tokenizer("a")["input_ids"][:1] == [bos]
+    bos = opening(tokenizer)
     encoded = (tokenizer(text, add_special_tokens=False, verbose=False)["input_ids"] for text in texts)
-    opening = [bos] if adds_bos and not bos_per_window else []
-    ids = torch.cat([torch.tensor(part, dtype=torch.long) for part in (opening, *encoded)])
-    body = length - (adds_bos and bos_per_window)
+    ids = torch.cat([torch.tensor(part, dtype=torch.long) for part in ([] if bos_per_window else bos, *encoded)])
+    body = length - len(bos) * bos_per_window
     windows = ids[: len(ids) // body * body].view(-1, body)
-    return windows if body == length else torch.nn.functional.pad(windows, (1, 0), value=bos)
+    return windows if body == length else torch.nn.functional.pad(windows, (1, 0), value=bos[0])
 
 
 def evenly_spaced(windows: Tensor, count: int | None) -> Tensor:

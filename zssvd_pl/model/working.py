@@ -15,11 +15,13 @@ from torch.nn.functional import cross_entropy
 from torch.utils.checkpoint import checkpoint
 
 from zssvd_pl.errors import ZSSVDError
+from zssvd_pl.model.decode import decode_step
 from zssvd_pl.model.layers import GradientObserver, WorkingLinear
 from zssvd_pl.model.source import shallow_copy
 from zssvd_pl.model.structure import Structure
 
 LOGITS_PER_CHUNK = 2**23
+NON_FINITE_FIX = "In float16, try --trainer.precision bf16-true; after a correction, lower its rate."
 
 
 def compute_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
@@ -122,16 +124,35 @@ class WorkingModel(nn.Module):
         losses = [cross_entropy(self.logits(hidden[i]), labels[i], reduction="sum") for i in self._chunks(len(labels))]
         return torch.stack(losses).double().sum()
 
+    @torch.no_grad()
+    def sample(self, ids: Tensor, draws: Tensor) -> Tensor:
+        """Extend `ids` by a token for each column of `draws`, which are uniform in [0, 1) and decide the samples."""
+        output = None
+        with self.model.get_output_embeddings().register_forward_pre_hook(lambda _, arguments: arguments[0][:, -1:]):
+            for draw in draws.T:
+                with self.precision():
+                    output = decode_step(self.model, ids, output)
+                ends = output.logits[:, -1].float().softmax(-1).cumsum(-1)
+                ids = torch.cat([ids, (ends < draw[:, None] * ends[:, -1:]).sum(-1, keepdim=True)], 1)
+        return ids
+
     def backward(
-        self, hidden: Tensor, ids: Tensor, weight: float = 1.0, teacher: Tensor | None = None, label_weight: float = 0.0
+        self,
+        hidden: Tensor,
+        ids: Tensor,
+        weight: float = 1.0,
+        teacher: Tensor | None = None,
+        label_weight: Tensor | float = 1.0,
     ) -> Tensor:
         """Send `weight` times the summed loss's gradient through the observed layers, and return that loss.
 
         With the dense model's hidden states as `teacher`, the target is its distribution, mixed with the true token
-        by `label_weight`.
+        by `label_weight`, which may differ from window to window.
         """
         flat, labels = hidden.detach()[:, :-1].flatten(0, 1), ids[:, 1:].flatten()
         teacher = None if teacher is None else teacher[:, :-1].flatten(0, 1).to(flat)
+        shares = torch.as_tensor(label_weight, dtype=torch.float32, device=ids.device).expand(len(ids))
+        shares = shares.repeat_interleave(ids.shape[1] - 1)[:, None]
         gradients: list[Tensor] = []
         total = flat.new_zeros((), dtype=torch.float64)
         for chunk in self._chunks(len(labels)):
@@ -142,8 +163,8 @@ class WorkingModel(nn.Module):
                 total -= error.gather(1, wanted).sum()
                 error.exp_()
                 if teacher is not None:
-                    error.sub_(self.logits(teacher[chunk]).softmax(-1), alpha=1 - label_weight)
-                error.scatter_add_(1, wanted, error.new_full(wanted.shape, -1 if teacher is None else -label_weight))
+                    error.addcmul_(self.logits(teacher[chunk]).softmax(-1), shares[chunk] - 1)
+                error.scatter_add_(1, wanted, -shares[chunk])
             gradients += torch.autograd.grad(logits, inputs, error.mul_(weight * self.gradient_scale))
         if hidden.requires_grad:  # not so when every observed layer is an expert that got no token
             gradient = torch.cat(gradients).view(len(ids), -1, hidden.shape[-1])
@@ -182,9 +203,6 @@ class WorkingModel(nn.Module):
     def _chunks(self, tokens: int) -> list[slice]:
         size = max(128, LOGITS_PER_CHUNK // self.model.get_output_embeddings().out_features)
         return [slice(start, start + size) for start in range(0, tokens, size)]
-
-
-NON_FINITE_FIX = "In float16, try --trainer.precision bf16-true; after a correction, lower its rate."
 
 
 def _checkpointed(forward: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:

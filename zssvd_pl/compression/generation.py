@@ -1,0 +1,67 @@
+"""Calibration text that the dense model writes itself, so that it is also kept on topics that the given text lacks.
+
+Distilling on a model's own samples is the idea of LLM-QAT (Liu et al., arXiv 2305.17888).
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from zssvd_pl.model.working import WorkingModel
+from zssvd_pl.runtime.progress import Progress
+from zssvd_pl.runtime.ranks import Ranks
+
+# Many short pieces cover more topics than a few long ones, and take fewer decode steps.
+_PIECE_TOKENS = 128
+# Fixed, because sampling amplifies rounding: the text must not depend on the batch size or the number of ranks.
+_PIECES_AT_ONCE = 64
+
+
+def cached_tokens(seq_len: int) -> int:
+    """The most tokens whose keys and values are held at once."""
+    return _PIECES_AT_ONCE * min(_PIECE_TOKENS, seq_len)
+
+
+@dataclass(frozen=True)
+class Generation:
+    """Which windows to write.
+
+    Attributes:
+        opening: The tokens that begin every window and prompt: the BOS, if the tokenizer adds one.
+        vocabulary: First tokens are drawn from the ids below this.
+    """
+
+    windows: int
+    seq_len: int
+    opening: list[int]
+    vocabulary: int
+    seed: int
+
+    def write(self, model: WorkingModel, ranks: Ranks, progress: Progress) -> Tensor:
+        """Windows of independent pieces, each sampled at temperature 1 after a random token. Collective."""
+        body, opening = self.seq_len - len(self.opening), torch.tensor(self.opening, dtype=torch.long)
+        length = min(_PIECE_TOKENS, body)
+        count = math.ceil(self.windows * body / length)
+        generator = torch.Generator().manual_seed(self.seed)
+        firsts = torch.randint(self.vocabulary, (count, 1), generator=generator)
+        prompts = torch.cat([opening.expand(count, -1), firsts], 1).split(_PIECES_AT_ONCE)
+        draws = torch.rand(count, length - 1, generator=generator).split(_PIECES_AT_ONCE)
+        mine = []
+        for start in progress.track(range(0, len(prompts), ranks.count), "Generating text"):
+            if (batch := start + ranks.rank) < len(prompts):
+                written = model.sample(prompts[batch].to(ranks.device), draws[batch].to(ranks.device))
+                mine.append((batch, written[:, len(opening) :].flatten().tolist()))
+            elif ranks.sharded:  # only to take part in the other ranks' passes
+                model.sample(prompts[0][:1].to(ranks.device), draws[0][:1].to(ranks.device))
+        batches = sorted(entry for part in ranks.gather(mine) for entry in part)
+        ids = torch.tensor([token for _, tokens in batches for token in tokens])
+        return torch.cat([opening.expand(self.windows, -1), ids[: self.windows * body].view(-1, body)], 1)
+
+
+def interleave(given: Tensor, generated: Tensor) -> tuple[Tensor, Tensor]:
+    """Both kinds of window, each spread evenly and in its own order, and which of them were given."""
+    places = torch.cat([(torch.arange(len(part)).double() + 0.5) / len(part) for part in (given, generated)])
+    order = places.argsort(stable=True)
+    return torch.cat([given, generated])[order], order < len(given)
