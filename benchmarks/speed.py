@@ -15,6 +15,7 @@ import zssvd_pl
 from benchmarks.measuring import SEQ_LEN, WINDOWS, forward_pass, measured_fit, working_seconds
 from benchmarks.random_model import random_factors, random_llama
 from benchmarks.smollm2 import fetch
+from zssvd_pl.cli import main as zssvd
 from zssvd_pl.evaluation.throughput import compare_speed
 from zssvd_pl.model.export import load_model
 from zssvd_pl.runtime.quiet import quiet_libraries
@@ -22,22 +23,18 @@ from zssvd_pl.runtime.quiet import quiet_libraries
 Figures = dict[str, list[float]]
 
 
-def time_compression(dense: Path, text: str, folder: Path, figures: Figures) -> None:
-    """Leaves a factored and a pivoted model in `folder`."""
-    common = [
-        f"--model.name_or_path={dense}",
-        f"--data.calibration={text}",
-        f"--model.statistics_dir={folder}/statistics",
-    ]
-    common += [f"--data.seq_len={SEQ_LEN}", f"--data.calibration_windows={WINDOWS}", "--data.held_back_windows=1"]
-    common += ["--model.retention=0.6", "--trainer.max_epochs=0"]
+def one_shot(dense: Path, text: str) -> list[str]:
+    data = [f"--data.calibration={text}", f"--data.seq_len={SEQ_LEN}", f"--data.calibration_windows={WINDOWS}"]
+    model = [f"--model.name_or_path={dense}", "--model.retention=0.6"]
+    return [*model, *data, "--data.held_back_windows=1", "--trainer.max_epochs=0"]
+
+
+def time_compression(dense: Path, common: list[str], folder: Path, figures: Figures) -> None:
+    """`common` must name a statistics folder that is still empty."""
     units = {str(dtype)[6:]: forward_pass(dense, dtype) for dtype in (torch.bfloat16, torch.float32)}
-    first = measured_fit(folder / "factored", *common)
-    more = measured_fit(
-        folder / "more", f"--ckpt_path={folder}/factored/checkpoints/last.ckpt", "--trainer.max_epochs=1"
-    )
+    first = measured_fit(folder / "first", *common)
+    more = measured_fit(folder / "more", f"--ckpt_path={folder}/first/checkpoints/last.ckpt", "--trainer.max_epochs=1")
     second = measured_fit(folder / "second", *common, "--model.retention=0.8")
-    measured_fit(folder / "pivoted", *common, "--model.storage=Pivoted")
     seconds = {
         "one-shot": working_seconds(first.results),
         "one iteration": more.results["seconds"]["correction"] + first.results["seconds"]["checkpoints"],
@@ -52,8 +49,7 @@ def time_compression(dense: Path, text: str, folder: Path, figures: Figures) -> 
 
 
 def time_inference(label: str, models: dict[str, Any], prompt: int, new: int, repeats: int, figures: Figures) -> None:
-    for _ in range(repeats):
-        speeds = compare_speed(models, 1, prompt, new, 1)
+    for speeds in compare_speed(models, 1, prompt, new, repeats):
         for name in list(models)[1:]:
             for key, speed in speeds[name].items():
                 if prompt == SEQ_LEN or key.startswith("decode"):
@@ -63,20 +59,31 @@ def time_inference(label: str, models: dict[str, Any], prompt: int, new: int, re
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("calibration", help="the calibration text")
-    parser.add_argument("--repeats", type=int, default=3, help="of the compression runs")
+    parser.add_argument("--repeats", type=int, default=3, help="of the compression runs; 0 times only inference")
     parser.add_argument("--inference_repeats", type=int, default=5)
     options = parser.parse_args()
     figures: Figures = defaultdict(list)
     with quiet_libraries(), tempfile.TemporaryDirectory() as scratch:
         dense, folder = fetch(), Path(scratch, "runs")
+        common = one_shot(dense, options.calibration)
+        common += [f"--model.statistics_dir={folder}/statistics"] * bool(options.repeats)
         for _ in range(options.repeats):
             shutil.rmtree(folder, ignore_errors=True)
-            time_compression(dense, options.calibration, folder, figures)
-        small = {"dense": dense, "factored": folder / "factored/model", "pivoted": folder / "pivoted/model"}
-        models = {name: load_model(str(path)) for name, path in small.items()}
+            time_compression(dense, common, folder, figures)
+        storages = {"factored": zssvd_pl.Factored(), "pivoted": zssvd_pl.Pivoted()}
+        models = {"dense": load_model(str(dense))}
+        for name, storage in storages.items():
+            zssvd(
+                [
+                    "fit",
+                    *common,
+                    f"--model.storage={type(storage).__name__}",
+                    f"--trainer.default_root_dir={folder / name}",
+                ]
+            )
+            models[name] = load_model(str(folder / name / "model"))
         time_inference("135M", models, SEQ_LEN, 32, options.inference_repeats, figures)
         large = random_llama(width=2048, blocks=22, vocabulary=32000)
-        storages = {"factored": zssvd_pl.Factored(), "pivoted": zssvd_pl.Pivoted()}
         models = {"dense": large} | {name: random_factors(large, storage, 0.6) for name, storage in storages.items()}
         time_inference("1B", models, 4, 8, options.inference_repeats, figures)
     print("| figure | median | range |\n| --- | --- | --- |")

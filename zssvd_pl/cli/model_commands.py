@@ -2,6 +2,7 @@
 
 import gc
 import json
+from statistics import median
 from typing import Any, Literal
 
 import torch
@@ -154,10 +155,13 @@ def benchmark(
             models[role] = load_model(name, trust_remote_code, dtype=dtype).to(where)
             context = context_length(models[role].config) or prompt_tokens + new_tokens
             require(prompt_tokens + new_tokens <= context, f"The context is {context} tokens; lower --prompt_tokens.")
-            throughput.time_generation(models[role], batch_size, prompt_tokens, 2)
+            list(throughput.timed_steps(models[role], batch_size, prompt_tokens, 2))
         peaks[role] = {"weight_bytes": stored_size(models[role]), "peak_bytes": peak[0]}
-    speeds = throughput.compare_speed(models, batch_size, prompt_tokens, new_tokens, repeats)
-    results = {role: speeds[role] | peaks[role] for role in models}
+    rounds = throughput.compare_speed(models, batch_size, prompt_tokens, new_tokens, repeats)
+    results = {
+        role: {key: median(speeds[role][key] for speeds in rounds) for key in rounds[0][role]} | peaks[role]
+        for role in models
+    }
     if dense:
         results["ratio"] = {key: value / (results["dense"][key] or 1) for key, value in results["model"].items()}
     print(json.dumps(results, indent=1))

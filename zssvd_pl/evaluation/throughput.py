@@ -4,7 +4,6 @@ import threading
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from statistics import median
 from typing import Any
 
 import psutil
@@ -14,40 +13,41 @@ from zssvd_pl.model.decode import decode_step
 
 
 @torch.inference_mode()
-def time_generation(model: Any, batch_size: int, prompt_tokens: int, new_tokens: int) -> tuple[float, float]:
-    """Tokens per second of one prefill, and of the greedy, cached decode steps after it."""
+def timed_steps(model: Any, batch_size: int, prompt_tokens: int, new_tokens: int) -> Iterator[float]:
+    """The seconds of one prefill, and then of each greedy, cached decode step."""
     vocabulary = model.get_input_embeddings().num_embeddings
     ids = torch.randint(vocabulary, (batch_size, prompt_tokens), generator=torch.Generator().manual_seed(0))
-    ids, marks = ids.to(model.device), []
+    ids, output = ids.to(model.device), None
 
-    def mark() -> None:
-        if model.device.type != "cpu":
-            torch.accelerator.synchronize(model.device)
-        marks.append(time.perf_counter())
+    def now() -> float:
+        if ids.device.type != "cpu":
+            torch.accelerator.synchronize(ids.device)
+        return time.perf_counter()
 
-    mark()
-    output = decode_step(model, ids, logits_to_keep=1)
-    mark()
-    for _ in range(new_tokens):
+    for _ in range(1 + new_tokens):
+        start = now()
+        output = decode_step(model, ids, output, logits_to_keep=1)
         ids = torch.cat([ids, output.logits[:, -1:].argmax(-1)], 1)
-        output = decode_step(model, ids, output)
-    mark()
-    return batch_size * prompt_tokens / (marks[1] - marks[0]), batch_size * new_tokens / (marks[2] - marks[1])
+        yield now() - start
 
 
 def compare_speed(
     models: Mapping[str, Any], batch_size: int, prompt_tokens: int, new_tokens: int, repeats: int
-) -> dict[str, dict[str, float]]:
-    """Median speeds. The models take turns, so that a slow spell of the machine falls on all of them."""
-    for model in models.values():
-        time_generation(model, batch_size, prompt_tokens, 2)
-    rounds = [
-        {name: time_generation(model, batch_size, prompt_tokens, new_tokens) for name, model in models.items()}
-        for _ in range(repeats)
-    ]
-    phases = enumerate(("prefill_tokens_per_second", "decode_tokens_per_second"))
-    speeds = {key: {name: median(row[name][i] for row in rounds) for name in models} for i, key in phases}
-    return {name: {key: values[name] for key, values in speeds.items()} for name in models}
+) -> list[dict[str, dict[str, float]]]:
+    """Each round's speeds. The models take turns at every step, so that a slow spell falls on all of them."""
+
+    def one_round(steps: int) -> dict[str, dict[str, float]]:
+        turns = zip(*(timed_steps(model, batch_size, prompt_tokens, steps) for model in models.values()), strict=True)
+        return {
+            name: {
+                "prefill_tokens_per_second": batch_size * prompt_tokens / prefill,
+                "decode_tokens_per_second": batch_size * steps / sum(decode),
+            }
+            for name, (prefill, *decode) in zip(models, zip(*turns, strict=True), strict=True)
+        }
+
+    one_round(2)  # warms up
+    return [one_round(new_tokens) for _ in range(repeats)]
 
 
 @contextmanager

@@ -113,20 +113,26 @@ class CompressedLinear(nn.Linear):
         self._is_hf_initialized = True  # its values only ever come from a file
 
     def forward(self, x: Tensor) -> Tensor:
-        own: Any = self
-        if self.quantized:
-            y = self._quantized(x)
-        elif self.layout == "factored":
-            return linear(linear(x, own.weight), own.left, own.bias)
-        elif x.is_cpu and x.numel() > _FEW_TOKENS * self.in_features:
-            # With the tokens last, putting the outputs in order copies whole rows instead of single numbers.
-            inner = own.weight @ x.reshape(-1, self.in_features).T
-            y = _in_order(inner, own.left @ inner, own.order, 0).T.contiguous().view(*x.shape[:-1], -1)
-        else:
-            inner = linear(x, own.weight)
-            y = _in_order(inner, linear(inner, own.left), own.order, -1)
-        bias = own.bias
+        bias = self._tensor("bias")
+        if self.layout == "factored" and not self.quantized:
+            return linear(linear(x, self._tensor("weight")), self._tensor("left"), bias)
+        y = self._quantized(x) if self.quantized else self._pivoted(x)
         return y if bias is None else y + bias.to(y.dtype)
+
+    def _tensor(self, name: str) -> Any:
+        """An attribute. `nn.Module` finds tensors only after a failed lookup, which slows a small model's decoding."""
+        if name in self._parameters:
+            return self._parameters[name]
+        return self._buffers[name] if name in self._buffers else getattr(self, name)
+
+    def _pivoted(self, x: Tensor) -> Tensor:
+        weight, left, order = self._tensor("weight"), self._tensor("left"), self._tensor("order")
+        if x.numel() > _FEW_TOKENS * self.in_features and x.is_cpu:
+            # With the tokens last, putting the outputs in order copies whole rows instead of single numbers.
+            inner = weight @ x.reshape(-1, self.in_features).T
+            return _in_order(inner, left @ inner, order, 0).T.contiguous().view(*x.shape[:-1], -1)
+        inner = linear(x, weight)
+        return _in_order(inner, linear(inner, left), order, -1)
 
     def _quantized(self, x: Tensor) -> Tensor:
         own: Any = self
