@@ -12,6 +12,7 @@ SERIES = {
     "remap": "remap-0.?",
     "hq": "hq-0.?",
     "best": "best-0.?",
+    "best with hq": "best-hq-0.?",
 }
 
 

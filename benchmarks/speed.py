@@ -73,14 +73,8 @@ def main() -> None:
         storages = {"factored": zssvd_pl.Factored(), "pivoted": zssvd_pl.Pivoted()}
         models = {"dense": load_model(str(dense))}
         for name, storage in storages.items():
-            zssvd(
-                [
-                    "fit",
-                    *common,
-                    f"--model.storage={type(storage).__name__}",
-                    f"--trainer.default_root_dir={folder / name}",
-                ]
-            )
+            own = [f"--model.storage={type(storage).__name__}", f"--trainer.default_root_dir={folder / name}"]
+            zssvd(["fit", *common, *own])
             models[name] = load_model(str(folder / name / "model"))
         time_inference("135M", models, SEQ_LEN, 32, options.inference_repeats, figures)
         large = random_llama(width=2048, blocks=22, vocabulary=32000)
