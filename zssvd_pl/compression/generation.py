@@ -48,15 +48,15 @@ class Generation:
         firsts = torch.randint(self.vocabulary, (count, 1), generator=generator)
         prompts = torch.cat([opening.expand(count, -1), firsts], 1).split(_PIECES_AT_ONCE)
         draws = torch.rand(count, length - 1, generator=generator).split(_PIECES_AT_ONCE)
-        mine = []
+        mine = {}
         for start in progress.track(range(0, len(prompts), ranks.count), "Generating text"):
             if (batch := start + ranks.rank) < len(prompts):
                 written = model.sample(prompts[batch].to(ranks.device), draws[batch].to(ranks.device))
-                mine.append((batch, written[:, len(opening) :].flatten().tolist()))
+                mine[batch] = written[:, len(opening) :].flatten().tolist()
             elif ranks.sharded:  # only to take part in the other ranks' passes
                 model.sample(prompts[0][:1].to(ranks.device), draws[0][:1].to(ranks.device))
-        batches = sorted(entry for part in ranks.gather(mine) for entry in part)
-        ids = torch.tensor([token for _, tokens in batches for token in tokens])
+        batches = ranks.merge(mine)
+        ids = torch.tensor([token for batch in range(len(prompts)) for token in batches[batch]])
         return torch.cat([opening.expand(self.windows, -1), ids[: self.windows * body].view(-1, body)], 1)
 
 

@@ -7,6 +7,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+K = TypeVar("K")
 T = TypeVar("T")
 
 
@@ -37,7 +38,7 @@ class Ranks:
             dist.all_gather_object(values, value)
         return values
 
-    def merge(self, values: dict[str, T]) -> dict[str, T]:
+    def merge(self, values: dict[K, T]) -> dict[K, T]:
         return {key: value for part in self.gather(values) for key, value in part.items()}
 
     def all(self, condition: bool) -> bool:
