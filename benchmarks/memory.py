@@ -13,7 +13,7 @@ from benchmarks.measuring import measured_fit
 from benchmarks.random_model import random_llama
 from benchmarks.smollm2 import fetch
 from zssvd_pl.cli import main as zssvd
-from zssvd_pl.model.export import load_tokenizer
+from zssvd_pl.model.folder import load_tokenizer
 from zssvd_pl.runtime.quiet import quiet_libraries
 
 

@@ -4,7 +4,7 @@ import argparse
 import json
 from pathlib import Path
 
-from zssvd_pl.evaluation import charts
+from zssvd_pl.report import charts
 
 SERIES = {
     "ZS-SVD, one-shot": "one-shot-0.?",

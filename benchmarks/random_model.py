@@ -6,9 +6,9 @@ import torch
 from transformers import LlamaConfig, LlamaForCausalLM
 
 from zssvd_pl.algorithm.storage import Storage
-from zssvd_pl.model.export import compressed_model
-from zssvd_pl.model.modeling_zssvd import part_shapes
+from zssvd_pl.model.folder import compressed_model
 from zssvd_pl.model.structure import find_structure
+from zssvd_pl.portable.layouts_zssvd import layout_of
 
 
 def random_llama(width: int, blocks: int, vocabulary: int) -> Any:
@@ -35,7 +35,7 @@ def random_factors(model: Any, storage: Storage, retention: float) -> Any:
         costs = storage.costs(target.rows, target.columns, 2)
         rank = max(rank for rank in costs.ranks if costs.size(rank) <= retention * costs.sizes[-1])
         forms[target.name] = {"layout": storage.layout, "rank": rank, "bits": None}
-        for part, (shape, dtype) in part_shapes(target.rows, target.columns, forms[target.name]).items():
+        for part, (shape, dtype) in layout_of(target.rows, target.columns, forms[target.name]).shapes().items():
             tensors[f"{target.name}.{part}"] = torch.randperm(shape[0], dtype=dtype) if dtype else _cut(pool, shape)
     return compressed_model(model, forms, tensors)
 

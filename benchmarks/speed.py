@@ -17,7 +17,7 @@ from benchmarks.random_model import random_factors, random_llama
 from benchmarks.smollm2 import fetch
 from zssvd_pl.cli import main as zssvd
 from zssvd_pl.evaluation.throughput import compare_speed
-from zssvd_pl.model.export import load_model
+from zssvd_pl.model.folder import load_model
 from zssvd_pl.runtime.quiet import quiet_libraries
 
 Figures = dict[str, list[float]]

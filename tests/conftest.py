@@ -7,6 +7,16 @@ import pytest
 from tests import tiny
 
 
+def pytest_addoption(parser):
+    parser.addoption("--device", choices=["simulated", "cuda"], help="run tests/device, and only that, on this device")
+
+
+def pytest_ignore_collect(collection_path, config):
+    """The simulated device changes torch for good, so its tests need a process of their own."""
+    if collection_path.name.startswith("test_"):
+        return (collection_path.parent.name == "device") != bool(config.getoption("--device")) or None
+
+
 def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: "test_two_ranks" not in item.name)  # the longest test must not start last
 

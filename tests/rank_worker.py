@@ -11,11 +11,11 @@ from zssvd_pl.cli import main
 
 def record_held(self, trainer, module):
     """How much of the dense and the compressed targets this rank holds."""
-    layers = module._run.model.layers.values()
+    layers = module.draft.weights.model.layers.values()
     dense = sum(
         (layer.weight.to_local() if hasattr(layer.weight, "to_local") else layer.weight).nbytes for layer in layers
     )
-    parts = sum(part.nbytes for layer in layers if layer.parts for part in layer.parts.local.values())
+    parts = sum(part.nbytes for layer in layers if layer.value for part in layer.value.parts.values())
     Path(trainer.default_root_dir, f"held-{os.environ['LOCAL_RANK']}.json").write_text(json.dumps([dense, parts]))
 
 

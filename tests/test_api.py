@@ -1,4 +1,5 @@
 import copy
+import types
 
 import pytest
 import torch
@@ -38,3 +39,23 @@ def test_bad_options(trained, tokenizer):
             zssvd_pl.compress(trained, tokenizer, [tiny.TEXT], **options)
     with pytest.raises(zssvd_pl.ZSSVDError, match="LlamaModel is not a causal"):
         zssvd_pl.compress(trained.model, tokenizer, [tiny.TEXT])
+
+
+def test_kernels_that_bypass_the_layers_are_taken_off_the_copy(trained, tokenizer):
+    def fused(self, x):
+        gate, up, down = (layer.weight for layer in (self.gate_proj, self.up_proj, self.down_proj))
+        return (self.act_fn(x @ gate.T) * (x @ up.T)) @ down.T
+
+    options = {**OPTIONS, "iterations": 0, "calibration_windows": 8}
+    model = copy.deepcopy(trained)
+    for block in model.model.layers:
+        block.mlp.forward = types.MethodType(fused, block.mlp)  # as `kernels.kernelize` does
+    model._use_kernels = True
+    results = [zssvd_pl.compress(source, tokenizer, [tiny.TEXT], 0.6, **options) for source in (model, trained)]
+    torch.testing.assert_close(*(result(tiny.SAMPLE_IDS).logits for result in results))
+    assert model.use_kernels and model.model.layers[0].mlp.forward.__func__ is fused
+
+
+def test_a_device_that_lightning_cannot_drive_is_refused(trained, tokenizer):
+    with pytest.raises(zssvd_pl.ZSSVDError, match="no accelerator for the device meta"):
+        zssvd_pl.compress(trained, tokenizer, [tiny.TEXT], device="meta")

@@ -24,8 +24,8 @@ def test_released_files_open(checkpoint, tokenizer):
 
 
 def test_every_version_has_samples():
-    from zssvd_pl.compression import checkpoint
-    from zssvd_pl.model import modeling_zssvd
+    from zssvd_pl.compression import checkpoint_format
+    from zssvd_pl.portable import modeling_zssvd
 
-    newest = max(checkpoint.FORMAT_VERSION, modeling_zssvd.FORMAT_VERSION)
+    newest = max(checkpoint_format.FORMAT_VERSION, modeling_zssvd.FORMAT_VERSION)
     assert {path.parts[-3] for path in SAMPLES} == {f"v{version}" for version in range(1, newest + 1)}

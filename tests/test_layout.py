@@ -1,24 +1,54 @@
+"""Rules for the source as a whole."""
+
 import ast
+import graphlib
+from collections import Counter
 from pathlib import Path
 
 import zssvd_pl
 
-LAYERS = ["cli", "api", "callbacks", "module", "trainer", "strategy", "compression", "data", "evaluation", "model"]
-LAYERS += ["runtime", "algorithm", "recipes", "errors"]
+LAYERS = ["cli", "api", "module", "callbacks", "trainer", "strategy", "report", "compression", "data", "evaluation"]
+LAYERS += ["model", "runtime", "algorithm", "portable", "recipes", "errors"]
 PACKAGE = Path(zssvd_pl.__file__).parent
+FILES = {
+    ".".join(file.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): file
+    for file in PACKAGE.rglob("*.py")
+}
+FACTORIES = {"tensor", "as_tensor", "zeros", "ones", "empty", "full", "eye", "arange", "linspace", "logspace"}
+FACTORIES |= {"rand", "randn", "randint", "randperm", "from_file"}
 
 
-def imported(file):
-    for node in ast.parse(file.read_text()).body:
+def nodes(module):
+    return ast.walk(ast.parse(FILES[module].read_text()))
+
+
+def imported(module):
+    """Wherever the import stands, and however it is spelt."""
+    for node in nodes(module):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            yield node.module
+            home = f"{module.rpartition('.')[0]}.{node.module}" if node.level else node.module
+            yield from (f"{home}.{alias.name}" if f"{home}.{alias.name}" in FILES else home for alias in node.names)
 
 
-def test_imports_point_down():
-    for level, layer in enumerate(LAYERS):
-        for file in [*PACKAGE.glob(f"{layer}.py"), *PACKAGE.glob(f"{layer}/*.py")]:
-            for name in imported(file):
-                assert not name.startswith("zssvd_pl.") or name.split(".")[1] in LAYERS[level:], (file, name)
-                assert layer != "algorithm" or not name.startswith(("lightning", "transformers")), (file, name)
+def test_imports_point_down_and_form_no_circle():
+    graph = {module: set(imported(module)) & FILES.keys() for module in FILES}
+    graphlib.TopologicalSorter(graph).prepare()
+    for module in FILES.keys() - {"zssvd_pl", "zssvd_pl.__main__"}:
+        layer = module.split(".")[1]
+        assert all(name.split(".")[1] in LAYERS[LAYERS.index(layer) :] for name in graph[module] - {"zssvd_pl"}), module
+        assert layer != "algorithm" or not any(n.startswith(("lightning", "transformers")) for n in imported(module))
+        assert layer != "portable" or all(".portable." in name for name in graph[module])
+
+
+def test_no_two_files_have_like_names():
+    names = Counter(file.stem.removesuffix("s") for file in FILES.values() if file.stem != "__init__")
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_every_new_tensor_names_its_device():
+    for module in FILES:
+        for node in nodes(module):
+            if isinstance(node, ast.Call) and ast.unparse(node.func) in {f"torch.{name}" for name in FACTORIES}:
+                assert "device" in [keyword.arg for keyword in node.keywords], (module, node.lineno)

@@ -61,7 +61,7 @@ def test_one_optimizer_step_in_each_epoch_and_the_ranks_stay(trained, tokenizer,
     class Watch(Callback):
         def on_train_epoch_end(self, trainer, module):
             steps.append((trainer.global_step, trainer.num_training_batches))
-            weights = module._run.weights
+            weights = module.draft.weights
             ranks.append(
                 {t.name: int(torch.linalg.matrix_rank(weights.current(t))) for t in weights.factored(weights.targets)}
             )
@@ -81,7 +81,7 @@ def test_an_iteration_is_the_papers_formula(trained, tokenizer, tmp_path):
     trainer_in(tmp_path, max_epochs=1).fit(
         zssvd_pl.ZSSVDModule.from_model(trained, tokenizer, **options), datamodule=data
     )
-    model, windows, seen = tiny.make_model(), data._calibration, []
+    model, windows, seen = tiny.make_model(), data._text.calibration, []
     model.load_state_dict(trained.state_dict())
     layer = model.get_submodule(name)
     with layer.register_forward_pre_hook(lambda _, x: seen.append(x[0].detach().flatten(0, 1).double())):

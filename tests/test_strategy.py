@@ -1,73 +1,47 @@
-"""DDP and FSDP2 on two real CPU processes, against one process."""
+"""DDP and FSDP2 on CPU processes."""
 
 import json
 import os
-import socket
 import subprocess
 import sys
-from pathlib import Path
+from datetime import timedelta
 
 import pytest
 import torch
+from lightning.pytorch import Trainer
 
 import zssvd_pl
-from tests import tiny
-
-FEW = ["--data.calibration_windows=7", "--trainer.max_epochs=1"]
-CASES = {
-    "uneven": [*FEW, "--model.selection.tokens=160", "--model.correction.tokens=96", "--data.batch_size=2"],
-    "one window": [*FEW, "--data.calibration_windows=1", "--data.evaluation_windows=1", "--model.whitening.ridge=0.1"],
-    "best": ["--config=best", *FEW, "--model.correction.windows_per_step=3", "--trainer.max_epochs=2"],
-    "generated": [*FEW, "--data.generated_share=20", "--data.batch_size=32", "--trainer.max_epochs=0"],
-    "bounded": ["--config=remap", *FEW, "--model.memory_limit=1kB", "--model.save_statistics=false"],
-    "recompute": ["--config=ablations/recompute", *FEW],
-}
+from tests import tiny, two_ranks
 
 
-def resumed(run, iteration):
-    return ["--ckpt_path", run / f"checkpoints/iteration-00{iteration}.ckpt"]
-
-
+@pytest.mark.slow
 def test_two_ranks_match_one(fit, fit_arguments, finished, tmp_path):
-    commands = []
-    for strategy in ("ddp", "fsdp"):
-        many = tmp_path / strategy
-        cases = CASES | {"grown": resumed(finished, 1), "again": [*CASES["best"], *resumed(many / "best", 1)]}
-        two = [f"--config={strategy}", "--trainer.devices=2"]
-        commands += [fit_arguments(many / name, *case, *two) for name, case in cases.items()]
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        group = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(probe.getsockname()[1])}
-    worker = [sys.executable, Path(__file__).with_name("rank_worker.py"), json.dumps(commands)]
-    ranks = [subprocess.Popen(worker, env=os.environ | group | {"LOCAL_RANK": str(rank)}) for rank in range(2)]
-    try:
-        singles = {name: fit(*case, name=name) for name, case in CASES.items()} | {"grown": finished}
-        assert [rank.wait(900) for rank in ranks] == [0, 0]
-    finally:
-        for rank in ranks:
-            rank.kill()
+    two_ranks.compare_with_one(fit, fit_arguments, finished, tmp_path)
 
-    for many in (tmp_path / "ddp", tmp_path / "fsdp"):
-        shrunk = fit(*CASES["uneven"], *resumed(many / "uneven", 0), name=f"shrunk-{many.name}")
-        for one, other in [*((run, many / name) for name, run in singles.items()), (shrunk, many / "uneven")]:
-            assert tiny.ranks_of(other) == tiny.ranks_of(one), other
-            assert tiny.results_of(other)["dense"] == pytest.approx(tiny.results_of(one)["dense"], rel=1e-6), other
-            assert tiny.perplexities(other) == pytest.approx(tiny.perplexities(one), rel=1e-3), other
-            exported = [tiny.plain_perplexity(zssvd_pl.load(run / "model")) for run in (one, other)]
-            assert exported[0] == pytest.approx(exported[1], rel=1e-3), other
-        again, unbroken = (tiny.checkpoint_tensors(many / name) for name in ("again", "best"))
-        torch.testing.assert_close(again, unbroken, rtol=0, atol=0)
-    sizes = tiny.results_of(tmp_path / "fsdp/best")["sizes"]
-    for rank in range(2):
-        dense, parts = json.loads((tmp_path / f"fsdp/best/held-{rank}.json").read_text())
-        assert dense == sizes["dense_target_bytes"] / 2
-        assert parts < 0.7 * sizes["target_bytes"]
+
+def test_one_sharded_device_validates(finished):
+    arguments = [f"--ckpt_path={finished}/checkpoints/last.ckpt", "--config=fsdp", "--trainer.devices=1"]
+    command = [sys.executable, "-m", "zssvd_pl", "validate", *arguments, "--trainer.accelerator=cpu"]
+    printed = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
+    scores = json.loads(printed.splitlines()[-1])
+    assert scores["perplexity"]["other"] == pytest.approx(tiny.perplexities(finished)[-1], rel=1e-5)
+
+
+@pytest.mark.parametrize("precision", ["16-mixed", "64-true"])
+def test_a_sharded_trainer_takes_every_precision_and_its_timeout(precision, monkeypatch):
+    seen = {}
+    monkeypatch.setattr(torch.distributed, "init_process_group", lambda *_, **options: seen.update(options) or 1 / 0)
+    monkeypatch.setattr(os, "environ", dict(os.environ))
+    strategy = zssvd_pl.ShardedStrategy(timeout=timedelta(hours=3))
+    with pytest.raises(ZeroDivisionError):
+        Trainer(accelerator="cpu", devices=1, strategy=strategy, precision=precision).strategy.setup_environment()
+    assert seen["timeout"] == timedelta(hours=3)
 
 
 FAILING = """
 import os
 from zssvd_pl.cli import main
-from zssvd_pl.compression import truncation
+from zssvd_pl.callbacks import truncation
 from zssvd_pl.errors import ZSSVDError
 
 def fail(*_):
@@ -79,6 +53,7 @@ main()
 """
 
 
+@pytest.mark.slow
 def test_a_failure_on_one_rank_ends_all_with_its_message(fit_arguments, tmp_path):
     (tmp_path / "failing.py").write_text(FAILING)
     arguments = fit_arguments(tmp_path / "run", "--config=ddp", "--trainer.devices=2")
@@ -88,3 +63,27 @@ def test_a_failure_on_one_rank_ends_all_with_its_message(fit_arguments, tmp_path
     assert done.returncode != 0
     assert "error: trouble on one rank" in done.stderr
     assert "Traceback" not in done.stderr
+
+
+RANK_0_FAILS = """
+import sys
+from zssvd_pl.callbacks import checkpointing, export, guard, reporting
+from zssvd_pl.cli import main
+
+places = [(guard, "refuse_overwrite"), (checkpointing, "write_checkpoint"), (reporting, "run_report"), (export, "save")]
+for module, name in places:
+    real = getattr(module, name)
+    setattr(module, name, lambda *_: {}[name])
+    try:
+        main([*sys.argv[1:], f"--trainer.default_root_dir={name}"])
+    except (KeyError, SystemExit):  # rank 0 lives on, so no closed connection tells the other
+        setattr(module, name, real)
+"""
+
+
+@pytest.mark.slow
+def test_any_exception_in_the_work_of_rank_0_reaches_the_others(fit_arguments, tmp_path):
+    arguments = fit_arguments(tmp_path / "run", "--config=ddp", "--trainer.devices=2", "--trainer.max_epochs=0")
+    with two_ranks.started(["-c", RANK_0_FAILS, *arguments], cwd=tmp_path, stderr=subprocess.PIPE, text=True) as ranks:
+        said = ranks[1].communicate(timeout=300)[1]
+    assert said.count("error: Rank 0 failed with KeyError") == 4

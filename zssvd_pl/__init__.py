@@ -3,7 +3,7 @@
 import importlib
 from typing import Any
 
-_EXPORTS = {
+EXPORTS = {
     "api": ["compress", "load"],
     "errors": ["ZSSVDError"],
     "module": ["ZSSVDModule"],
@@ -21,7 +21,7 @@ _EXPORTS = {
     "algorithm.distillation": ["Distillation"],
     "algorithm.storage": ["Factored", "Pivoted", "Remapped"],
 }
-_HOMES = {name: home for home, names in _EXPORTS.items() for name in names}
+_HOMES = {name: home for home, names in EXPORTS.items() for name in names}
 __all__ = list(_HOMES)
 
 

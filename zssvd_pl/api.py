@@ -10,15 +10,22 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Trainer
+from lightning.pytorch.strategies import SingleDeviceStrategy
 
 from zssvd_pl import recipes
 from zssvd_pl.compression.method import CHOICES, overlay_choice, restore_choices
 from zssvd_pl.data.datamodule import TextDataModule
 from zssvd_pl.data.sources import Source
 from zssvd_pl.errors import ZSSVDError, require, suggestion
-from zssvd_pl.model.export import load_model
+from zssvd_pl.model.folder import load_model
 from zssvd_pl.module import ZSSVDModule
+from zssvd_pl.runtime.devices import named_device
 from zssvd_pl.runtime.quiet import quiet_libraries
+from zssvd_pl.trainer import accelerator_for
+
+
+class _InMemory(ZSSVDModule):
+    _writes_model = False
 
 
 def compress(
@@ -61,12 +68,13 @@ def compress(
     with ExitStack() as stack:
         for context in (quiet_libraries(), torch.inference_mode(False), torch.enable_grad()):
             stack.enter_context(context)
-        module = ZSSVDModule.from_model(model, tokenizer, **sections["model"])
-        device = torch.device(device or model.device)
+        module = (_InMemory if output_dir is None else ZSSVDModule).from_model(model, tokenizer, **sections["model"])
+        device = named_device(device or model.device, "device")
         folder = output_dir or stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
         trainer = Trainer(
-            accelerator="cuda" if device.type == "cuda" else "cpu",
-            devices=[device.index or 0] if device.type == "cuda" else 1,
+            accelerator=accelerator_for(device),
+            strategy=SingleDeviceStrategy(device),
+            devices=1,
             max_epochs=iterations,
             default_root_dir=os.fspath(folder),
             enable_checkpointing=output_dir is not None,
@@ -74,7 +82,6 @@ def compress(
             enable_progress_bar=False,
             logger=False,
         )
-        module._writes_model = output_dir is not None
         trainer.fit(module, datamodule=TextDataModule(**sections["data"]))
         return copy.deepcopy(module.compressed_model()).to(device)
 
@@ -84,8 +91,8 @@ def load(folder: str | os.PathLike, **options: Any) -> Any:
 
     Args:
         folder: A run's `model` folder, or a hub id.
-        options: Passed to `from_pretrained`, such as `dtype` or `device_map`. `trust_remote_code=True` is needed only
-            if the source model's architecture was itself remote code.
+        options: Passed to `from_pretrained`, such as `dtype`, `device_map`, `revision` or `token`.
+            `trust_remote_code=True` is needed only if the source model's architecture was itself remote code.
     """
     return load_model(os.fspath(folder), compressed_only=True, **options)
 

@@ -1,38 +1,92 @@
-"""The LightningModule. It holds the model and runs the epochs; its callbacks truncate, record and export."""
+"""The LightningModule, and the paper's iteration. The truncation before the first one is callbacks/truncation.py."""
 
 import contextlib
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal, Self
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
-from torch import nn
+from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from zssvd_pl.algorithm.correction import Correction
+from zssvd_pl.algorithm.correction import Correction, OneStep
+from zssvd_pl.algorithm.decomposition import truncate
+from zssvd_pl.algorithm.distillation import Distillation
 from zssvd_pl.algorithm.selection import Selection
 from zssvd_pl.algorithm.storage import Storage
 from zssvd_pl.algorithm.whitening import Whitening
-from zssvd_pl.compression import checkpoint as checkpoints
+from zssvd_pl.callbacks import callbacks_for
+from zssvd_pl.callbacks.export import Export
+from zssvd_pl.callbacks.truncation import truncate_model
+from zssvd_pl.compression.calibration import Calibration
+from zssvd_pl.compression.checkpoint_format import FORMAT_VERSION, KEY, differences, read_checkpoint
+from zssvd_pl.compression.corrector import Corrector
+from zssvd_pl.compression.distiller import Distiller
+from zssvd_pl.compression.draft import Draft
 from zssvd_pl.compression.method import DEFAULT_RETENTION, DEFAULTS, Method, restore_choices
-from zssvd_pl.compression.needs import Resources
-from zssvd_pl.compression.optimizers import CorrectionOptimizer, optimizer_class
-from zssvd_pl.compression.results import Results
+from zssvd_pl.compression.plan import Plan
 from zssvd_pl.compression.run import Run
+from zssvd_pl.compression.validation import Validation
 from zssvd_pl.compression.weights import Snapshot
-from zssvd_pl.data.datamodule import TextDataModule
-from zssvd_pl.errors import require
-from zssvd_pl.evaluation.perplexity import WindowPerplexity
-from zssvd_pl.model.cache import default_folder
-from zssvd_pl.model.export import compressed_model
-from zssvd_pl.model.source import SourceModel, context_length
+from zssvd_pl.compression.workload import Resources
+from zssvd_pl.data.datamodule import Text, TextDataModule
+from zssvd_pl.errors import ZSSVDError, require
+from zssvd_pl.model.dense import SourceModel, context_length
+from zssvd_pl.model.folder import compressed_model
+from zssvd_pl.model.layers import PlainLayout
 from zssvd_pl.runtime.batches import Batch
+from zssvd_pl.runtime.devices import HOST, moved, named_device
+from zssvd_pl.runtime.eviction import default_folder
 from zssvd_pl.runtime.progress import Progress
 from zssvd_pl.runtime.ranks import Ranks
-from zssvd_pl.runtime.workspace import parse_size
+from zssvd_pl.runtime.sizes import parse_size
+from zssvd_pl.strategy import ShardedStrategy
 from zssvd_pl.trainer import adapt_trainer, ranks_of, workload_of
+
+
+class PapersIteration(Corrector):
+    """One gradient, one update that leaves the low-rank manifold, and a truncation back to the same ranks."""
+
+    def __init__(self, anchor: Tensor, calibration: Calibration, correction: OneStep) -> None:
+        super().__init__(anchor, calibration)
+        self.correction = correction
+
+    def batches(self) -> list[Batch]:
+        """Fresh windows, taken from the end, as the first ones scored the components."""
+        corpus, epoch = self.calibration.corpus, self.draft.results.iteration
+        count = corpus.count_for(self.correction.tokens)
+        return self.calibration.batches([-(epoch * count + place + 1) % len(corpus.windows) for place in range(count)])
+
+    def begin(self) -> None:
+        self.calibration.collect()  # after a resume without the saved statistics
+
+    def correct(self, batches: list[Batch]) -> None:
+        weights, corrected = self.weights, {}
+        # 6. The gradient g of the loss at the truncated weights W'.
+        for target, metric, g in self.calibration.gradients(weights.factored(weights.targets), batches, "correction"):
+            # 7. By default W+ = W' + <g, W - W'> / <g, g> g: the least change with the effect of going back to W.
+            original, truncated = weights.original(target), weights.current(target)
+            updated = self.correction.update(original, truncated, torch.zeros_like(original) if g is None else g)
+            if self.correction.recompute:
+                corrected[target.name] = weights.workspace.park(updated)
+            else:  # 8. Truncate W+ to the same rank in the same metric.
+                form = weights.forms[target.name]
+                weights.put(target, form, truncate(updated, metric, form["rank"]), metric)
+        if self.correction.recompute:
+            self._truncate_anew(corrected)
+        weights.publish()
+
+    def _truncate_anew(self, corrected: dict[str, Tensor]) -> None:
+        """Treat the corrected model as a new dense model. A matrix that ends up dense gets its original back."""
+        weights, dtype = self.weights, self.weights.model.dtype
+        for target in weights.factored(weights.targets):
+            parts = {"weight": weights.workspace.keep(corrected[target.name].to(dtype))} if weights.owns(target) else {}
+            weights.lend(target, PlainLayout(target.rows, target.columns, {"rank": None, "bits": None}), dtype, parts)
+        truncate_model(
+            self.calibration.of_current_model(),
+            lambda t: moved(corrected[t.name], weights.ranks.device) if t.name in corrected else weights.original(t),
+        )
 
 
 class ZSSVDModule(LightningModule):
@@ -49,12 +103,18 @@ class ZSSVDModule(LightningModule):
         include: Compress only layers that match one of these patterns, such as mlp or q_proj or layers.1*.
         exclude: Leave layers that match one of these patterns as they are.
         export: Which iteration to export: the best on the held-back text, or the last.
-        memory_limit: Working memory per device, beyond the model's weights, such as 8GB. null is 0.7 of what is free.
+        memory_limit: Working memory per device, beyond the model's weights, such as 8GB. null is what the device has.
         activation_checkpointing: Recompute each block in the backward pass, to hold fewer activations.
         statistics_dir: Where calibration statistics are saved for later runs. null is ~/.cache/zssvd_pl/statistics.
         save_statistics: Save calibration statistics, and reuse saved ones.
         trust_remote_code: Run the Python code that comes with the model.
+        revision: The branch, tag or commit of a model on the hub.
+        device_memory: All the memory of each device, such as 24GB. A larger model visits it. null is what is free.
+        host_memory: The RAM of each node, for what the devices cannot hold. null is what is free.
+        statistics_limit: The most that statistics_dir holds; those of the oldest finished runs are deleted first.
     """
+
+    _writes_model = True
 
     def __init__(
         self,
@@ -73,13 +133,17 @@ class ZSSVDModule(LightningModule):
         statistics_dir: str | None = None,
         save_statistics: bool = True,
         trust_remote_code: bool = False,
+        revision: str | None = None,
+        device_memory: int | str | None = None,
+        host_memory: int | str | None = None,
+        statistics_limit: int | str = "200GB",
     ) -> None:
         super().__init__()
         require(export in ("best", "last"), f"--model.export must be best or last; got {export!r}.")
         self.automatic_optimization = False
-        self._method = Method(
+        self.method = Method(
             DEFAULT_RETENTION if retention is None and target_bytes is None else retention,
-            None if target_bytes is None else parse_size(target_bytes, "--model.target_bytes"),
+            _size(target_bytes, "target_bytes"),
             whitening or DEFAULTS["whitening"](),
             selection or DEFAULTS["selection"](),
             correction or DEFAULTS["correction"](),
@@ -87,25 +151,27 @@ class ZSSVDModule(LightningModule):
             [include] if isinstance(include, str) else list(include or []),
             [exclude] if isinstance(exclude, str) else list(exclude or []),
         )
-        self._resources = Resources(
-            None if memory_limit is None else parse_size(memory_limit, "--model.memory_limit"),
+        self.resources = Resources(
+            _size(memory_limit, "memory_limit"),
+            _size(device_memory, "device_memory"),
+            _size(host_memory, "host_memory"),
             activation_checkpointing,
             Path(statistics_dir or default_folder()).expanduser().absolute() if save_statistics else None,
+            parse_size(statistics_limit, "--model.statistics_limit"),
         )
-        self._source = SourceModel(name_or_path and str(name_or_path), trust_remote_code)
-        self._export, self._writes_model = export, True
-        self._progress = Progress()
-        self._prepared: Run | None = None
+        self.source = SourceModel(name_or_path and str(name_or_path), trust_remote_code, revision)
+        self._export, self._progress = export, Progress()
+        self._draft: Draft | None = None
+        self._run: Run | None = None
+        self._validation: Validation | None = None
         self._restored_forms: dict[str, Any] = {}
-        self._metrics: dict[str, WindowPerplexity] = {}
-        self._perplexity: dict[str, float] = {}
-        self._anchor = nn.Parameter(torch.zeros(1))  # DDP and optimizers insist on one trainable parameter
+        self._anchor = nn.Parameter(torch.zeros(1, device=HOST))  # DDP and optimizers insist on one that is trained
 
     @classmethod
     def from_model(cls, model: Any, tokenizer: Any, **options: Any) -> Self:
         """A module for a model that is already loaded, which it leaves unchanged."""
         module = cls(**options)
-        module._source = SourceModel.holding(model, tokenizer)
+        module.source = SourceModel.holding(model, tokenizer)
         return module
 
     @classmethod
@@ -115,171 +181,197 @@ class ZSSVDModule(LightningModule):
         `options` replace saved arguments. Pass `name_or_path` if the source model has moved, or `model` and
         `tokenizer` if it is in memory.
         """
-        checkpoint = checkpoints.read_checkpoint(checkpoint_path)
+        checkpoint, device = read_checkpoint(checkpoint_path), named_device(map_location or HOST, "map_location")
         options.pop("weights_only", None)
-        options = restore_choices(checkpoint[checkpoints.KEY]["results"]["settings"]["model"]) | options
+        options = restore_choices(checkpoint[KEY]["results"]["settings"]["model"]) | options
         module = cls.from_model(**options) if "model" in options else cls(**options)
-        module.to(map_location or "cpu").configure_model()
-        module.to(module.device).on_load_checkpoint(checkpoint)
+        module.to(device).configure_model()
+        module.on_load_checkpoint(checkpoint)
         module.load_state_dict(checkpoint["state_dict"])
-        return module
+        return module.to(device)
 
     @property
     def results(self) -> dict[str, Any]:
         """What `results.json` holds."""
-        return self._run.report().as_dict()
+        return self.draft.report()
 
     def compressed_model(self) -> Any:
         """The current weights as a transformers model on the CPU; it shares the source's uncompressed weights.
 
         Every rank must call this, and only rank 0 gets the model.
         """
-        snapshot = self._run.weights.gather()
-        return compressed_model(self._source.model, *snapshot) if self._run.ranks.rank == 0 else None
+        snapshot = self.draft.weights.gather()
+        return compressed_model(self.source.model, *snapshot) if self.draft.weights.ranks.rank == 0 else None
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
-        return self._run.model.model(*args, **kwargs)
+        return self.draft.weights.model.model(*args, **kwargs)
+
+    # What the callbacks, the DataModule and the commands work with
+
+    @property
+    def draft(self) -> Draft:
+        if self._draft is None:
+            raise ZSSVDError("The module holds no model yet; fit it, or use load_from_checkpoint.")
+        return self._draft
+
+    @property
+    def run(self) -> Run:
+        assert self._run is not None, "only while fitting"
+        return self._run
+
+    @property
+    def validation(self) -> Validation:
+        assert self._validation is not None, "only with a trainer"
+        return self._validation
+
+    def training_batches(self) -> Sequence[Batch]:
+        return self._corrector.batches() if self.draft.results.iteration < self.draft.plan.work.iterations else []
+
+    def validation_batches(self, name: str) -> Sequence[Sequence[Batch]]:
+        return self.validation.steps(name)
 
     # Setting up
 
-    @property
-    def _run(self) -> Run:
-        require(self._prepared, "The module holds no model yet; fit it, or use load_from_checkpoint.")
-        assert self._prepared is not None
-        return self._prepared
+    def configure_callbacks(self) -> list[Callback]:
+        return callbacks_for(self.trainer, Export(self._export == "best", in_memory=not self._writes_model))
+
+    def setup(self, stage: str) -> None:
+        """Everything that can fail without the weights comes first."""
+        adapt_trainer(self.trainer)
+        self._progress.speaking = self.trainer.is_global_zero
+        with self._progress.phase("loading"):
+            self._plan(self.source.skeleton, self.trainer)
+            self._text()
+        if self._draft is not None:  # from a checkpoint or an earlier call: build it again for this trainer
+            saved, snapshot = self._draft.results.as_dict(), self._draft.weights.snapshot()
+            self._draft = self._run = self._validation = None
+            self.configure_model()
+            if saved["iterations"]:
+                self.draft.results.adopt(saved)
+                self._progress.continue_from({}, saved["notices"])
+                self.draft.weights.restore(snapshot)
+
+    def configure_model(self) -> None:
+        trainer = self._trainer
+        with HOST:  # Lightning makes the accelerator the default device for this hook
+            if self._draft is None:
+                self._load(trainer)
+            if trainer is not None and trainer.state.fn == "fit":
+                self._run = Run.on(self.draft, self._text())
+                self._validation = self._run.validation
+            elif trainer is not None:
+                self._validation = Validation(self.draft, self._text().sets)
+
+    def _load(self, trainer: Trainer | None) -> None:
+        source, strategy = self.source, trainer and trainer.strategy
+        settings = {"name_or_path": source.name, "revision": source.revision, **self.method.describe()}
+        with self._progress.phase("loading"):
+            self._progress.say(f"Loading {source.name} ...")
+            self._draft = Draft.of(
+                source,
+                self._plan(source.model, trainer),
+                settings | self.resources.describe() | {"export": self._export},
+                self._progress,
+                Path(trainer.default_root_dir if trainer else "."),
+                trainer.precision_plugin.forward_context if trainer else contextlib.nullcontext,
+                strategy.device_mesh["data_parallel"] if isinstance(strategy, ShardedStrategy) else None,
+            )
+        self._model = self._draft.weights.model
+        frozen = [name for name, _ in (*self.named_parameters(), *self.named_buffers()) if name != "_anchor"]
+        DistributedDataParallel._set_params_and_buffers_to_ignore_for_model(self, frozen)  # noqa: SLF001
+
+    def _plan(self, model: Any, trainer: Trainer | None) -> Plan:
+        ranks, data = (ranks_of(trainer), self._data) if trainer else (Ranks(self.device), TextDataModule())
+        work = workload_of(trainer, ranks, model, data)
+        return Plan.make(model, self.method, self.resources.on_this_machine(work), work)
 
     @property
     def _data(self) -> TextDataModule:
         data = self.trainer.datamodule  # type: ignore[attr-defined]
-        require(isinstance(data, TextDataModule), "Pass a zssvd_pl.TextDataModule to the trainer as `datamodule`.")
-        assert isinstance(data, TextDataModule)
+        if not isinstance(data, TextDataModule):
+            raise ZSSVDError("Pass a zssvd_pl.TextDataModule to the trainer as `datamodule`.")
         return data
 
-    def configure_callbacks(self) -> list[Callback]:
-        from zssvd_pl.callbacks import callbacks_for  # they are built on this module, so they import it
+    def _text(self) -> Text:
+        fitting = self.trainer.state.fn == "fit"
+        return self._data.read(self.source.tokenizer, context_length(self.source.config), self._progress, fitting)
 
-        return callbacks_for(self.trainer)
+    def configure_optimizers(self) -> Corrector:
+        correction = self.method.correction
+        if isinstance(correction, Distillation):
+            return Distiller(self._anchor, self.run.calibration, correction)
+        assert isinstance(correction, OneStep)
+        return PapersIteration(self._anchor, self.run.calibration, correction)
 
-    def setup(self, stage: str) -> None:
-        """Everything that can fail without the weights comes first."""
-        trainer, data = self.trainer, self._data
-        adapt_trainer(trainer)
-        self._progress.speaking = trainer.is_global_zero
-        data._ranks = ranks_of(trainer)
-        with self._progress.phase("loading"):
-            self._plan(self._source.skeleton, trainer)
-            data._read(self._source.tokenizer, context_length(self._source.config), self._progress, stage == "fit")
-        if self._prepared is not None:  # from a checkpoint or an earlier call: build it again for this trainer
-            earlier, self._prepared = self._prepared, None
-            snapshot = earlier.weights.snapshot(earlier.workspace)
-            self.configure_model()
-            if earlier.iteration >= 0:
-                self._run.adopt(replace(earlier.results, seconds={}))
-                self._run.weights.restore(snapshot)
-
-    def _plan(self, model: Any, trainer: Trainer | None, ranks: Ranks | None = None) -> Run:
-        ranks = ranks or (ranks_of(trainer) if trainer else Ranks(self.device))
-        work = workload_of(trainer, ranks, model, self._data if trainer else TextDataModule())
-        return Run(self._source, model, self._method, self._resources, work, ranks, self._progress)
-
-    def configure_model(self) -> None:
-        trainer = self._trainer
-        if self._prepared is None:
-            with self._progress.phase("loading"):
-                self._progress.say(f"Loading {self._source.name} ...")
-                run = self._plan(self._source.model, trainer)
-                precision = trainer.precision_plugin.forward_context if trainer else contextlib.nullcontext
-                mesh = self.device_mesh["data_parallel"] if run.ranks.sharded and self.device_mesh else None
-                run.build(Path(trainer.default_root_dir if trainer else "."), precision, mesh)
-            self._prepared, self._model = run, run.model
-            run.results.settings["model"] |= {"export": self._export}
-            frozen = [name for name, _ in (*self.named_parameters(), *self.named_buffers()) if name != "_anchor"]
-            DistributedDataParallel._set_params_and_buffers_to_ignore_for_model(self, frozen)  # equal on all ranks
-        if trainer is not None and trainer.state.fn == "fit":
-            self._attach(self._data)
-
-    def _attach(self, data: TextDataModule) -> None:
-        assert data._calibration is not None
-        self._run.attach(data._calibration, data._sets, data._settings)
-
-    def configure_optimizers(self) -> CorrectionOptimizer:
-        optimizer = optimizer_class(self._method)(self._anchor, self._method, self._run.budget, self._run.calibration)
-        self._data._epoch = lambda: optimizer.batches(self._run.iteration)
-        return optimizer
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+        return batch  # a pass moves it when it gets to it
 
     # One iteration
 
     @property
-    def _optimizer(self) -> CorrectionOptimizer:
-        optimizer = self.trainer.optimizers[0]
-        assert isinstance(optimizer, CorrectionOptimizer)
-        return optimizer
+    def _corrector(self) -> Corrector:
+        corrector = self.trainer.optimizers[0]
+        assert isinstance(corrector, Corrector)
+        return corrector
 
     def on_train_epoch_start(self) -> None:
-        run = self._run
-        self._progress.say(f"Iteration {run.iteration + 1} ...")
-        with self._progress.phase("correction"):
-            run.protect_best()
-            self._optimizer.begin(run.iteration, sum(row["undone"] for row in run.results.iterations))
+        self._progress.say(f"Iteration {self.draft.results.iteration + 1} ...")
+        with self._progress.phase("correction"), torch.no_grad():
+            self.run.best.protect()
+            self._corrector.begin()
 
     def training_step(self, batch: Batch, batch_idx: int) -> None:
-        # Lightning wraps this hook in its precision context; the model enters that for its own passes only.
-        with self._progress.phase("correction"), torch.autocast(self.device.type, enabled=False):
-            self._optimizer.accumulate(batch)
-            if batch.ends_step:
+        self._corrector.add(batch)
+        if batch.ends_step:
+            with self._progress.phase("correction"):
                 self.optimizers().step()  # type: ignore[union-attr]
 
     # Validation
 
     def on_validation_epoch_start(self) -> None:
-        self._metrics = {name: WindowPerplexity(self._run.model, self._run.ranks) for name in self._data._sets}
+        self.validation.begin()
 
-    def validation_step(self, batch: Batch, batch_idx: int, dataloader_idx: int = 0) -> None:
-        with self._progress.phase("evaluation"):
-            list(self._metrics.values())[dataloader_idx].update(batch)
+    def validation_step(self, batch: Sequence[Batch], batch_idx: int, dataloader_idx: int = 0) -> None:
+        self.validation.step(list(self.validation.sets)[dataloader_idx], batch)
 
     def on_validation_epoch_end(self) -> None:
-        self._perplexity = {name: metric.value() for name, metric in self._metrics.items()}
         # During fit the loggers get one row per iteration from the callback, which also has iteration 0.
         to_loggers = False if self.trainer.state.fn == "fit" else None
-        for name, value in self._perplexity.items():
-            self.log(f"perplexity/{name}", value, logger=to_loggers, rank_zero_only=True)
-
-    def _validate_now(self, label: str) -> dict[str, float]:
-        """The validation loop, for the moments before the first epoch at which Lightning runs none."""
-        self.on_validation_epoch_start()
-        batches = [(batch, index) for index, loader in enumerate(self._data.val_dataloader()) for batch in loader]
-        for number, (batch, index) in enumerate(self._progress.track(batches, label)):
-            self.validation_step(batch, number, index)
-        return {name: metric.value() for name, metric in self._metrics.items()}
+        for metric, values in self.validation.end().items():
+            for name, value in values.items():
+                self.log(f"{metric}/{name}", value, logger=to_loggers, rank_zero_only=True)
 
     # Checkpoints
 
     def state_dict(self, *args: Any, **kwargs: Any) -> dict[str, Any]:  # type: ignore[override, unused-ignore]
-        """Only the compressed layers' tensors; everything else is read from the source model."""
-        return dict(self._run.weights.gather().tensors) if self._prepared else {}
+        """Only the compressed layers' tensors, on the host; everything else is read from the source model."""
+        return dict(self._draft.weights.gather().tensors) if self._draft else {}
 
     def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
-        self._run.weights.restore(Snapshot(self._restored_forms or self._run.weights.forms, state_dict))
+        self.draft.weights.restore(Snapshot(self._restored_forms or self.draft.weights.forms, state_dict))
         self._restored_forms = {}
-        return nn.modules.module._IncompatibleKeys([], [])
+        return nn.modules.module._IncompatibleKeys([], [])  # noqa: SLF001
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        own = {"format_version": checkpoints.FORMAT_VERSION, "forms": self._run.weights.forms, "results": self.results}
-        checkpoint[checkpoints.KEY] = own
+        checkpoint[KEY] = {"format_version": FORMAT_VERSION, "forms": self.draft.weights.forms, "results": self.results}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        saved, trainer = checkpoint[checkpoints.KEY], self._trainer
+        saved, trainer, results = checkpoint[KEY]["results"], self._trainer, self.draft.results
         resuming = trainer is not None and trainer.state.fn == "fit"
-        found = checkpoints.differences(saved["results"], self.results, with_data=resuming)
+        found = differences(saved, self.results, with_data=resuming)
         require(
             not found, f"The checkpoint is from a different run: {'; '.join(found)}. Undo that, or start a new run."
         )
-        self._run.adopt(Results(**saved["results"]))
-        self._restored_forms = saved["forms"]
+        results.adopt(saved)
+        self._progress.continue_from(saved["seconds"], saved["notices"])
+        self._restored_forms = checkpoint[KEY]["forms"]
         if trainer is not None and resuming:
             require(
-                not 0 <= (trainer.max_epochs or 0) < self._run.iteration,
-                f"The checkpoint is of iteration {self._run.iteration}; set --trainer.max_epochs to at least that.",
+                not 0 <= (trainer.max_epochs or 0) < results.iteration,
+                f"The checkpoint is of iteration {results.iteration}; set --trainer.max_epochs to at least that.",
             )
-            self._run.recover_best(Path(trainer.ckpt_path or ".").parent)
+            self.run.best.recover(Path(trainer.ckpt_path or ".").parent)
+
+
+def _size(size: int | str | None, option: str) -> int | None:
+    return None if size is None else parse_size(size, f"--model.{option}")

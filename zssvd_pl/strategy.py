@@ -1,29 +1,34 @@
 """FSDP2 for models that do not fit one device."""
 
-from typing import Any
+from datetime import timedelta
 
-from lightning.pytorch.strategies import ModelParallelStrategy, Strategy
+from lightning.pytorch.strategies import DDPStrategy
+from torch.distributed.constants import default_pg_timeout
+from torch.distributed.device_mesh import DeviceMesh, init_device_mesh
 
 
-class ShardedStrategy(ModelParallelStrategy):
-    """Lightning's `ModelParallelStrategy`, sharding over every device of every node.
+class ShardedStrategy(DDPStrategy):
+    """One process for each device of every node, over which the module shards its blocks with FSDP2.
 
-    Its checkpoints are those of any other run: one small file of factors, restored before truncation would start.
-    The parent class would save the dense shards and restore them after that.
+    Lightning's `ModelParallelStrategy` would save the dense shards, and refuses two of the precisions. This launches
+    as DDP does and wraps nothing, so checkpoints are those of any other run.
+
+    Args:
+        process_group_backend: Such as nccl or gloo; None suits the device.
+        timeout: How long a rank waits for the others. It must cover rank 0 writing a checkpoint or the model.
     """
 
-    restore_checkpoint_after_setup = False
-    lightning_module_state_dict = Strategy.lightning_module_state_dict
-    load_model_state_dict = Strategy.load_model_state_dict
-    optimizer_state = Strategy.optimizer_state
-    save_checkpoint = Strategy.save_checkpoint
-    load_checkpoint = Strategy.load_checkpoint
+    def __init__(
+        self, process_group_backend: str | None = None, timeout: timedelta | None = default_pg_timeout
+    ) -> None:
+        super().__init__(process_group_backend=process_group_backend, timeout=timeout)
+        self._mesh: DeviceMesh | None = None
 
-    def __init__(self, process_group_backend: str | None = None) -> None:
-        super().__init__(
-            tensor_parallel_size=1, save_distributed_checkpoint=False, process_group_backend=process_group_backend
-        )
+    @property
+    def device_mesh(self) -> DeviceMesh:
+        if self._mesh is None:
+            self._mesh = init_device_mesh(self.root_device.type, (self.world_size,), mesh_dim_names=("data_parallel",))
+        return self._mesh
 
-    def setup_environment(self) -> None:
-        self._data_parallel_size: Any = self.num_nodes * self.num_processes
-        super().setup_environment()
+    def configure_ddp(self) -> None:
+        """The module has sharded itself."""

@@ -4,14 +4,15 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Trainer
+from lightning.pytorch.accelerators import Accelerator, AcceleratorRegistry
 from lightning.pytorch.plugins import HalfPrecision, MixedPrecision
 from lightning.pytorch.strategies import DDPStrategy, DeepSpeedStrategy, SingleDeviceStrategy
 
-from zssvd_pl.compression.checkpoint import SafeCheckpointIO
-from zssvd_pl.compression.needs import Workload
+from zssvd_pl.compression.checkpoint_format import SafeCheckpointIO
+from zssvd_pl.compression.workload import Workload
 from zssvd_pl.data.datamodule import TextDataModule
-from zssvd_pl.errors import require
-from zssvd_pl.model.working import compute_dtype
+from zssvd_pl.errors import ZSSVDError, require
+from zssvd_pl.runtime.devices import compute_dtype
 from zssvd_pl.runtime.ranks import Ranks
 from zssvd_pl.strategy import ShardedStrategy
 
@@ -30,11 +31,9 @@ _PRECISIONS = {"bf16-true": torch.bfloat16, "16-true": torch.float16, "64-true":
 def adapt_trainer(trainer: Trainer) -> None:
     strategy = trainer.strategy
     require(
-        isinstance(strategy, SingleDeviceStrategy | DDPStrategy | ShardedStrategy)
-        and not isinstance(strategy, DeepSpeedStrategy),
+        isinstance(strategy, SingleDeviceStrategy | DDPStrategy) and not isinstance(strategy, DeepSpeedStrategy),
         f"{type(strategy).__name__} is not supported; use --config ddp, or --config fsdp (zssvd_pl.ShardedStrategy).",
     )
-    require(strategy.root_device.type != "mps", "Apple GPUs lack float64; set --trainer.accelerator cpu.")
     for name, value in _WHOLE_EPOCHS.items():
         require(
             getattr(trainer, name) == value and type(getattr(trainer, name)) is type(value),
@@ -48,6 +47,15 @@ def adapt_trainer(trainer: Trainer) -> None:
         plugin.scaler = None  # the working model scales its own gradients
     if isinstance(plugin, HalfPrecision) or trainer.precision == "64-true":
         plugin.convert_module = lambda module: module  # and converts its own weights, keeping buffers exact
+
+
+def accelerator_for(device: torch.device) -> Accelerator:
+    """The one among Lightning's accelerators, its own and any that were registered, that drives a device."""
+    for name in AcceleratorRegistry.available_accelerators():
+        kind = AcceleratorRegistry[name]["accelerator"]
+        if kind.is_available() and kind.get_parallel_devices(kind.parse_devices(1))[0].type == device.type:
+            return kind()  # type: ignore[no-any-return, unused-ignore]
+    raise ZSSVDError(f"Lightning has no accelerator for the device {device}; register one, or pass device='cpu'.")
 
 
 def ranks_of(trainer: Trainer) -> Ranks:
@@ -65,9 +73,8 @@ def workload_of(trainer: Trainer | None, ranks: Ranks, model: Any, data: TextDat
         generated_windows=round(data.generated_share * data.calibration_windows),
         batch_size=data.batch_size,
         iterations=abs(trainer.max_epochs or 0) if trainer and fitting else 0,
-        device=ranks.device,
         dtype=dtype,
         precision=str(trainer.precision) if trainer else "32-true",
-        devices=ranks.count,
-        sharded=ranks.sharded,
+        ranks=ranks,
+        processes=trainer.num_devices if trainer else 1,
     )

@@ -2,7 +2,9 @@ import pytest
 import torch
 
 from zssvd_pl import Blend, Distillation, GradientDescent, ProjectOntoGradient, ProjectOntoResidual
-from zssvd_pl.algorithm.distillation import adam_direction
+from zssvd_pl.algorithm.distillation import MEMORY, FactorTrainee, factored_direction
+from zssvd_pl.algorithm.whitening import Metric
+from zssvd_pl.portable.layouts_zssvd import layout_of
 
 
 def matrices(seed):
@@ -34,15 +36,30 @@ def test_a_zero_gradient_or_residual_changes_nothing():
     assert torch.equal(ProjectOntoResidual().update(truncated, truncated, gradient), truncated)
 
 
-def test_adam_against_torch():
-    ours, mean, square = torch.zeros(3, 6, 9)
+def test_factored_moments_are_exact_for_gradients_of_rank_one_squares():
+    """torch's Adam without momentum is then the same."""
+    sizes = matrices(1)[0, :, :1] * matrices(2)[0, :1]
+    ours, rows, columns = torch.zeros(6, 9), torch.zeros(6), torch.zeros(9)
     theirs = torch.zeros(6, 9, requires_grad=True)
-    optimizer = torch.optim.Adam([theirs], lr=0.1, betas=(0.8, 0.99), eps=1e-15)
-    for step, theirs.grad in enumerate(matrices(0), 1):
-        direction, scale = adam_direction(theirs.grad, mean, square, step)
-        ours -= 0.1 * scale * direction
+    optimizer = torch.optim.Adam([theirs], lr=0.1, betas=(0.0, MEMORY), eps=1e-15)
+    for step, signs in enumerate(matrices(0).sign(), 1):
+        theirs.grad = step * sizes * signs
+        ours -= 0.1 * factored_direction(theirs.grad.clone(), rows, columns, step)
         optimizer.step()
     torch.testing.assert_close(ours, theirs.detach())
+
+
+def test_steps_far_below_the_precision_of_float16_add_up():
+    layout, (right, left) = layout_of(9, 9, {"layout": "factored", "rank": 6, "bits": None}), matrices(0)[:2]
+    trainee = FactorTrainee(layout)
+    state = trainee.start(layout.encode([right, left.T], torch.float32), None, Metric())
+    assert sum(tensor.nbytes for tensor in state.values() if tensor.ndim == 2) == 4 * (6 * 9 + 9 * 6)
+    start = [state[name].float() + state[f"{name} pending"] for name in trainee.shown]
+    for number in range(1, 201):
+        trainee.step(state, [torch.ones(6, 9), torch.ones(9, 6)], 1e-4, number)
+    right, left = (matrix - 200 * 1e-4 * matrix.square().mean().sqrt() for matrix in start)
+    torch.testing.assert_close(layout.product(trainee.finish(state, torch.float32)), left @ right, atol=3e-3, rtol=0)
+    torch.testing.assert_close(state["left"].float(), left, atol=0.008, rtol=0)
 
 
 @pytest.mark.parametrize("steps", [1, 2, 17, 64])

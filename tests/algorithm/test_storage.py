@@ -2,10 +2,9 @@ import pytest
 import torch
 
 from zssvd_pl import Factored, Pivoted, Remapped
-from zssvd_pl.algorithm.decomposition import Factors
-from zssvd_pl.algorithm.storage import pivot_rows
-from zssvd_pl.model.export import product
-from zssvd_pl.model.modeling_zssvd import CompressedLinear
+from zssvd_pl.portable.layouts_zssvd import layout_of
+from zssvd_pl.portable.modeling_zssvd import CompressedLinear
+from zssvd_pl.portable.tensors_zssvd import Factors, pivot_rows
 
 STORAGES = [Factored(), Factored(bits=8), Pivoted(), Pivoted(bits=8), Remapped()]
 SHAPES = [(48, 80), (80, 48), (48, 48)]
@@ -18,8 +17,12 @@ def factors(rows, columns, rank):
     )
 
 
+def layout(storage, shape, rank):
+    return layout_of(*shape, {"layout": storage.layout if rank else "dense", "rank": rank, "bits": storage.bits})
+
+
 def layer_of(storage, parts, shape, rank, dtype):
-    form = {"layout": storage.layout if rank else "dense", "rank": rank, "bits": storage.bits}
+    form = layout(storage, shape, rank).form
     layer = CompressedLinear(
         *shape, form, torch.empty(0, dtype=dtype), torch.nn.Parameter(torch.ones(shape[0], dtype=dtype))
     )
@@ -33,21 +36,22 @@ def layer_of(storage, parts, shape, rank, dtype):
 @pytest.mark.parametrize("rank", [1, 16, 21])
 def test_the_size_is_the_real_one_and_the_layer_is_the_product(storage, shape, dtype, rank):
     pair = factors(*shape, rank)
-    parts = storage.encode(pair, dtype)
-    assert sum(part.nbytes for part in parts.values()) == storage.size(*shape, rank, dtype.itemsize)
+    own = layout(storage, shape, rank)
+    parts = own.encode(pair[::-1], dtype)
+    assert sum(part.nbytes for part in parts.values()) == own.size(dtype.itemsize)
     tolerance = 1e-5 if dtype == torch.float32 and "weight_scale" not in parts else 0.04
-    assert (product(parts) - pair.product()).norm() <= tolerance * pair.product().norm()
+    assert (own.product(parts) - pair.product()).norm() <= tolerance * pair.product().norm()
     for tokens in (1, 20):  # few and many tokens take different paths
         x = torch.randn(2, tokens, shape[1])
         with torch.no_grad():
             y = layer_of(storage, parts, shape, rank, dtype)(x.to(dtype))
-        expected = x @ product(parts).T + 1
+        expected = x @ own.product(parts).T + 1
         assert (y - expected).norm() <= (1e-5 if dtype == torch.float32 else 0.03) * expected.norm()
 
 
 def test_a_dense_matrix_in_8_bits():
     storage, weight, x = Factored(bits=8), factors(48, 80, 40).product(), torch.randn(3, 80)
-    parts = storage.encode_dense(weight, torch.float32)
+    parts = layout(storage, (48, 80), None).encode([weight], torch.float32)
     assert sum(part.nbytes for part in parts.values()) == storage.costs(48, 80, 4).sizes[-1]
     assert (layer_of(storage, parts, (48, 80), None, torch.float32)(x) - 1 - x @ weight.T).norm() < 0.02 * (
         x @ weight.T
@@ -55,9 +59,11 @@ def test_a_dense_matrix_in_8_bits():
 
 
 def test_the_papers_counts():
-    assert Factored().size(100, 40, 10, 2) == 2 * 10 * 140
-    assert Pivoted().size(100, 40, 10, 2) == 2 * 10 * (140 - 10) + 4 * 100
-    assert Remapped().size(100, 40, 11, 2) - Remapped().size(100, 40, 10, 2) == 2 * 100 + 2  # and one scale
+    assert layout(Factored(), (100, 40), 10).size(2) == 2 * 10 * 140
+    assert layout(Pivoted(), (100, 40), 10).size(2) == 2 * 10 * (140 - 10) + 4 * 100
+    assert (
+        layout(Remapped(), (100, 40), 11).size(2) - layout(Remapped(), (100, 40), 10).size(2) == 2 * 100 + 2
+    )  # and one scale
     assert Factored().costs(60, 60, 2).ranks[-1] == 29
 
 
@@ -79,7 +85,8 @@ def test_which_ranks_are_allowed(storage, shape, step):
 
 @pytest.mark.parametrize("storage", STORAGES, ids=str)
 def test_zero_factors_stay_zero(storage):
-    assert not product(storage.encode(Factors(torch.zeros(9, 3), torch.zeros(3, 7)), torch.float16)).any()
+    own = layout(storage, (9, 7), 3)
+    assert not own.product(own.encode([torch.zeros(3, 7), torch.zeros(9, 3)], torch.float16)).any()
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -25,7 +25,8 @@ def printed(capsys):
 def test_validate_and_export_any_iteration(finished, printed, refused, tmp_path, iteration, capsys):
     checkpoint = ["--ckpt_path", finished / f"checkpoints/iteration-00{iteration}.ckpt"]
     expected = pytest.approx(tiny.perplexities(finished)[iteration], rel=1e-5)
-    assert json.loads(printed("validate", *checkpoint)) == {"iteration": iteration, "perplexity": {"other": expected}}
+    validated = json.loads(printed("validate", *checkpoint))
+    assert (validated["iteration"], validated["perplexity"]) == (iteration, {"other": expected})
     tiny.zssvd("export", *checkpoint, "--output", tmp_path / "small")
     tiny.zssvd("export", *checkpoint, "--output", tmp_path / "stock", "--dense")
     assert "saves no space" in capsys.readouterr().err

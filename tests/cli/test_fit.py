@@ -13,7 +13,7 @@ from tests import tiny
 from zssvd_pl import recipes
 from zssvd_pl.cli import fit, usage
 from zssvd_pl.cli.arguments import resolve
-from zssvd_pl.model.source import SourceModel
+from zssvd_pl.model.dense import SourceModel
 
 
 def configured(*arguments):
@@ -67,13 +67,13 @@ def test_a_misspelt_config_key(fit, refused, tmp_path):
 
 def test_the_papers_recipe_is_the_defaults():
     plain, named = configured(), configured("--config", "configs/zssvd.yaml")
-    assert (plain.model._method, plain.datamodule._settings) == (named.model._method, named.datamodule._settings)
+    assert (plain.model.method, plain.datamodule.settings) == (named.model.method, named.datamodule.settings)
     assert plain.trainer.max_epochs == named.trainer.max_epochs == 5
 
 
 def test_overlays_keep_given_arguments_but_no_other_classes_defaults():
     for order in (["zssvd", "best", "hq"], ["hq", "best"]):
-        method = configured(*(f"--config={name}" for name in order), "--model.correction.rate", "1e-3").model._method
+        method = configured(*(f"--config={name}" for name in order), "--model.correction.rate", "1e-3").model.method
         assert (method.whitening, method.selection) == (zssvd_pl.TwoSidedWhitening(), zssvd_pl.SecondOrder())
         assert (method.storage, method.correction.rate) == (zssvd_pl.Pivoted(bits=8), 1e-3)
 
@@ -81,7 +81,7 @@ def test_overlays_keep_given_arguments_but_no_other_classes_defaults():
 @pytest.mark.parametrize("name", [name for name in recipes.names() if name.startswith("paper/")])
 def test_the_papers_table_configs_parse(name):
     cli = configured("--config", name)
-    assert str(cli.model._method.retention) in name
+    assert str(cli.model.method.retention) in name
     assert cli.datamodule.evaluation == ["wikitext2", "ptb", "c4"]
 
 
@@ -121,3 +121,28 @@ def test_plan_for_gpus_that_are_not_here(tmp_path, capsys):
     printed = capsys.readouterr().out
     assert "8 x cuda" in printed
     assert f"{2 * 32 * (4 * 4096**2 + 3 * 4096 * 11008) / 1e9:.1f} GB ->" in printed
+
+
+LLAMA_3 = {"vocab_size": 128256, "num_key_value_heads": 8, "dtype": "bfloat16"}
+LLAMA_3_8B = LLAMA_3 | {"intermediate_size": 14336}
+LLAMA_3_70B = LLAMA_3 | {"intermediate_size": 28672, "hidden_size": 8192, "num_hidden_layers": 80}
+
+
+@pytest.mark.parametrize(
+    ("shape", "memory", "options"),
+    [
+        (LLAMA_3_8B, 24, []),
+        (LLAMA_3_8B, 40, ["--config=best"]),
+        (LLAMA_3_70B | {"num_attention_heads": 64}, 48, ["--trainer.max_epochs=0"]),
+    ],
+    ids=["8B", "8B best", "70B"],
+)
+def test_large_models_fit_one_gpu(tmp_path, capsys, shape, memory, options):
+    transformers.LlamaConfig(**shape).save_pretrained(tmp_path)
+    machine = ["--trainer.accelerator=cuda", f"--model.device_memory={memory}GB", "--model.host_memory=128GB"]
+    tiny.zssvd("plan", *options, f"--model.name_or_path={tmp_path}", *machine)
+    printed = capsys.readouterr().out
+    assert float(re.search(r"peak memory per device +(\S+) GB", printed)[1]) <= 0.9 * memory
+    assert re.search(r"optimizer state +(none|.*none of it off the device)\n", printed)
+    assert ("visit in turn" in printed) == (memory == 48)
+    assert memory == 48 or re.search("for want of RAM +none", printed)

@@ -24,7 +24,7 @@ def assert_same_run(run, other):
 
 
 def forbid_calibration(monkeypatch):
-    monkeypatch.setattr(calibration, "add_statistics", lambda *_: pytest.fail("calibrated again"))
+    monkeypatch.setattr(calibration, "statistics", lambda *_: pytest.fail("calibrated again"))
 
 
 RUINOUS = ["--model.correction=GradientDescent", "--model.correction.rate=30"]
@@ -64,7 +64,8 @@ def test_a_second_retention_reuses_the_statistics_unless_they_are_damaged(fit, f
 KILLER = """
 import os, sys, torch
 from zssvd_pl.cli import main
-from zssvd_pl.compression import optimizers, truncation
+from zssvd_pl import module
+from zssvd_pl.callbacks import truncation
 import zssvd_pl.cli.fit
 
 def die_at(owner, name, call):
@@ -78,7 +79,7 @@ def die_at(owner, name, call):
         return real(*args, **kwargs)
     setattr(owner, name, wrapper)
 
-places = {"truncation": (truncation, "decompose", 5), "iteration": (optimizers, "truncate", 3)}
+places = {"truncation": (truncation, "decompose", 5), "iteration": (module, "truncate", 3)}
 places["write"] = torch, "save", 3
 for name, place in places.items():
     if not os.fork():

@@ -15,8 +15,7 @@ def read(tokenizer, evaluation=(), **options):
         TextDataModule([tiny.TEXT], list(evaluation), seq_len=64, calibration_windows=20, **options),
         Progress(),
     )
-    data._read(tokenizer, 128, progress, calibrating=True)
-    return data, progress.notices
+    return data.read(tokenizer, 128, progress, calibrating=True), progress.notices
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -36,12 +35,12 @@ def test_a_bos_opens_each_window_or_only_the_first():
 
 def test_calibration_is_seeded_and_apart_from_the_held_back_windows(tokenizer):
     one, again, other = (read(tokenizer, seed=seed)[0] for seed in (1, 1, 2))
-    assert torch.equal(one._calibration, again._calibration)
-    assert not torch.equal(one._calibration, other._calibration)
-    assert len(torch.cat([one._calibration, one._sets["held_back"]]).unique(dim=0)) == 24
+    assert torch.equal(one.calibration, again.calibration)
+    assert not torch.equal(one.calibration, other.calibration)
+    assert len(torch.cat([one.calibration, one.sets["held_back"]]).unique(dim=0)) == 24
 
 
 def test_evaluating_on_the_calibration_text_gives_a_notice(tokenizer):
     data, notices = read(tokenizer, [[tiny.OTHER_TEXT], [tiny.TEXT[500:9000]]])
-    assert list(data._sets) == ["text", "text-2", "held_back"]
+    assert list(data.sets) == ["text", "text-2", "held_back"]
     assert [notice.split()[0] for notice in notices] == ["text-2"]

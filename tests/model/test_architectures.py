@@ -7,7 +7,7 @@ import transformers
 import zssvd_pl
 from tests import tiny
 from zssvd_pl import ZSSVDError
-from zssvd_pl.model.source import SourceModel
+from zssvd_pl.model.dense import SourceModel
 from zssvd_pl.model.structure import find_structure
 
 IDS = tiny.windows_of(tiny.OTHER_TEXT)[:2, :12]

@@ -4,37 +4,48 @@ import copy
 
 import pytest
 import torch
+from transformers.models.llama.modeling_llama import LlamaDecoderLayer
 
 from tests import tiny
 from zssvd_pl.algorithm.choice import Statistic
 from zssvd_pl.model import working
-from zssvd_pl.model.statistics import add_statistics, weight_gradient_observers
+from zssvd_pl.model.statistics import WHOLE, statistics, weight_gradients
 from zssvd_pl.model.structure import find_structure
+from zssvd_pl.model.sweep import Sweeper
 from zssvd_pl.runtime.batches import share
+from zssvd_pl.runtime.progress import Progress
 from zssvd_pl.runtime.ranks import Ranks
-from zssvd_pl.runtime.sums import Sums, mirrored
+from zssvd_pl.runtime.sums import Slot, mirrored
 from zssvd_pl.runtime.workspace import Workspace
 
 IDS = tiny.windows_of(tiny.TEXT)[:9]
 PREDICTED = IDS[:, 1:].numel()
 
 
-def gradients(model, tmp_path, **options):
-    plan = {target.name: ((target.rows, target.columns), 0) for target in model.structure.targets}
-    sums = Sums(Ranks(), Workspace(torch.device("cpu"), 10**9, tmp_path), plan)
-    with model.observing(weight_gradient_observers(model, sums, list(plan), PREDICTED)):
-        model.backward(model.hidden(IDS), IDS, **options)
-    return sums.totals()
+def measured(model, measurement, batches, tmp_path, room):
+    sweeper = Sweeper(model, Ranks(), Workspace(torch.device("cpu"), room, 0, tmp_path), Progress(), activations=1)
+    groups = [dict(totals) for _, totals in sweeper.run(measurement, batches, "test")]
+    return {key: total for totals in groups for key, total in totals.items()}
 
 
+def gradients(model, tmp_path, room=10**9, **options):
+    slots = {(WHOLE, target.name): Slot((target.rows, target.columns), 0) for target in model.structure.targets}
+    measurement = weight_gradients(
+        model, slots, PREDICTED, lambda _, ids, hidden: model.backward(hidden, ids, **options)
+    )
+    totals = measured(model, measurement, share(IDS, Ranks(), len(IDS)), tmp_path, room)
+    return {name: total for (_, name), total in totals.items()}
+
+
+@pytest.mark.parametrize("room", [0, 10**9], ids=["block by block", "at once"])
 @pytest.mark.parametrize("architecture", ["llama", "gpt2", "gemma2", "granite"])
 @pytest.mark.parametrize("distilling", [False, True])
-def test_chunked_gradients(architecture, distilling, tmp_path, monkeypatch):
+def test_chunked_gradients(architecture, distilling, room, tmp_path, monkeypatch):
     monkeypatch.setattr(working, "LOGITS_PER_CHUNK", 1)
     plain = tiny.make_model(architecture, initializer_range=0.2)
     model = working.WorkingModel(plain, find_structure(plain), torch.float32, activation_checkpointing=distilling)
     loss, options = plain(IDS, labels=IDS).loss, {}
-    assert model.loss(IDS) / PREDICTED == pytest.approx(loss.item(), rel=1e-5)
+    assert model.compare(model.hidden(IDS), IDS)[0] / PREDICTED == pytest.approx(loss.item(), rel=1e-5)
     if distilling:
         teacher, student = (plain(ids).logits[:, :-1].flatten(0, 1) for ids in (IDS.flip(0), IDS))
         shares, labels = torch.linspace(0, 1, len(IDS)), IDS[:, 1:].flatten()
@@ -45,7 +56,7 @@ def test_chunked_gradients(architecture, distilling, tmp_path, monkeypatch):
         loss = (shares * hard + (1 - shares) * soft).mean()
         options = {"teacher": model.hidden(IDS.flip(0)), "label_weight": shares}
     loss.backward()
-    ours = gradients(model, tmp_path, **options)
+    ours = gradients(model, tmp_path, room, **options)
     for target in model.structure.targets:
         expected = plain.get_submodule(target.name).weight.grad
         torch.testing.assert_close(ours[target.name], expected.T if target.transposed else expected)
@@ -69,7 +80,8 @@ def test_small_gradients_do_not_underflow_in_float16(tmp_path):
     assert error() < 0.02
 
 
-def test_statistics(trained, tmp_path):
+@pytest.mark.parametrize("room", [0, 10**9], ids=["block by block", "at once"])
+def test_statistics(trained, tmp_path, room):
     plain, name = copy.deepcopy(trained), "model.layers.0.mlp.up_proj"
     model, xs, gs = working.WorkingModel(trained, find_structure(trained), torch.float32), [], []
 
@@ -87,8 +99,39 @@ def test_statistics(trained, tmp_path):
         Statistic.OUTPUT_COVARIANCE: g.T @ g,
         Statistic.INPUT_FISHER: sum((b.T @ a).square().sum(0) for a, b in zip(xs, gs, strict=True)),
     }
-    plan = {(kind, name): (kind.shape(80, 32), 0) for kind in Statistic}
-    sums = Sums(Ranks(), Workspace(torch.device("cpu"), 10**9, tmp_path), plan)
-    add_statistics(model, share(IDS, Ranks(), 4), sums, len(x))
-    for (kind, _), total in sums.totals().items():
-        torch.testing.assert_close(mirrored(total) if total.ndim == 2 else total, expected[kind] / len(x))
+    slots = {(kind, name): Slot(kind.shape(80, 32), 0) for kind in Statistic}
+    totals = measured(model, statistics(model, slots, len(x)), share(IDS, Ranks(), 4), tmp_path, room)
+    for kind, value in expected.items():
+        total = totals[kind, name]
+        torch.testing.assert_close(mirrored(total) if total.ndim == 2 else total, value / len(x))
+
+
+def test_kl_and_agreement_are_those_of_the_full_logits(trained, monkeypatch):
+    monkeypatch.setattr(working, "LOGITS_PER_CHUNK", 1)
+    model = working.WorkingModel(trained, find_structure(trained), torch.float32)
+    own, dense = (trained(ids).logits[:, :-1].log_softmax(-1) for ids in (IDS, IDS.flip(0)))
+    _, kl, agreement = model.compare(model.hidden(IDS), IDS, model.hidden(IDS.flip(0))).tolist()
+    assert kl == pytest.approx(
+        torch.nn.functional.kl_div(own, dense, reduction="sum", log_target=True).item(), rel=1e-5
+    )
+    assert agreement == (own.argmax(-1) == dense.argmax(-1)).sum()
+
+
+class Leaky(LlamaDecoderLayer):
+    """The second block reads what the first leaves in an argument that they share."""
+
+    def forward(self, hidden_states, *, position_embeddings, **options):
+        output = super().forward(hidden_states, position_embeddings=position_embeddings, **options)
+        return output + vars(position_embeddings[0]).setdefault("first", output)
+
+
+def test_blocks_that_share_more_than_their_output_are_never_run_alone(tmp_path):
+    plain = tiny.make_model(initializer_range=0.2)
+    assert find_structure(plain).separable
+    for block in plain.model.layers:
+        block.__class__ = Leaky
+    model = working.WorkingModel(plain, find_structure(plain), torch.float32)
+    assert not model.structure.separable
+    plain(IDS, labels=IDS).loss.backward()
+    for name, gradient in gradients(model, tmp_path, room=0).items():
+        torch.testing.assert_close(gradient, plain.get_submodule(name).weight.grad)

@@ -7,8 +7,9 @@ from zssvd_pl import ZSSVDError
 from zssvd_pl.runtime.batches import share
 from zssvd_pl.runtime.files import atomic
 from zssvd_pl.runtime.ranks import Ranks
-from zssvd_pl.runtime.sums import Sums, mirrored
-from zssvd_pl.runtime.workspace import Workspace, parse_size
+from zssvd_pl.runtime.sizes import parse_size
+from zssvd_pl.runtime.sums import Slot, Sums, mirrored
+from zssvd_pl.runtime.workspace import Workspace
 
 CPU = torch.device("cpu")
 
@@ -28,7 +29,7 @@ def test_ranks_see_each_window_once_and_take_the_same_steps(seed):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 def test_gram_sums_in_memory_and_on_disk(tmp_path, capacity, dtype):
     x = torch.randn(2, 3, 10, 300, generator=torch.Generator().manual_seed(0)).to(dtype)
-    sums = Sums(Ranks(), Workspace(CPU, capacity, tmp_path), {"c": ((300, 300), 0)})
+    sums = Sums(Ranks(), {"c": Slot((300, 300), 0)}, Workspace(CPU, capacity, 0, tmp_path).zeros)
     for batch in x:
         sums.add_gram("c", batch, 0.5)
     rows = x.double().view(-1, 300)
@@ -37,11 +38,11 @@ def test_gram_sums_in_memory_and_on_disk(tmp_path, capacity, dtype):
 
 
 def test_the_workspace_counts_tensors_until_they_are_freed(tmp_path):
-    workspace = Workspace(CPU, 1000, tmp_path)
+    workspace = Workspace(CPU, 1000, 0, tmp_path)
     held, spilled = workspace.zeros((200,)), workspace.keep(torch.ones(200))
-    assert (workspace.free, spilled.sum()) == (200, 200)
+    assert (workspace.on_device.free, spilled.sum()) == (200, 200)
     del held
-    assert workspace.free == 1000
+    assert workspace.on_device.free == 1000
 
 
 def test_a_failed_write_leaves_the_old_folder(tmp_path):

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import ClassVar, Literal
 
 import torch
 from torch import Tensor
@@ -11,7 +12,17 @@ from zssvd_pl.errors import require
 
 
 class Correction(Choice, ABC):
-    """What an iteration does."""
+    """What an iteration does.
+
+    Attributes:
+        needs_teacher: It learns from the dense model's last hidden states.
+        undoes_setbacks: An iteration that makes the held-back score worse is taken back.
+        judge: The held-back score that says which iteration is better.
+    """
+
+    needs_teacher: ClassVar[bool] = False
+    undoes_setbacks: ClassVar[bool] = False
+    judge: ClassVar[Literal["perplexity", "kl"]] = "perplexity"
 
 
 class OneStep(Correction):

@@ -4,40 +4,21 @@ Only the singular vectors of the shorter side are computed, from the small Gram 
 projection of W, so nothing is ever divided by a singular value and a zero weight is no special case.
 """
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
 from zssvd_pl.algorithm.whitening import Metric
-
-
-class Factors(NamedTuple):
-    """W' = left @ right, with left [m, k] and right [k, n]."""
-
-    left: Tensor
-    right: Tensor
-
-    def product(self) -> Tensor:
-        return self.left @ self.right
-
-    def rescaled(self, scale: Tensor) -> "Factors":
-        """The same product with column i of left multiplied by scale[i], wherever that is a usable number."""
-        scale = torch.where(scale.isfinite() & (scale > 0), scale, 1)
-        return Factors(self.left * scale, self.right / scale[:, None])
-
-    def balanced(self) -> "Factors":
-        """The same product with equal norms on both sides, which keeps both within the range of float16."""
-        return self.rescaled((self.right.norm(dim=1) / self.left.norm(dim=0)).sqrt())
+from zssvd_pl.portable.tensors_zssvd import Factors, in_float64
 
 
 def decompose(weight: Tensor, metric: Metric) -> tuple[Tensor, Tensor]:
     """The singular values [r], largest first, and the shorter side's singular vectors [r, r], one per row."""
     if weight.shape[0] > weight.shape[1]:
         return decompose(weight.T, Metric(metric.output, metric.input))
-    whitened = metric.input.multiply(metric.output.multiply(weight.T).T).double()  # squaring needs the digits
+    whitened = in_float64(metric.input.multiply(metric.output.multiply(weight.T).T))  # squaring needs the digits
     squares, vectors = torch.linalg.eigh(whitened @ whitened.T)
-    return squares.flip(0).clamp_min(0).sqrt().to(weight.dtype), vectors.T.flip(0).to(weight.dtype)
+    values, vectors = squares.flip(0).clamp_min(0).sqrt().to(weight.dtype), vectors.T.flip(0).to(weight.dtype)
+    return values.to(weight.device), vectors.to(weight.device)
 
 
 def project(weight: Tensor, metric: Metric, vectors: Tensor) -> Factors:
@@ -60,5 +41,5 @@ def loss_changes(components: Factors, gradient: Tensor) -> Tensor:
 
 def effective_rank(matrix: Tensor, energy: float = 0.95) -> int:
     """The fewest components that hold the given share of the squared singular values."""
-    held = decompose(matrix, Metric())[0].double().square().cumsum(0)
+    held = decompose(matrix, Metric())[0].cpu().double().square().cumsum(0)
     return int((held < energy * held[-1]).sum()) + 1 if held[-1] > 0 else 0

@@ -25,9 +25,16 @@ class Spectrum(NamedTuple):
     loss_changes: list[float]
 
 
-class Plan(NamedTuple):
-    """Per matrix the kept components, or None to stay dense; and the running sum of predicted loss changes."""
+class Selected(NamedTuple):
+    """What a selection decides.
 
+    Attributes:
+        levels: For each matrix, which of the forms in its `Costs` it takes.
+        kept: For each matrix, the components that its factors hold; None if it is not factored.
+        running_sum: Of the predicted loss changes.
+    """
+
+    levels: list[int]
     kept: list[list[int] | None]
     running_sum: list[float]
 
@@ -42,7 +49,7 @@ class Selection(Choice, ABC):
         require(self.floor is None or 0 <= self.floor <= 1, f"selection.floor must be from 0 to 1; got {self.floor}.")
 
     @abstractmethod
-    def select(self, spectra: Sequence[Spectrum], costs: Sequence[Costs], budget: int) -> Plan:
+    def select(self, spectra: Sequence[Spectrum], costs: Sequence[Costs], budget: int) -> Selected:
         """Choose, given that `smallest_size` fits the budget."""
 
     def least_ranks(self, costs: Sequence[Costs], budget: int) -> list[int]:
@@ -69,7 +76,7 @@ class _Removal(Selection):
     def _place(self, singular_value: float, loss_change: float) -> tuple[int, float]:
         """The heap (0 for Q+, 1 for Q-) and the key of a candidate."""
 
-    def select(self, spectra: Sequence[Spectrum], costs: Sequence[Costs], budget: int) -> Plan:
+    def select(self, spectra: Sequence[Spectrum], costs: Sequence[Costs], budget: int) -> Selected:
         heaps: tuple[list[tuple[float, int, int]], ...] = ([], [])
         ranks = [len(spectrum.singular_values) for spectrum in spectra]
         least = self.least_ranks(costs, budget)
@@ -103,7 +110,7 @@ class _Removal(Selection):
             full = len(spectrum.singular_values)
             dense = level == len(cost.ranks)
             kept.append(None if dense else sorted(set(range(full)) - set(dropped[: full - cost.ranks[level]])))
-        return Plan(kept, running_sum)
+        return Selected(list(levels), kept, running_sum)
 
 
 @dataclass
@@ -157,8 +164,8 @@ class Greedy(_Removal):
 class Uniform(Selection):
     """Every matrix keeps the same share of its own size, as in SVD-LLM."""
 
-    def select(self, spectra: Sequence[Spectrum], costs: Sequence[Costs], budget: int) -> Plan:
-        shares = [torch.tensor(cost.sizes, dtype=torch.float64) / cost.sizes[-1] for cost in costs]
+    def select(self, spectra: Sequence[Spectrum], costs: Sequence[Costs], budget: int) -> Selected:
+        shares = [_exact(cost.sizes) / cost.sizes[-1] for cost in costs]
 
         def levels_at(cut: float) -> list[int]:
             return [max(0, int((share <= 1 - cut).sum()) - 1) for share in shares]
@@ -178,13 +185,13 @@ class SecondOrder(Selection):
 
     floor: float | None = 0.1
 
-    def select(self, spectra: Sequence[Spectrum], costs: Sequence[Costs], budget: int) -> Plan:
+    def select(self, spectra: Sequence[Spectrum], costs: Sequence[Costs], budget: int) -> Selected:
         harms: list[Tensor] = []
         for spectrum, cost, least in zip(spectra, costs, self.least_ranks(costs, budget), strict=True):
-            tails = (torch.tensor(spectrum.singular_values, dtype=torch.float64) ** 2 / 2).flip(0).cumsum(0).flip(0)
+            tails = (_exact(spectrum.singular_values) ** 2 / 2).flip(0).cumsum(0).flip(0)
             harms.append(torch.cat([tails[cost.ranks], tails.new_zeros(1)]))
             harms[-1][: cost.level(least)] = math.inf
-        sizes = [torch.tensor(cost.sizes, dtype=torch.float64) for cost in costs]
+        sizes = [_exact(cost.sizes) for cost in costs]
 
         def levels_at(log_price: float) -> list[int]:
             return [int((harm + math.exp(log_price) * size).argmin()) for harm, size in zip(harms, sizes, strict=True)]
@@ -193,6 +200,10 @@ class SecondOrder(Selection):
             return float(harms[matrix][level] - harms[matrix][level + 1])
 
         return _leading(_fill(_bisect(levels_at, -150, 150, costs, budget), costs, budget, gain), spectra, costs)
+
+
+def _exact(numbers: Sequence[float]) -> Tensor:
+    return torch.tensor(numbers, dtype=torch.float64, device="cpu")
 
 
 def _size(levels: Sequence[int], costs: Sequence[Costs]) -> int:
@@ -231,7 +242,7 @@ def _fill(
     return levels
 
 
-def _leading(levels: Sequence[int], spectra: Sequence[Spectrum], costs: Sequence[Costs]) -> Plan:
+def _leading(levels: Sequence[int], spectra: Sequence[Spectrum], costs: Sequence[Costs]) -> Selected:
     """Keep each matrix's largest components. The running sum is that of sigma^2 / 2, smallest first."""
     kept: list[list[int] | None] = []
     dropped: list[float] = []
@@ -239,4 +250,6 @@ def _leading(levels: Sequence[int], spectra: Sequence[Spectrum], costs: Sequence
         dense = level == len(cost.ranks)
         kept.append(None if dense else list(range(cost.ranks[level])))
         dropped += [] if dense else spectrum.singular_values[cost.ranks[level] :]
-    return Plan(kept, list(itertools.accumulate((value**2 / 2 for value in sorted(dropped)), initial=0.0)))
+    return Selected(
+        list(levels), kept, list(itertools.accumulate((value**2 / 2 for value in sorted(dropped)), initial=0.0))
+    )

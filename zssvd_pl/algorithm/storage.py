@@ -1,40 +1,41 @@
-"""Storage: which tensors hold a compressed matrix, and what they cost in bytes.
-
-`model/modeling_zssvd.py` reads these tensors, and docs/format.md describes them.
-"""
+"""Storage: the forms that a matrix may take, and what each costs in bytes. The layouts themselves are portable."""
 
 import bisect
-import math
-from abc import ABC, abstractmethod
+from abc import ABC
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar, Literal
 
 import torch
 from torch import Tensor
 
 from zssvd_pl.algorithm.choice import Choice
-from zssvd_pl.algorithm.decomposition import Factors
-from zssvd_pl.errors import require
+from zssvd_pl.algorithm.whitening import Metric
+from zssvd_pl.errors import require, suggestion
+from zssvd_pl.portable.layouts_zssvd import Form, Int8Layout, Layout, Parts, layout_of
 
-Parts = dict[str, Tensor]
-
-_PIVOT_SWAPS = 24
 _KERNEL_WIDTH = 16  # matrix products are fastest when rows hold whole vectors of this many numbers
 
 
 @dataclass(frozen=True)
 class Costs:
-    """What one matrix costs at every rank.
+    """What one matrix costs in every form.
 
     Attributes:
-        ranks: The ranks at which factors are smaller than the dense matrix, ascending.
-        sizes: The bytes at each of them, and last the bytes of the dense matrix.
+        forms: From the smallest to the largest, which is not factored. None is the matrix as it is.
+        sizes: The bytes of each.
         break_even: m n / (m + n).
     """
 
-    ranks: list[int]
+    forms: list[Form | None]
     sizes: list[int]
     break_even: float
+
+    @cached_property
+    def ranks(self) -> list[int]:
+        """Those of the factored forms."""
+        return [form["rank"] for form in self.forms if form and form["rank"]]
 
     def level(self, components: int) -> int:
         """The index of the smallest form that holds so many components; `len(ranks)` means dense."""
@@ -45,9 +46,10 @@ class Costs:
 
 
 class Storage(Choice, ABC):
-    """A layout for the factors, at the model's own precision or in 8 bits."""
+    """Offers one layout at every rank that makes a matrix smaller, at the model's own precision or in 8 bits."""
 
-    layout: ClassVar[str]
+    layout: str
+    unpacks_to: ClassVar[float] = 1.0  # numbers in the factors for each full-width number that is stored
     bits: Literal[8] | None = None
     rank_multiple: int | None = 1
 
@@ -56,36 +58,28 @@ class Storage(Choice, ABC):
         multiple = self.rank_multiple
         require(multiple is None or multiple >= 1, f"storage.rank_multiple must be at least 1; got {multiple}.")
 
-    @abstractmethod
-    def size(self, rows: int, columns: int, rank: int, itemsize: int) -> int:
-        """The bytes of everything that `encode` returns."""
-
-    @abstractmethod
-    def encode(self, factors: Factors, dtype: torch.dtype) -> Parts: ...
-
-    def encode_dense(self, weight: Tensor, dtype: torch.dtype) -> Parts | None:
-        """The form of a matrix that is not factored; None when it stays as it is."""
-        if self.bits is None:
-            return None
-        parts = _quantized_input(weight, dtype)
-        return {**parts, "weight": parts["weight"].flatten()}  # flat, so that a stock model refuses to load it
+    def forms(self, rows: int, columns: int) -> list[Form | None]:
+        """The forms on offer. The last is the largest that is worth having."""
+        step = self.rank_multiple or (_KERNEL_WIDTH if min(rows, columns) >= 32 * _KERNEL_WIDTH else 1)
+        whole = {"layout": Int8Layout.name, "rank": None, "bits": self.bits} if self.bits else None
+        ranks = range(step, min(rows, columns), step)
+        return [*({"layout": self.layout, "rank": rank, "bits": self.bits} for rank in ranks), whole]
 
     def costs(self, rows: int, columns: int, itemsize: int) -> Costs:
-        dense = rows * columns + (rows + columns) * itemsize if self.bits else rows * columns * itemsize
-        step = self.rank_multiple or (_KERNEL_WIDTH if min(rows, columns) >= 32 * _KERNEL_WIDTH else 1)
-        candidates = range(step, min(rows, columns), step)
-        sizes = {rank: size for rank in candidates if (size := self.size(rows, columns, rank, itemsize)) < dense}
-        return Costs(list(sizes), [*sizes.values(), dense], rows * columns / (rows + columns))
+        *others, largest = [
+            (layout_of(rows, columns, form).size(itemsize) if form else rows * columns * itemsize, form)
+            for form in self.forms(rows, columns)
+        ]
+        offers = [*sorted((offer for offer in others if offer[0] < largest[0]), key=lambda offer: offer[0]), largest]
+        return Costs([form for _, form in offers], [size for size, _ in offers], rows * columns / (rows + columns))
 
-    def _pair_size(self, rows: int, columns: int, rank: int, itemsize: int) -> int:
-        numbers = rank * (rows + columns)
-        return numbers + (rows + rank + columns) * itemsize if self.bits else numbers * itemsize
+    def kept_share(self, bytes_per_weight: float, itemsize: int) -> float:
+        """About how many numbers the unpacked matrices hold for each dense weight, for plans."""
+        return min(1.0, bytes_per_weight / (1 if self.bits else itemsize) * self.unpacks_to)
 
-    def _encode_pair(self, left: Tensor, right: Tensor, dtype: torch.dtype) -> Parts:
-        if self.bits is None:
-            return {"weight": right.to(dtype).contiguous(), "left": left.to(dtype).contiguous()}
-        values, scale = _quantized_rows(left, dtype)
-        return {**_quantized_input(right, dtype), "left": values, "left_scale": scale}
+    def encode(self, layout: Layout, matrices: Sequence[Tensor], metric: Metric, dtype: torch.dtype) -> Parts:
+        """The tensors to store for [W] or [right, left]."""
+        return layout.encode(matrices, dtype)
 
 
 @dataclass
@@ -95,17 +89,17 @@ class Factored(Storage):
     Args:
         bits: 8 stores every target matrix in 8 bits, so that the same bytes keep about twice as many numbers.
         rank_multiple: Allow only ranks that are multiples of this. null is 16 where both sides reach 512, else 1.
+        layout: The name of the layout class that holds the factors.
     """
 
     bits: Literal[8] | None = None
     rank_multiple: int | None = 1
-    layout = "factored"
+    layout: str = "factored"
 
-    def size(self, rows: int, columns: int, rank: int, itemsize: int) -> int:
-        return self._pair_size(rows, columns, rank, itemsize)
-
-    def encode(self, factors: Factors, dtype: torch.dtype) -> Parts:
-        return self._encode_pair(*(_even_columns(factors) if self.bits else factors.balanced()), dtype)
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        known = [name for name, kind in Layout.known.items() if kind.encodes_factors]
+        require(self.layout in known, f"storage.layout must be one of {known}.{suggestion(self.layout, known)}")
 
 
 @dataclass
@@ -120,14 +114,7 @@ class Pivoted(Storage):
     bits: Literal[8] | None = None
     rank_multiple: int | None = None
     layout = "pivoted"
-
-    def size(self, rows: int, columns: int, rank: int, itemsize: int) -> int:
-        return self._pair_size(rows - rank, columns, rank, itemsize) + rows * torch.int32.itemsize
-
-    def encode(self, factors: Factors, dtype: torch.dtype) -> Parts:
-        order, coefficients = pivot_rows(factors.left)
-        pivots = factors.left[order[: factors.left.shape[1]]] @ factors.right
-        return {**self._encode_pair(coefficients, pivots, dtype), "order": order.argsort().int()}
+    unpacks_to = 1.25
 
 
 @dataclass
@@ -142,67 +129,4 @@ class Remapped(Storage):
 
     rank_multiple: int | None = 1
     layout = "remapped"
-
-    def size(self, rows: int, columns: int, rank: int, itemsize: int) -> int:
-        short = min(rows, columns)
-        return 2 * short * rank + (abs(rows - columns) * rank + 2 * short + rank) * itemsize
-
-    def encode(self, factors: Factors, dtype: torch.dtype) -> Parts:
-        left, right = _even_columns(factors)
-        short = min(left.shape[0], right.shape[1])
-        values, scale = _quantized_rows(left[:short], dtype)
-        parts = {**_quantized_input(right[:, :short], dtype), "left": values, "left_scale": scale}
-        rests = {"left_rest": left[short:], "weight_rest": right[:, short:]}
-        return parts | {name: rest.to(dtype).contiguous() for name, rest in rests.items() if rest.numel()}
-
-
-def pivot_rows(left: Tensor) -> tuple[Tensor, Tensor]:
-    """An order of the rows [m] and coefficients C [m - k, k] with left[order[k:]] = C @ left[order[:k]].
-
-    Rounding errors in the pivot rows are multiplied by C, so it must be small. LU with partial pivoting gives a
-    start on any device; each swap that follows enlarges the pivots' volume (Goreinov et al.'s maxvol).
-    """
-    rank = left.shape[1]
-    packed, swaps, _ = torch.linalg.lu_factor_ex(left.double())
-    rows = list(range(left.shape[0]))
-    for row, other in enumerate(swaps.tolist()):
-        rows[row], rows[other - 1] = rows[other - 1], rows[row]
-    order = torch.tensor(rows, device=left.device)
-    coefficients = torch.linalg.solve_triangular(
-        packed[:rank], packed[rank:], upper=False, left=False, unitriangular=True
-    ).contiguous()
-    for _ in range(_PIVOT_SWAPS):
-        row, column = divmod(int(coefficients.abs().argmax()), rank)
-        largest = coefficients[row, column].item()
-        if abs(largest) < 1.05:
-            break
-        down, across = coefficients[:, column].clone(), coefficients[row].clone()
-        down[row] += 1
-        across[column] -= 1
-        coefficients.addr_(down, across, alpha=-1 / largest)
-        order[[column, rank + row]] = order[[rank + row, column]]
-    return order, coefficients.to(left.dtype)
-
-
-def _even_columns(factors: Factors) -> Factors:
-    """Give left's columns one norm: they share its row scales, while each row of right has its own."""
-    norms = factors.left.norm(dim=0)
-    return factors.rescaled(factors.balanced().left.norm(dim=0).mean() / norms)
-
-
-def _usable(scale: Tensor, dtype: torch.dtype) -> Tensor:
-    return scale.clamp_min(max(torch.finfo(dtype).tiny, 1e-20)).to(dtype)
-
-
-def _quantized_rows(matrix: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    """int8 values and one scale per row. The scale is rounded first, so that its rounding adds no error."""
-    scale = _usable(matrix.abs().amax(1) / 127, dtype)
-    return (matrix / scale[:, None]).round().clamp(-127, 127).to(torch.int8).contiguous(), scale
-
-
-def _quantized_input(matrix: Tensor, dtype: torch.dtype) -> Parts:
-    """The matrix that meets the input also gets column scales: whitening leaves its columns very unequal."""
-    rows = matrix / _usable(matrix.norm(dim=1, keepdim=True), matrix.dtype)
-    columns = (rows.norm(dim=0) * math.sqrt(matrix.shape[1] / matrix.shape[0])).clamp(1e-2, 1e2).to(dtype)
-    values, scale = _quantized_rows(matrix / columns, dtype)
-    return {"weight": values, "weight_scale": scale, "input_scale": columns}
+    unpacks_to = 1.5

@@ -8,11 +8,11 @@ from typing import Any
 
 from lightning.pytorch import Callback, Trainer
 
-from zssvd_pl.compression.checkpoint import KEY, differences, read_checkpoint
+from zssvd_pl.compression.checkpoint_format import KEY, differences, read_checkpoint
 from zssvd_pl.compression.run import Run
-from zssvd_pl.errors import ZSSVDError, require
+from zssvd_pl.errors import require
 from zssvd_pl.runtime.files import explained, remove_leftovers
-from zssvd_pl.runtime.workspace import format_size
+from zssvd_pl.runtime.sizes import format_size
 
 
 def earlier_output(folder: Path) -> Path | None:
@@ -32,32 +32,29 @@ def refuse_overwrite(folder: Path) -> None:
 
 class Guard(Callback):
     def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
-        run: Run = pl_module._run
-        problem = None
-        try:
+        run: Run = pl_module.run
+        plan = run.draft.plan
+        with plan.work.ranks.failing_together():
             if trainer.is_global_zero:
                 self._check_folder(Path(trainer.default_root_dir), run, trainer.ckpt_path is not None)
             if trainer.local_rank == 0:
                 self._check_disk(trainer, run)
-        except ZSSVDError as error:
-            problem = str(error)
-        for problem_of_any_rank in filter(None, run.ranks.gather(problem)):
-            raise ZSSVDError(problem_of_any_rank)
-        if run.limit < run.needs.scratch:
-            generating = " --data.generated_share 0 avoids the cache of generation." * bool(run.generation.windows)
-            run.progress.notice(
-                f"One pass or decomposition takes about {format_size(run.needs.scratch)}, more than the memory limit. "
-                "Set --model.activation_checkpointing true, or lower --data.batch_size or --data.seq_len." + generating
+        if plan.needs.limit is not None and plan.needs.limit < plan.needs.least:
+            generating = " --data.generated_share 0 avoids the cache of generation." * bool(plan.work.generated_windows)
+            run.draft.progress.notice(
+                f"One block's turn or one decomposition takes about {format_size(plan.needs.least)}, more than the "
+                "memory limit. Lower --data.batch_size or --data.seq_len, or raise the limit." + generating
             )
 
     def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
         """Ranks that wait in a collective operation would otherwise wait for its timeout."""
         launcher = trainer.strategy.launcher
-        if launcher is not None and isinstance(exception, ZSSVDError):
+        if launcher is not None and isinstance(exception, Exception):
             launcher.kill(signal.SIGTERM if not hasattr(signal, "SIGKILL") else signal.SIGKILL)
 
     def _check_folder(self, folder: Path, run: Run, resuming: bool) -> None:
-        require(resuming or run.iteration < 0, "This module is already compressed; pass ckpt_path to continue its run.")
+        fresh = run.draft.results.iteration < 0
+        require(resuming or fresh, "This module is already compressed; pass ckpt_path to continue its run.")
         if not resuming:
             refuse_overwrite(folder)
         elif found := earlier_output(folder):
@@ -74,18 +71,20 @@ class Guard(Callback):
                     theirs = json.loads(path.read_text(encoding="utf-8"))
                 else:
                     theirs = read_checkpoint(path, verify=False)[KEY]["results"]
-                return not differences(theirs, run.results.as_dict(), with_data=True)
+                return not differences(theirs, run.draft.results.as_dict(), with_data=True)
             except (OSError, ValueError, KeyError, TypeError):
                 continue
         return False
 
     def _check_disk(self, trainer: Trainer, run: Run) -> None:
-        cache, size = run.calibration.cache, run.budget.expected
-        checkpoints = max(0, run.work.iterations - run.iteration) + 2 if trainer.checkpoint_callbacks else 0
-        outputs = (checkpoints + 1) * size + run.budget.other if trainer.is_global_zero else 0
-        demands = [(Path(trainer.default_root_dir), outputs + run.needs.spilled(run.limit) * trainer.num_devices)]
+        cache, plan, size = run.calibration.cache, run.draft.plan, run.draft.plan.budget.expected
+        checkpoints = (
+            max(0, plan.work.iterations - run.draft.results.iteration) + 2 if trainer.checkpoint_callbacks else 0
+        )
+        outputs = (checkpoints + 1) * size + plan.budget.other if trainer.is_global_zero else 0
+        demands = [(Path(trainer.default_root_dir), outputs + plan.needs.spilled * trainer.num_devices)]
         if cache.folder is not None:
-            demands.append((cache.folder, max(0, run.needs.statistics // trainer.num_nodes - cache.size())))
+            demands.append((cache.folder, max(0, plan.needs.statistics // trainer.num_nodes - cache.size())))
         by_disk: dict[int, int] = {}
         for folder, demand in demands:
             existing = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())

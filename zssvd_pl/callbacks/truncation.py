@@ -1,79 +1,157 @@
-"""Truncates at fit start, and records the perplexity of the dense model and of every iteration."""
+"""Truncation at fit start, step by step as in the paper, and the scores of the dense model and of every iteration."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from lightning.pytorch import Callback, Trainer
+from torch import Tensor
 
+from zssvd_pl.algorithm.decomposition import decompose, loss_changes, project
+from zssvd_pl.algorithm.selection import Spectrum
+from zssvd_pl.compression.calibration import Calibration
 from zssvd_pl.compression.run import Run
-from zssvd_pl.compression.truncation import truncate_model
+from zssvd_pl.compression.validation import Scored
 from zssvd_pl.data.datamodule import HELD_BACK
-from zssvd_pl.model.cache import digest
-from zssvd_pl.module import ZSSVDModule
-from zssvd_pl.runtime.workspace import format_size
+from zssvd_pl.model.structure import Target
+from zssvd_pl.portable.layouts_zssvd import Form
+from zssvd_pl.runtime.cache import digest
+
+WeightOf = Callable[[Target], Tensor]
+Decisions = dict[str, tuple[Form | None, list[int] | None]]  # each target's form, and the components that it keeps
 
 
 class Truncation(Callback):
     def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
-        module: ZSSVDModule = pl_module
-        run = module._run
-        if run.iteration >= 0:
-            run.progress.say(f"Resuming after iteration {run.iteration}.")
-            if run.work.iterations > run.iteration:
-                run.calibration.add_generated(run.generation)
+        run: Run = pl_module.run
+        draft, results, plan = run.draft, run.draft.results, run.draft.plan
+        if results.iteration >= 0:
+            draft.progress.say(f"Resuming after iteration {results.iteration}.")
             return
-        run.results.dense = self._dense_perplexity(module)
-        run.progress.say(f"Dense perplexity: {_listed(run.results.dense)}")
-        run.calibration.add_generated(run.generation)
-        teacher = module._optimizer.needs_teacher and run.work.iterations > 0
-        running_sum = truncate_model(run.calibration, run.method.selection, run.budget, run.weights.original, teacher)
-        run.results.set_running_sum(running_sum)
-        if (folder := run.calibration.cache.folder) is not None:
-            size = run.calibration.cache.size()
-            run.results.statistics = {"folder": str(folder), "bytes": size}
-            run.progress.say(f"Statistics: {format_size(size)} in {folder} (--model.save_statistics false keeps none)")
-        stored = run.report().sizes["target_bytes"]
-        if run.budget.allowed - stored > 0.005 * run.budget.dense:
-            run.progress.notice(
-                f"The targets take {stored / run.budget.dense:.3f} of their dense size, less than was allowed: "
+        results.dense = run.validation.dense_perplexity()
+        draft.progress.say(f"Dense perplexity: {_listed(results.dense)}")
+        teacher = plan.method.correction.needs_teacher and plan.work.iterations > 0
+        results.set_running_sum(truncate_model(run.calibration, draft.weights.original, teacher))
+        stored = draft.report()["sizes"]["target_bytes"]
+        if plan.budget.allowed - stored > 0.005 * plan.budget.dense:
+            draft.progress.notice(
+                f"The targets take {stored / plan.budget.dense:.3f} of their dense size, less than was allowed: "
                 "no larger form of any matrix fits."
             )
-        self._record(trainer, run, module._validate_now("Evaluating the truncated model"))
+        _record(trainer, run, run.validation.take("Evaluating the truncated model"))
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
-        module: ZSSVDModule = pl_module
-        run = module._run
-        perplexity = module._perplexity or module._validate_now("Evaluating")
-        module._perplexity = {}
-        start = run.results.iterations[-1]["perplexity"]
-        undone = module._optimizer.undoes_setbacks and perplexity[HELD_BACK] > start[HELD_BACK]
+        run: Run = pl_module.run
+        correction, iteration = run.draft.plan.method.correction, run.draft.results.iteration
+        scores = run.validation.take("Evaluating")
+        score = scores[correction.judge][HELD_BACK]
+        undone = correction.undoes_setbacks and score > run.best.score(iteration)
         if undone:
-            run.return_to_best()
-            run.progress.notice(
-                f"Iteration {run.iteration + 1} raised the held-back perplexity to {perplexity[HELD_BACK]:.5g} and was "
+            run.best.bring_back()
+            run.draft.progress.notice(
+                f"Iteration {iteration + 1} raised the held-back {_NAMES[correction.judge]} to {score:.5g} and was "
                 "undone; later ones take smaller steps."
             )
-        self._record(trainer, run, start if undone else perplexity, undone)
-
-    def _dense_perplexity(self, module: ZSSVDModule) -> dict[str, float]:
-        run = module._run
-
-        def measure() -> torch.Tensor:
-            return torch.tensor(list(module._validate_now("Evaluating the dense model").values()), dtype=torch.float64)
-
-        values = run.calibration.remembered(f"perplexity-{digest(run.results.fingerprints)}", measure)
-        return dict(zip(module._data._sets, values.tolist(), strict=True))
-
-    def _record(self, trainer: Trainer, run: Run, perplexity: dict[str, float], undone: bool = False) -> None:
-        iteration = run.iteration + 1
-        run.results.iterations.append({"iteration": iteration, "perplexity": dict(perplexity), "undone": undone})
-        run.progress.say(f"Iteration {iteration} perplexity: {_listed(perplexity)}")
-        metrics = {f"perplexity/{name}": value for name, value in perplexity.items()}
-        metrics |= {f"dense_perplexity/{name}": value for name, value in run.results.dense.items()}
-        for logger in trainer.loggers:
-            logger.log_metrics({**metrics, "retention": run.report().sizes["retention"]}, step=iteration)
-            logger.save()
+        _record(trainer, run, scores, undone)
 
 
-def _listed(perplexity: dict[str, float]) -> str:
-    return ", ".join(f"{name} {value:.5g}" for name, value in perplexity.items())
+@torch.no_grad()
+def truncate_model(calibration: Calibration, weight_of: WeightOf, teacher: bool = False) -> list[float]:
+    """Truncate the model, whose owned matrices `weight_of` gives. Returns the running sum of predicted changes."""
+    calibration.collect(teacher)  # 1. the second moments C = X X' of every layer's inputs
+    _score_components(calibration, weight_of)
+    decisions, running_sum = _select(calibration)
+    _truncate(calibration, weight_of, decisions)
+    return running_sum
+
+
+def _score_components(calibration: Calibration, weight_of: WeightOf) -> None:
+    """2. Whiten each weight by S with S S' = C, and decompose W S = U Sigma V'.
+
+    3. Predict the change in loss from dropping each component: Delta L_i = -sigma_i u_i' H v_i, for the whitened
+    gradient H.
+    """
+    draft, cache, weights = calibration.draft, calibration.cache, calibration.draft.weights
+    lacking = weights.ranks.merge({t.name: True for t in weights.owned if _spectrum(calibration, t) not in cache})
+    targets = [target for target in weights.targets if target.name in lacking]
+    scoring = calibration.batches(range(calibration.corpus.count_for(draft.plan.method.selection.tokens)))
+    with draft.progress.phase("decomposition"):
+        found = calibration.gradients(targets, scoring)
+        for target, metric, gradient in draft.progress.track(found, "Decomposing" * bool(targets)):
+            weight = weight_of(target)
+            values, vectors = decompose(weight, metric)
+            changes = torch.zeros_like(values)
+            if gradient is not None:
+                changes = loss_changes(project(weight, metric, vectors), gradient)
+            cache.put(_spectrum(calibration, target), {"values": values, "vectors": vectors, "changes": changes})
+
+
+def _select(calibration: Calibration) -> tuple[Decisions, list[float]]:
+    """4. Drop components across the whole model until it fits the budget, so that the predicted changes cancel."""
+    draft, weights, budget = calibration.draft, calibration.draft.weights, calibration.draft.plan.budget
+    with draft.progress.phase("selection"):
+        mine = {}
+        for target in filter(calibration.saw_tokens, weights.owned):
+            saved = calibration.cache.read(_spectrum(calibration, target), "values", "changes")
+            mine[target.name] = Spectrum(*(tensor.tolist() for tensor in saved))
+        spectra = weights.ranks.merge(mine)
+        reducible = [target for target in weights.targets if target.name in spectra]
+        if unseen := [target.name for target in weights.targets if target.name not in spectra]:
+            draft.progress.notice(
+                f"{len(unseen)} weights stay dense as their expert saw no token, such as {unseen[0]}."
+            )
+        costs = [budget.costs[target.name] for target in reducible]
+        allowed = budget.check_reachable(reducible)
+        selected = draft.plan.method.selection.select([spectra[t.name] for t in reducible], costs, allowed)
+        selected = weights.ranks.gather(selected)[0]
+    decisions: Decisions = {name: (budget.costs[name].forms[-1], None) for name in unseen}
+    for target, cost, level, kept in zip(reducible, costs, selected.levels, selected.kept, strict=True):
+        decisions[target.name] = cost.forms[level], kept
+    return decisions, selected.running_sum
+
+
+def _truncate(calibration: Calibration, weight_of: WeightOf, decisions: Decisions) -> None:
+    """5. Keep the chosen components, W' = U_k Sigma_k V_k' S^-1, as two factors. Where those save nothing, keep W."""
+    weights, progress = calibration.draft.weights, calibration.draft.progress
+    with progress.phase("truncation"):
+        for target in weights.owned:
+            if decisions[target.name][0] is None:
+                weights.leave_dense(target)
+        changing = [target for target in weights.owned if decisions[target.name][0] is not None]
+        for target, metric in calibration.metrics(progress.track(changing, "Truncating")):
+            form, kept = decisions[target.name]
+            assert form is not None
+            if kept is None:
+                weights.put(target, form, weights.original(target), metric)
+            else:
+                (vectors,) = calibration.cache.read(_spectrum(calibration, target), "vectors")
+                chosen = vectors[torch.tensor(kept, device=vectors.device)]
+                weights.put(target, form, project(weight_of(target), metric, chosen), metric)
+        weights.publish()
+
+
+def _spectrum(calibration: Calibration, target: Target) -> str:
+    """The name under which a target's decomposition is saved."""
+    method = calibration.draft.plan.method
+    scored_windows = calibration.corpus.count_for(method.selection.tokens)
+    return f"spectrum-{digest(method.whitening.describe(), scored_windows)}-{target.name}"
+
+
+_NAMES = {"perplexity": "perplexity", "kl": "KL"}
+
+
+def _record(trainer: Trainer, run: Run, scores: Scored, undone: bool = False) -> None:
+    results = run.draft.results
+    results.add_iteration(scores, undone)
+    row = {metric: values for metric, values in results.iterations[-1].items() if metric in scores}
+    shown = (f"{name}: {_listed(row[metric])}" for metric, name in _NAMES.items() if metric in row)
+    run.draft.progress.say(f"Iteration {results.iteration} {'; '.join(shown)}")
+    row["dense_perplexity"] = results.dense
+    metrics = {f"{metric}/{name}": value for metric, values in row.items() for name, value in values.items()}
+    for logger in trainer.loggers:
+        logger.log_metrics({**metrics, "retention": run.draft.report()["sizes"]["retention"]}, step=results.iteration)
+        logger.save()
+
+
+def _listed(values: dict[str, float]) -> str:
+    return ", ".join(f"{name} {value:.5g}" for name, value in values.items())

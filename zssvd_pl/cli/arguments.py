@@ -8,7 +8,7 @@ from typing import Any
 import yaml
 
 from zssvd_pl import recipes
-from zssvd_pl.compression.checkpoint import KEY, read_checkpoint
+from zssvd_pl.compression.checkpoint_format import KEY, read_checkpoint
 from zssvd_pl.compression.method import CHOICES, overlay_choice
 from zssvd_pl.errors import ZSSVDError, require
 

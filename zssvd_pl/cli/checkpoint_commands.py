@@ -5,12 +5,16 @@ from pathlib import Path
 from typing import Any
 
 from zssvd_pl.callbacks.export import write_model
-from zssvd_pl.cli.options import named_device, require_positive
+from zssvd_pl.cli.options import require_positive
+from zssvd_pl.compression.draft import Draft
+from zssvd_pl.compression.run import Run
 from zssvd_pl.data.datamodule import TextDataModule
 from zssvd_pl.errors import require
-from zssvd_pl.evaluation import spectra as analysis
-from zssvd_pl.model.source import context_length
+from zssvd_pl.evaluation.spectra import effective_ranks
+from zssvd_pl.model.dense import context_length
 from zssvd_pl.module import ZSSVDModule
+from zssvd_pl.report.pages import spectra_page
+from zssvd_pl.runtime.devices import named_device
 from zssvd_pl.runtime.files import write_text
 from zssvd_pl.runtime.progress import log
 
@@ -32,10 +36,10 @@ def export(
         not folder.exists() or (folder.is_dir() and not any(folder.iterdir())),
         f"{output} exists; choose a new --output.",
     )
-    module = _from_checkpoint(ckpt_path, name_or_path, trust_remote_code)
-    write_model(module, module._run.iteration, folder, dense)
+    draft = _from_checkpoint(ckpt_path, name_or_path, trust_remote_code)
+    write_model(draft, draft.results.iteration, folder, dense)
     remark = " It is a stock checkpoint of the dense size: it saves no space and no time." * dense
-    log.info("Exported iteration %d to %s.%s", module._run.iteration, output, remark)
+    log.info("Exported iteration %d to %s.%s", draft.results.iteration, output, remark)
 
 
 def spectra(
@@ -65,26 +69,33 @@ def spectra(
     require_positive(windows=windows)
     require(0 < energy <= 1, f"--energy must be above 0 and at most 1; got {energy}.")
     require(not Path(output).exists(), f"{output} exists; choose a new --output.")
-    module = _from_checkpoint(ckpt_path, name_or_path, trust_remote_code, map_location=named_device(device))
-    run = module._run
-    names = run.structure.blocks
+    draft = _from_checkpoint(ckpt_path, name_or_path, trust_remote_code, map_location=named_device(device))
+    names = draft.plan.structure.blocks
     blocks = sorted({0, (len(names) - 1) // 2, len(names) - 1}) if blocks is None else blocks
     require(blocks and all(0 <= i < len(names) for i in blocks), f"--blocks must be from 0 to {len(names) - 1}.")
-    settings = run.results.settings["data"] | {"evaluation": []} | ({"calibration": calibration} if calibration else {})
+    settings = (
+        draft.results.settings["data"] | {"evaluation": []} | ({"calibration": calibration} if calibration else {})
+    )
     require(settings["calibration"], "The run's text was only in memory; give --calibration.")
-    data = TextDataModule(**settings)
-    data._read(run.source.tokenizer, context_length(run.source.config), run.progress, calibrating=True)
-    module._attach(data)
-    targets = [target for target in run.structure.targets if names.index(target.block) in blocks]
-    gradients = run.calibration.gradients(targets, windows * data.seq_len)
+    text = TextDataModule(**settings).read(
+        draft.source.tokenizer, context_length(draft.source.config), draft.progress, True
+    )
+    calibrated = Run.on(draft, text).calibration
+    batches = calibrated.batches(range(min(windows, len(calibrated.corpus.windows))))
+    targets = {target.name: target for target in draft.weights.targets if names.index(target.block) in blocks}
+    require(targets, "None of these --blocks holds a compressed layer.")
+    found = {
+        name: effective_ranks(name, draft.weights.current(targets[name]), gradient, energy)
+        for _, gradients in calibrated.gradient_sums(list(targets.values()), batches, "gradient")
+        for (_, name), gradient in gradients.items()
+    }
     rows: dict[str, list[dict[str, Any]]] = {}
-    for target in targets:
-        row = analysis.effective_ranks(target.name, run.weights.current(target), gradients[target.name], energy)
-        rows.setdefault(target.block, []).append(row)
-    write_text(Path(output), analysis.render(rows, energy))
+    for name, target in targets.items():
+        rows.setdefault(target.block, []).append(found[name])
+    write_text(Path(output), spectra_page(rows, energy))
     print(json.dumps([row for block in rows.values() for row in block], indent=1))
 
 
-def _from_checkpoint(path: str, name_or_path: str | None, trust_remote_code: bool, **options: Any) -> ZSSVDModule:
+def _from_checkpoint(path: str, name_or_path: str | None, trust_remote_code: bool, **options: Any) -> Draft:
     options |= {"name_or_path": name_or_path} if name_or_path else {}
-    return ZSSVDModule.load_from_checkpoint(path, trust_remote_code=trust_remote_code, **options)
+    return ZSSVDModule.load_from_checkpoint(path, trust_remote_code=trust_remote_code, **options).draft

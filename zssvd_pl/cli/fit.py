@@ -3,7 +3,6 @@
 import json
 import sys
 import warnings
-from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -17,12 +16,12 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from zssvd_pl.callbacks.guard import refuse_overwrite
 from zssvd_pl.cli.arguments import DEFAULT_RUN, resolve
 from zssvd_pl.cli.parser import Parser
-from zssvd_pl.compression.run import Run
+from zssvd_pl.cli.planning import describe_plan
+from zssvd_pl.compression.plan import Plan
 from zssvd_pl.data.datamodule import TextDataModule
 from zssvd_pl.errors import ZSSVDError, first_line, require
 from zssvd_pl.module import ZSSVDModule
-from zssvd_pl.runtime.workspace import format_size
-from zssvd_pl.trainer import ranks_of
+from zssvd_pl.trainer import ranks_of, workload_of
 
 
 class _CLI(LightningCLI):
@@ -60,15 +59,16 @@ def run(command: str, arguments: list[str]) -> None:
     module, data, trainer, path = cli.model, cli.datamodule, cli.trainer, cli.config.ckpt_path
     require(trainer.max_epochs is not None and trainer.max_epochs >= 0, "--trainer.max_epochs must be 0 or more.")
     if isinstance(cli, _PlanCLI):
-        trainer.datamodule, module.trainer = data, trainer  # type: ignore[attr-defined]
-        ranks = replace(ranks_of(trainer), device=torch.device("cuda")) if cli.absent_gpus else None
-        print(describe_plan(module._plan(module._source.skeleton, trainer, ranks)))
+        ranks = replace(ranks_of(trainer), device=torch.device("cuda")) if cli.absent_gpus else ranks_of(trainer)
+        skeleton = module.source.skeleton
+        plan = Plan.make(skeleton, module.method, module.resources, workload_of(trainer, ranks, skeleton, data))
+        print(describe_plan(plan, module.source.name))
     elif command == "validate":
         require(path, "validate needs --ckpt_path; for a model folder use `zssvd evaluate`.")
         trainer.loggers = [] if isinstance(trainer.logger, CSVLogger) else trainer.loggers
         trainer.validate(module, datamodule=data, ckpt_path=path, verbose=False, weights_only=True)
         if trainer.is_global_zero:
-            print(json.dumps({"iteration": module._run.iteration, "perplexity": module._perplexity}))
+            print(json.dumps({"iteration": module.draft.results.iteration, **module.validation.latest}))
     else:
         if not path:
             refuse_overwrite(Path(trainer.default_root_dir))
@@ -99,28 +99,3 @@ def _configured(command: str, arguments: list[str]) -> LightningCLI:
             auto_configure_optimizers=False,
             load_from_checkpoint_support=False,
         )
-
-
-def describe_plan(run: Run) -> str:
-    budget, needs, limit, work = run.budget, run.needs, run.resources.memory_limit, run.work
-    kinds = Counter((t.name.removeprefix(f"{t.block}."), t.rows, t.columns) for t in run.structure.targets)
-    whole = budget.dense + budget.other
-    rows = {
-        "target matrices": f"{format_size(budget.dense)} -> {format_size(budget.expected)}"
-        f" (retention {budget.expected / budget.dense:.3f})",
-        "whole model": f"{format_size(whole)} -> {format_size(budget.expected + budget.other)}"
-        f" ({(budget.expected + budget.other) / whole:.3f})",
-        "peak memory per device": f"{format_size(needs.memory(limit))} on {work.devices} x {work.device.type}, "
-        + (f"with a limit of {format_size(limit)}" if limit else "with no limit; less if less is free"),
-        "  weights": format_size(needs.weights),
-        "  passes and decomposition": format_size(needs.scratch),
-        "  sums and optimizer state": format_size(needs.state - needs.spilled(limit)),
-        "host, mapped from files": format_size(whole),
-        "disk, run folder": format_size(needs.outputs + needs.spilled(limit) * work.devices),
-        "disk, statistics": f"{format_size(needs.statistics)} in {run.resources.statistics_dir}"
-        if needs.statistics
-        else "none",
-    }
-    lines = [f"{len(run.structure.targets)} targets in {len(run.structure.blocks)} blocks of {run.source.name}"]
-    lines += [f"  {count:>4} x {name} [{m}, {n}]" for (name, m, n), count in kinds.items()]
-    return "\n".join([*lines, *run.structure.notices, "", *(f"{name:<28}{value}" for name, value in rows.items())])

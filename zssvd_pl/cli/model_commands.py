@@ -7,18 +7,19 @@ from typing import Any, Literal
 
 import torch
 
-from zssvd_pl.cli.options import named_device, require_positive
+from zssvd_pl.cli.options import require_positive
 from zssvd_pl.compression.results import versions
 from zssvd_pl.data.datamodule import TextDataModule
 from zssvd_pl.errors import require
 from zssvd_pl.evaluation import throughput
-from zssvd_pl.evaluation.perplexity import WindowPerplexity
+from zssvd_pl.evaluation.scores import Scores
 from zssvd_pl.evaluation.zero_shot import Harness
-from zssvd_pl.model.export import load_model, load_tokenizer
-from zssvd_pl.model.source import context_length, stored_size
-from zssvd_pl.model.structure import Structure, find_logit_map
-from zssvd_pl.model.working import WorkingModel, compute_dtype
+from zssvd_pl.model.dense import context_length, stored_size
+from zssvd_pl.model.folder import load_model, load_tokenizer
+from zssvd_pl.model.structure import without_targets
+from zssvd_pl.model.working import WorkingModel
 from zssvd_pl.runtime.batches import share
+from zssvd_pl.runtime.devices import HOST, compute_dtype, named_device
 from zssvd_pl.runtime.progress import Progress
 from zssvd_pl.runtime.ranks import Ranks
 
@@ -33,6 +34,7 @@ def generate(
     temperature: float = 0.0,
     device: str | None = None,
     trust_remote_code: bool = False,
+    revision: str | None = None,
 ) -> None:
     """Continue a prompt.
 
@@ -44,16 +46,17 @@ def generate(
         temperature: 0 always takes the likeliest token; more samples.
         device: Such as cpu or cuda:1. null is a GPU if there is one.
         trust_remote_code: Run the Python code of an architecture that transformers lacks.
+        revision: The branch, tag or commit of --model on the hub.
     """
     require_positive(max_new_tokens=max_new_tokens)
     require(prompt, "--prompt is empty; give some text.")
-    loaded = load_model(model, trust_remote_code).to(named_device(device))
-    tokenizer = load_tokenizer(model, trust_remote_code)
+    loaded = _on_host(model, trust_remote_code, revision).to(named_device(device))
+    tokenizer = load_tokenizer(model, trust_remote_code, revision)
     if chat:
         require(tokenizer.chat_template, f"{model} has no chat template; leave out --chat.")
         turns = [{"role": "user", "content": prompt}]
         prompt = tokenizer.apply_chat_template(turns, add_generation_prompt=True, tokenize=False)
-    ids = tokenizer(prompt, return_tensors="pt", add_special_tokens=not chat).input_ids.to(loaded.device)
+    ids = torch.tensor([tokenizer(prompt, add_special_tokens=not chat).input_ids], device=loaded.device)
     sampling = {"do_sample": True, "temperature": temperature} if temperature > 0 else {"do_sample": False}
     output = loaded.generate(ids, attention_mask=torch.ones_like(ids), max_new_tokens=max_new_tokens, **sampling)
     print(tokenizer.decode(output[0, ids.shape[1] * chat :], skip_special_tokens=True))
@@ -73,6 +76,8 @@ def evaluate(
     device: str | None = None,
     dtype: DType = "auto",
     trust_remote_code: bool = False,
+    revision: str | None = None,
+    split_special_tokens: bool | None = None,
 ) -> None:
     """Print perplexity and zero-shot accuracy as JSON.
 
@@ -90,34 +95,39 @@ def evaluate(
         device: Such as cpu or cuda:1. null is a GPU if there is one.
         dtype: bfloat16, float16 or float32. auto is the model's, or float32 on a CPU that would emulate it.
         trust_remote_code: Run the Python code of an architecture that transformers lacks.
+        revision: The branch, tag or commit of --model on the hub.
+        split_special_tokens: Read <unk> and the like as ordinary text. null does so in the presets only.
     """
     require_positive(limit=limit, batch_size=batch_size)
     ranks, progress = Ranks(named_device(device)), Progress()
     harness = Harness(tasks, task_dir) if tasks else None
     sources: list[Any] = list(evaluation or ([] if tasks else ["wikitext2"]))
 
-    def score(name: str) -> dict[str, Any]:
-        loaded, tokenizer = load_model(name, trust_remote_code), load_tokenizer(name, trust_remote_code)
+    def score(name: str, revision: str | None) -> dict[str, Any]:
+        loaded, tokenizer = (
+            _on_host(name, trust_remote_code, revision),
+            load_tokenizer(name, trust_remote_code, revision),
+        )
         chosen = compute_dtype(loaded.dtype, ranks.device) if dtype == "auto" else getattr(torch, dtype)
         scores: dict[str, Any] = {"model": name, "bytes": stored_size(loaded), "perplexity": {}}
-        loaded = loaded if chosen == loaded.dtype else load_model(name, trust_remote_code, dtype=chosen)
+        loaded = loaded if chosen == loaded.dtype else _on_host(name, trust_remote_code, revision, dtype=chosen)
         if sources:
-            data = TextDataModule(
-                [], sources, seq_len, evaluation_windows=evaluation_windows, bos_per_window=bos_per_window
-            )
-            data._read(tokenizer, context_length(loaded.config), progress, calibrating=False)
-            working = WorkingModel(loaded, Structure([], [], find_logit_map(loaded), []), chosen).to(ranks.device)
-            for text, windows in data._sets.items():
-                metric = WindowPerplexity(working, ranks)
+            reading = {"bos_per_window": bos_per_window, "split_special_tokens": split_special_tokens}
+            data = TextDataModule([], sources, seq_len, evaluation_windows=evaluation_windows, **reading)  # type: ignore[arg-type]
+            sets = data.read(tokenizer, context_length(loaded.config), progress, calibrating=False).sets
+            working = WorkingModel(loaded, without_targets(loaded), chosen).to(ranks.device)
+            for text, windows in sets.items():
+                metrics = Scores(working, ranks, compared=False)
                 for batch in progress.track(share(windows, ranks, batch_size), f"Evaluating on {text}"):
-                    metric.update(batch)
-                scores["perplexity"][text] = metric.value()
-            del working, metric
+                    with torch.no_grad():
+                        metrics.update(ids := batch.ids.to(ranks.device), working.hidden(ids))
+                scores["perplexity"][text] = metrics.values()["perplexity"]
+            del working, metrics
         return scores | (harness.accuracy(loaded.to(ranks.device), tokenizer, limit, batch_size) if harness else {})
 
-    results = score(model)
+    results = score(model, revision)
     if dense:
-        results["dense"] = score(dense)
+        results["dense"] = score(dense, None)
         if harness and results["dense"]["mean_accuracy"]:
             results["relative_drop"] = 1 - results["mean_accuracy"] / results["dense"]["mean_accuracy"]
     print(json.dumps(results | {"versions": versions(*["lm_eval"] * bool(harness))}, indent=1))
@@ -133,6 +143,7 @@ def benchmark(
     device: str | None = None,
     dtype: DType = "auto",
     trust_remote_code: bool = False,
+    revision: str | None = None,
 ) -> None:
     """Print prefill and decode tokens per second and peak memory as JSON.
 
@@ -146,13 +157,16 @@ def benchmark(
         device: Such as cpu or cuda:1. null is a GPU if there is one.
         dtype: bfloat16, float16 or float32. auto is the model's.
         trust_remote_code: Run the Python code of an architecture that transformers lacks.
+        revision: The branch, tag or commit of --model on the hub.
     """
     require_positive(batch_size=batch_size, prompt_tokens=prompt_tokens, new_tokens=new_tokens, repeats=repeats)
     where, models, peaks = named_device(device), {}, {}
     for role, name in {"model": model, **({"dense": dense} if dense else {})}.items():
         gc.collect()
         with throughput.peak_growth(where) as peak:
-            models[role] = load_model(name, trust_remote_code, dtype=dtype).to(where)
+            models[role] = _on_host(name, trust_remote_code, revision if role == "model" else None, dtype=dtype).to(
+                where
+            )
             context = context_length(models[role].config) or prompt_tokens + new_tokens
             require(prompt_tokens + new_tokens <= context, f"The context is {context} tokens; lower --prompt_tokens.")
             list(throughput.timed_steps(models[role], batch_size, prompt_tokens, 2))
@@ -165,3 +179,8 @@ def benchmark(
     if dense:
         results["ratio"] = {key: value / (results["dense"][key] or 1) for key, value in results["model"].items()}
     print(json.dumps(results, indent=1))
+
+
+def _on_host(name: str, trust_remote_code: bool, revision: str | None, **options: Any) -> Any:
+    with HOST:
+        return load_model(name, trust_remote_code, revision=revision, **options)

@@ -6,7 +6,7 @@ import textwrap
 from collections.abc import Iterator
 from pathlib import Path
 
-from zssvd_pl import _EXPORTS, recipes
+from zssvd_pl import EXPORTS, recipes
 
 COMMANDS = {
     "fit": "Compress a model, or resume a run.",
@@ -17,11 +17,13 @@ COMMANDS = {
     "evaluate": "Measure the perplexity and zero-shot accuracy of a model folder.",
     "benchmark": "Measure the speed and memory of a model folder beside its dense source.",
     "spectra": "Compare the effective ranks of a checkpoint's weights and gradients.",
+    "cache": "List or clear the saved statistics.",
 }
 TRAINER_COMMANDS = ("fit", "plan", "validate")
 HOMES = {  # of the other commands' functions
     **dict.fromkeys(("export", "spectra"), "cli.checkpoint_commands"),
     **dict.fromkeys(("generate", "evaluate", "benchmark"), "cli.model_commands"),
+    "cache": "cli.cache_command",
 }
 
 _PACKAGE = Path(__file__).parents[1]
@@ -31,7 +33,7 @@ _TRAINER_OPTIONS = {
     "--ckpt_path FILE": "A checkpoint, or `last` for the run folder's newest. Its settings become the defaults.",
     "--trainer.default_root_dir (zssvd-run)": "The folder for the model, checkpoints, results and report.",
     "--trainer.max_epochs (5)": "Correction iterations; 0 is one-shot.",
-    "--trainer.accelerator (auto)": "cpu or cuda.",
+    "--trainer.accelerator (auto)": "cpu, cuda, or any other that Lightning knows.",
     "--trainer.devices (1)": "Devices on each node; see the recipes ddp and fsdp.",
     "--trainer.precision (the model's)": "bf16-true, 16-true, bf16-mixed or 16-mixed.",
     "--help=all": "Also list all of Lightning's trainer options.",
@@ -52,7 +54,7 @@ def command_help(command: str) -> str:
     data = _definition("data.datamodule", "TextDataModule")
     sections.append("\n".join(_options(data, "--data.")))
     sections.append((ast.get_docstring(data) or "").split("\n\n")[1])
-    for home, names in _EXPORTS.items():
+    for home, names in EXPORTS.items():
         if home.startswith("algorithm."):
             kind = home.removeprefix("algorithm.").replace("distillation", "correction")
             for definition in (_definition(home, name) for name in names):

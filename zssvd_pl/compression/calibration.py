@@ -1,197 +1,140 @@
 """What the calibration text says about a model: statistics, metrics, gradients and the teacher's states."""
 
-import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import nullcontext
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from zssvd_pl.algorithm.choice import Statistic
-from zssvd_pl.algorithm.whitening import Metric, Root, Whitening
-from zssvd_pl.compression.generation import Generation, interleave
-from zssvd_pl.compression.weights import Weights
+from zssvd_pl.algorithm.whitening import Metric, Root
+from zssvd_pl.compression.corpus import Corpus
+from zssvd_pl.compression.draft import Draft
 from zssvd_pl.errors import require
-from zssvd_pl.model.cache import TensorCache, digest
-from zssvd_pl.model.statistics import Key, add_statistics, statistic_key, weight_gradient_observers
+from zssvd_pl.model.statistics import WHOLE, next_token_loss, statistic_key, statistics, weight_gradients
 from zssvd_pl.model.structure import Target
+from zssvd_pl.model.sweep import Key
 from zssvd_pl.model.working import NON_FINITE_FIX
 from zssvd_pl.runtime.batches import Batch, share
-from zssvd_pl.runtime.progress import Progress
-from zssvd_pl.runtime.sums import Sums, mirrored
-from zssvd_pl.runtime.workspace import Workspace
-
-Plan = dict[Key, tuple[tuple[int, ...], int]]
+from zssvd_pl.runtime.cache import TensorCache, digest
+from zssvd_pl.runtime.devices import moved
+from zssvd_pl.runtime.sums import Slot, mirrored
 
 
-@dataclass
 class Calibration:
-    """Measures the model as it is when asked, and keeps the results in `cache`. Its passes are collective.
+    """Measures a draft, and keeps the results in `cache`. Its passes are collective.
 
-    Attributes:
-        given: For each window, whether it is from the user's text and not generated.
+    Args:
+        of_source: The statistics are the dense model's. Otherwise they are of the model as it is when they are taken.
     """
 
-    weights: Weights
-    whitening: Whitening
-    windows: Tensor
-    given: Tensor
-    batch_size: int
-    cache: TensorCache
-    workspace: Workspace
-    progress: Progress
+    def __init__(self, draft: Draft, corpus: Corpus, cache: TensorCache, of_source: bool = True) -> None:
+        self.draft, self.corpus, self.cache, self._of_source = draft, corpus, cache, of_source
+        self._weights, self._ranks, self._whitening = draft.weights, draft.weights.ranks, draft.plan.method.whitening
 
-    def unsaved(self) -> "Calibration":
-        """One that starts empty and writes no files, for a model that is no longer the source."""
-        return replace(self, cache=TensorCache(None, self.workspace))
+    def of_current_model(self) -> "Calibration":
+        """One that starts empty and writes no files."""
+        return Calibration(self.draft, self.corpus, TensorCache(None, self._weights.workspace), of_source=False)
 
-    def add_generated(self, generation: Generation) -> None:
-        """Spread windows that the dense model writes among the given ones."""
-        if not generation.windows:
-            return
-        model, ranks = self.weights.model, self.weights.ranks
-
-        def write() -> Tensor:
-            with self.progress.phase("generation"), self.weights.dense():
-                return generation.write(model, ranks, self.progress)
-
-        self.windows, self.given = interleave(self.windows[self.given], self.remembered("generated", write))
-
-    def remembered(self, key: str, compute: Callable[[], Tensor]) -> Tensor:
-        """A small tensor that all ranks agree on: the one that rank 0 has saved, or else a new one."""
-        ranks = self.weights.ranks
-        value = ranks.gather(self.cache[key]["value"].cpu() if ranks.rank == 0 and key in self.cache else None)[0]
-        if value is None:
-            value = compute()
-            if ranks.rank == 0:
-                self.cache.put(key, {"value": value})
-        return value
-
-    def windows_for(self, tokens: int) -> int:
-        return min(len(self.windows), math.ceil(tokens / self.windows.shape[1]))
-
-    def is_complete(self, teacher: bool) -> bool:
-        return not self._missing() and not (teacher and self._lacks_teacher())
-
-    def passes(self) -> int:
-        return len(self._groups(self._missing()))
+    def batches(self, order: Sequence[int] | None = None, step: int | None = None) -> list[Batch]:
+        return share(self.corpus.windows, self._ranks, self.draft.plan.work.batch_size, order, step)
 
     def collect(self, teacher: bool = False) -> None:
-        """Collect what the cache lacks. Blocks whose sums do not fit the workspace together get a pass each."""
-        model, ranks = self.weights.model, self.weights.ranks
-        groups = self._groups(self._missing())
-        teacher = teacher and self._lacks_teacher()
-        if any(statistic.needs_backward for group in groups for statistic, _ in group):
-            model.choose_gradient_scale(self.windows[:1].to(ranks.device))
-        for number, plan in enumerate(groups or [{}] * teacher, 1):
-            label = "Calibrating" + (f", group {number} of {len(groups)}" if len(groups) > 1 else "")
-            batches = self.progress.track(share(self.windows, ranks, self.batch_size), label)
-            sums = Sums(ranks, self.workspace, plan)
-            keep_teacher = self._keep_teacher if teacher and number == max(1, len(groups)) else None
-            add_statistics(model, batches, sums, self.windows.numel(), keep_teacher)
-            self._keep(sums, make_room=len(groups) > 1)
-            del sums  # before the next group's are allocated
+        """Collect, in one pass, what the cache lacks of the whitening's statistics and the teacher's states."""
+        slots, teacher = self._missing(), teacher and self._lacks_teacher()
+        if not (slots or teacher):
+            return
+        batches, tokens = self.batches(), self.corpus.windows.numel()
+        measurement = statistics(self._weights.model, slots, tokens, self._keep_teacher if teacher else None)
+        with self._weights.dense() if self._of_source else nullcontext(), self.draft.progress.phase("calibration"):
+            if measurement.backward:
+                self.choose_gradient_scale()
+            for _, totals in self.draft.sweeper.run(measurement, batches, "calibration", "Calibrating"):
+                for key in list(totals):
+                    self._keep(key, totals.pop(key))
 
     def metrics(self, targets: Iterable[Target]) -> Iterator[tuple[Target, Metric]]:
         """Each owned target's metric; the input root is computed once for the layers that share it."""
         reads, root = "", Root()
         for target in targets:
-            if target.reads != reads or Statistic.INPUT_FISHER in self.whitening.statistics:
-                reads, root = target.reads, self.whitening.input_root(self._statistics(target))
-            yield target, Metric(root, self.whitening.output_root(self._statistics(target, backward_only=True)))
+            if target.reads != reads or Statistic.INPUT_FISHER in self._whitening.statistics:
+                reads, root = target.reads, self._whitening.input_root(self._statistics(target))
+            yield target, Metric(root, self._whitening.output_root(self._statistics(target, backward_only=True)))
+
+    def gradients(
+        self, targets: Sequence[Target], batches: Sequence[Batch], phase: str = "gradient"
+    ) -> Iterator[tuple[Target, Metric, Tensor | None]]:
+        """Each owned target's metric, and the gradient of the mean loss on the batches, if they hold any window.
+
+        They come as the backward pass reaches them, so a target may be changed at once, and need never all be held.
+        """
+        owned = [target for target in targets if self._weights.owns(target)]
+        if not (targets and batches[0].step_windows):
+            yield from ((target, metric, None) for target, metric in self.metrics(owned))
+            return
+        for blocks, totals in self.gradient_sums(targets, batches, phase):
+            for target, metric in self.metrics(target for target in owned if target.block in blocks):
+                yield target, metric, moved(totals.pop((WHOLE, target.name)), self._ranks.device)
+
+    def gradient_sums(
+        self, targets: Sequence[Target], batches: Sequence[Batch], phase: str
+    ) -> Iterator[tuple[list[str], dict[Key, Tensor]]]:
+        model, owners = self._weights.model, self._weights.owners
+        slots = {(WHOLE, t.name): Slot((t.rows, t.columns), owners[t.name]) for t in targets}
+        tokens = batches[0].step_windows * (self.corpus.given.shape[1] - 1)
+        self.choose_gradient_scale()
+        measurement = weight_gradients(model, slots, tokens, partial(next_token_loss, model))
+        for blocks, totals in self.draft.sweeper.run(measurement, batches, phase, "Taking the gradient"):
+            for _, name in totals:
+                require(_is_finite(totals[WHOLE, name]), f"The gradient of {name} is not finite. {NON_FINITE_FIX}")
+            yield blocks, totals
+
+    def choose_gradient_scale(self) -> None:
+        self._weights.model.choose_gradient_scale(self.corpus.windows[:1].to(self._ranks.device))
 
     def saw_tokens(self, target: Target) -> bool:
         """False for a routed expert that the calibration text never reached."""
         return not target.routed or all(value.any() for value in self._statistics(target).values())
 
     def teacher(self, batch: Batch) -> Tensor:
-        return torch.stack([self.cache[self._teacher_file(index)]["value"] for index in batch.indices])
-
-    def gradient_sums(self, targets: Sequence[Target]) -> Sums:
-        self.weights.model.choose_gradient_scale(self.windows[:1].to(self.weights.ranks.device))
-        plan = {target.name: ((target.rows, target.columns), self.weights.owners[target.name]) for target in targets}
-        return Sums(self.weights.ranks, self.workspace, plan)
-
-    def add_gradients(self, sums: Sums, batch: Batch) -> None:
-        """Add a batch's share of the gradient of its step's mean loss."""
-        model = self.weights.model
-        if batch.step_windows and (batch.indices or sums.ranks.sharded):
-            tokens = batch.step_windows * (self.windows.shape[1] - 1)
-            with model.observing(weight_gradient_observers(model, sums, list(sums.plan), tokens)), torch.enable_grad():
-                ids = batch.ids.to(sums.ranks.device)
-                model.backward(model.hidden(ids), ids, float(bool(batch.indices)))
-
-    def gradients(self, targets: Sequence[Target], tokens: int) -> dict[str, Tensor]:
-        """The owned targets' gradients of the mean loss on the first windows."""
-        sums = self.gradient_sums(targets)
-        batches = share(self.windows[: self.windows_for(tokens)], sums.ranks, self.batch_size)
-        for batch in self.progress.track(batches, "Taking the gradient"):
-            self.add_gradients(sums, batch)
-        return checked_gradients(sums)
+        return torch.stack([self.cache[self._teacher_file(index)] for index in batch.indices])
 
     def _statistics(self, target: Target, backward_only: bool = False) -> dict[Statistic, Tensor]:
-        kinds = [kind for kind in self.whitening.statistics if kind.needs_backward or not backward_only]
-        return {kind: self.cache[_file(statistic_key(kind, target))]["value"] for kind in kinds}
+        kinds = [kind for kind in self._whitening.statistics if kind.needs_backward or not backward_only]
+        return {kind: self.cache[_file(statistic_key(kind, target))] for kind in kinds}
 
-    def _missing(self) -> Plan:
-        plan: Plan = {
-            statistic_key(kind, target): (kind.shape(target.rows, target.columns), self.weights.owners[target.name])
-            for target in self.weights.targets
-            for kind in self.whitening.statistics
+    def _missing(self) -> dict[Key, Slot]:
+        slots = {
+            statistic_key(kind, target): Slot(
+                kind.shape(target.rows, target.columns), self._weights.owners[target.name]
+            )
+            for target in self._weights.targets
+            for kind in self._whitening.statistics
         }
-        ranks = self.weights.ranks
-        mine = {key for key, (_, owner) in plan.items() if owner == ranks.rank and _file(key) not in self.cache}
-        missing = set().union(*ranks.gather(mine))
-        return {key: entry for key, entry in plan.items() if key in missing}
+        mine = {key for key, slot in slots.items() if slot.owner == self._ranks.rank and _file(key) not in self.cache}
+        missing = set().union(*self._ranks.gather(mine))
+        return {key: slot for key, slot in slots.items() if key in missing}
 
     def _lacks_teacher(self) -> bool:
-        ranks = self.weights.ranks
-        mine = range(ranks.rank, len(self.windows), ranks.count)
-        return not ranks.all(all(self._teacher_file(index) in self.cache for index in mine))
+        mine = range(self._ranks.rank, len(self.corpus.windows), self._ranks.count)
+        return not self._ranks.all(all(self._teacher_file(index) in self.cache for index in mine))
 
     def _teacher_file(self, index: int) -> str:
         """Named by the tokens, as a window that is generated again on other hardware may differ."""
-        return f"teacher-{digest(self.windows[index])}"
+        return f"teacher-{digest(self.corpus.windows[index])}"
 
-    def _groups(self, plan: Plan) -> list[Plan]:
-        ranks, blocks = self.weights.ranks, dict[str, Plan]()
-        for key, entry in plan.items():
-            blocks.setdefault(self.weights.model.layers[key[1]].target.block, {})[key] = entry
-        room = min(ranks.gather(self.workspace.free)) * (ranks.count if ranks.sharded else 1)
-        groups: list[Plan] = []
-        used = 0
-        for block in blocks.values():
-            size = sum(4 * math.prod(shape) for shape, _ in block.values())
-            if not groups or used + size > room:
-                groups.append({})
-                used = 0
-            groups[-1] |= block
-            used += size
-        return groups
-
-    def _keep(self, sums: Sums, make_room: bool) -> None:
-        totals = sums.totals()
-        sums.tensors.clear()
-        for key in list(totals):
-            total = totals.pop(key)
-            require(
-                total.isfinite().all(), f"The activations or gradients of {key[1]} are not finite. {NON_FINITE_FIX}"
-            )
-            self.cache.put(_file(key), {"value": mirrored(total) if total.ndim == 2 else total}, make_room)
+    def _keep(self, key: Key, total: Tensor) -> None:
+        require(_is_finite(total), f"The activations or gradients of {key[1]} are not finite. {NON_FINITE_FIX}")
+        self.cache.put(_file(key), {"value": mirrored(total) if total.ndim == 2 else total})
 
     def _keep_teacher(self, batch: Batch, hidden: Tensor) -> None:
         for index, states in zip(batch.indices, hidden, strict=False):
-            self.cache.put(self._teacher_file(index), {"value": states.to(self.weights.dtype)}, make_room=True)
+            self.cache.put(self._teacher_file(index), {"value": states.to(self._weights.dtype)})
 
 
-def checked_gradients(sums: Sums) -> dict[str, Tensor]:
-    gradients = sums.totals()
-    sums.tensors.clear()
-    for name, gradient in gradients.items():
-        require(
-            all(b.isfinite() for b in gradient.aminmax()), f"The gradient of {name} is not finite. {NON_FINITE_FIX}"
-        )
-    return gradients
+def _is_finite(tensor: Tensor) -> bool:
+    return all(bound.isfinite() for bound in tensor.aminmax())
 
 
 def _file(key: Key) -> str:

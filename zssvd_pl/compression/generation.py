@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 
 from zssvd_pl.model.working import WorkingModel
+from zssvd_pl.runtime.batches import deal
+from zssvd_pl.runtime.devices import HOST
 from zssvd_pl.runtime.progress import Progress
 from zssvd_pl.runtime.ranks import Ranks
 
@@ -19,9 +21,9 @@ _PIECE_TOKENS = 128
 _PIECES_AT_ONCE = 64
 
 
-def cached_tokens(seq_len: int) -> int:
-    """The most tokens whose keys and values are held at once."""
-    return _PIECES_AT_ONCE * min(_PIECE_TOKENS, seq_len)
+def generated_at_once(seq_len: int) -> tuple[int, int]:
+    """The most sequences that the decode cache holds, and their length."""
+    return _PIECES_AT_ONCE, min(_PIECE_TOKENS, seq_len)
 
 
 @dataclass(frozen=True)
@@ -41,27 +43,27 @@ class Generation:
 
     def write(self, model: WorkingModel, ranks: Ranks, progress: Progress) -> Tensor:
         """Windows of independent pieces, each sampled at temperature 1 after a random token. Collective."""
-        body, opening = self.seq_len - len(self.opening), torch.tensor(self.opening, dtype=torch.long)
+        body, opening = self.seq_len - len(self.opening), torch.tensor(self.opening, dtype=torch.long, device=HOST)
         length = min(_PIECE_TOKENS, body)
         count = math.ceil(self.windows * body / length)
-        generator = torch.Generator().manual_seed(self.seed)
-        firsts = torch.randint(self.vocabulary, (count, 1), generator=generator)
+        generator = torch.Generator(HOST).manual_seed(self.seed)
+        firsts = torch.randint(self.vocabulary, (count, 1), generator=generator, device=HOST)
         prompts = torch.cat([opening.expand(count, -1), firsts], 1).split(_PIECES_AT_ONCE)
-        draws = torch.rand(count, length - 1, generator=generator).split(_PIECES_AT_ONCE)
+        draws = torch.rand(count, length - 1, generator=generator, dtype=torch.float32, device=HOST)
         mine = {}
-        for start in progress.track(range(0, len(prompts), ranks.count), "Generating text"):
-            if (batch := start + ranks.rank) < len(prompts):
-                written = model.sample(prompts[batch].to(ranks.device), draws[batch].to(ranks.device))
-                mine[batch] = written[:, len(opening) :].flatten().tolist()
-            elif ranks.sharded:  # only to take part in the other ranks' passes
-                model.sample(prompts[0][:1].to(ranks.device), draws[0][:1].to(ranks.device))
+        for dealt in progress.track(deal(range(len(prompts)), ranks, 1), "Generating text"):
+            if dealt or ranks.sharded:  # without a batch, only to take part in the other ranks' passes
+                batch = dealt[0] if dealt else len(prompts) - 1
+                inputs = prompts[batch], draws.split(_PIECES_AT_ONCE)[batch]
+                written = model.sample(*(tensor.to(ranks.device) for tensor in inputs))
+                mine |= dict.fromkeys(dealt, written[:, len(opening) :].flatten().tolist())
         batches = ranks.merge(mine)
-        ids = torch.tensor([token for batch in range(len(prompts)) for token in batches[batch]])
+        ids = torch.tensor([token for batch in range(len(prompts)) for token in batches[batch]], device=HOST)
         return torch.cat([opening.expand(self.windows, -1), ids[: self.windows * body].view(-1, body)], 1)
 
 
 def interleave(given: Tensor, generated: Tensor) -> tuple[Tensor, Tensor]:
     """Both kinds of window, each spread evenly and in its own order, and which of them were given."""
-    places = torch.cat([(torch.arange(len(part)).double() + 0.5) / len(part) for part in (given, generated)])
+    places = torch.cat([(torch.arange(len(p), device=HOST).double() + 0.5) / len(p) for p in (given, generated)])
     order = places.argsort(stable=True)
     return torch.cat([given, generated])[order], order < len(given)

@@ -1,118 +1,230 @@
-"""The memory and disk that a run needs, from shapes alone."""
+"""The memory and disk that a run needs, from shapes alone. The run divides its memory by the same figures."""
 
+import contextlib
+import math
+from collections import defaultdict
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
-
-import torch
+from typing import Any, NamedTuple
 
 from zssvd_pl.algorithm.correction import OneStep
-from zssvd_pl.compression.generation import cached_tokens
-from zssvd_pl.compression.method import Budget, Method
+from zssvd_pl.algorithm.distillation import Distillation
+from zssvd_pl.compression.budget import Budget
+from zssvd_pl.compression.generation import generated_at_once
+from zssvd_pl.compression.method import Method
+from zssvd_pl.compression.workload import Resources, Workload
 from zssvd_pl.model.statistics import statistic_key
-from zssvd_pl.model.structure import Structure
+from zssvd_pl.model.structure import Structure, Target
 from zssvd_pl.model.working import LOGITS_PER_CHUNK
 
 _PROCESS = 500_000_000  # Python, the libraries and the tokenized text
-
-
-@dataclass(frozen=True)
-class Workload:
-    """How a run is set up, as far as its needs depend on it."""
-
-    seq_len: int
-    windows: int
-    generated_windows: int
-    batch_size: int
-    iterations: int
-    device: torch.device
-    dtype: torch.dtype
-    precision: str
-    devices: int
-    sharded: bool
-
-
-@dataclass(frozen=True)
-class Resources:
-    """The settings that change where things are kept, and never the result."""
-
-    memory_limit: int | None
-    activation_checkpointing: bool
-    statistics_dir: Path | None
+_SHARE_OF_DEVICE = 0.9  # the rest is for the allocator's gaps and the kernels' own memory
+_SHARE_OF_HOST = 0.7
+_FUSED_ATTENTION = ("cpu", "cuda", "xpu")  # elsewhere attention holds a number for each pair of tokens
+_UNBOUNDED = 2**62
 
 
 @dataclass(frozen=True)
 class Needs:
-    """All in bytes, and memory per device.
+    """All in bytes, and memory for one rank.
 
     Attributes:
+        resident: The targets stay on the device. Otherwise they stay on the host, and blocks visit it in turn.
         weights: The model on the device. On a CPU the dense weights are mapped from their files and do not count.
-        scratch: The largest of a pass, one decomposition and generation. This cannot be moved elsewhere.
-        state: Sums, gradients and optimizer state at their largest, if nothing limits them.
+        limit: The working memory beyond that; None if nothing bounds it.
+        least: The working memory that cannot be moved elsewhere: one block's turn, or one decomposition.
+        peak: The most that is on the device at once.
+        room: What the targets, the optimizer's state and the blocks whose turn it is may take of the device together.
+        turn: What one block's turn takes of that in a correction.
+        activations: What a block keeps of one batch for its backward pass.
+        state: The optimizer's state, and `state_off_device` how much of it does not fit.
+        host_room: The host's RAM for what is parked.
+        parked: The most that is off the device at once, and `spilled` how much of it is in files for want of RAM.
         statistics: The saved statistics.
         outputs: The checkpoints and the exported model.
     """
 
+    resident: bool
     weights: int
-    scratch: int
+    limit: int | None
+    least: int
+    peak: int
+    room: int
+    turn: int
+    activations: int
     state: int
+    state_off_device: int
+    host_room: int
+    parked: int
+    spilled: int
     statistics: int
     outputs: int
 
-    def capacity(self, limit: int) -> int:
-        """How much of the state a limit on the working memory leaves on the device."""
-        return max(0, limit - self.scratch)
 
-    def memory(self, limit: int | None) -> int:
-        return _PROCESS + self.weights + self.scratch + self.state - self.spilled(limit)
+class _Stage(NamedTuple):
+    """A part of the run that goes through the blocks.
 
-    def spilled(self, limit: int | None) -> int:
-        return 0 if limit is None else max(0, self.state - self.capacity(limit))
+    Attributes:
+        targets: The targets on the device meanwhile.
+        sums: A block's sums, and `passing` what else its turn takes.
+        beside: The scratch memory of the work on a group's sums.
+        windows: How many windows' states are parked between two groups.
+    """
+
+    targets: int
+    sums: int
+    passing: int
+    beside: int
+    windows: int
+    backward: bool = False
+    state: int = 0
+
+
+class _Shapes:
+    """The sizes that the stages are made of. Those of a block are the largest block's."""
+
+    def __init__(self, model: Any, structure: Structure, method: Method, budget: Budget, work: Workload) -> None:
+        targets, head = structure.targets, model.get_output_embeddings()
+        self.width, self.tokens = work.dtype.itemsize, work.seq_len * work.batch_size
+        self.blocks, self.window = len(structure.blocks), work.seq_len * head.in_features
+        by_block: dict[str, list[Target]] = defaultdict(list)
+        for target in targets:
+            by_block[target.block].append(target)
+
+        def statistics(some: list[Target]) -> int:
+            shapes = {
+                statistic_key(s, t): s.shape(t.rows, t.columns) for t in some for s in method.whitening.statistics
+            }
+            return 4 * sum(map(math.prod, shapes.values()))
+
+        self.numbers = sum(target.rows * target.columns for target in targets)
+        self.block_numbers = max(sum(t.rows * t.columns for t in some) for some in by_block.values())
+        self.statistics, self.block_statistics = statistics(targets), max(map(statistics, by_block.values()))
+        self.bases = 4 * sum(min(target.rows, target.columns) ** 2 for target in targets)
+        self.kept = method.storage.kept_share(budget.expected / self.numbers, budget.itemsize)
+
+        # A block keeps about 1.4 numbers for its backward pass for each that enters or leaves a target.
+        ends = max(sum(t.rows + t.columns * (t.reads == t.name) for t in some) for some in by_block.values())
+        self.activations = int(1.4 * ends * self.tokens * self.width)
+        pairs = 0
+        if work.ranks.device.type not in _FUSED_ATTENTION:
+            pairs = 4 * _heads(model, head.in_features) * work.seq_len * self.tokens
+            self.activations += pairs + 8 * head.in_features * self.tokens
+        largest = max(target.rows * target.columns for target in targets)
+        logits = 4 * head.out_features * min(self.tokens, max(128, LOGITS_PER_CHUNK // head.out_features))
+        self.passing = max(4 * logits, self.activations // 2 + 2 * pairs)
+        longest = max(max(target.rows, target.columns) for target in targets)
+        self.decomposing = max(12 * longest**2, 4 * longest**2 + 24 * largest)
+        (pieces, length), (fixed, per_token) = generated_at_once(work.seq_len), structure.cached_numbers
+        self.generating = pieces * ((fixed + per_token * length) * self.width + 12 * head.out_features)
+
+
+def _heads(model: Any, width: int) -> int:
+    with contextlib.suppress(Exception):  # a config may lack the name, or refuse it as it differs between blocks
+        return int(model.config.get_text_config().num_attention_heads)
+    return max(1, width // 64)
+
+
+def _stages(
+    shapes: _Shapes, method: Method, budget: Budget, work: Workload, activations: int, resident: bool
+) -> list[_Stage]:
+    """The last is the correction, or without one the evaluation of the truncated model."""
+    ranks, correction, width = work.ranks, method.correction, shapes.width
+    sharing = ranks.count if ranks.sharded else 1
+    dense = budget.dense // sharing * (resident and (ranks.device.type != "cpu" or ranks.sharded))
+    shards = dense * ranks.sharded  # FSDP keeps them to the end
+    small = shards + budget.expected // sharing * resident
+    ready = resident and width == budget.itemsize
+    kept_numbers = int(shapes.block_numbers * shapes.kept)
+    dense_visit = shapes.block_numbers * width * (not ready and not ranks.sharded)
+    plain = ready and not ranks.sharded and not method.storage.bits and method.storage.layout == "factored"
+    small_visit = kept_numbers * width * (not plain)
+
+    def windows(tokens: float) -> int:
+        return math.ceil(min(work.windows + work.generated_windows, tokens / work.seq_len) / ranks.count)
+
+    gradient, backward = 4 * shapes.block_numbers, any(s.needs_backward for s in method.whitening.statistics)
+    calibrating = dense_visit + activations * backward
+    stages = [_Stage(dense, shapes.block_statistics, calibrating, 0, windows(math.inf), backward)]
+    if method.selection.tokens:
+        scored = windows(method.selection.tokens)
+        stages.append(_Stage(dense, gradient, dense_visit + activations, shapes.decomposing, scored, True))
+    stages += [_Stage(dense, 0, 0, shapes.decomposing, 0), _Stage(small, 0, small_visit, 0, 0)]
+    if work.iterations and isinstance(correction, OneStep):
+        corrected = windows(correction.tokens)
+        stages.append(_Stage(small, gradient, small_visit + activations, shapes.decomposing, corrected, True))
+    elif work.iterations and isinstance(correction, Distillation):
+        shown, owned = correction.state_bytes(int(shapes.numbers * shapes.kept))
+        passing, state = kept_numbers * width + activations, shown // sharing + owned // ranks.count
+        stages.append(_Stage(shards, 4 * kept_numbers, passing, 0, work.batch_size, True, state))
+    return stages
 
 
 def estimate(
     model: Any, structure: Structure, method: Method, budget: Budget, work: Workload, resources: Resources
 ) -> Needs:
-    saving = resources.statistics_dir is not None  # statistics then leave the memory once they are complete
-    targets, width = structure.targets, work.dtype.itemsize
-    head = model.get_output_embeddings()
-    shapes = {statistic_key(s, t): s.shape(t.rows, t.columns) for t in targets for s in method.whitening.statistics}
-    sums = 4 * sum(torch.Size(shape).numel() for shape in shapes.values())
-    bases = 4 * sum(min(target.rows, target.columns) ** 2 for target in targets)
-    gradients = 4 * sum(target.rows * target.columns for target in targets)
-    teacher = correcting = 0
-    if work.iterations and isinstance(method.correction, OneStep):
-        correcting = gradients * (bool(method.correction.tokens) + 2 * method.correction.recompute)
-    elif work.iterations:
-        numbers = min(gradients // 4, budget.expected // (1 if method.storage.bits else budget.itemsize))
-        correcting = 16 * numbers * (5 if method.storage.layout == "pivoted" else 4) // 4
-        teacher = (work.windows + work.generated_windows) * work.seq_len * head.in_features * budget.itemsize
-    correcting += budget.expected * bool(work.iterations)  # the best iteration so far
-    state = max(gradients * bool(method.selection.tokens), sums, correcting) + (0 if saving else sums + bases + teacher)
+    shapes, ranks = _Shapes(model, structure, method, budget, work), work.ranks
+    on_cpu, saving = ranks.device.type == "cpu", resources.statistics_dir is not None
+    activations, passing = shapes.activations, shapes.passing
+    if resources.activation_checkpointing:
+        activations, passing = shapes.window * work.batch_size * shapes.width, passing + activations
+    scratch, generating = max(passing, shapes.decomposing), shapes.generating * bool(work.generated_windows)
+    other = budget.other * shapes.width // budget.itemsize
+    other *= not on_cpu or ranks.sharded or shapes.width != budget.itemsize
 
-    # A block keeps about 1.4 numbers for its backward pass for each that enters or leaves a target.
-    per_token = 1.4 * sum(target.rows + target.columns * (target.reads == target.name) for target in targets)
-    blocks = len(structure.blocks)
-    backward = method.selection.tokens or work.iterations or any(s.needs_backward for s in method.whitening.statistics)
-    if resources.activation_checkpointing or not backward:
-        per_token = 2 * per_token / blocks + blocks * head.in_features * bool(backward)
-    largest = max(target.rows * target.columns for target in targets)
-    logits = 4 * 4 * max(LOGITS_PER_CHUNK, 128 * head.out_features)
-    passing = int(per_token * work.seq_len * work.batch_size * width) + logits + 8 * largest
-    decomposing = 24 * largest + 12 * max(max(target.rows, target.columns) ** 2 for target in targets)
-    config = model.config.get_text_config()
-    heads = getattr(config, "num_attention_heads", None) or 1
-    key_width = (getattr(config, "num_key_value_heads", None) or heads) * (
-        getattr(config, "head_dim", None) or head.in_features // heads
+    for resident in (True, False):
+        stages = _stages(shapes, method, budget, work, activations, resident)
+        targets = max(stage.targets for stage in stages)
+        least = max(generating, *(max(s.sums + s.passing + passing, s.sums + s.beside) for s in stages))
+        free = None
+        if (size := resources.device_memory) is not None:
+            free = _SHARE_OF_HOST * (size - other - targets) if on_cpu else _SHARE_OF_DEVICE * size - other - targets
+        if free is None or least <= free or on_cpu or ranks.sharded:
+            break
+    limit = min((max(0, int(bound)) for bound in (resources.memory_limit, free) if bound is not None), default=None)
+    room = _UNBOUNDED if limit is None else targets + limit - scratch
+
+    teacher = (work.windows + work.generated_windows) * shapes.window * budget.itemsize
+    statistics = shapes.statistics + shapes.bases + teacher * (method.correction.needs_teacher and work.iterations > 0)
+    always_parked = statistics // ranks.count * (not saving) + budget.expected * (not resident)
+    peak, parked, off_device = stages[0].targets + generating, 0, 0
+    for stage in stages:
+        turn = stage.sums + stage.passing
+        state = min(stage.state, max(0, room - stage.targets - turn))
+        together = min(shapes.blocks, max(1, (room - stage.targets - state) // max(1, turn)))
+        together = together if structure.separable else shapes.blocks
+        working = together * stage.sums + max(together * stage.passing + passing, stage.beside)
+        borders = math.ceil(shapes.blocks / together) - 1
+        states = (
+            stage.windows
+            * shapes.window
+            * shapes.width
+            * (borders + bool(borders) if stage.backward else bool(borders))
+        )
+        off_device = max(off_device, stage.state - state)
+        best = budget.expected // ranks.count * (stage is stages[-1] and work.iterations > 0)
+        off = always_parked + states + stage.state - state + best
+        on_device = stage.targets + state + working
+        if on_cpu:  # what is parked shares the one memory, as far as the limit leaves room
+            staying = min(off, max(0, room + scratch - on_device))
+            on_device, off = on_device + staying + _PROCESS, off - staying
+        peak, parked = max(peak, on_device), max(parked, off)
+
+    host = resources.host_memory
+    host_room = 0 if on_cpu else _UNBOUNDED if host is None else int(_SHARE_OF_HOST * host) // work.processes
+    return Needs(
+        resident=resident,
+        weights=other + targets,
+        limit=limit,
+        least=least,
+        peak=other + peak,
+        room=room,
+        turn=stages[-1].sums + stages[-1].passing,
+        activations=activations,
+        state=stages[-1].state,
+        state_off_device=off_device,
+        host_room=host_room,
+        parked=parked,
+        spilled=max(0, parked - host_room),
+        statistics=statistics * saving,
+        outputs=(work.iterations + 3) * budget.expected + budget.other,
     )
-    generating = (2 * key_width * blocks * width * cached_tokens(work.seq_len) + logits) * bool(work.generated_windows)
-
-    sharing = work.devices if work.sharded else 1
-    converted = budget.other * width // budget.itemsize
-    if work.device.type == "cpu" and not work.sharded:
-        weights = budget.expected + converted * (width != budget.itemsize)
-    else:
-        weights = converted + (budget.dense + budget.expected * work.sharded) // sharing
-    outputs = (work.iterations + 3) * budget.expected + budget.other
-    scratch = max(passing, decomposing, generating)
-    return Needs(weights, scratch, state // sharing, (sums + bases + teacher) * saving, outputs)

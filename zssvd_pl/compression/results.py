@@ -5,9 +5,10 @@ from dataclasses import asdict, dataclass, field
 from importlib import metadata
 from typing import Any
 
-from zssvd_pl.compression.method import Budget
-from zssvd_pl.model.export import Forms
+from zssvd_pl.compression.budget import Budget
+from zssvd_pl.model.folder import Forms
 from zssvd_pl.model.structure import Structure
+from zssvd_pl.portable.layouts_zssvd import layout_of
 
 _POINTS = 400
 _PACKAGES = ("zssvd_pl", "torch", "lightning", "transformers", "datasets")
@@ -33,9 +34,24 @@ class Results:
     def as_dict(self) -> dict[str, Any]:
         return asdict(self)
 
-    def best_iteration(self, judge: str) -> int:
-        """The iteration with the lowest perplexity on the set `judge`; the earliest of equals."""
-        return int(min(self.iterations, key=lambda row: row["perplexity"][judge])["iteration"])
+    @property
+    def iteration(self) -> int:
+        """The last finished iteration; 0 is the truncation, and -1 comes before it."""
+        return len(self.iterations) - 1
+
+    @property
+    def setbacks(self) -> int:
+        return sum(row["undone"] for row in self.iterations)
+
+    def add_iteration(self, scores: dict[str, dict[str, float]], undone: bool = False) -> None:
+        """`scores` go by the metric, and then by the set. An iteration that was undone has those of the one before."""
+        self.iterations.append((self.iterations[-1] if undone else scores) | {"iteration": len(self.iterations)})
+        self.iterations[-1]["undone"] = undone
+
+    def adopt(self, saved: dict[str, Any]) -> None:
+        """Continue an earlier record. The settings and fingerprints that this one has already stay."""
+        own = {name: saved[name] | getattr(self, name) for name in ("settings", "fingerprints")}
+        vars(self).update(saved | own | {"exported_iteration": None})
 
     def set_running_sum(self, running_sum: list[float]) -> None:
         last = len(running_sum) - 1
@@ -45,17 +61,17 @@ class Results:
     def set_layers(self, structure: Structure, budget: Budget, forms: Forms) -> None:
         self.layers = []
         for target in structure.targets:
-            rank = forms.get(target.name, {}).get("rank")
-            costs = budget.costs[target.name]
+            form, dense = forms.get(target.name, {}), target.rows * target.columns * budget.itemsize
             self.layers.append(
                 {
                     "name": target.name,
                     "block": structure.blocks.index(target.block),
                     "projection": target.name.removeprefix(f"{target.block}."),
                     "shape": [target.rows, target.columns],
-                    "rank": rank,
-                    "bytes": costs.size(rank) if rank else costs.sizes[-1],
-                    "dense_bytes": target.rows * target.columns * budget.itemsize,
+                    "rank": form.get("rank"),
+                    "bits": form.get("bits"),
+                    "bytes": layout_of(target.rows, target.columns, form).size(budget.itemsize) if form else dense,
+                    "dense_bytes": dense,
                 }
             )
         stored = sum(layer["bytes"] for layer in self.layers)

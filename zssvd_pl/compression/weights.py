@@ -1,20 +1,24 @@
 """The compressed weights of a run. Each matrix has one owner: the rank that decomposes and corrects it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from zssvd_pl.algorithm.decomposition import Factors
-from zssvd_pl.algorithm.storage import Parts, Storage
+from zssvd_pl.algorithm.storage import Storage
+from zssvd_pl.algorithm.whitening import Metric
 from zssvd_pl.errors import require
-from zssvd_pl.model.export import Forms, product
-from zssvd_pl.model.modeling_zssvd import part_shapes
+from zssvd_pl.model.folder import Forms
+from zssvd_pl.model.layers import Value
 from zssvd_pl.model.structure import Target
 from zssvd_pl.model.working import NON_FINITE_FIX, WorkingModel
-from zssvd_pl.runtime.ranks import Layout, Ranks, Shared
+from zssvd_pl.portable.layouts_zssvd import Form, Layout, Parts, layout_of
+from zssvd_pl.portable.tensors_zssvd import Factors
+from zssvd_pl.runtime.devices import HOST, moved
+from zssvd_pl.runtime.ranks import Ranks, Specs
 from zssvd_pl.runtime.workspace import Workspace
 
 
@@ -37,76 +41,90 @@ def assign_owners(targets: list[Target], count: int) -> dict[str, int]:
 class Weights:
     """Owners `put` new values, and `publish` then shows them to the model on every rank.
 
-    The model computes with exactly the tensors that will be exported, rounded and quantized.
+    The model computes with exactly the tensors that will be exported, rounded and quantized. What it holds on the
+    device counts against the workspace's room.
     """
 
-    def __init__(self, source: Any, model: WorkingModel, storage: Storage, ranks: Ranks) -> None:
-        self.source, self.model, self.storage, self.ranks = source, model, storage, ranks
+    def __init__(self, source: Any, model: WorkingModel, storage: Storage, ranks: Ranks, workspace: Workspace) -> None:
+        self.source, self.model, self.storage, self.ranks, self.workspace = source, model, storage, ranks, workspace
         self.dtype: torch.dtype = source.dtype
         self.targets = model.structure.targets
         self.owners = assign_owners(self.targets, ranks.count)
-        self.owned = [target for target in self.targets if self.owners[target.name] == ranks.rank]
+        self.owned = [target for target in self.targets if self.owns(target)]
         self.forms: Forms = {}
-        self._parts: dict[str, Parts] = {}
+        self._held = dict.fromkeys(self.owners, 0)
+        for target in self.targets:
+            self._count(target, None)
 
-    def factored(self, targets: list[Target]) -> list[Target]:
+    def owns(self, target: Target) -> bool:
+        return self.owners[target.name] == self.ranks.rank
+
+    def factored(self, targets: Iterable[Target]) -> list[Target]:
         return [target for target in targets if self.forms.get(target.name, {}).get("rank")]
 
+    def layout(self, target: Target) -> Layout:
+        return layout_of(target.rows, target.columns, self.forms[target.name])
+
+    def parts(self, target: Target) -> Parts:
+        """The stored tensors of an owned, compressed target, on the device."""
+        return {key: moved(part, self.ranks.device) for key, part in self._value(target).parts.items()}
+
     def original(self, target: Target) -> Tensor:
-        return target.weight(self.source).to(self.ranks.device).float()
+        return moved(target.weight(self.source), self.ranks.device).float()
 
     def current(self, target: Target) -> Tensor:
         """The float32 matrix that an owned target stands for now."""
-        return product(self._parts[target.name]) if target.name in self._parts else self.original(target)
+        return self.layout(target).product(self.parts(target)) if target.name in self.forms else self.original(target)
 
-    def put(self, target: Target, factors: Factors | None) -> None:
-        """Store an owned target as these factors, or with None as its original."""
-        form: dict[str, Any]
-        if factors is None:
-            parts = self.storage.encode_dense(self.original(target), self.dtype) if self.storage.bits else None
-            form = {"layout": "dense", "rank": None, "bits": self.storage.bits}
-        else:
-            parts = self.storage.encode(factors, self.dtype)
-            form = {"layout": self.storage.layout, "rank": len(factors.right), "bits": self.storage.bits}
-            finite = all(part.isfinite().all() for part in (*factors, *parts.values()))
-            require(finite, f"The factors of {target.name} are not finite. {NON_FINITE_FIX}")
+    def leave_dense(self, target: Target) -> None:
+        """Give an owned target its original weight."""
         self.forms.pop(target.name, None)
-        self._parts.pop(target.name, None)
-        if parts is not None:
-            self.forms[target.name], self._parts[target.name] = form, parts
-            self._use(target, None, dense=False)  # frees the old value before the next matrix needs room
+        self._hold(target, None)
+
+    def put(self, target: Target, form: Form, value: Factors | Tensor, metric: Metric) -> None:
+        """Store an owned target in a form, as near to `value` in the metric as that allows."""
+        matrices = [value.right, value.left] if isinstance(value, Factors) else [value]
+        _require_finite(target, matrices)
+        self.forms[target.name] = form
+        self.put_parts(target, self.storage.encode(self.layout(target), matrices, metric, self.dtype))
+
+    def put_parts(self, target: Target, parts: Parts) -> None:
+        """Store new tensors for an owned target, in the form that it has."""
+        _require_finite(target, parts.values())
+        self._hold(target, Value(self.layout(target), self._placed(parts)))
 
     def publish(self) -> None:
         """Collective."""
-        mine = {target.name: self.forms[target.name] for target in self.owned if target.name in self.forms}
-        merged = self.ranks.merge(mine)
+        merged = self.ranks.merge({t.name: self.forms[t.name] for t in self.owned if t.name in self.forms})
         self.forms = {target.name: merged[target.name] for target in self.targets if target.name in merged}
         for target in self.targets:
             if target.name in self.forms:
-                self.show(target, self._layout(target, self.forms), self._parts.get(target.name))
+                self._share(
+                    target, self.layout(target), self.dtype, self._value(target).parts if self.owns(target) else {}
+                )
             else:
-                self._use(target, None, dense=True)
+                self._hold(target, None)
 
-    def show(self, target: Target, layout: Layout, parts: Parts | None) -> None:
-        """Make the model compute with the owner's `parts` until the next `publish`. Collective."""
-        self._use(target, Shared(self.ranks, self.owners[target.name], layout, parts), dense=False)
-
-    def release(self, target: Target) -> None:
-        """Forget a value that is about to be replaced."""
-        self._parts.pop(target.name, None)
+    def lend(self, target: Target, layout: Layout, dtype: torch.dtype, parts: Parts) -> None:
+        """Until the next `publish`, compute with tensors that the owner keeps. Collective, and again after a change."""
+        self._share(target, layout, dtype, parts, counted=not self.owns(target))
 
     @contextmanager
     def dense(self) -> Iterator[None]:
-        """The model as it was before truncation. Collective."""
-        for target in self.targets:
-            self._use(target, None, dense=True)
-        yield
-        self.publish()
+        """The model as it was before truncation."""
+        for layer in self.model.layers.values():
+            layer.dense = True
+        try:
+            yield
+        finally:
+            for layer in self.model.layers.values():
+                layer.dense = False
 
-    def snapshot(self, workspace: Workspace) -> Snapshot:
-        """This rank's share of the current state, to `restore` later."""
-        parts = ((f"{name}.{key}", part) for name, parts in self._parts.items() for key, part in parts.items())
-        return Snapshot(dict(self.forms), {key: workspace.keep(part) for key, part in parts})
+    def snapshot(self) -> Snapshot:
+        """This rank's share of the current state, off the device, to `restore` later."""
+        mine = ((t.name, self._value(t).parts) for t in self.owned if t.name in self.forms)
+        tensors = {f"{name}.{key}": self.workspace.park(part) for name, parts in mine for key, part in parts.items()}
+        return Snapshot(dict(self.forms), tensors)
 
     def restore(self, snapshot: Snapshot) -> None:
         """Collective."""
@@ -114,36 +132,59 @@ class Weights:
         require(
             not unknown, f"The checkpoint compresses {min(unknown, default='')}, which is not a target of this run."
         )
-        self.forms, self._parts = dict(snapshot.forms), {}
+        self.forms = dict(snapshot.forms)
         for target in self.owned:
             if target.name in self.forms:
-                self._use(target, None, dense=False)
-                self._parts[target.name] = {
-                    key: snapshot.tensors[f"{target.name}.{key}"].to(self.ranks.device, copy=True)
-                    for key in self._layout(target, self.forms)
-                }
+                layout = self.layout(target)
+                parts = {key: snapshot.tensors[f"{target.name}.{key}"].clone() for key in layout.shapes()}
+                self._hold(target, Value(layout, self._placed(parts)))
         self.publish()
 
     def gather(self) -> Snapshot:
-        """The whole state on the host of rank 0, one layer at a time. Collective."""
+        """The whole state on the host of rank 0. It passes through the device one layer at a time. Collective."""
         tensors = {}
-        for name in self.forms:
-            shared = self.model.layers[name].parts
-            assert shared is not None
-            for key, part in shared.get().items():
-                if self.ranks.rank == 0:
-                    tensors[f"{name}.{key}"] = part.cpu()
+        for target in self.targets:
+            if target.name in self.forms:
+                value = self._value(target)
+                for key, part in value.fetch(value.parts).items():
+                    if self.ranks.rank == 0:
+                        tensors[f"{target.name}.{key}"] = moved(part, HOST)
         return Snapshot(dict(self.forms), tensors)
 
-    def _layout(self, target: Target, forms: Forms) -> Layout:
-        shapes = part_shapes(target.rows, target.columns, forms[target.name])
-        return {key: (shape, dtype or self.dtype) for key, (shape, dtype) in shapes.items()}
+    def _value(self, target: Target) -> Value:
+        value = self.model.layers[target.name].value
+        assert value is not None
+        return value
 
-    def _use(self, target: Target, parts: Shared | None, dense: bool) -> None:
-        """An unsharded dense weight is on the device only while it is in use; the source keeps it on the host."""
-        layer = self.model.layers[target.name]
-        layer.parts = parts
-        if self.ranks.sharded or dense == bool(layer.weight.numel()):
-            return
-        stored = self.source.get_parameter(f"{target.name}.weight").detach()
-        layer.weight.data = stored.to(layer.weight.device) if dense else layer.weight.new_empty(0)
+    def _share(self, target: Target, layout: Layout, dtype: torch.dtype, parts: Parts, counted: bool = True) -> None:
+        """Every rank keeps a copy of the owner's tensors. In a sharded run they are sent for each use instead."""
+        specs: Specs = {key: (shape, own or dtype) for key, (shape, own) in layout.shapes().items()}
+        send = partial(self.ranks.broadcast, self.owners[target.name], specs)
+        if self.ranks.sharded:
+            self._hold(target, Value(layout, parts, send), counted)
+        else:
+            received = send(parts)
+            self._hold(target, Value(layout, parts if self.owns(target) else self._placed(received)), counted)
+
+    def _placed(self, parts: Parts) -> Parts:
+        place = partial(moved, device=self.model.device) if self.model.resident else self.workspace.park
+        return {key: place(part) for key, part in parts.items()}
+
+    def _hold(self, target: Target, value: Value | None, counted: bool = True) -> None:
+        self.model.layers[target.name].hold(value, self.model.device)
+        self._count(target, value, counted)
+
+    def _count(self, target: Target, value: Value | None, counted: bool = True) -> None:
+        dense = target.rows * target.columns * self.dtype.itemsize
+        held = sum(part.nbytes for part in value.parts.values()) * counted if value else 0
+        if self.ranks.sharded:
+            held += dense // self.ranks.count
+        elif value is None and self.ranks.device.type != "cpu":
+            held = dense
+        self.workspace.on_device.take(held * self.model.resident - self._held[target.name])
+        self._held[target.name] = held * self.model.resident
+
+
+def _require_finite(target: Target, tensors: Iterable[Tensor]) -> None:
+    finite = all(tensor.isfinite().all() for tensor in tensors if tensor.is_floating_point())
+    require(finite, f"The factors of {target.name} are not finite. {NON_FINITE_FIX}")

@@ -72,6 +72,10 @@ def is_named(source: Source) -> bool:
     return isinstance(source, str | os.PathLike)
 
 
+def is_preset(source: Source) -> bool:
+    return isinstance(source, str) and source in PRESETS
+
+
 def describe(source: Source) -> str | None:
     """A spelling that finds the same text from any folder; None for text that is only in memory."""
     if not isinstance(source, str | os.PathLike):

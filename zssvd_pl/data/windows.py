@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from zssvd_pl.runtime.devices import HOST
+
 EVALUATION_CHARACTERS = 8_000_000  # up to here an evaluation set is tokenized whole
 
 
@@ -48,11 +50,15 @@ def opening(tokenizer: Any) -> list[int]:
     return bos if tokenizer("a")["input_ids"][:1] == bos else []
 
 
-def cut_windows(texts: Iterable[str], tokenizer: Any, length: int, bos_per_window: bool) -> Tensor:
-    """All non-overlapping windows [N, length]. A BOS, if the tokenizer adds one, opens each or only the first."""
+def cut_windows(texts: Iterable[str], tokenizer: Any, length: int, bos_per_window: bool, split: bool = False) -> Tensor:
+    """All non-overlapping windows [N, length]. A BOS, if the tokenizer adds one, opens each or only the first.
+
+    With `split`, the spelling of a special token, such as <unk>, is ordinary text.
+    """
     bos = opening(tokenizer)
-    encoded = (tokenizer(text, add_special_tokens=False, verbose=False)["input_ids"] for text in texts)
-    ids = torch.cat([torch.tensor(part, dtype=torch.long) for part in ([] if bos_per_window else bos, *encoded)])
+    options = {"add_special_tokens": False, "verbose": False} | ({"split_special_tokens": True} if split else {})
+    parts = [[] if bos_per_window else bos, *(tokenizer(text, **options)["input_ids"] for text in texts)]
+    ids = torch.cat([torch.tensor(part, dtype=torch.long, device=HOST) for part in parts])
     body = length - len(bos) * bos_per_window
     windows = ids[: len(ids) // body * body].view(-1, body)
     return windows if body == length else torch.nn.functional.pad(windows, (1, 0), value=bos[0])
@@ -61,11 +67,11 @@ def cut_windows(texts: Iterable[str], tokenizer: Any, length: int, bos_per_windo
 def evenly_spaced(windows: Tensor, count: int | None) -> Tensor:
     if count is None or count >= len(windows):
         return windows
-    return windows[[i * len(windows) // count for i in range(count)]]
+    return windows[torch.arange(count, device=HOST) * len(windows) // count]
 
 
 def shuffled(windows: Tensor, seed: int) -> Tensor:
-    return windows[torch.randperm(len(windows), generator=torch.Generator().manual_seed(seed))]
+    return windows[torch.randperm(len(windows), generator=torch.Generator(HOST).manual_seed(seed), device=HOST)]
 
 
 def overlap(first: Sample, second: Sample) -> bool:

@@ -10,13 +10,15 @@ import psutil
 import torch
 
 from zssvd_pl.model.decode import decode_step
+from zssvd_pl.runtime.devices import HOST
 
 
 @torch.inference_mode()
 def timed_steps(model: Any, batch_size: int, prompt_tokens: int, new_tokens: int) -> Iterator[float]:
     """The seconds of one prefill, and then of each greedy, cached decode step."""
     vocabulary = model.get_input_embeddings().num_embeddings
-    ids = torch.randint(vocabulary, (batch_size, prompt_tokens), generator=torch.Generator().manual_seed(0))
+    generator = torch.Generator(HOST).manual_seed(0)
+    ids = torch.randint(vocabulary, (batch_size, prompt_tokens), generator=generator, device=HOST)
     ids, output = ids.to(model.device), None
 
     def now() -> float:

@@ -1,43 +1,105 @@
 """The layer that stands in for each target during a run."""
 
-from collections.abc import Callable
-from typing import Any
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear
 
-from zssvd_pl.model.modeling_zssvd import matrices
 from zssvd_pl.model.structure import Target
-from zssvd_pl.runtime.ranks import Shared
+from zssvd_pl.portable.layouts_zssvd import MATRICES, Layout, Parts, Shapes
+from zssvd_pl.runtime.devices import moved
 
+InputObserver = Callable[[Tensor], None]
 GradientObserver = Callable[[list[Tensor], list[Tensor]], None]
 
 
-class WorkingLinear(nn.Module):
-    """Computes with the dense weight or with its compressed parts, and shows observers what passes through.
+class PlainLayout(Layout):
+    """Matrices as they are, for a layer whose value is in flux. It is never stored."""
 
-    The strategy wraps this layer once. Truncation only changes `parts`, so DDP and FSDP never meet a new module
+    def shapes(self) -> Shapes:
+        return {name: (shape, None) for name, shape in zip(MATRICES, self.matrix_shapes(), strict=False)}
+
+    def matrices(self, parts: Mapping[str, Tensor], dtype: torch.dtype) -> list[Tensor]:
+        return [parts[name].to(dtype) for name in self.shapes()]
+
+
+@dataclass
+class Value:
+    """What a layer computes with in place of its dense weight.
+
+    Attributes:
+        parts: The layout's tensors, as far as this rank holds them.
+        fetch: Turns those into all of them; collective in a sharded run.
+    """
+
+    layout: Layout
+    parts: Parts
+    fetch: Callable[[Parts], Parts] = dict
+
+
+class WorkingLinear(nn.Module):
+    """Computes with the dense weight or with a compressed value, and shows observers what passes through.
+
+    The strategy wraps this layer once. Truncation only changes `value`, so DDP and FSDP never meet a new module
     or a new shape. No weight takes part in autograd: observers build the gradients that they want, in float32.
 
     Attributes:
+        resident: What the layer computes with follows `.to()`. Otherwise it stays on the host and visits the device.
+        dense: Compute with the dense weight, even if there is a value.
         on_input: Called with the input.
         on_gradient: Called in the backward pass with the input of each matrix and the gradient at its output.
     """
 
-    def __init__(self, target: Target, dense: Any) -> None:
+    def __init__(self, target: Target, dense: Any, resident: bool) -> None:
         super().__init__()
-        self.target = target
+        self.target, self.resident, self.dense, self.sharded = target, resident, False, False
         self.weight, self.bias = dense.weight, dense.bias
-        self.parts: Shared | None = None
-        self.on_input: Callable[[Tensor], None] | None = None
+        self.value: Value | None = None
+        self.on_input: InputObserver | None = None
         self.on_gradient: GradientObserver | None = None
+        self._on_host = dense.weight.detach()
+        self._visiting: list[Tensor] | None = None
 
-    def matrices(self, dtype: torch.dtype) -> list[Tensor]:
-        if self.parts is not None:
-            return matrices(self.parts.get(), dtype)
-        weight = self.weight.to(dtype)
+    def hold(self, value: Value | None, device: torch.device) -> None:
+        """Take a new value, or with None go back to the dense weight, which is on the device only while in use."""
+        self.value = value
+        if not self.sharded:
+            place = device if value is None and self.resident else self._on_host.device
+            if self.weight.device != place:
+                self.weight = nn.Parameter(moved(self._on_host, place), requires_grad=False)
+
+    def matrices(self, dtype: torch.dtype, device: torch.device) -> list[Tensor]:
+        """Plain matrices on the device, in the order in which they are applied."""
+        if self._visiting is not None:
+            return [matrix.to(dtype) for matrix in self._visiting]
+        if self.value is not None and not self.dense:
+            parts = self.value.fetch(self.value.parts)
+            return self.value.layout.matrices({name: moved(part, device) for name, part in parts.items()}, dtype)
+        weight = moved(self.weight, device).to(dtype)
         return [weight.T if self.target.transposed else weight]
+
+    def visit(self, dtype: torch.dtype, device: torch.device) -> bool:
+        """Fetch and unpack once for many uses, until `leave`. False if there is nothing to do."""
+        if self._visiting is not None or (self.sharded and (self.dense or self.value is None)):  # FSDP fetches those
+            return False
+        self._visiting = self.matrices(dtype, device)
+        return True
+
+    def leave(self) -> None:
+        self._visiting = None
+
+    def visit_bytes(self, dtype: torch.dtype, device: torch.device) -> int:
+        """The memory that a visit adds."""
+        if self.value is None or self.dense:
+            ready = self.sharded or (self.weight.dtype, self.weight.device) == (dtype, device)
+            return 0 if ready else self.target.rows * self.target.columns * dtype.itemsize
+        shapes = self.value.layout.matrix_shapes()
+        held = [(part.shape, part.dtype, part.device) for part in self.value.parts.values()]
+        return sum(math.prod(shape) * dtype.itemsize for shape in shapes if (shape, dtype, device) not in held)
 
     def forward(self, x: Tensor) -> Tensor:
         if torch.is_autocast_enabled(x.device.type):
@@ -45,17 +107,29 @@ class WorkingLinear(nn.Module):
         if self.on_input is not None:
             self.on_input(x.detach())
         # The backward pass reaches as far as the first observed layer, and no further.
-        y = _Chain.apply(x, self, torch.empty(0, requires_grad=self.on_gradient is not None))
+        y = _Chain.apply(x, self, x.new_empty(0).requires_grad_(self.on_gradient is not None))
         return y if self.bias is None else y + self.bias.to(y.dtype)
+
+    def follow(self, device: torch.device) -> None:
+        """Move with the model."""
+        self.hold(self.value, device)
+        if self.value is not None and self.resident:
+            self.value.parts = {name: moved(part, device) for name, part in self.value.parts.items()}
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """What `.to()` calls. It gets only the bias: the matrix never changes its dtype, and moves by `follow`."""
+        if self.bias is not None:
+            self.bias = nn.Parameter(fn(self.bias.detach()), requires_grad=False)
+        return self
 
 
 class _Chain(torch.autograd.Function):
-    """Applies a layer's matrices. They are fetched again for the backward pass, so no unpacked copy is held."""
+    """Applies a layer's matrices. They are fetched again for the backward pass, so autograd holds no copy."""
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, layer: WorkingLinear, _: Tensor) -> Tensor:
         inputs = []
-        for matrix in layer.matrices(x.dtype):
+        for matrix in layer.matrices(x.dtype, x.device):
             inputs.append(x)
             x = linear(x, matrix)
         ctx.layer = layer
@@ -65,7 +139,7 @@ class _Chain(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *outputs: Tensor) -> tuple[Tensor | None, None, None]:
         layer, inputs, gradients = ctx.layer, list(ctx.saved_tensors), list(outputs)
-        first, *others = layer.matrices(gradients[0].dtype)
+        first, *others = layer.matrices(gradients[0].dtype, gradients[0].device)
         for matrix in reversed(others):
             gradients.insert(0, gradients[0] @ matrix)
         if layer.on_gradient is not None:

@@ -1,19 +1,16 @@
 """What to compress, found by running a few tokens through the model. There is no code per architecture."""
 
 import fnmatch
-import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 from transformers.pytorch_utils import Conv1D
 
-from zssvd_pl.errors import ZSSVDError, require
-from zssvd_pl.model.source import shallow_copy
+from zssvd_pl.errors import require
+from zssvd_pl.model.probe import LogitMap, Probe
 
 
 @dataclass(frozen=True)
@@ -41,28 +38,20 @@ class Target:
 
 
 @dataclass(frozen=True)
-class LogitMap:
-    """What a model does to its head's output z: cap * tanh(scale * z / cap), or scale * z without a cap."""
-
-    scale: float = 1.0
-    cap: float | None = None
-
-    def __call__(self, z: Tensor) -> Tensor:
-        z = z if self.scale == 1 else z * self.scale
-        return z if self.cap is None else torch.tanh(z / self.cap) * self.cap
-
-
-@dataclass(frozen=True)
 class Structure:
-    """The targets and the blocks, both in the order in which they run."""
+    """The targets and the blocks, both in the order in which they run.
+
+    Attributes:
+        separable: A block needs nothing from earlier ones but what the last of them returned.
+        cached_numbers: The size of the decode cache: for each sequence, and further for each of its tokens.
+    """
 
     targets: list[Target]
     blocks: list[str]
     logit_map: LogitMap
+    separable: bool
+    cached_numbers: tuple[int, int]
     notices: list[str]
-
-
-_RAMP = [1e-4, 1e12, -40.0, -3.0, 1.0, 20.0]
 
 
 def find_structure(
@@ -79,7 +68,8 @@ def find_structure(
                 routed = "expert" in name and any(part.isdigit() for part in name.removeprefix(block).split("."))
                 candidates[name] = Target(name, rows, columns, block, name, transposed, routed)
     require(candidates, f"{type(model).__name__} has no Linear or Conv1D layers inside a list of decoder blocks.")
-    inputs, logit_map = _probe(model)
+    probe = _probe(model, blocks)
+    inputs, logit_map, blocks = probe.inputs, probe.logit_map(), list(dict.fromkeys(probe.calls))
 
     for option, patterns in (("include", include), ("exclude", exclude)):
         for pattern in patterns:
@@ -97,7 +87,7 @@ def find_structure(
             left_dense.setdefault("share their weight with another layer", []).append(name)
         elif target.routed and not experts:
             left_dense.setdefault("are routed experts in a sharded run", []).append(name)
-        elif target.routed:
+        elif target.routed and target.block in blocks:
             targets.append(target)
         elif len(inputs.get(name, ())) != 1:
             left_dense.setdefault("do not run exactly once on text", []).append(name)
@@ -109,11 +99,12 @@ def find_structure(
     notices = [
         f"{len(names)} weights stay dense as they {why}, such as {names[0]}." for why, names in left_dense.items()
     ]
-    return Structure(targets, blocks, logit_map, notices)
+    return Structure(targets, blocks, logit_map, probe.separable(blocks), probe.cached_numbers(), notices)
 
 
-def find_logit_map(model: Any) -> LogitMap:
-    return _probe(model)[1]
+def without_targets(model: Any) -> Structure:
+    """Enough to score a model, which may be a compressed one."""
+    return Structure([], [], _probe(model, []).logit_map(), False, (0, 0), [])
 
 
 def _matches(name: str, patterns: Sequence[str]) -> bool:
@@ -132,30 +123,10 @@ def _is_router(model: nn.Module, name: str) -> bool:
     return "router" in name or hasattr(model.get_submodule(name.rpartition(".")[0]), "experts")
 
 
-def _probe(model: Any) -> tuple[dict[str, list[Tensor]], LogitMap]:
-    """Record each linear layer's inputs, and see what becomes of a ramp that the head is made to return."""
-    model = shallow_copy(model)
-    inputs: dict[str, list[Tensor]] = {}
-    ramp = torch.tensor(_RAMP, dtype=torch.float64)
-
-    def record(name: str, rows: int, x: Tensor) -> Tensor:
-        inputs.setdefault(name, []).append(x)
-        return x.new_zeros(*x.shape[:-1], rows)
-
-    for name, layer in model.named_modules():
-        if isinstance(layer, nn.Linear | Conv1D) and not _is_router(model, name):
-            rows = layer.out_features if isinstance(layer, nn.Linear) else layer.nf
-            layer.forward = partial(record, name, rows)  # type: ignore[method-assign, unused-ignore]
-    head = model.get_output_embeddings()
-    require(isinstance(head, nn.Linear), f"{type(model).__name__} has no linear language-model head.")
-    sent = ramp.repeat(math.ceil(head.out_features / len(ramp)))[: head.out_features]
-    head.forward = lambda x: sent.expand(*x.shape[:-1], -1).clone()
-    with torch.no_grad():
-        logits = model(input_ids=torch.ones(1, 2, dtype=torch.long), use_cache=False).logits[0, 0].double()
-    scale = float(f"{logits[0] / ramp[0]:.7g}")
-    logit_map = LogitMap(scale, float(logits[1]) if logits[1] < 1e6 else None)
-    if logits.shape != sent.shape or not torch.allclose(logit_map(sent), logits, rtol=1e-4):
-        raise ZSSVDError(
-            f"{type(model).__name__} is not supported: it does more to its logits than scale and cap them."
-        )
-    return inputs, logit_map
+def _probe(model: Any, blocks: list[str]) -> Probe:
+    widths = {
+        name: layer.out_features if isinstance(layer, nn.Linear) else layer.nf
+        for name, layer in model.named_modules()
+        if isinstance(layer, nn.Linear | Conv1D) and not _is_router(model, name)
+    }
+    return Probe(model, widths, blocks)

@@ -2,60 +2,63 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 from torch.distributed.device_mesh import DeviceMesh
 from torch.distributed.fsdp import fully_shard
-from torch.nn.functional import cross_entropy
 from torch.utils.checkpoint import checkpoint
 
 from zssvd_pl.errors import ZSSVDError
 from zssvd_pl.model.decode import decode_step
-from zssvd_pl.model.layers import GradientObserver, WorkingLinear
-from zssvd_pl.model.source import shallow_copy
+from zssvd_pl.model.dense import shallow_copy
+from zssvd_pl.model.layers import GradientObserver, InputObserver, WorkingLinear
 from zssvd_pl.model.structure import Structure
 
 LOGITS_PER_CHUNK = 2**23
 NON_FINITE_FIX = "In float16, try --trainer.precision bf16-true; after a correction, lower its rate."
+Precision = Callable[[], AbstractContextManager[Any]]
 
 
-def compute_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
-    """The model's own dtype, except on CPUs that would emulate it several times slower than float32."""
-    if device.type != "cpu" or dtype.itemsize > 2:
-        return dtype
-    features = torch.cpu.get_capabilities()
-    native = dtype == torch.bfloat16 and any(features.get(name) for name in ("avx512_bf16", "amx_bf16"))
-    return dtype if native else torch.float32
+@dataclass
+class Observers:
+    """By the layer's name. The gradients that they see are `gradient_scale` times too large."""
 
-
-class _Stop(Exception):
-    """Ends a forward pass early."""
+    inputs: Mapping[str, InputObserver] = field(default_factory=dict)
+    gradients: Mapping[str, GradientObserver] = field(default_factory=dict)
 
 
 class WorkingModel(nn.Module):
-    """A frozen view of the source model, always in evaluation mode, whose targets are `WorkingLinear` layers."""
+    """A frozen view of the source model, always in evaluation mode, whose targets are `WorkingLinear` layers.
+
+    Args:
+        resident: The targets follow the model to its device. Otherwise each block's visit it for their turn.
+    """
 
     def __init__(
         self,
         source: Any,
         structure: Structure,
         dtype: torch.dtype,
-        precision: Callable[[], AbstractContextManager[Any]] = contextlib.nullcontext,
+        precision: Precision = contextlib.nullcontext,
         activation_checkpointing: bool = False,
+        resident: bool = True,
     ) -> None:
         super().__init__()
-        self.structure, self.dtype, self.precision = structure, dtype, precision
+        self.structure, self.dtype, self.precision, self.resident = structure, dtype, precision, resident
         self.model = shallow_copy(source).requires_grad_(False).eval()
         self.layers: dict[str, WorkingLinear] = {}
-        self.gradient_scale = 1.0
+        self.layers_in: dict[str, list[WorkingLinear]] = {block: [] for block in structure.blocks}
+        self.gradient_scale, self.sharded = 1.0, False
         for target in structure.targets:
-            self.layers[target.name] = WorkingLinear(target, self.model.get_submodule(target.name))
-            self.model.set_submodule(target.name, self.layers[target.name])
+            layer = self.layers[target.name] = WorkingLinear(target, self.model.get_submodule(target.name), resident)
+            self.layers_in[target.block].append(layer)
+            self.model.set_submodule(target.name, layer)
         # Targets are converted as they are used, and weights that the architecture keeps wider stay so.
         targets, narrow = {id(layer.weight) for layer in self.layers.values()}, source.dtype
         for weight in self.model.parameters():
@@ -65,64 +68,90 @@ class WorkingModel(nn.Module):
             for block in map(self.model.get_submodule, structure.blocks):
                 block.forward = partial(_checkpointed, block.forward)
 
-    def train(self, mode: bool = True) -> "WorkingModel":
+    @property
+    def device(self) -> torch.device:
+        return torch.device(self.model.get_output_embeddings().weight.device)
+
+    def train(self, mode: bool = True) -> Self:
         return super().train(False)
 
-    def shard(self, mesh: DeviceMesh) -> None:
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """What `.to()` calls. Shards belong to their device, so a sharded model stays where it is."""
+        if not self.sharded:
+            super()._apply(fn, recurse)
+            device = self.device
+            for layer in self.layers.values():
+                layer.follow(device)
+        return self
+
+    def shard(self, mesh: DeviceMesh, device: torch.device) -> None:
         """Spread the blocks over the devices, one block at a time. The embeddings and the head stay whole."""
-        blocks = [self.model.get_submodule(name) for name in self.structure.blocks]
-        outside = set(self.model.parameters()) - {weight for block in blocks for weight in block.parameters()}
-        for block in blocks:
+        for name in self.structure.blocks:
+            block = self.model.get_submodule(name)
+            block.forward = partial(self._visited, name, block.forward)
             fully_shard(block, mesh=mesh, reshard_after_forward=True)
-        fully_shard(self.model, mesh=mesh, ignored_params=outside)
+        for layer in self.layers.values():
+            layer.sharded = True
+        inside = {part for name in self.structure.blocks for part in self.model.get_submodule(name).modules()}
+        for module in set(self.model.modules()) - inside:
+            module._apply(lambda tensor: tensor.to(device), recurse=False)  # noqa: SLF001
+        self.sharded = True
 
     @contextmanager
-    def observing(self, observers: Mapping[str, GradientObserver]) -> Iterator[None]:
-        """Show the named layers' gradients, which are `gradient_scale` times too large, to the observers."""
-        for name, observer in observers.items():
-            self.layers[name].on_gradient = observer
-        try:
+    def visiting(self, blocks: Sequence[str]) -> Iterator[None]:
+        """Have these blocks' matrices ready on the device. Collective in a sharded run."""
+        device = self.device
+        with contextlib.ExitStack() as stack:
+            for layer in (layer for block in blocks for layer in self.layers_in[block]):
+                if layer.visit(self.dtype, device):
+                    stack.callback(layer.leave)
             yield
-        finally:
-            for name in observers:
-                self.layers[name].on_gradient = None
 
-    def hidden(self, ids: Tensor, observers: Mapping[str, Callable[[Tensor], None]] | None = None) -> Tensor:
-        """The head's input [windows, tokens, width]. The observers see the named layers' inputs."""
+    def _visited(self, block: str, forward: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        """Fetching a whole block at once keeps the ranks in step, whichever of its layers each of them calls."""
+        with self.visiting([block]):
+            return forward(*args, **kwargs)
+
+    @contextmanager
+    def observing(self, observers: Observers) -> Iterator[None]:
+        with contextlib.ExitStack() as stack:
+            for hook, named in (("on_input", observers.inputs), ("on_gradient", observers.gradients)):
+                for name, observer in named.items():
+                    setattr(self.layers[name], hook, observer)
+                    stack.callback(setattr, self.layers[name], hook, None)
+            yield
+
+    def hidden(self, ids: Tensor) -> Tensor:
+        """The head's input [windows, tokens, width]."""
         captured = []
 
         def capture(_: nn.Module, arguments: tuple[Tensor]) -> Tensor:
             captured.append(arguments[0])
             return arguments[0][:, :1]
 
-        with contextlib.ExitStack() as stack:
-            stack.enter_context(self.model.get_output_embeddings().register_forward_pre_hook(capture))
-            for name, observer in (observers or {}).items():
-                self.layers[name].on_input = observer
-                stack.callback(setattr, self.layers[name], "on_input", None)
-            with self.precision():
-                self.model(input_ids=ids, use_cache=False)
+        with self.model.get_output_embeddings().register_forward_pre_hook(capture), self.precision():
+            self.model(input_ids=ids, use_cache=False)
         return captured[0]
-
-    def run_until(self, block: str, ids: Tensor, observers: Mapping[str, Callable[[Tensor], None]]) -> None:
-        """A forward pass for the observers' sake, which ends after `block`."""
-
-        def stop(*_: Any) -> None:
-            raise _Stop
-
-        with self.model.get_submodule(block).register_forward_hook(stop), contextlib.suppress(_Stop):
-            self.hidden(ids, observers)
 
     def logits(self, hidden: Tensor) -> Tensor:
         with self.precision():
             return self.structure.logit_map(self.model.get_output_embeddings()(hidden).float())
 
     @torch.no_grad()
-    def loss(self, ids: Tensor) -> Tensor:
-        """The next-token loss, summed over the tokens."""
-        hidden, labels = self.hidden(ids)[:, :-1].flatten(0, 1), ids[:, 1:].flatten()
-        losses = [cross_entropy(self.logits(hidden[i]), labels[i], reduction="sum") for i in self._chunks(len(labels))]
-        return torch.stack(losses).double().sum()
+    def compare(self, hidden: Tensor, ids: Tensor, teacher: Tensor | None = None) -> Tensor:
+        """Sums over the predicted tokens, on the host: of the loss, and with the dense model's hidden states as
+        `teacher` also of the KL divergence from it and of the agreement on the likeliest token."""
+        hidden, labels, sums = hidden[:, :-1].flatten(0, 1), ids[:, 1:].flatten(), []
+        teacher = None if teacher is None else teacher[:, :-1].flatten(0, 1).to(hidden)
+        for chunk in self._chunks(len(labels)):
+            own = self.logits(hidden[chunk]).log_softmax(-1)
+            terms = [-own.gather(1, labels[chunk, None]).sum()]
+            if teacher is not None:
+                dense = self.logits(teacher[chunk]).log_softmax(-1)
+                agreement = (own.argmax(-1) == dense.argmax(-1)).sum().float()
+                terms += [-own.sub_(dense).mul_(dense.exp_()).sum(), agreement]
+            sums.append(torch.stack(terms))
+        return torch.stack(sums).cpu().double().sum(0)
 
     @torch.no_grad()
     def sample(self, ids: Tensor, draws: Tensor) -> Tensor:
@@ -143,8 +172,8 @@ class WorkingModel(nn.Module):
         weight: float = 1.0,
         teacher: Tensor | None = None,
         label_weight: Tensor | float = 1.0,
-    ) -> Tensor:
-        """Send `weight` times the summed loss's gradient through the observed layers, and return that loss.
+    ) -> None:
+        """Send `weight` times the summed loss's gradient through the observed layers.
 
         With the dense model's hidden states as `teacher`, the target is its distribution, mixed with the true token
         by `label_weight`, which may differ from window to window.
@@ -154,14 +183,11 @@ class WorkingModel(nn.Module):
         shares = torch.as_tensor(label_weight, dtype=torch.float32, device=ids.device).expand(len(ids))
         shares = shares.repeat_interleave(ids.shape[1] - 1)[:, None]
         gradients: list[Tensor] = []
-        total = flat.new_zeros((), dtype=torch.float64)
         for chunk in self._chunks(len(labels)):
             inputs, wanted = flat[chunk].clone().requires_grad_(), labels[chunk, None]
             logits = self.logits(inputs)
             with torch.no_grad():
-                error = logits.log_softmax(-1)
-                total -= error.gather(1, wanted).sum()
-                error.exp_()
+                error = logits.softmax(-1)
                 if teacher is not None:
                     error.addcmul_(self.logits(teacher[chunk]).softmax(-1), shares[chunk] - 1)
                 error.scatter_add_(1, wanted, -shares[chunk])
@@ -169,7 +195,6 @@ class WorkingModel(nn.Module):
         if hidden.requires_grad:  # not so when every observed layer is an expert that got no token
             gradient = torch.cat(gradients).view(len(ids), -1, hidden.shape[-1])
             hidden.backward(nn.functional.pad(gradient, (0, 0, 0, 1)))
-        return total
 
     def choose_gradient_scale(self, ids: Tensor) -> None:
         """In float16, scale gradients so that the largest is near 256: far from both underflow and overflow."""
@@ -181,7 +206,7 @@ class WorkingModel(nn.Module):
         watch = dict.fromkeys(self.layers, lambda _, gradients: peaks.append(gradients[-1].abs().max()))
         for self.gradient_scale in (1.0, 2.0**-8, 2.0**12):
             peaks.clear()
-            with self.observing(watch), torch.enable_grad():
+            with self.observing(Observers(gradients=watch)), torch.enable_grad():
                 self.backward(self.hidden(ids), ids)
             peak = torch.stack(peaks).max().item()
             if 0 < peak < math.inf:
@@ -195,8 +220,8 @@ class WorkingModel(nn.Module):
         def check(name: str, x: Tensor) -> None:
             broken.extend([] if x.isfinite().all() else [name])
 
-        with torch.no_grad():
-            self.hidden(ids, {name: partial(check, name) for name in self.layers})
+        with torch.no_grad(), self.observing(Observers({name: partial(check, name) for name in self.layers})):
+            self.hidden(ids)
         where = f"the input of {broken[0]}" if broken else "the model's output"
         return ZSSVDError(f"The loss is not finite: NaN or infinity first appears in {where}. {NON_FINITE_FIX}")
 

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from zssvd_pl.runtime.ranks import Ranks
@@ -26,32 +27,38 @@ class Batch(NamedTuple):
     ends_step: bool
 
 
+def deal(places: range, ranks: Ranks, batch_size: int) -> list[Sequence[int]]:
+    """This rank's places, in batches. Place i goes to rank i mod count, and empty batches make up for fewer."""
+    mine = [place for place in places if place % ranks.count == ranks.rank]
+    count = max(1, math.ceil(math.ceil(len(places) / ranks.count) / batch_size))
+    return [mine[number * batch_size : (number + 1) * batch_size] for number in range(count)]
+
+
 def share(
     windows: Tensor, ranks: Ranks, batch_size: int, order: Sequence[int] | None = None, step: int | None = None
 ) -> list[Batch]:
-    """This rank's batches of the windows in `order`, `step` windows to a step. Place i goes to rank i mod count."""
+    """This rank's batches of the windows in `order`, `step` windows to a step."""
     order = range(len(windows)) if order is None else order
     step = step or max(1, len(order))
     batches = []
     for start in range(0, max(1, len(order)), step):
         places = range(start, min(start + step, len(order)))
-        mine = [order[place] for place in places if place % ranks.count == ranks.rank]
-        count = max(1, math.ceil(math.ceil(len(places) / ranks.count) / batch_size))
-        for number in range(count):
-            indices = mine[number * batch_size : (number + 1) * batch_size]
-            ids = windows[indices] if indices else windows[:1, :2]
-            batches.append(Batch(ids, tuple(indices), len(places), number == count - 1))
+        dealt = deal(places, ranks, batch_size)
+        for number, mine in enumerate(dealt, 1):
+            indices = tuple(order[place] for place in mine)
+            ids = torch.stack([windows[index] for index in indices]) if indices else windows[:1, :2]
+            batches.append(Batch(ids, indices, len(places), number == len(dealt)))
     return batches
 
 
 class Batches:
     """A loader whose batches are made anew on each pass. It is no `DataLoader`, so Lightning adds no sampler."""
 
-    def __init__(self, make: Callable[[], list[Batch]]) -> None:
+    def __init__(self, make: Callable[[], Sequence[Any]]) -> None:
         self.make = make
 
     def __len__(self) -> int:
         return len(self.make())
 
-    def __iter__(self) -> Iterator[Batch]:
+    def __iter__(self) -> Iterator[Any]:
         yield from self.make()

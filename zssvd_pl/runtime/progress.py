@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import TypeVar
 
@@ -35,13 +35,19 @@ class Progress:
                 log.warning("Notice: %s", message)
 
     def track(self, items: Iterable[T], label: str) -> Iterable[T]:
-        """A bar on a terminal, and one line anywhere else."""
-        if not self.speaking:
+        """A bar on a terminal, and one line anywhere else. Work without a label is not shown."""
+        if not (self.speaking and label):
             return items
         bar = tqdm(items, desc=label, leave=False, disable=None)
         if bar.disable:
             self.say(f"{label} ...")
         return bar  # type: ignore[no-any-return, unused-ignore]
+
+    def continue_from(self, seconds: Mapping[str, float], notices: Iterable[str]) -> None:
+        """Add what an earlier process spent and said."""
+        for name, spent in seconds.items():
+            self.seconds[name] = self.seconds.get(name, 0.0) + spent
+        self.notices = list(dict.fromkeys([*notices, *self.notices]))
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:

@@ -1,14 +1,20 @@
 """The few collective operations that a run uses. With one process each of them does nothing."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from zssvd_pl.errors import ZSSVDError, first_line
+from zssvd_pl.runtime.devices import HOST, moved
+
 K = TypeVar("K")
 T = TypeVar("T")
+Specs = Mapping[str, tuple[tuple[int, ...], torch.dtype]]  # each tensor's shape and dtype
 
 
 @dataclass(frozen=True)
@@ -19,17 +25,28 @@ class Ranks:
         sharded: No device may hold something for every matrix, only for those that it owns.
     """
 
-    device: torch.device = field(default_factory=lambda: torch.device("cpu"))
+    device: torch.device = HOST
     rank: int = 0
     count: int = 1
     sharded: bool = False
 
     def sum_to(self, owner: int, tensor: Tensor) -> Tensor:
-        """The sum over all ranks, on the device. It is valid on `owner` alone, and `tensor` may be overwritten."""
+        """The sum over all ranks. It is valid on `owner` alone, and `tensor` may be overwritten."""
         if self.count > 1:
-            tensor = tensor.to(self.device).contiguous()
+            tensor = moved(tensor, self.device).contiguous()
             dist.reduce(tensor, owner)
         return tensor
+
+    def broadcast(self, owner: int, specs: Specs, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """The owner's tensors: its own as they are, and on the other ranks copies on the device."""
+        received = {}
+        for name, (shape, dtype) in specs.items() if self.count > 1 else ():
+            if self.rank == owner:
+                dist.broadcast(moved(tensors[name], self.device).contiguous(), owner)
+            else:
+                received[name] = torch.empty(shape, dtype=dtype, device=self.device)
+                dist.broadcast(received[name], owner)
+        return dict(tensors) if self.rank == owner else received
 
     def gather(self, value: T) -> list[T]:
         """Every rank's small Python value, on every rank."""
@@ -44,39 +61,14 @@ class Ranks:
     def all(self, condition: bool) -> bool:
         return all(self.gather(condition))
 
-
-Layout = dict[str, tuple[tuple[int, ...], torch.dtype]]
-
-
-def layout_of(tensors: dict[str, Tensor]) -> Layout:
-    return {name: (tuple(tensor.shape), tensor.dtype) for name, tensor in tensors.items()}
-
-
-class Shared:
-    """Tensors that one rank makes and all ranks compute with.
-
-    Every device keeps a copy, unless the run is sharded: then the owner sends them for each use. Building one
-    and `get` are both collective.
-    """
-
-    def __init__(self, ranks: Ranks, owner: int, layout: Layout, tensors: dict[str, Tensor] | None) -> None:
-        self.ranks, self.owner, self.layout = ranks, owner, layout
-        self.local = {name: tensor.to(ranks.device) for name, tensor in (tensors or {}).items()}
-        if not ranks.sharded:
-            self.local = self._broadcast()
-
-    def get(self) -> dict[str, Tensor]:
-        return self._broadcast() if self.ranks.sharded else self.local
-
-    def _broadcast(self) -> dict[str, Tensor]:
-        if self.ranks.count == 1:
-            return self.local
-        tensors = {}
-        for name, (shape, dtype) in self.layout.items():
-            mine = self.ranks.rank == self.owner
-            tensor = (
-                self.local[name].contiguous() if mine else torch.empty(shape, dtype=dtype, device=self.ranks.device)
-            )
-            dist.broadcast(tensor, self.owner)
-            tensors[name] = tensor
-        return tensors
+    @contextmanager
+    def failing_together(self) -> Iterator[None]:
+        """Around work that only some ranks do, and that is not collective: if it fails on one, it fails on all."""
+        try:
+            yield
+        except Exception as error:
+            named = f"Rank {self.rank} failed with {type(error).__name__}: {first_line(error)}"
+            self.gather(str(error) if isinstance(error, ZSSVDError) else named)
+            raise
+        for problem in filter(None, self.gather("")):
+            raise ZSSVDError(problem)

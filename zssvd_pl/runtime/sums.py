@@ -2,43 +2,38 @@
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from zssvd_pl.runtime.devices import moved
 from zssvd_pl.runtime.ranks import Ranks
-from zssvd_pl.runtime.workspace import Workspace
+
+
+class Slot(NamedTuple):
+    """An accumulator's shape, and the rank that gets its total."""
+
+    shape: tuple[int, ...]
+    owner: int
 
 
 class Sums:
-    """Accumulators, each with a shape and an owner who gets the total.
+    """Accumulators. Every rank sums its own batches, and `totals` reduces once."""
 
-    Every rank sums its own batches and `totals` reduces once. In a sharded run only the owner has room for an
-    accumulator, so each term is sent to it at once; `add` is then collective.
-    """
-
-    def __init__(self, ranks: Ranks, workspace: Workspace, plan: Mapping[Any, tuple[Sequence[int], int]]) -> None:
-        self.ranks, self.plan = ranks, plan
-        self.tensors = {
-            key: workspace.zeros(shape)
-            for key, (shape, owner) in plan.items()
-            if not ranks.sharded or owner == ranks.rank
-        }
+    def __init__(self, ranks: Ranks, slots: Mapping[Any, Slot], zeros: Callable[[Sequence[int]], Tensor]) -> None:
+        self.ranks, self.slots = ranks, slots
+        self._tensors = {key: zeros(slot.shape) for key, slot in slots.items()}
 
     def add(self, key: Hashable, add_term: Callable[[Tensor], object]) -> None:
         """`add_term` adds in place to the float32 tensor on the device that it is given."""
-        total, (shape, owner) = self.tensors.get(key), self.plan[key]
-        with torch.autocast(self.ranks.device.type, enabled=False):
-            if total is not None and total.device == self.ranks.device and not self.ranks.sharded:
+        total, device = self._tensors[key], self.ranks.device
+        with torch.autocast(device.type, enabled=False):
+            if total.device == device:
                 add_term(total)
-                return
-            term = torch.zeros(*shape, dtype=torch.float32, device=self.ranks.device)
-            add_term(term)
-        if self.ranks.sharded:
-            term = self.ranks.sum_to(owner, term)
-        if total is not None:
-            total += term.to(total.device)
+            else:
+                add_term(term := torch.zeros_like(total, device=device))
+                total += moved(term, total.device)
 
     def add_product(self, key: Hashable, a: Tensor, b: Tensor, scale: float) -> None:
         """Add scale * a' b, where the leading dimensions of both count tokens."""
@@ -59,15 +54,14 @@ class Sums:
             self.add(key, add_term)
 
     def totals(self) -> dict[Any, Tensor]:
-        """The sums that this rank owns. Collective."""
-        if self.ranks.count > 1 and not self.ranks.sharded:
-            for key, tensor in self.tensors.items():
-                tensor.copy_(self.ranks.sum_to(self.plan[key][1], tensor))
-        return {key: tensor for key, tensor in self.tensors.items() if self.plan[key][1] == self.ranks.rank}
-
-    def clear(self) -> None:
-        for tensor in self.tensors.values():
-            tensor.zero_()
+        """Hand over the sums that this rank owns. Collective."""
+        totals = {}
+        for key, (_, owner) in self.slots.items():
+            total = self._tensors.pop(key)
+            summed = self.ranks.sum_to(owner, total)
+            if owner == self.ranks.rank:
+                totals[key] = total if summed is total else total.copy_(summed)
+        return totals
 
 
 def as_rows(x: Tensor) -> Tensor:

@@ -1,75 +1,74 @@
-"""Working memory with a limit: tensors live on the device while they fit, and in mapped files after that."""
+"""Working memory in three tiers: the device while there is room, then the host's RAM, then mapped files."""
 
 import contextlib
 import math
 import os
-import re
 import tempfile
 import weakref
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
-import psutil
 import torch
 from torch import Tensor
 
-from zssvd_pl.errors import ZSSVDError
+from zssvd_pl.runtime.devices import HOST, copy_into, moved
 from zssvd_pl.runtime.files import explained
 
 
-def parse_size(size: int | str, option: str) -> int:
-    """Bytes from a number, or from text such as '2GB' or '1.5 GiB'."""
-    match = re.fullmatch(r"(\d+(?:\.\d*)?(?:e\+?\d+)?) *(?:([kmgt])(i)?)?b?", str(size).strip().lower())
-    if not match or float(match[1]) <= 0:
-        raise ZSSVDError(f"{option} must be a positive size such as 2GB or 512MiB; got {size!r}.")
-    return round(float(match[1]) * (1024 if match[3] else 1000) ** " kmgt".index(match[2] or " "))
+@dataclass
+class Room:
+    """The bytes that are still free in one tier."""
 
+    free: int
 
-def format_size(size: float) -> str:
-    for unit, scale in (("GB", 1e9), ("MB", 1e6)):
-        if size >= scale:
-            return f"{size / scale:.{2 if size < 10 * scale else 1}f} {unit}"
-    return f"{size / 1e3:.1f} kB"
+    def take(self, size: int) -> None:
+        self.free -= size
 
+    def counted(self, tensor: Tensor) -> Tensor:
+        """Take room for a tensor until it is freed."""
+        self.take(tensor.nbytes)
+        weakref.finalize(tensor, self.take, -tensor.nbytes)
+        return tensor
 
-def free_memory(device: torch.device, processes: int) -> int:
-    """The bytes that this process can still use on its device; `processes` share the host's memory."""
-    if device.type == "cpu":
-        return int(psutil.virtual_memory().available) // processes
-    return int(torch.accelerator.get_memory_info(device)[0])
+    @contextlib.contextmanager
+    def reserved(self, size: int) -> Iterator[None]:
+        self.take(size)
+        try:
+            yield
+        finally:
+            self.take(-size)
 
 
 class Workspace:
-    """Hands out tensors and counts them until they are freed.
+    """Finds a place for tensors. When the device is the CPU, the first two tiers are one.
 
-    A mapped file is the host's page cache while the host has room and the disk when it has not. It is unlinked at
-    once, so even a killed run leaves nothing behind.
+    A mapped file is unlinked at once, so even a killed run leaves nothing behind.
     """
 
-    def __init__(self, device: torch.device, capacity: int, folder: Path) -> None:
-        self.device, self.free, self.folder = device, capacity, folder
+    def __init__(self, device: torch.device, device_bytes: int, host_bytes: int, folder: Path) -> None:
+        self.device, self.folder = device, folder
+        self.on_device = Room(device_bytes)
+        self.on_host = self.on_device if device.type == "cpu" else Room(host_bytes)
 
     def zeros(self, shape: Sequence[int]) -> Tensor:
-        if math.prod(shape) * torch.float32.itemsize > self.free:
-            return self._mapped(shape, torch.float32)
-        return self._counted(torch.zeros(*shape, dtype=torch.float32, device=self.device))
+        """A float32 accumulator, as near to the device as there is room."""
+        for room, device in ((self.on_device, self.device), (self.on_host, HOST)):
+            if math.prod(shape) * torch.float32.itemsize <= room.free:
+                return room.counted(torch.zeros(*shape, dtype=torch.float32, device=device))
+        return self._mapped(shape, torch.float32)
 
     def keep(self, tensor: Tensor) -> Tensor:
-        """Take over a tensor that the caller no longer changes."""
-        if tensor.nbytes > self.free:
-            return self.spill(tensor)
-        return self._counted(tensor.detach().to(self.device).contiguous())
+        """Take over a tensor that is in steady use: on the device if it fits."""
+        if tensor.nbytes > self.on_device.free:
+            return self.park(tensor)
+        return self.on_device.counted(moved(tensor.detach(), self.device).contiguous())
 
-    def spill(self, tensor: Tensor) -> Tensor:
-        return self._mapped(tensor.shape, tensor.dtype).copy_(tensor)
-
-    def _counted(self, tensor: Tensor) -> Tensor:
-        self.free -= tensor.nbytes
-        weakref.finalize(tensor, self._release, tensor.nbytes)
-        return tensor
-
-    def _release(self, size: int) -> None:
-        self.free += size
+    def park(self, tensor: Tensor) -> Tensor:
+        """Take over a tensor that is not needed for a while: off the device."""
+        if tensor.nbytes > self.on_host.free and tensor.numel():
+            return copy_into(self._mapped(tensor.shape, tensor.dtype), tensor.detach())
+        return self.on_host.counted(moved(tensor.detach(), HOST).contiguous())
 
     def _mapped(self, shape: Sequence[int], dtype: torch.dtype) -> Tensor:
         count = math.prod(shape)
@@ -79,7 +78,7 @@ class Workspace:
             try:
                 if hasattr(os, "posix_fallocate"):  # a full disk is an error now, not a bus error later
                     os.posix_fallocate(descriptor, 0, count * dtype.itemsize)
-                return torch.from_file(path, shared=True, size=count, dtype=dtype).view(*shape)
+                return torch.from_file(path, shared=True, size=count, dtype=dtype, device=HOST).view(tuple(shape))
             finally:
                 os.close(descriptor)
                 with contextlib.suppress(PermissionError):

@@ -1,22 +1,19 @@
 """Where calibration results are kept: safetensors files named by what they were computed from."""
 
 import json
-import os
 from pathlib import Path
 
 import xxhash
 from safetensors import SafetensorError, safe_open
-from safetensors.torch import load_file, save_file
+from safetensors.torch import save_file
 from torch import Tensor
 
+from zssvd_pl.runtime.devices import HOST, moved
+from zssvd_pl.runtime.eviction import folder_size
 from zssvd_pl.runtime.files import atomic, remove_leftovers
 from zssvd_pl.runtime.workspace import Workspace
 
 _VERSION = 1  # part of every key; raise it when the meaning of a saved tensor changes
-
-
-def default_folder() -> Path:
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "zssvd_pl" / "statistics"
 
 
 def digest(*inputs: object) -> str:
@@ -51,18 +48,23 @@ class TensorCache:
         except (OSError, SafetensorError):  # a damaged file is computed again, like a missing one
             return False
 
-    def __getitem__(self, key: str) -> dict[str, Tensor]:
-        tensors = self._held[key] if self.folder is None else load_file(self.folder / f"{key}.safetensors")
-        return {name: tensor.to(self.workspace.device) for name, tensor in tensors.items()}
+    def __getitem__(self, key: str) -> Tensor:
+        """The tensor of a group that has only `value`."""
+        return self.read(key, "value")[0]
 
-    def put(self, key: str, tensors: dict[str, Tensor], make_room: bool = False) -> None:
-        """`make_room` keeps the tensors out of the working memory even if they would fit."""
+    def read(self, key: str, *names: str) -> list[Tensor]:
+        """Some of a group's tensors, on the device."""
         if self.folder is None:
-            keep = self.workspace.spill if make_room else self.workspace.keep
-            self._held[key] = {name: keep(tensor) for name, tensor in tensors.items()}
+            return [moved(self._held[key][name], self.workspace.device) for name in names]
+        with HOST, safe_open(self.folder / f"{key}.safetensors", "pt") as file:
+            return [moved(file.get_tensor(name), self.workspace.device) for name in names]
+
+    def put(self, key: str, tensors: dict[str, Tensor]) -> None:
+        if self.folder is None:
+            self._held[key] = {name: self.workspace.park(tensor) for name, tensor in tensors.items()}
             return
         with atomic(self.folder / f"{key}.safetensors") as partial:
-            save_file({name: tensor.contiguous() for name, tensor in tensors.items()}, partial)
+            save_file({name: moved(tensor.contiguous(), HOST) for name, tensor in tensors.items()}, partial)
 
     def size(self) -> int:
-        return sum(file.stat().st_size for file in self.folder.glob("*.safetensors")) if self.folder else 0
+        return folder_size(self.folder) if self.folder else 0

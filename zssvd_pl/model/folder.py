@@ -5,25 +5,27 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import Tensor
 from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
+from transformers.pytorch_utils import Conv1D
 
 from zssvd_pl.errors import require
-from zssvd_pl.model import modeling_zssvd
-from zssvd_pl.model.source import locate, reading, shallow_copy
+from zssvd_pl.model.dense import locate, reading, shallow_copy
+from zssvd_pl.portable import modeling_zssvd
+from zssvd_pl.portable.layouts_zssvd import Form, Layout, layout_of
 from zssvd_pl.runtime.files import atomic
 
-Forms = dict[str, dict[str, Any]]  # layer name -> layout, rank and bits
+Forms = dict[str, Form]  # by the layer's name
 
-_HUB_OPTIONS = ("trust_remote_code", "gguf_file", "revision", "token", "cache_dir", "subfolder", "local_files_only")
+_HUB_OPTIONS = ("gguf_file", "revision", "token", "cache_dir", "subfolder", "local_files_only")
 
 
 def compressed_model(source: Any, forms: Forms, tensors: Mapping[str, Tensor]) -> Any:
     """The source model with its targets swapped for the given tensors. It shares the source's other weights."""
     model = shallow_copy(source)
     model.__class__ = modeling_zssvd.compressed_class(source.__class__)
-    model.config.zssvd = {"format_version": modeling_zssvd.FORMAT_VERSION, "layers": forms}
+    version = max((Layout.known[form["layout"]].format_version for form in forms.values()), default=1)
+    model.config.zssvd = {"format_version": version, "layers": forms}
     modeling_zssvd.swap_layers(model, forms)
     model.load_state_dict(tensors, strict=False, assign=True)
     return model.eval()
@@ -32,21 +34,13 @@ def compressed_model(source: Any, forms: Forms, tensors: Mapping[str, Tensor]) -
 def expanded_model(source: Any, forms: Forms, tensors: Mapping[str, Tensor]) -> Any:
     """The stock architecture with the factors multiplied out."""
     model = shallow_copy(source)
-    for name in forms:
+    for name, form in forms.items():
         layer = model.get_submodule(name)
-        weight = product(parts_of(name, tensors)).to(layer.weight.dtype)
-        layer.weight.data = (weight if isinstance(layer, torch.nn.Linear) else weight.T).contiguous()
+        dense = layer.weight.data.T if isinstance(layer, Conv1D) else layer.weight.data
+        layout = layout_of(len(dense), dense.shape[1], form)
+        weight = layout.product({key: tensors[f"{name}.{key}"] for key in layout.shapes()}).to(dense.dtype)
+        layer.weight.data = (weight.T if isinstance(layer, Conv1D) else weight).contiguous()
     return model
-
-
-def parts_of(name: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    return {key.rpartition(".")[2]: tensor for key, tensor in tensors.items() if key.rpartition(".")[0] == name}
-
-
-def product(parts: dict[str, Tensor]) -> Tensor:
-    """The float32 matrix that a layer's tensors stand for."""
-    first, *others = modeling_zssvd.matrices(parts, torch.float32)
-    return others[0] @ first if others else first
 
 
 def save(model: Any, tokenizer: Any, card: str, folder: Path) -> None:
@@ -66,9 +60,9 @@ def save(model: Any, tokenizer: Any, card: str, folder: Path) -> None:
 
 def load_model(name_or_path: str, trust_remote_code: bool = False, compressed_only: bool = False, **kwargs: Any) -> Any:
     """Open a compressed or dense model. A compressed one is built by this package's code, never the folder's."""
-    path, gguf = locate(name_or_path)
-    options: dict[str, Any] = {**gguf, **kwargs, "trust_remote_code": trust_remote_code}
-    hub = {key: value for key, value in options.items() if key in _HUB_OPTIONS}
+    path, hub = locate(name_or_path, {key: kwargs.pop(key, None) for key in _HUB_OPTIONS})
+    hub["trust_remote_code"] = trust_remote_code
+    options = hub | kwargs
     with reading(f"the model {name_or_path}"):
         config = AutoConfig.from_pretrained(path, **hub)
         if hasattr(config, "zssvd"):
@@ -77,7 +71,7 @@ def load_model(name_or_path: str, trust_remote_code: bool = False, compressed_on
         return AutoModelForCausalLM.from_pretrained(path, **options)
 
 
-def load_tokenizer(name_or_path: str, trust_remote_code: bool = False) -> Any:
-    path, options = locate(name_or_path)
+def load_tokenizer(name_or_path: str, trust_remote_code: bool = False, revision: str | None = None) -> Any:
+    path, options = locate(name_or_path, {"revision": revision})
     with reading(f"the tokenizer of {name_or_path}"):
         return AutoTokenizer.from_pretrained(path, trust_remote_code=trust_remote_code, **options)

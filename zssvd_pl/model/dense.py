@@ -2,7 +2,7 @@
 
 import copy
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
@@ -16,20 +16,23 @@ from torch import Tensor, nn
 from transformers import MODEL_FOR_CAUSAL_LM_MAPPING, AutoConfig, AutoModelForCausalLM, AutoTokenizer
 
 from zssvd_pl.errors import ZSSVDError, first_line, require
+from zssvd_pl.runtime.devices import HOST
 from zssvd_pl.runtime.hub import require_hub
 
 
-def locate(name_or_path: str) -> tuple[str, dict[str, str]]:
-    """The arguments of `from_pretrained` for a hub id, a folder or a .gguf file."""
+def locate(name_or_path: str, hub: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
+    """The arguments of `from_pretrained` for a hub id, a folder or a .gguf file, given its `hub` options."""
+    hub = {key: value for key, value in hub.items() if value is not None}
     path = Path(name_or_path).expanduser()
     if path.is_file():
         require(path.suffix.lower() == ".gguf", f"{path} is not a .gguf file; give the model's folder.")
-        return str(path.parent), {"gguf_file": path.name}
+        return str(path.parent), hub | {"gguf_file": path.name}
     if path.is_dir():
-        require((path / "config.json").is_file(), f"{path} has no config.json; give a Hugging Face model folder.")
-        return str(path), {}
-    require_hub(name_or_path, "model", "give a local folder or .gguf file")
-    return name_or_path, {}
+        inner = path / hub.get("subfolder", "")
+        require((inner / "config.json").is_file(), f"{inner} has no config.json; give a Hugging Face model folder.")
+        return str(path), hub
+    require_hub(name_or_path, "model", "give a local folder or .gguf file", hub)
+    return name_or_path, hub
 
 
 @contextmanager
@@ -51,6 +54,20 @@ def shallow_copy(model: Any) -> Any:
     return copy.deepcopy(model, memo | {id(buffer): buffer.detach().cpu() for buffer in model.buffers()})
 
 
+def _with_stock_code(model: Any) -> Any:
+    """Undo what was laid over a loaded model's `forward` methods.
+
+    The hooks of a device map would move our inputs. Hub kernels are made for one device, and may read a layer's weight
+    instead of calling the layer.
+    """
+    remove_hook_from_module(model, recurse=True)
+    if getattr(model, "use_kernels", False):
+        model.reset_kernels()
+    for module in model.modules():
+        vars(module).pop("forward", None)
+    return model
+
+
 def stored_tensors(model: nn.Module) -> dict[str, Tensor]:
     """The tensors that saving the model writes; tied ones appear once."""
     first: dict[int, tuple[str, Tensor]] = {}
@@ -66,11 +83,11 @@ def stored_size(model: nn.Module) -> int:
 class SourceModel:
     """A model and its tokenizer, each read when it is first needed, so that cheap checks come first."""
 
-    def __init__(self, name_or_path: str | None, trust_remote_code: bool = False) -> None:
+    def __init__(self, name_or_path: str | None, trust_remote_code: bool = False, revision: str | None = None) -> None:
         self.name = name_or_path or ""
         if self.name and Path(self.name).expanduser().exists():
             self.name = os.path.abspath(os.path.expanduser(self.name))
-        self.trust_remote_code = trust_remote_code
+        self.trust_remote_code, self.revision = trust_remote_code, revision
 
     @classmethod
     def holding(cls, model: Any, tokenizer: Any) -> "SourceModel":
@@ -82,19 +99,18 @@ class SourceModel:
         require(model.get_output_embeddings() is not None, f"{name} is not a causal language model: it has no head.")
         require(not any(p.is_meta for p in model.parameters()), f"{name} is partly offloaded; load it on the CPU.")
         source.config, source.tokenizer = model.config, tokenizer
-        source.model = source.skeleton = shallow_copy(model).eval()
-        remove_hook_from_module(source.model, recurse=True)  # those of a device_map would move our inputs
+        source.model = source.skeleton = _with_stock_code(shallow_copy(model)).eval()
         return source
 
     @cached_property
     def _arguments(self) -> dict[str, Any]:
         require(self.name, "No model is given; set --model.name_or_path.")
-        path, options = locate(self.name)
+        path, options = locate(self.name, {"revision": self.revision})
         return {"pretrained_model_name_or_path": path, "trust_remote_code": self.trust_remote_code, **options}
 
     @cached_property
     def config(self) -> Any:
-        with reading(f"the model {self.name}"):
+        with HOST, reading(f"the model {self.name}"):
             config = AutoConfig.from_pretrained(**self._arguments)
         if "gguf_file" in self._arguments:
             config.dtype = torch.bfloat16  # GGUF names none
@@ -116,10 +132,10 @@ class SourceModel:
             model = self._from_config(experts_implementation="eager")  # the fused kernels reject such views
         zeros: dict[int, Tensor] = {}
         for module in model.modules():
-            for tensors in (module._parameters, module._buffers):
+            for tensors in (module._parameters, module._buffers):  # noqa: SLF001
                 for name, tensor in tensors.items():
                     if tensor is not None:
-                        zero = torch.zeros((), dtype=tensor.dtype).expand(tensor.shape)
+                        zero = torch.zeros((), dtype=tensor.dtype, device=HOST).expand(tensor.shape)
                         zero = nn.Parameter(zero, False) if isinstance(tensor, nn.Parameter) else zero
                         tensors[name] = zeros.setdefault(id(tensor), zero)
         return model.eval()
@@ -127,14 +143,18 @@ class SourceModel:
     @cached_property
     def model(self) -> Any:
         gguf = "gguf_file" in self._arguments
-        with reading(f"the model {self.name}"):
+        with HOST, reading(f"the model {self.name}"):
             model, info = AutoModelForCausalLM.from_pretrained(
-                **self._arguments, dtype=self.config.dtype if gguf else "auto", output_loading_info=True
+                **self._arguments,
+                dtype=self.config.dtype if gguf else "auto",
+                output_loading_info=True,
+                use_kernels=False,
             )
         if missing := sorted(info["missing_keys"]):
             raise ZSSVDError(f"{self.name} lacks {len(missing)} weights, such as {missing[0]}; fetch it again.")
         if gguf:  # transformers refuses to save a model that it read from GGUF
-            plain = self._from_config()
+            with HOST:
+                plain = self._from_config()
             plain.load_state_dict(model.state_dict())
             model = plain
         return model.eval()

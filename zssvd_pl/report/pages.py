@@ -1,33 +1,16 @@
-"""Keeps results.json and report.html up to date."""
+"""The pages: a run's report, and the plot of `zssvd spectra`."""
 
 import json
-from pathlib import Path
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from lightning.pytorch import Callback, Trainer
-
-from zssvd_pl.compression.checkpoint import FORMAT_VERSION
 from zssvd_pl.compression.method import CHOICES
-from zssvd_pl.evaluation import charts
-from zssvd_pl.runtime.files import write_text
-from zssvd_pl.runtime.workspace import format_size
+from zssvd_pl.report import charts
+from zssvd_pl.report.card import public_name
+from zssvd_pl.runtime.sizes import format_size
 
 
-class Report(Callback):
-    """Writes at the start of each epoch, when the iteration before it has its checkpoint, and at the end."""
-
-    def on_train_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
-        if trainer.is_global_zero:
-            results, folder = {"format_version": FORMAT_VERSION, **pl_module.results}, Path(trainer.default_root_dir)
-            write_text(folder / "results.json", json.dumps(results, indent=1) + "\n")
-            write_text(folder / "report.html", render(results))
-
-    def on_fit_end(self, trainer: Trainer, pl_module: Any) -> None:
-        self.on_train_epoch_start(trainer, pl_module)
-        trainer.strategy.barrier()  # no rank returns before the files are there
-
-
-def render(results: dict[str, Any]) -> str:
+def run_report(results: dict[str, Any]) -> str:
     settings, sizes, dense = results["settings"]["model"], results["sizes"], results["dense"]
     exported, iterations = results["exported_iteration"], results["iterations"]
     curves = {name: [(row["iteration"], row["perplexity"][name]) for row in iterations] for name in dense}
@@ -67,4 +50,17 @@ def render(results: dict[str, Any]) -> str:
         )
         + charts.paragraph(", ".join(f"{name} {version}" for name, version in results["versions"].items())),
     }
-    return charts.page(f"Compression of {settings['name_or_path']}", sections)
+    return charts.page(f"Compression of {public_name(results)}", sections)
+
+
+def spectra_page(blocks: Mapping[str, Sequence[dict[str, Any]]], energy: float) -> str:
+    sections = {}
+    for block, rows in blocks.items():
+        bars = {}
+        for row in rows:
+            name = row["name"].rpartition(".")[2] if len(rows) <= 8 else row["name"].removeprefix(f"{block}.")
+            name += "'" * (f"{name} weight" in bars)
+            bars[f"{name} weight"] = (row["weight"], str(row["weight"]))
+            bars[f"{name} gradient"] = (row["gradient"], f"{row['gradient']} ({row['ratio']:.2f})")
+        sections[block] = charts.bars(bars)
+    return charts.page(f"Components that hold {energy:.0%} of the energy", sections)

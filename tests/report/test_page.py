@@ -1,8 +1,8 @@
 from html.parser import HTMLParser
 
 from tests import tiny
-from zssvd_pl.callbacks.export import model_card
-from zssvd_pl.callbacks.report import render
+from zssvd_pl.report.card import model_card
+from zssvd_pl.report.pages import run_report
 
 NASTY = '<img src=x onerror="alert(1)"> | [a](b) `c`\n# d'
 
@@ -28,13 +28,19 @@ def test_the_report_is_self_contained_and_shows_the_results(finished):
     assert {f"{value:.5g}" for value in tiny.perplexities(finished)} | set(results["seconds"]) <= set(page.texts)
 
 
+def test_the_report_names_the_model_without_its_path(finished, dense_folder):
+    markup = (finished / "report.html").read_text()
+    assert "Compression of my model-1.5" in Page(markup).texts
+    assert str(dense_folder.parent) not in markup
+
+
 def test_names_stay_text(finished):
     results = tiny.results_of(finished)
     results["settings"]["model"]["name_or_path"] = results["layers"][0]["projection"] = NASTY
     results["notices"], results["dense"] = [NASTY], {NASTY: 3.0}
     for row in results["iterations"]:
         row["perplexity"] = {NASTY: 4.0}
-    page = Page(render(results))
+    page = Page(run_report(results))
     assert "img" not in page.tags
     assert page.texts.count(NASTY) == 4
     assert not any(piece in model_card(results, 0, dense=False) for piece in ("<img", "[a]", "`c`", "\n# d", "> |"))

@@ -12,9 +12,10 @@ from lightning.pytorch.plugins import CheckpointIO
 from zssvd_pl.compression.method import CHOICES
 from zssvd_pl.compression.weights import Snapshot
 from zssvd_pl.errors import ZSSVDError, first_line, require
+from zssvd_pl.runtime.devices import HOST
 from zssvd_pl.runtime.files import atomic
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 KEY = "zssvd"
 
 _DATA_SETTINGS = (
@@ -25,6 +26,7 @@ _DATA_SETTINGS = (
     "seed",
     "bos_per_window",
     "generated_share",
+    "split_special_tokens",
 )
 _METHOD_SETTINGS = ("retention", "target_bytes", "include", "exclude", *CHOICES)
 _FINGERPRINTS = {
@@ -45,7 +47,8 @@ def read_checkpoint(path: str | Path, verify: bool = True) -> dict[str, Any]:
         with zipfile.ZipFile(path) as archive:
             if verify and (broken := archive.testzip()):
                 raise zipfile.BadZipFile(f"the checksum of {broken} is wrong")
-        checkpoint = torch.load(path, map_location="cpu", weights_only=True, mmap=True)
+        with HOST:
+            checkpoint = torch.load(path, map_location=HOST, weights_only=True, mmap=True)
     except pickle.UnpicklingError as error:
         raise ZSSVDError(f"{path} is damaged or holds more than tensors and plain data; use another one.") from error
     except Exception as error:  # damaged bytes can raise nearly anything
@@ -56,6 +59,11 @@ def read_checkpoint(path: str | Path, verify: bool = True) -> dict[str, Any]:
     # A file must not be able to grant itself trust.
     checkpoint[KEY]["results"]["settings"]["model"].pop("trust_remote_code", None)
     return dict(checkpoint)
+
+
+def write_checkpoint(checkpoint: dict[str, Any], path: Path) -> None:
+    with atomic(path) as partial, partial.open("wb") as file:
+        torch.save(checkpoint, file)
 
 
 def snapshot_of(checkpoint: dict[str, Any]) -> Snapshot:
@@ -87,8 +95,11 @@ class SafeCheckpointIO(CheckpointIO):
     """Writes atomically and without a copy in memory; reads with `read_checkpoint`."""
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        with atomic(Path(path)) as partial, partial.open("wb") as file:
-            torch.save(checkpoint, file)
+        """Given a list as `storage_options`, it only adds the checkpoint to it, and the caller writes it."""
+        if isinstance(storage_options, list):
+            storage_options.append(checkpoint)
+        else:
+            write_checkpoint(checkpoint, Path(path))
 
     def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: bool | None = None) -> dict[str, Any]:
         return read_checkpoint(path)

@@ -1,0 +1,146 @@
+"""Every recipe and every command, on the device against the CPU."""
+
+import copy
+import gc
+import json
+
+import pytest
+import torch
+from lightning.pytorch import Trainer
+
+import zssvd_pl
+from tests import tiny
+from zssvd_pl import recipes
+
+FEW = ["--data.calibration_windows=8", "--trainer.max_epochs=1", "--model.save_statistics=false"]
+OPTIONS = {"seq_len": 32, "calibration_windows": 8, "batch_size": 8, "iterations": 1, "save_statistics": False}
+MAIN = [["zssvd"], ["best"], ["best", "hq"], ["hq"], ["remap"], ["ablations/recompute"]]
+OTHERS = [[name] for name in recipes.names() if "/" in name and [name] not in MAIN]
+IDS = tiny.windows_of(tiny.OTHER_TEXT)[:2]
+
+
+def assert_alike(run, other, device):
+    assert device.tolerance > 1e-3 or tiny.ranks_of(run) == tiny.ranks_of(other)
+    assert tiny.perplexities(run) == pytest.approx(tiny.perplexities(other), rel=device.tolerance)
+    exported = [tiny.plain_perplexity(zssvd_pl.load(folder / "model")) for folder in (run, other)]
+    assert exported[0] == pytest.approx(exported[1], rel=device.tolerance)
+
+
+@pytest.mark.parametrize("names", [*MAIN, *(pytest.param(n, marks=pytest.mark.slow) for n in OTHERS)], ids="+".join)
+def test_recipes(fit_arguments, device, tmp_path, names):
+    for name, options in (("cpu", []), ("device", device.options)):
+        command, *arguments = fit_arguments(tmp_path / name, *FEW, *options)
+        tiny.zssvd(command, *(f"--config={recipe}" for recipe in names), *arguments)
+    assert_alike(tmp_path / "device", tmp_path / "cpu", device)
+
+
+@pytest.mark.parametrize("recipe", ["zssvd", "best"])
+def test_resuming_in_both_directions(fit, device, recipe):
+    common = [*recipes_first(recipe), *FEW]
+    unbroken = fit(*common, name="unbroken")
+    for name, (first, second) in {"there": ([], device.options), "back": (device.options, [])}.items():
+        fit(*common, *first, "--trainer.max_epochs=0", name=name)
+        assert_alike(fit(*common, *second, "--ckpt_path=last", name=name), unbroken, device)
+
+
+def recipes_first(recipe):
+    return [] if recipe == "zssvd" else [f"--config={recipe}"]
+
+
+@pytest.mark.parametrize("recipe", ["zssvd", "best", "ablations/recompute"])
+@pytest.mark.parametrize(
+    "memory",
+    [["--model.memory_limit=1kB"], ["--model.device_memory=1kB"], ["--model.device_memory=1", "--model.host_memory=1"]],
+    ids=["block by block", "visiting", "from files"],
+)
+def test_little_memory(fit, device, recipe, memory):
+    common = [*recipes_first(recipe), *FEW, "--data.batch_size=5"]
+    assert_alike(fit(*common, *memory, *device.options, name="device"), fit(*common), device)
+
+
+def test_commands(finished, dense_folder, inputs, device, tmp_path, capsys):
+    def printed(*arguments):
+        capsys.readouterr()
+        tiny.zssvd(*arguments)
+        return capsys.readouterr().out
+
+    checkpoint, model = f"--ckpt_path={finished}/checkpoints/last.ckpt", f"--model={finished}/model"
+    here, there = "--device=cpu", f"--device={device.name}"
+    validated = json.loads(printed("validate", checkpoint, *device.options))
+    assert validated["perplexity"]["other"] == pytest.approx(tiny.perplexities(finished)[-1], rel=device.tolerance)
+
+    generate = ["generate", model, "--prompt=The class", "--max_new_tokens=6"]
+    assert printed(*generate, there) == printed(*generate, here)
+
+    evaluate = ["evaluate", model, f"--evaluation=[{inputs}/other.txt]", "--seq_len=32", "--evaluation_windows=5"]
+    scores = [json.loads(printed(*evaluate, where))["perplexity"] for where in (here, there)]
+    assert scores[1] == pytest.approx(scores[0], rel=device.tolerance)
+
+    short = ["--prompt_tokens=8", "--new_tokens=2", "--repeats=1"]
+    speeds = json.loads(printed("benchmark", model, f"--dense={dense_folder}", *short, there))
+    assert speeds["dense"]["peak_bytes"] > speeds["dense"]["weight_bytes"] > speeds["model"]["weight_bytes"]
+
+    spectra = [
+        printed("spectra", checkpoint, f"--output={tmp_path}/{i}.html", where) for i, where in enumerate((here, there))
+    ]
+    assert device.tolerance > 1e-3 or spectra[0] == spectra[1]
+
+    tiny.zssvd("export", checkpoint, f"--output={tmp_path}/plain")
+    with torch.device(device.name):
+        tiny.zssvd("export", checkpoint, f"--output={tmp_path}/default")
+    torch.testing.assert_close(tiny.tensors_of(tmp_path / "default"), tiny.tensors_of(tmp_path / "plain"))
+
+
+@pytest.mark.parametrize("where", ["host", "device", "default device"])
+def test_compress(trained, tokenizer, device, where):
+    expected = zssvd_pl.compress(trained, tokenizer, [tiny.TEXT], 0.6, recipe="best", **OPTIONS)
+    model, results = copy.deepcopy(trained).to(device.name) if where == "device" else trained, []
+    options = OPTIONS | ({} if where == "device" else {"device": device.name})
+
+    def work():
+        with torch.device(device.name if where == "default device" else "cpu"):
+            results.append(zssvd_pl.compress(model, tokenizer, [tiny.TEXT], 0.6, recipe="best", **options))
+
+    assert device.peak_of(work) > 4 * sum(weight.nbytes for weight in trained.parameters())  # it computed there
+    assert {weight.device for weight in results[0].state_dict().values()} == {torch.device(device.name)}
+    assert tiny.plain_perplexity(results[0].cpu()) == pytest.approx(
+        tiny.plain_perplexity(expected), rel=device.tolerance
+    )
+
+
+def test_the_default_device_is_never_used(fit, device):
+    run = fit("--config=best", *FEW)
+
+    def work():
+        with torch.device(device.name):
+            fit("--config=best", *FEW, name="default")
+
+    assert device.peak_of(work) < 100  # Lightning's own counters
+    assert tiny.perplexities(run.with_name("default")) == tiny.perplexities(run)
+
+
+def test_a_device_without_float64(fit, device, simulation):
+    run = fit("--config=best", *FEW)
+    simulation.missing_dtypes.add(torch.float64)
+    assert_alike(fit("--config=best", *FEW, *device.options, name="device"), run, device)
+
+
+@pytest.mark.parametrize("memory", [None, "1kB"], ids=["resident", "visiting"])
+def test_the_factors_follow_the_module(trained, tokenizer, device, tmp_path, memory):
+    options = dict(option.removeprefix("--trainer.").split("=") for option in device.options)
+    module = zssvd_pl.ZSSVDModule.from_model(trained, tokenizer, retention=0.6, device_memory=memory)
+    data = zssvd_pl.TextDataModule([tiny.TEXT], seq_len=32, calibration_windows=8, batch_size=8)
+    trainer = Trainer(max_epochs=1, devices=1, default_root_dir=tmp_path, logger=False, **options)
+    held = torch.accelerator.memory_allocated(device.name)
+    trainer.fit(module, datamodule=data)
+    gc.collect()
+    assert device.tolerance > 1e-3 or torch.accelerator.memory_allocated(device.name) - held < 100
+    expected = module.compressed_model()(IDS).logits
+    torch.testing.assert_close(module(IDS).logits, expected)
+    path = tmp_path / f"checkpoints/iteration-00{module.results['exported_iteration']}.ckpt"
+    for place in (None, device.name):
+        reopened = zssvd_pl.ZSSVDModule.load_from_checkpoint(path, place, model=trained, tokenizer=tokenizer)
+        for candidate in (module, reopened):
+            there = candidate.to(device.name)(IDS.to(device.name)).logits
+            torch.testing.assert_close(there.cpu(), expected, atol=device.tolerance, rtol=device.tolerance)
+            torch.testing.assert_close(candidate.cpu()(IDS).logits, expected)

@@ -1,0 +1,77 @@
+"""DDP and FSDP2 on two real processes, against one process."""
+
+import contextlib
+import json
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+import zssvd_pl
+from tests import tiny
+
+FEW = ["--data.calibration_windows=7", "--trainer.max_epochs=1"]
+CASES = {
+    "uneven": [*FEW, "--model.selection.tokens=160", "--model.correction.tokens=96", "--data.batch_size=2"],
+    "one window": [*FEW, "--data.calibration_windows=1", "--data.evaluation_windows=1", "--model.whitening.ridge=0.1"],
+    "best": ["--config=best", *FEW, "--model.correction.windows_per_step=3", "--trainer.max_epochs=2"],
+    "generated": [*FEW, "--data.generated_share=20", "--data.batch_size=32", "--trainer.max_epochs=0"],
+    "bounded": ["--config=remap", *FEW, "--model.memory_limit=1kB", "--model.save_statistics=false"],
+    "best, bounded": ["--config=best", *FEW, "--model.correction.windows_per_step=3", "--model.memory_limit=1kB"],
+    "64 bits": [*FEW, "--trainer.precision=64-true"],
+    "recompute": ["--config=ablations/recompute", *FEW],
+}
+
+
+def resumed(run, iteration):
+    return ["--ckpt_path", run / f"checkpoints/iteration-00{iteration}.ckpt"]
+
+
+@contextlib.contextmanager
+def started(arguments, **options):
+    """Two Python processes of one group, as an outside launcher starts them."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        group = os.environ | {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(probe.getsockname()[1])}
+    command = [sys.executable, *arguments]
+    ranks = [subprocess.Popen(command, env=group | {"LOCAL_RANK": str(rank)}, **options) for rank in range(2)]
+    try:
+        yield ranks
+    finally:
+        for rank in ranks:
+            rank.kill()
+
+
+def compare_with_one(fit, fit_arguments, finished, tmp_path, options=(), tolerance=1e-3):
+    commands = []
+    for strategy in ("ddp", "fsdp"):
+        many = tmp_path / strategy
+        cases = CASES | {"grown": resumed(finished, 1), "again": [*CASES["best"], *resumed(many / "best", 1)]}
+        two = [f"--config={strategy}", "--trainer.devices=2", *options]
+        commands += [fit_arguments(many / name, *case, *two) for name, case in cases.items()]
+        commands += [["validate", *map(str, resumed(many / "best", 1)), *two, "--trainer.accelerator=cpu", *options]]
+    with started([Path(__file__).with_name("rank_worker.py"), json.dumps(commands)]) as ranks:
+        singles = {name: fit(*case, name=name) for name, case in CASES.items()} | {"grown": finished}
+        assert [rank.wait(900) for rank in ranks] == [0, 0]
+
+    for many in (tmp_path / "ddp", tmp_path / "fsdp"):
+        shrunk = fit(*CASES["uneven"], *resumed(many / "uneven", 0), name=f"shrunk-{many.name}")
+        for one, other in [*((run, many / name) for name, run in singles.items()), (shrunk, many / "uneven")]:
+            assert options or tiny.ranks_of(other) == tiny.ranks_of(one), other
+            assert tiny.results_of(other)["dense"] == pytest.approx(tiny.results_of(one)["dense"], rel=tolerance**2), (
+                other
+            )
+            assert tiny.perplexities(other) == pytest.approx(tiny.perplexities(one), rel=tolerance), other
+            exported = [tiny.plain_perplexity(zssvd_pl.load(run / "model")) for run in (one, other)]
+            assert exported[0] == pytest.approx(exported[1], rel=tolerance), other
+        again, unbroken = (tiny.checkpoint_tensors(many / name) for name in ("again", "best"))
+        torch.testing.assert_close(again, unbroken, rtol=0, atol=0)
+    sizes = tiny.results_of(tmp_path / "fsdp/best")["sizes"]
+    for rank in range(2):
+        dense, parts = json.loads((tmp_path / f"fsdp/best/held-{rank}.json").read_text())
+        assert dense == sizes["dense_target_bytes"] / 2
+        assert parts < 0.7 * sizes["target_bytes"]

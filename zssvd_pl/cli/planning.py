@@ -1,0 +1,40 @@
+"""What `zssvd plan` prints."""
+
+from collections import Counter
+
+from zssvd_pl.compression.plan import Plan
+from zssvd_pl.runtime.sizes import format_size
+
+
+def describe_plan(plan: Plan, name: str) -> str:
+    budget, needs, ranks, structure = plan.budget, plan.needs, plan.work.ranks, plan.structure
+    kinds = Counter((t.name.removeprefix(f"{t.block}."), t.rows, t.columns) for t in structure.targets)
+    whole, processes = budget.dense + budget.other, plan.work.processes
+    bound = "with no limit; less if less is free"
+    if needs.limit is not None:
+        bound = f"with a limit of {format_size(needs.limit)} beyond the weights"
+        bound += f"; DOES NOT FIT, as {format_size(needs.least)} cannot be moved" * (needs.least > needs.limit)
+    off_device = format_size(needs.state_off_device) if needs.state_off_device else "none"
+    rows = {
+        "target matrices": f"{format_size(budget.dense)} -> {format_size(budget.expected)}"
+        f" (retention {budget.expected / budget.dense:.3f})",
+        "whole model": f"{format_size(whole)} -> {format_size(budget.expected + budget.other)}"
+        f" ({(budget.expected + budget.other) / whole:.3f})",
+        "peak memory per device": f"{format_size(needs.peak)} on {ranks.count} x {ranks.device.type}, {bound}",
+        "  weights": format_size(needs.weights)
+        + "; the blocks stay on the host and visit in turn" * (not needs.resident),
+        "  least working memory": format_size(needs.least),
+        "  optimizer state": f"{format_size(needs.state)}, {off_device} of it off the device"
+        if needs.state
+        else "none",
+        "host, mapped from files": format_size(whole),
+        "host, RAM": format_size((needs.parked - needs.spilled) * processes),
+        "disk, for want of RAM": format_size(needs.spilled * processes) if needs.spilled else "none",
+        "disk, run folder": format_size(needs.outputs),
+        "disk, statistics": f"{format_size(needs.statistics)} in {plan.resources.statistics_dir}"
+        if needs.statistics
+        else "none",
+    }
+    lines = [f"{len(structure.targets)} targets in {len(structure.blocks)} blocks of {name}"]
+    lines += [f"  {count:>4} x {kind} [{m}, {n}]" for (kind, m, n), count in kinds.items()]
+    return "\n".join([*lines, *structure.notices, "", *(f"{row:<28}{value}" for row, value in rows.items())])

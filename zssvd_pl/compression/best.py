@@ -1,0 +1,53 @@
+"""Keeping the iteration that did best on the held-back text within reach."""
+
+from pathlib import Path
+
+from zssvd_pl.compression.checkpoint_format import KEY, file_name, read_checkpoint, snapshot_of
+from zssvd_pl.compression.draft import Draft
+from zssvd_pl.compression.weights import Snapshot
+from zssvd_pl.data.datamodule import HELD_BACK
+from zssvd_pl.errors import ZSSVDError
+
+
+class BestIteration:
+    def __init__(self, draft: Draft) -> None:
+        self._draft, self._results = draft, draft.results
+        self._kept: tuple[int, Snapshot] | None = None
+
+    def score(self, iteration: int) -> float:
+        """Lower is better."""
+        return float(self._results.iterations[iteration][self._draft.plan.method.correction.judge][HELD_BACK])
+
+    def protect(self) -> None:
+        """Before the weights change, set them aside if no earlier iteration was better."""
+        if self._is_current():
+            self._kept = None  # frees its room for the new one
+            self._kept = self._results.iteration, self._draft.weights.snapshot()
+
+    def recover(self, folder: Path) -> None:
+        """After a resume, find the best iteration among the checkpoints in `folder`. Collective."""
+        best = min(range(self._results.iteration + 1), key=self.score)
+        if self.score(best) == self.score(self._results.iteration):
+            return
+        path = folder / file_name(best)
+        try:
+            checkpoint = read_checkpoint(path)
+            usable = checkpoint[KEY]["results"]["iterations"] == self._results.iterations[: best + 1]
+        except ZSSVDError:
+            usable = False
+        if self._draft.weights.ranks.all(usable):
+            self._kept = best, snapshot_of(checkpoint)
+        else:
+            self._draft.progress.notice(
+                f"Iteration {best} was the best, but cannot be exported: {path} is missing or damaged."
+            )
+
+    def bring_back(self) -> int:
+        """Return to the best weights that are at hand, and give their iteration. Collective."""
+        if self._kept is None or self._is_current():
+            return self._results.iteration
+        self._draft.weights.restore(self._kept[1])
+        return self._kept[0]
+
+    def _is_current(self) -> bool:
+        return self._kept is None or self.score(self._results.iteration) < self.score(self._kept[0])

@@ -1,0 +1,50 @@
+"""The windows that a run calibrates on: the given ones, and among them any that the dense model writes."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from zssvd_pl.compression.draft import Draft
+from zssvd_pl.compression.generation import Generation, interleave
+from zssvd_pl.runtime.cache import TensorCache
+from zssvd_pl.runtime.devices import HOST
+
+
+@dataclass
+class Corpus:
+    """Text is generated when the windows are first asked for, which all ranks must do together."""
+
+    draft: Draft
+    given: Tensor
+    generation: Generation
+    cache: TensorCache
+
+    @property
+    def windows(self) -> Tensor:
+        return self._mixed[0]
+
+    @property
+    def is_given(self) -> Tensor:
+        """For each window, whether it is from the user's text."""
+        return self._mixed[1]
+
+    def count_for(self, tokens: int) -> int:
+        """How many windows hold so many tokens."""
+        return min(len(self.given) + self.generation.windows, math.ceil(tokens / self.given.shape[1]))
+
+    @cached_property
+    def _mixed(self) -> tuple[Tensor, Tensor]:
+        if not self.generation.windows:
+            return self.given, torch.ones(len(self.given), dtype=torch.bool, device=HOST)
+        weights, progress = self.draft.weights, self.draft.progress
+        first = weights.ranks.rank == 0  # all ranks take its saved text, as theirs may differ
+        text = weights.ranks.gather(self.cache["generated"].cpu() if first and "generated" in self.cache else None)[0]
+        if text is None:
+            with progress.phase("generation"), weights.dense():
+                text = self.generation.write(weights.model, weights.ranks, progress)
+            if first:
+                self.cache.put("generated", {"value": text})
+        return interleave(self.given, text)

@@ -1,0 +1,45 @@
+"""What Lightning steps: a correction, applied to a run."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from zssvd_pl.compression.calibration import Calibration
+from zssvd_pl.runtime.batches import Batch
+
+
+class Corrector(torch.optim.Optimizer):
+    """An epoch is `begin`, and then its `batches`, each of which is added, with a `step` where one says so.
+
+    A step takes the gradient over the batches that were added, a group of blocks at a time, and changes each group as
+    soon as the backward pass has left it. An epoch starts from the stored weights and ends in them, so a checkpoint
+    needs no optimizer state. `anchor` is a placeholder: the weights belong to their owning ranks, not to autograd.
+    """
+
+    def __init__(self, anchor: Tensor, calibration: Calibration) -> None:
+        super().__init__([anchor], {})
+        self.calibration, self.draft, self.weights = calibration, calibration.draft, calibration.draft.weights
+        self._added: list[Batch] = []
+
+    def batches(self) -> list[Batch]:
+        """Those of the coming epoch."""
+        raise NotImplementedError
+
+    def begin(self) -> None:
+        raise NotImplementedError
+
+    def correct(self, batches: list[Batch]) -> None:
+        raise NotImplementedError
+
+    def add(self, batch: Batch) -> None:
+        self._added.append(batch)
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        if closure is not None:
+            closure()
+        batches, self._added = self._added, []
+        # Lightning steps in its precision context; the model enters that for its own passes only.
+        with torch.no_grad(), torch.autocast(self.weights.ranks.device.type, enabled=False):
+            self.correct(batches)

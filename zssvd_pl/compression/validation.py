@@ -1,0 +1,90 @@
+"""Scoring a draft on its evaluation sets, against the dense model.
+
+The dense model runs once, and its last hidden states wait off the device, so no second model is ever there.
+"""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from zssvd_pl.compression.draft import Draft
+from zssvd_pl.evaluation.scores import Scores
+from zssvd_pl.model.sweep import Measurement
+from zssvd_pl.runtime.batches import Batch, share
+from zssvd_pl.runtime.devices import moved
+
+Scored = dict[str, dict[str, float]]  # by the metric, and then by the set
+
+_BATCHES_PER_STEP = 16  # they share one visit of each block
+
+
+class Validation:
+    """A round is `begin`, then `step` for each set's `steps`, then `end`. All of them are collective.
+
+    Attributes:
+        latest: The scores of the last round, until somebody takes them.
+    """
+
+    def __init__(self, draft: Draft, sets: Mapping[str, Tensor]) -> None:
+        self.sets, self.latest = sets, Scored()
+        self._draft, self._model, self._ranks = draft, draft.weights.model, draft.weights.ranks
+        self._dense_states: dict[tuple[str, tuple[int, ...]], Tensor] = {}
+        self._dense: dict[str, float] = {}
+        self._scores: dict[str, Scores] = {}
+
+    def steps(self, name: str) -> list[list[Batch]]:
+        batches = share(self.sets[name], self._ranks, self._draft.plan.work.batch_size)
+        return [batches[start : start + _BATCHES_PER_STEP] for start in range(0, len(batches), _BATCHES_PER_STEP)]
+
+    def dense_perplexity(self) -> dict[str, float]:
+        if not self._dense:
+            scores = {name: Scores(self._model, self._ranks, compared=False) for name in self.sets}
+
+            def keep(name: str, batch: Batch, ids: Tensor, hidden: Tensor) -> None:
+                scores[name].update(ids, hidden)
+                self._dense_states[name, batch.indices] = self._draft.weights.workspace.park(hidden)
+
+            with self._draft.weights.dense():
+                for name, batches in self._all_steps("Evaluating the dense model"):
+                    self._pass(name, batches, keep)
+                self._dense = {name: own.values()["perplexity"] for name, own in scores.items()}
+        return dict(self._dense)
+
+    def begin(self) -> None:
+        self.dense_perplexity()
+        self._scores = {name: Scores(self._model, self._ranks, compared=True) for name in self.sets}
+
+    def step(self, name: str, batches: Sequence[Batch]) -> None:
+        def compare(name: str, batch: Batch, ids: Tensor, hidden: Tensor) -> None:
+            self._scores[name].update(ids, hidden, moved(self._dense_states[name, batch.indices], ids.device))
+
+        self._pass(name, batches, compare)
+
+    def end(self) -> Scored:
+        values = {name: scores.values() for name, scores in self._scores.items()}
+        self.latest = {
+            metric: {name: values[name][metric] for name in values} for metric in next(iter(values.values()))
+        }
+        return self.latest
+
+    def take(self, label: str) -> Scored:
+        """The scores of the round that has just ended, or without one those of a new round."""
+        if not self.latest:
+            self.begin()
+            for name, batches in self._all_steps(label):
+                self.step(name, batches)
+            self.end()
+        scored, self.latest = self.latest, {}
+        return scored
+
+    def _all_steps(self, label: str) -> Iterable[tuple[str, list[Batch]]]:
+        return self._draft.progress.track([(name, step) for name in self.sets for step in self.steps(name)], label)
+
+    @torch.inference_mode(False)  # FSDP cannot gather weights in inference mode
+    def _pass(self, name: str, batches: Sequence[Batch], use: Callable[[str, Batch, Tensor, Tensor], None]) -> None:
+        def at_head(batch: Batch, ids: Tensor, hidden: Tensor) -> None:
+            if batch.indices:
+                use(name, batch, ids, hidden)
+
+        list(self._draft.sweeper.run(Measurement(at_head=at_head), batches, "evaluation"))

@@ -1,0 +1,53 @@
+"""How a run is set up, beside its method: the work to do, and the machine's resources for it."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Self
+
+import torch
+
+from zssvd_pl.runtime.devices import HOST, free_memory
+from zssvd_pl.runtime.ranks import Ranks
+
+
+@dataclass(frozen=True)
+class Workload:
+    """What a trainer and its data ask for.
+
+    Attributes:
+        dtype: That of the passes.
+        processes: How many ranks share this node.
+    """
+
+    seq_len: int
+    windows: int
+    generated_windows: int
+    batch_size: int
+    iterations: int
+    dtype: torch.dtype
+    precision: str
+    ranks: Ranks
+    processes: int
+
+
+@dataclass(frozen=True)
+class Resources:
+    """The settings that change where things are kept, and never the result. None is no bound."""
+
+    memory_limit: int | None
+    device_memory: int | None
+    host_memory: int | None
+    activation_checkpointing: bool
+    statistics_dir: Path | None
+    statistics_limit: int
+
+    def on_this_machine(self, work: Workload) -> Self:
+        """With what is free now in place of the memory that was not given."""
+        host = self.host_memory or free_memory(HOST, 1)
+        device = host // work.processes if work.ranks.device.type == "cpu" else free_memory(work.ranks.device, 1)
+        return replace(self, device_memory=self.device_memory or device, host_memory=host)
+
+    def describe(self) -> dict[str, Any]:
+        """As the module's arguments."""
+        folder = self.statistics_dir
+        return vars(self) | {"statistics_dir": folder and str(folder), "save_statistics": folder is not None}

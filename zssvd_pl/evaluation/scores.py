@@ -1,0 +1,59 @@
+"""Perplexity, KL divergence from the dense model and agreement with it, over windows and exact over ranks."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torchmetrics import MeanMetric
+from torchmetrics.text import Perplexity
+
+from zssvd_pl.model.working import WorkingModel
+from zssvd_pl.runtime.devices import HOST
+from zssvd_pl.runtime.ranks import Ranks
+
+
+class _SummedPerplexity(Perplexity):
+    """torchmetrics' perplexity, fed with summed losses instead of logits, which are never held whole."""
+
+    def update(self, loss: Tensor, tokens: int) -> None:  # type: ignore[override]
+        self.total_log_probs = self.total_log_probs + loss
+        self.count = self.count + tokens
+
+
+class Scores:
+    """The metrics of one set of windows. They are summed on the host, as not every device has float64.
+
+    Args:
+        compared: Batches come with the dense model's hidden states, so there is more than perplexity.
+    """
+
+    def __init__(self, model: WorkingModel, ranks: Ranks, compared: bool) -> None:
+        self._model, self._ranks = model, ranks
+        self._broken: list[list[int]] | None = None
+        gather: Callable[..., Any] = lambda state, group: ranks.gather(state)  # noqa: E731
+        options: dict[str, Any] = {"sync_on_compute": ranks.count > 1, "dist_sync_fn": gather}
+        with HOST:
+            self._perplexity = _SummedPerplexity(**options).set_dtype(torch.float64)
+            means = ("kl", "top1") if compared else ()
+            self._means = {name: MeanMetric("disable", **options).set_dtype(torch.float64) for name in means}
+        self._add(torch.zeros(1 + len(means), dtype=torch.float64, device=HOST), 0)  # a rank may get no window
+
+    def update(self, ids: Tensor, hidden: Tensor, dense_hidden: Tensor | None = None) -> None:
+        sums = self._model.compare(hidden, ids, dense_hidden)
+        if self._broken is None and not math.isfinite(sums[0]):
+            self._broken = ids.tolist()
+        self._add(sums, ids[:, 1:].numel())
+
+    def values(self) -> dict[str, float]:
+        """By the metric's name. A loss that is not finite is an error that names the layer. Collective."""
+        for ids in filter(None, self._ranks.gather(self._broken)):
+            raise self._model.explain_non_finite(torch.tensor(ids, device=self._ranks.device))
+        means = {name: max(0.0, float(mean.compute())) for name, mean in self._means.items()}
+        return {"perplexity": min(float(self._perplexity.compute()), 1e300), **means}
+
+    def _add(self, sums: Tensor, tokens: int) -> None:
+        self._perplexity.update(sums[0], tokens)
+        for mean, total in zip(self._means.values(), sums[1:], strict=True):
+            mean.update(total / max(1, tokens), tokens)

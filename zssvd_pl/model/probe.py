@@ -1,0 +1,111 @@
+"""What two tokens show about a model when its linear layers are replaced by cheap stand-ins."""
+
+import math
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from zssvd_pl.errors import ZSSVDError, require
+from zssvd_pl.model.decode import caches_in
+from zssvd_pl.model.dense import shallow_copy
+from zssvd_pl.model.stretch import stretch_of
+from zssvd_pl.runtime.devices import HOST
+
+_RAMP = [1e-4, 1e12, -40.0, -3.0, 1.0, 20.0]
+
+
+@dataclass(frozen=True)
+class LogitMap:
+    """What a model does to its head's output z: cap * tanh(scale * z / cap), or scale * z without a cap."""
+
+    scale: float = 1.0
+    cap: float | None = None
+
+    def __call__(self, z: Tensor) -> Tensor:
+        z = z if self.scale == 1 else z * self.scale
+        return z if self.cap is None else torch.tanh(z / self.cap) * self.cap
+
+
+class Probe:
+    """One pass through a copy of the model.
+
+    Args:
+        widths: The layers to replace, with the width of each one's output.
+        blocks: The modules that may be decoder blocks.
+
+    Attributes:
+        inputs: For each replaced layer, its input in every call.
+        calls: The blocks in the order in which they were called.
+    """
+
+    def __init__(self, model: Any, widths: dict[str, int], blocks: Collection[str]) -> None:
+        self._model = model = shallow_copy(model)
+        self._head = model.get_output_embeddings()
+        require(isinstance(self._head, nn.Linear), f"{type(model).__name__} has no linear language-model head.")
+        self._seen: dict[str, list[Tensor]] = {}
+        self._hidden: list[Tensor] = []
+        called: list[str] = []
+        for number, (name, rows) in enumerate(widths.items()):
+            model.get_submodule(name).forward = partial(self._answer, name, number, rows)
+        for name in blocks:
+            model.get_submodule(name).register_forward_pre_hook(partial(lambda name, *_: called.append(name), name))
+        ramp = torch.tensor(_RAMP, dtype=torch.float64, device=HOST)
+        self._sent = ramp.repeat(math.ceil(self._head.out_features / len(ramp)))[: self._head.out_features]
+        self._head.forward = self._send_ramp
+        self._logits = self._forward().logits[0, 0].double()
+        self.inputs, self.calls, self._seen = self._seen, list(called), {}
+
+    def logit_map(self) -> LogitMap:
+        """From what became of a ramp that the head was made to return."""
+        logits, scale = self._logits, float(f"{self._logits[0] / self._sent[0]:.7g}")
+        found = LogitMap(scale, float(logits[1]) if logits[1] < 1e6 else None)
+        if logits.shape != self._sent.shape or not torch.allclose(found(self._sent), logits, rtol=1e-4):
+            name = type(self._model).__name__
+            raise ZSSVDError(f"{name} is not supported: it does more to its logits than scale and cap them.")
+        return found
+
+    def separable(self, blocks: Sequence[str]) -> bool:
+        """Whether the blocks give the same one at a time; not so if they pass on more than what they return."""
+        state = None
+        try:
+            for block in blocks:
+                with stretch_of(self._model, blocks, [block]) as run:
+                    state = run(self._forward, state)
+        except Exception:  # a block that misses what an earlier one left for it can raise anything
+            return False
+        alone, whole = self._hidden[-1], self._hidden[0]
+        return list(blocks) == self.calls and torch.allclose(alone, whole, rtol=1e-5, atol=0, equal_nan=True)
+
+    def cached_numbers(self) -> tuple[int, int]:
+        """The size of the decode cache: for each sequence, and further for each of its tokens."""
+        two, three = (_numbers_in(caches_in(self._forward(tokens, use_cache=True)), set()) for tokens in (2, 3))
+        return max(0, 3 * two - 2 * three), three - two
+
+    def _forward(self, tokens: int = 2, use_cache: bool = False) -> Any:
+        with torch.no_grad(), HOST:
+            return self._model(input_ids=torch.ones(1, tokens, dtype=torch.long, device=HOST), use_cache=use_cache)
+
+    def _answer(self, name: str, number: int, rows: int, x: Tensor) -> Tensor:
+        """An output that differs from layer to layer and depends on the input."""
+        self._seen.setdefault(name, []).append(x)
+        phases = torch.arange(number, number + rows, dtype=torch.float32, device=HOST)
+        return (x.float().nan_to_num().tanh().sum(-1, keepdim=True) + phases).sin().to(x.dtype)
+
+    def _send_ramp(self, x: Tensor) -> Tensor:
+        self._hidden.append(x)
+        return self._sent.expand(*x.shape[:-1], -1).clone()
+
+
+def _numbers_in(value: Any, seen: set[int]) -> int:
+    """Of all tensors that an object holds, however deep."""
+    if id(value) in seen or callable(value):
+        return 0
+    seen.add(id(value))
+    if isinstance(value, Tensor):
+        return value.numel()
+    inner = value if isinstance(value, list | tuple | dict) else getattr(value, "__dict__", ())
+    return sum(_numbers_in(item, seen) for item in (inner.values() if isinstance(inner, dict) else inner))

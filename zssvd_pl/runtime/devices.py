@@ -1,0 +1,64 @@
+"""Moving tensors between the host and a device, and asking what a device has."""
+
+import psutil
+import torch
+from torch import Tensor
+
+from zssvd_pl.errors import ZSSVDError, first_line
+
+HOST = torch.device("cpu")  # as a context, it overrides the default device for other libraries' code
+
+_PINNED_BYTES = 2**26  # of one piece; torch keeps pinned memory for reuse and never returns it
+
+
+def named_device(name: str | torch.device | None, option: str = "--device") -> torch.device:
+    """With its index. None is a GPU if there is one."""
+    try:
+        return torch.empty(0, device=name or ("cuda" if torch.cuda.is_available() else "cpu")).device
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise ZSSVDError(f"{option} {name} is not available: {first_line(error)}") from error
+
+
+def has_pinned_memory(device: torch.device) -> bool:
+    return device.type in ("cuda", "xpu")
+
+
+def copy_into(target: Tensor, source: Tensor) -> Tensor:
+    """Copy in pieces through pinned memory, where the device has it: a piece is staged while the last one travels."""
+    device = source.device if target.is_cpu else target.device
+    direct = target.is_cpu == source.is_cpu or not (source.is_contiguous() and target.is_contiguous())
+    if direct or not has_pinned_memory(device):
+        return target.copy_(source)
+    count = _PINNED_BYTES // source.dtype.itemsize
+    for into, piece in zip(target.view(-1).split(count), source.view(-1).split(count), strict=True):
+        into.copy_(_pinned_like(piece).copy_(piece), non_blocking=not target.is_cpu)
+    return target
+
+
+def _pinned_like(tensor: Tensor) -> Tensor:
+    return torch.empty(tensor.shape, dtype=tensor.dtype, device=HOST, pin_memory=True)
+
+
+def moved(tensor: Tensor, device: torch.device) -> Tensor:
+    """The tensor itself if it is there already, and else a copy."""
+    if tensor.device == device:
+        return tensor
+    return copy_into(torch.empty_like(tensor, device=device), tensor.detach())
+
+
+def free_memory(device: torch.device, processes: int) -> int:
+    """The bytes that this process can still use on a device; `processes` share the host's memory."""
+    if device.type == "cpu":
+        return int(psutil.virtual_memory().available) // processes
+    if device.type == "mps":
+        return torch.mps.recommended_max_memory() - torch.mps.driver_allocated_memory()
+    return int(torch.accelerator.get_memory_info(device)[0])
+
+
+def compute_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
+    """The model's own dtype, except on CPUs that would emulate it several times slower than float32."""
+    if device.type != "cpu" or dtype.itemsize > 2:
+        return dtype
+    features = torch.cpu.get_capabilities()
+    native = dtype == torch.bfloat16 and any(features.get(name) for name in ("avx512_bf16", "amx_bf16"))
+    return dtype if native else torch.float32
