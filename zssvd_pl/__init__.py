@@ -16,10 +16,11 @@ EXPORTS = {
         "FisherScaling",
         "NoWhitening",
     ],
-    "algorithm.selection": ["ZeroSum", "SecondOrder", "Greedy", "Uniform"],
+    "algorithm.selection": ["ZeroSum", "SecondOrder", "RankAndBits", "Greedy", "Uniform"],
     "algorithm.correction": ["ProjectOntoGradient", "ProjectOntoResidual", "GradientDescent", "Blend"],
     "algorithm.distillation": ["Distillation"],
     "algorithm.storage": ["Factored", "Pivoted", "Remapped"],
+    "algorithm.packed": ["Packed"],
 }
 _HOMES = {name: home for home, names in EXPORTS.items() for name in names}
 __all__ = list(_HOMES)

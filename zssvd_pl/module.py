@@ -24,7 +24,7 @@ from zssvd_pl.compression.checkpoint_format import FORMAT_VERSION, KEY, differen
 from zssvd_pl.compression.corrector import Corrector
 from zssvd_pl.compression.distiller import Distiller
 from zssvd_pl.compression.draft import Draft
-from zssvd_pl.compression.method import DEFAULT_RETENTION, DEFAULTS, Method, restore_choices
+from zssvd_pl.compression.method import DEFAULT_BITS, DEFAULT_RETENTION, DEFAULTS, Method, restore_choices
 from zssvd_pl.compression.plan import Plan
 from zssvd_pl.compression.run import Run
 from zssvd_pl.compression.validation import Validation
@@ -94,7 +94,7 @@ class ZSSVDModule(LightningModule):
 
     Args:
         name_or_path: A hub id, a local folder or a .gguf file.
-        retention: The share of the target matrices' storage that is kept. Without it and target_bytes, 0.8.
+        retention: The share of the target matrices' storage that is kept. Without any size, 0.8.
         target_bytes: In place of retention, the size of all tensors of the whole model, such as 4GB.
         whitening: The metric of the decomposition. null is ActivationWhitening.
         selection: The rule that gives each matrix its rank. null is ZeroSum.
@@ -111,6 +111,7 @@ class ZSSVDModule(LightningModule):
         revision: The branch, tag or commit of a model on the hub.
         device_memory: All the memory of each device, such as 24GB. A larger model visits it. null is what is free.
         host_memory: The RAM of each node, for what the devices cannot hold. null is what is free.
+        bits_per_weight: In place of retention, the targets' mean bits, all included. Packed storage's default is 4.25.
         statistics_limit: The most that statistics_dir holds; those of the oldest finished runs are deleted first.
     """
 
@@ -137,13 +138,18 @@ class ZSSVDModule(LightningModule):
         device_memory: int | str | None = None,
         host_memory: int | str | None = None,
         statistics_limit: int | str = "200GB",
+        bits_per_weight: float | None = None,
     ) -> None:
         super().__init__()
         require(export in ("best", "last"), f"--model.export must be best or last; got {export!r}.")
         self.automatic_optimization = False
+        if retention is target_bytes is bits_per_weight is None:
+            rounding = isinstance(storage, Storage) and storage.rounds
+            retention, bits_per_weight = (None, DEFAULT_BITS) if rounding else (DEFAULT_RETENTION, None)
         self.method = Method(
-            DEFAULT_RETENTION if retention is None and target_bytes is None else retention,
+            retention,
             _size(target_bytes, "target_bytes"),
+            bits_per_weight,
             whitening or DEFAULTS["whitening"](),
             selection or DEFAULTS["selection"](),
             correction or DEFAULTS["correction"](),

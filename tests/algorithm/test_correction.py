@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from zssvd_pl import Blend, Distillation, GradientDescent, ProjectOntoGradient, ProjectOntoResidual
-from zssvd_pl.algorithm.distillation import MEMORY, FactorTrainee, factored_direction
+from zssvd_pl.algorithm.trainees import MEMORY, FactorTrainee, factored_direction
 from zssvd_pl.algorithm.whitening import Metric
 from zssvd_pl.portable.layouts_zssvd import layout_of
 

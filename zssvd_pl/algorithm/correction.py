@@ -22,7 +22,7 @@ class Correction(Choice, ABC):
 
     needs_teacher: ClassVar[bool] = False
     undoes_setbacks: ClassVar[bool] = False
-    judge: ClassVar[Literal["perplexity", "kl"]] = "perplexity"
+    judge: Literal["perplexity", "kl"] = "perplexity"
 
 
 class OneStep(Correction):

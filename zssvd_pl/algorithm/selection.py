@@ -10,19 +10,26 @@ from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from zssvd_pl.algorithm.choice import Choice
 from zssvd_pl.algorithm.storage import Costs
 from zssvd_pl.errors import require
+from zssvd_pl.portable.layouts_zssvd import Form
 
 _SLACK = 0.002  # share of the dense size that may go unspent before components are given back
 
 
 class Spectrum(NamedTuple):
-    """One matrix's singular values, largest first, and the predicted loss change of dropping each."""
+    """One matrix's singular values, largest first, and the predicted loss change of dropping each.
+
+    Attributes:
+        prices: What rounding adds to the loss in each of the matrix's forms.
+    """
 
     singular_values: list[float]
     loss_changes: list[float]
+    prices: Sequence[float] = ()
 
 
 class Selected(NamedTuple):
@@ -202,6 +209,54 @@ class SecondOrder(Selection):
         return _leading(_fill(_bisect(levels_at, -150, 150, costs, budget), costs, budget, gain), spectra, costs)
 
 
+@dataclass
+class RankAndBits(Selection):
+    """Give each matrix the form, whole or factored at any rank and width, that makes the total loss least.
+
+    A form's loss is that of SecondOrder plus the storage's price for rounding, in the same units.
+
+    Args:
+        floor: The least rank, as a share of m n / (m + n).
+    """
+
+    floor: float | None = 0.1
+
+    def smallest_size(self, costs: Sequence[Costs], budget: int) -> int:
+        least = self.least_ranks(costs, budget)
+        return sum(cost.sizes[self._allowed(cost, rank).index(True)] for cost, rank in zip(costs, least, strict=True))
+
+    def select(self, spectra: Sequence[Spectrum], costs: Sequence[Costs], budget: int) -> Selected:
+        rows = []
+        for spectrum, cost, least in zip(spectra, costs, self.least_ranks(costs, budget), strict=True):
+            tails = (_exact([*spectrum.singular_values, 0]) ** 2 / 2).flip(0).cumsum(0).flip(0).tolist()
+            prices = spectrum.prices or [0.0] * len(cost.forms)
+            offers = zip(cost.forms, prices, self._allowed(cost, least), strict=True)
+            rows.append(_exact([tails[_rank(form) or -1] + price if ok else math.inf for form, price, ok in offers]))
+        harms = pad_sequence(rows, batch_first=True, padding_value=math.inf)
+        sizes = pad_sequence([_exact(cost.sizes) for cost in costs], batch_first=True)
+        levels = _bisect(lambda price: (harms + math.exp(price) * sizes).argmin(1).tolist(), -150, 150, costs, budget)
+        chosen = torch.tensor(levels, device="cpu")[:, None]
+        while True:  # spend what the last step left over, the best gain for each byte first
+            extra, gains = sizes - sizes.gather(1, chosen), harms.gather(1, chosen) - harms
+            merits = torch.where((extra > 0) & (extra <= budget - sizes.gather(1, chosen).sum()), gains / extra, 0)
+            if merits.max() <= 0:
+                break
+            matrix, level = divmod(int(merits.argmax()), merits.shape[1])
+            chosen[matrix] = level
+        levels = chosen[:, 0].tolist()
+        ranks = [_rank(cost.forms[level]) for cost, level in zip(costs, levels, strict=True)]
+        running_sum = itertools.accumulate(sorted(harms.gather(1, chosen)[:, 0].tolist()), initial=0.0)
+        return Selected(levels, [list(range(rank)) if rank else None for rank in ranks], list(running_sum))
+
+    @staticmethod
+    def _allowed(cost: Costs, least: int) -> list[bool]:
+        return [(_rank(form) or least) >= least for form in cost.forms]
+
+
+def _rank(form: Form | None) -> int | None:
+    return form and form["rank"]  # type: ignore[return-value]
+
+
 def _exact(numbers: Sequence[float]) -> Tensor:
     return torch.tensor(numbers, dtype=torch.float64, device="cpu")
 
@@ -215,7 +270,7 @@ def _bisect(
 ) -> list[int]:
     """The levels at the least pressure that fits; more pressure never makes a matrix larger."""
     if sum(cost.sizes[-1] for cost in costs) <= budget:
-        return [len(cost.ranks) for cost in costs]
+        return [len(cost.sizes) - 1 for cost in costs]
     for _ in range(40):
         middle = (low + high) / 2
         low, high = (middle, high) if _size(levels_at(middle), costs) > budget else (low, middle)

@@ -46,9 +46,11 @@ class Costs:
 
 
 class Storage(Choice, ABC):
-    """Offers one layout at every rank that makes a matrix smaller, at the model's own precision or in 8 bits."""
+    """By default one layout, at every rank that makes a matrix smaller, at the model's own precision or in 8 bits."""
 
     layout: str
+    rounds: ClassVar[bool] = False  # it offers several widths, each with a price
+    tables: bool = False  # it can hold the embeddings and the head
     unpacks_to: ClassVar[float] = 1.0  # numbers in the factors for each full-width number that is stored
     bits: Literal[8] | None = None
     rank_multiple: int | None = 1
@@ -65,10 +67,11 @@ class Storage(Choice, ABC):
         ranks = range(step, min(rows, columns), step)
         return [*({"layout": self.layout, "rank": rank, "bits": self.bits} for rank in ranks), whole]
 
-    def costs(self, rows: int, columns: int, itemsize: int) -> Costs:
+    def costs(self, rows: int, columns: int, itemsize: int, whole: bool = False) -> Costs:
+        forms = [form for form in self.forms(rows, columns) if not (whole and form and form["rank"])]
         *others, largest = [
             (layout_of(rows, columns, form).size(itemsize) if form else rows * columns * itemsize, form)
-            for form in self.forms(rows, columns)
+            for form in forms
         ]
         offers = [*sorted((offer for offer in others if offer[0] < largest[0]), key=lambda offer: offer[0]), largest]
         return Costs([form for _, form in offers], [size for size, _ in offers], rows * columns / (rows + columns))
@@ -76,6 +79,10 @@ class Storage(Choice, ABC):
     def kept_share(self, bytes_per_weight: float, itemsize: int) -> float:
         """About how many numbers the unpacked matrices hold for each dense weight, for plans."""
         return min(1.0, bytes_per_weight / (1 if self.bits else itemsize) * self.unpacks_to)
+
+    def prices(self, costs: Costs, weight: Tensor, metric: Metric, vectors: Tensor) -> list[float]:
+        """What storing each form adds to the loss, beyond its truncation. Empty where that is next to nothing."""
+        return []
 
     def encode(self, layout: Layout, matrices: Sequence[Tensor], metric: Metric, dtype: torch.dtype) -> Parts:
         """The tensors to store for [W] or [right, left]."""

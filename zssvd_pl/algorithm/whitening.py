@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar, NamedTuple
 
 import torch
@@ -10,6 +11,19 @@ from torch import Tensor
 
 from zssvd_pl.algorithm.choice import Choice, Statistic
 from zssvd_pl.errors import ZSSVDError, require
+
+
+class Feedback(NamedTuple):
+    """A metric H as U diag(weights) U' for a unit upper triangle U, with its channels by falling diagonal.
+
+    Attributes:
+        order: The channels in that order. None, with `triangle`, if H is diagonal.
+        weights: What an error costs in each channel, in their own order, once the later ones have made up for it.
+    """
+
+    order: Tensor | None
+    triangle: Tensor | None
+    weights: Tensor | None
 
 
 @dataclass(frozen=True)
@@ -29,6 +43,26 @@ class Root:
         if self.factor is None or self.factor.ndim == 1:
             return x if self.factor is None else x / self.factor
         return torch.linalg.solve_triangular(self.factor, x, upper=False, left=False)
+
+    @cached_property
+    def feedback(self) -> Feedback:
+        if self.factor is None or self.factor.ndim == 1:
+            return Feedback(None, None, None if self.factor is None else self.factor.square())
+        rising = self.factor.norm(dim=1).argsort(stable=True)
+        lower = cholesky_root(_gram(self.factor)[rising[:, None], rising], 0).factor
+        assert lower is not None
+        pivots = lower.diagonal().clone()
+        return Feedback(rising.flip(0), lower.div_(pivots).flip(0, 1), pivots.square()[rising.argsort()])
+
+
+def _gram(lower: Tensor) -> Tensor:
+    """L L' for a lower triangle, by halves, which skips most of its zeros."""
+    half = len(lower) // 2
+    if half < 128:
+        return lower @ lower.T
+    top, side, bottom = lower[:half, :half], lower[half:, :half], lower[half:, half:]
+    across = side @ top.T
+    return torch.cat([torch.cat([_gram(top), across.T], 1), torch.cat([across, _gram(bottom).addmm_(side, side.T)], 1)])
 
 
 class Metric(NamedTuple):

@@ -32,7 +32,7 @@ class Truncation(Callback):
         draft.progress.say(f"Dense perplexity: {_listed(results.dense)}")
         teacher = plan.method.correction.needs_teacher and plan.work.iterations > 0
         results.set_running_sum(truncate_model(run.calibration, draft.weights.original, teacher))
-        stored = draft.report()["sizes"]["target_bytes"]
+        stored = draft.report()["sizes"]["model_bytes"] - plan.budget.other
         if plan.budget.allowed - stored > 0.005 * plan.budget.dense:
             draft.progress.notice(
                 f"The targets take {stored / plan.budget.dense:.3f} of their dense size, less than was allowed: "
@@ -69,9 +69,10 @@ def _score_components(calibration: Calibration, weight_of: WeightOf) -> None:
     """2. Whiten each weight by S with S S' = C, and decompose W S = U Sigma V'.
 
     3. Predict the change in loss from dropping each component: Delta L_i = -sigma_i u_i' H v_i, for the whitened
-    gradient H.
+    gradient H. Storage of few bits also says what its rounding would cost.
     """
     draft, cache, weights = calibration.draft, calibration.cache, calibration.draft.weights
+    storage = draft.plan.method.storage
     lacking = weights.ranks.merge({t.name: True for t in weights.owned if _spectrum(calibration, t) not in cache})
     targets = [target for target in weights.targets if target.name in lacking]
     scoring = calibration.batches(range(calibration.corpus.count_for(draft.plan.method.selection.tokens)))
@@ -79,11 +80,13 @@ def _score_components(calibration: Calibration, weight_of: WeightOf) -> None:
         found = calibration.gradients(targets, scoring)
         for target, metric, gradient in draft.progress.track(found, "Decomposing" * bool(targets)):
             weight = weight_of(target)
-            values, vectors = decompose(weight, metric)
+            values, vectors = decompose(weight, metric) if target.block else (weight.new_empty(0),) * 2
             changes = torch.zeros_like(values)
             if gradient is not None:
                 changes = loss_changes(project(weight, metric, vectors), gradient)
-            cache.put(_spectrum(calibration, target), {"values": values, "vectors": vectors, "changes": changes})
+            prices = values.new_tensor(storage.prices(draft.plan.budget.costs[target.name], weight, metric, vectors))
+            spectrum = {"values": values, "vectors": vectors.clone(), "changes": changes, "prices": prices}
+            cache.put(_spectrum(calibration, target), spectrum)
 
 
 def _select(calibration: Calibration) -> tuple[Decisions, list[float]]:
@@ -92,7 +95,7 @@ def _select(calibration: Calibration) -> tuple[Decisions, list[float]]:
     with draft.progress.phase("selection"):
         mine = {}
         for target in filter(calibration.saw_tokens, weights.owned):
-            saved = calibration.cache.read(_spectrum(calibration, target), "values", "changes")
+            saved = calibration.cache.read(_spectrum(calibration, target), "values", "changes", "prices")
             mine[target.name] = Spectrum(*(tensor.tolist() for tensor in saved))
         spectra = weights.ranks.merge(mine)
         reducible = [target for target in weights.targets if target.name in spectra]
@@ -134,7 +137,7 @@ def _spectrum(calibration: Calibration, target: Target) -> str:
     """The name under which a target's decomposition is saved."""
     method = calibration.draft.plan.method
     scored_windows = calibration.corpus.count_for(method.selection.tokens)
-    return f"spectrum-{digest(method.whitening.describe(), scored_windows)}-{target.name}"
+    return f"spectrum-{digest(method.whitening.describe(), scored_windows, method.storage.rounds and method.storage.describe())}-{target.name}"
 
 
 _NAMES = {"perplexity": "perplexity", "kl": "KL"}

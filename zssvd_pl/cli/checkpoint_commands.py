@@ -82,7 +82,7 @@ def spectra(
     )
     calibrated = Run.on(draft, text).calibration
     batches = calibrated.batches(range(min(windows, len(calibrated.corpus.windows))))
-    targets = {target.name: target for target in draft.weights.targets if names.index(target.block) in blocks}
+    targets = {target.name: target for target in draft.weights.targets if target.block in [names[i] for i in blocks]}
     require(targets, "None of these --blocks holds a compressed layer.")
     found = {
         name: effective_ranks(name, draft.weights.current(targets[name]), gradient, energy)

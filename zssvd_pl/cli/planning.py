@@ -17,7 +17,7 @@ def describe_plan(plan: Plan, name: str) -> str:
     off_device = format_size(needs.state_off_device) if needs.state_off_device else "none"
     rows = {
         "target matrices": f"{format_size(budget.dense)} -> {format_size(budget.expected)}"
-        f" (retention {budget.expected / budget.dense:.3f})",
+        f" (retention {budget.expected / budget.dense:.3f}, {8 * budget.itemsize * budget.expected / budget.dense:.2f} bits)",
         "whole model": f"{format_size(whole)} -> {format_size(budget.expected + budget.other)}"
         f" ({(budget.expected + budget.other) / whole:.3f})",
         "peak memory per device": f"{format_size(needs.peak)} on {ranks.count} x {ranks.device.type}, {bound}",

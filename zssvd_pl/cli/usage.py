@@ -56,7 +56,7 @@ def command_help(command: str) -> str:
     sections.append((ast.get_docstring(data) or "").split("\n\n")[1])
     for home, names in EXPORTS.items():
         if home.startswith("algorithm."):
-            kind = home.removeprefix("algorithm.").replace("distillation", "correction")
+            kind = home.removeprefix("algorithm.").replace("distillation", "correction").replace("packed", "storage")
             for definition in (_definition(home, name) for name in names):
                 summary = " ".join((ast.get_docstring(definition) or "").split("\n\n")[0].split())
                 entries = [_entry(f"--model.{kind} {definition.name}", summary)]

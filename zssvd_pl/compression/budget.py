@@ -1,9 +1,11 @@
 """The bytes that a method allows on one model."""
 
 import functools
+import math
+from dataclasses import replace
 from typing import Any
 
-from zssvd_pl.compression.method import DEFAULT_RETENTION, Method
+from zssvd_pl.compression.method import SIZES, Method
 from zssvd_pl.errors import require
 from zssvd_pl.model.dense import stored_size
 from zssvd_pl.model.structure import Target
@@ -15,13 +17,19 @@ class Budget:
     def __init__(self, method: Method, model: Any, targets: list[Target]) -> None:
         self.itemsize: int = model.dtype.itemsize
         costs = functools.cache(method.storage.costs)
-        self.costs = {target.name: costs(target.rows, target.columns, self.itemsize) for target in targets}
+        self.costs = {t.name: costs(t.rows, t.columns, self.itemsize, whole=not t.block) for t in targets}
+        for table in (target for target in targets if target.tied):
+            own = self.costs[table.name]
+            self.costs[table.name] = replace(own, forms=[form and form | {"tied": table.tied} for form in own.forms])
         self.dense = sum(target.weight(model).nbytes for target in targets)
+        self.dense_tables = sum(target.weight(model).nbytes for target in targets if not target.block)
         self.other = stored_size(model) - self.dense
-        if method.target_bytes is None:
-            self.allowed = int((method.retention or DEFAULT_RETENTION) * self.dense)
-        else:
-            self.allowed = method.target_bytes - self.other
+        # The option that gives the size, and the bytes of the targets for its value v: v * unit - offset.
+        self._option = next(name for name in SIZES if getattr(method, name) is not None)
+        weights = sum(target.rows * target.columns for target in targets)
+        scales = {"retention": (self.dense, 0), "target_bytes": (1, self.other), "bits_per_weight": (weights / 8, 0)}
+        self._unit, self._offset = scales[self._option]
+        self.allowed = int(getattr(method, self._option) * self._unit) - self._offset
         self._method = method
         self.check_reachable(targets)
 
@@ -36,13 +44,10 @@ class Budget:
         fixed = sum(cost.sizes[-1] for name, cost in self.costs.items() if name not in names)
         costs = [self.costs[target.name] for target in reducible]
         least = fixed + self._method.selection.smallest_size(costs, self.allowed - fixed)
-        if self._method.target_bytes is None:
-            problem = (
-                f"--model.retention {self._method.retention} cannot be reached; the least is {least / self.dense:.4f}"
-            )
-        else:
-            problem = (
-                f"--model.target_bytes {self._method.target_bytes} cannot be reached; the least is {least + self.other}"
-            )
-        require(least <= self.allowed, f"{problem}. Raise it, or lower the selection's floor or the rank multiple.")
+        value = least + self._offset if self._unit == 1 else f"{math.ceil(1e4 * least / self._unit) / 1e4:.4f}"
+        require(
+            least <= self.allowed,
+            f"--model.{self._option} {getattr(self._method, self._option)} cannot be reached; the least is {value}. "
+            "Raise it, or lower the selection's floor or the storage's rank multiple or bits.",
+        )
         return self.allowed - fixed

@@ -11,6 +11,7 @@ from zssvd_pl.algorithm.choice import Statistic
 from zssvd_pl.algorithm.whitening import Metric, Root
 from zssvd_pl.compression.corpus import Corpus
 from zssvd_pl.compression.draft import Draft
+from zssvd_pl.compression.table_metrics import TOKENS_PER_CHANNEL, table_covariances, table_metric
 from zssvd_pl.errors import require
 from zssvd_pl.model.statistics import WHOLE, next_token_loss, statistic_key, statistics, weight_gradients
 from zssvd_pl.model.structure import Target
@@ -42,6 +43,7 @@ class Calibration:
 
     def collect(self, teacher: bool = False) -> None:
         """Collect, in one pass, what the cache lacks of the whitening's statistics and the teacher's states."""
+        self._collect_for_tables()
         slots, teacher = self._missing(), teacher and self._lacks_teacher()
         if not (slots or teacher):
             return
@@ -58,6 +60,9 @@ class Calibration:
         """Each owned target's metric; the input root is computed once for the layers that share it."""
         reads, root = "", Root()
         for target in targets:
+            if not target.block:
+                yield target, table_metric(target, self.cache[f"table-{target.name}"])
+                continue
             if target.reads != reads or Statistic.INPUT_FISHER in self._whitening.statistics:
                 reads, root = target.reads, self._whitening.input_root(self._statistics(target))
             yield target, Metric(root, self._whitening.output_root(self._statistics(target, backward_only=True)))
@@ -70,7 +75,7 @@ class Calibration:
         They come as the backward pass reaches them, so a target may be changed at once, and need never all be held.
         """
         owned = [target for target in targets if self._weights.owns(target)]
-        if not (targets and batches[0].step_windows):
+        if not (any(target.block for target in targets) and batches[0].step_windows):
             yield from ((target, metric, None) for target, metric in self.metrics(owned))
             return
         for blocks, totals in self.gradient_sums(targets, batches, phase):
@@ -100,6 +105,17 @@ class Calibration:
     def teacher(self, batch: Batch) -> Tensor:
         return torch.stack([self.cache[self._teacher_file(index)] for index in batch.indices])
 
+    def _collect_for_tables(self) -> None:
+        tables = [target for target in self._weights.targets if not target.block]
+        if self._ranks.all(all(f"table-{t.name}" in self.cache for t in filter(self._weights.owns, tables))):
+            return
+        batches = self.batches(range(self.corpus.count_for(TOKENS_PER_CHANNEL * tables[0].columns)))
+        with self._weights.dense():
+            self.choose_gradient_scale()
+            for name, covariance in table_covariances(self.draft, tables, batches).items():
+                require(_is_finite(covariance), f"The gradients of {name} are not finite. {NON_FINITE_FIX}")
+                self.cache.put(f"table-{name}", {"value": covariance})
+
     def _statistics(self, target: Target, backward_only: bool = False) -> dict[Statistic, Tensor]:
         kinds = [kind for kind in self._whitening.statistics if kind.needs_backward or not backward_only]
         return {kind: self.cache[_file(statistic_key(kind, target))] for kind in kinds}
@@ -110,6 +126,7 @@ class Calibration:
                 kind.shape(target.rows, target.columns), self._weights.owners[target.name]
             )
             for target in self._weights.targets
+            if target.block
             for kind in self._whitening.statistics
         }
         mine = {key for key, slot in slots.items() if slot.owner == self._ranks.rank and _file(key) not in self.cache}

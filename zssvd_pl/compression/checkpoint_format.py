@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from lightning.pytorch.plugins import CheckpointIO
 
-from zssvd_pl.compression.method import CHOICES
+from zssvd_pl.compression.method import CHOICES, SIZES
 from zssvd_pl.compression.weights import Snapshot
 from zssvd_pl.errors import ZSSVDError, first_line, require
 from zssvd_pl.runtime.devices import HOST
@@ -26,9 +26,8 @@ _DATA_SETTINGS = (
     "seed",
     "bos_per_window",
     "generated_share",
-    "split_special_tokens",
 )
-_METHOD_SETTINGS = ("retention", "target_bytes", "include", "exclude", *CHOICES)
+_METHOD_SETTINGS = (*SIZES, "include", "exclude", *CHOICES)
 _FINGERPRINTS = {
     "model": "the source model's weights differ",
     "calibration": "the calibration text differs",
@@ -84,7 +83,8 @@ def _differing(prefix: str, saved: dict[str, Any], now: dict[str, Any], names: A
     for name in names:
         was, value = saved.get(name, now[name]), now[name]  # a setting that is newer than the checkpoint is free
         if name in CHOICES and was["class_path"] == value["class_path"]:
-            yield from _differing(f"{prefix}.{name}", was["init_args"], value["init_args"], value["init_args"])
+            arguments = CHOICES[name].restore(was).describe()["init_args"]  # newer ones had their defaults
+            yield from _differing(f"{prefix}.{name}", arguments, value["init_args"], value["init_args"])
         elif name in CHOICES:
             yield f"{prefix}.{name} was {was['class_path']} and is now {value['class_path']}"
         elif was != value:

@@ -6,7 +6,8 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from zssvd_pl.algorithm.distillation import Distillation, Trainee
+from zssvd_pl.algorithm.distillation import Distillation
+from zssvd_pl.algorithm.trainees import Trainee
 from zssvd_pl.compression.calibration import Calibration
 from zssvd_pl.compression.corrector import Corrector
 from zssvd_pl.model.layers import PlainLayout
@@ -38,7 +39,7 @@ class Distiller(Corrector):
         weights, workspace = self.weights, self.weights.workspace
         self.calibration.collect(teacher=True)  # after a resume without the saved statistics
         self.calibration.choose_gradient_scale()
-        compressed = (target for target in weights.targets if target.name in weights.forms)
+        compressed = (target for target in weights.targets if target.block and target.name in weights.forms)
         self.trainees = {t: trainee for t in compressed if (trainee := self.correction.trainee(weights.layout(t)))}
         self.taken, metrics = 0, self.calibration.metrics(filter(weights.owns, self.trainees))
         with workspace.on_device.reserved(self.draft.plan.needs.turn):

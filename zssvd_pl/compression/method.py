@@ -4,10 +4,11 @@ import contextlib
 from dataclasses import dataclass, fields
 from typing import Any
 
-from zssvd_pl.algorithm.choice import Choice
+from zssvd_pl.algorithm.choice import Choice, Statistic
 from zssvd_pl.algorithm.correction import Correction, ProjectOntoGradient
 from zssvd_pl.algorithm.distillation import Distillation  # noqa: F401 (so that `named` finds it)
-from zssvd_pl.algorithm.selection import Selection, ZeroSum
+from zssvd_pl.algorithm.packed import Packed  # noqa: F401
+from zssvd_pl.algorithm.selection import RankAndBits, Selection, ZeroSum
 from zssvd_pl.algorithm.storage import Factored, Storage
 from zssvd_pl.algorithm.whitening import ActivationWhitening, Whitening
 from zssvd_pl.errors import ZSSVDError, require, suggestion
@@ -24,7 +25,8 @@ DEFAULTS: dict[str, Any] = {
     "correction": ProjectOntoGradient,
     "storage": Factored,
 }
-DEFAULT_RETENTION = 0.8
+SIZES = ("retention", "target_bytes", "bits_per_weight")
+DEFAULT_RETENTION, DEFAULT_BITS = 0.8, 4.25
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,7 @@ class Method:
 
     retention: float | None
     target_bytes: int | None
+    bits_per_weight: float | None
     whitening: Whitening
     selection: Selection
     correction: Correction
@@ -41,7 +44,10 @@ class Method:
     exclude: list[str]
 
     def __post_init__(self) -> None:
-        require(None in (self.retention, self.target_bytes), "Set --model.retention or --model.target_bytes, not both.")
+        given = [f"--model.{name}" for name in SIZES if getattr(self, name) is not None]
+        require(len(given) == 1, f"Set {' or '.join(given[:2])}, not both.")
+        bits = self.bits_per_weight
+        require(bits is None or 0 < bits <= 64, f"--model.bits_per_weight must be above 0 and at most 64; got {bits}.")
         require(
             self.retention is None or 0 < self.retention <= 1,
             f"--model.retention is the share that is kept, above 0 and at most 1; got {self.retention}.",
@@ -49,6 +55,19 @@ class Method:
         for name, kind in CHOICES.items():
             choice = getattr(self, name)
             require(isinstance(choice, kind), f"{name} must be an instance of a {kind.__name__} class; got {choice!r}.")
+        require(
+            not self.storage.rounds or isinstance(self.selection, RankAndBits),
+            f"{type(self.selection).__name__} chooses only ranks, and {type(self.storage).__name__} needs bits too; "
+            "use --config mixed, or --model.selection RankAndBits.",
+        )
+        require(
+            Statistic.OUTPUT_COVARIANCE in self.whitening.statistics or not self.takes_tables,
+            "Only TwoSidedWhitening can weigh the embeddings against the blocks; use it, or set storage.tables false.",
+        )
+
+    @property
+    def takes_tables(self) -> bool:
+        return self.storage.tables and self.target_bytes is not None
 
     def describe(self) -> dict[str, Any]:
         values = {field.name: getattr(self, field.name) for field in fields(self)}

@@ -83,7 +83,7 @@ class _Shapes:
     """The sizes that the stages are made of. Those of a block are the largest block's."""
 
     def __init__(self, model: Any, structure: Structure, method: Method, budget: Budget, work: Workload) -> None:
-        targets, head = structure.targets, model.get_output_embeddings()
+        targets, head = [target for target in structure.targets if target.block], model.get_output_embeddings()
         self.width, self.tokens = work.dtype.itemsize, work.seq_len * work.batch_size
         self.blocks, self.window = len(structure.blocks), work.seq_len * head.in_features
         by_block: dict[str, list[Target]] = defaultdict(list)
@@ -114,6 +114,8 @@ class _Shapes:
         self.passing = max(4 * logits, self.activations // 2 + 2 * pairs)
         longest = max(max(target.rows, target.columns) for target in targets)
         self.decomposing = max(12 * longest**2, 4 * longest**2 + 24 * largest)
+        if method.storage.rounds:  # each side's triangle beside its root, and a few copies of a table
+            self.decomposing = max(20 * longest**2 + 32 * largest, 12 * budget.dense_tables // budget.itemsize)
         (pieces, length), (fixed, per_token) = generated_at_once(work.seq_len), structure.cached_numbers
         self.generating = pieces * ((fixed + per_token * length) * self.width + 12 * head.out_features)
 
@@ -130,7 +132,9 @@ def _stages(
     """The last is the correction, or without one the evaluation of the truncated model."""
     ranks, correction, width = work.ranks, method.correction, shapes.width
     sharing = ranks.count if ranks.sharded else 1
-    dense = budget.dense // sharing * (resident and (ranks.device.type != "cpu" or ranks.sharded))
+    dense = (
+        (budget.dense - budget.dense_tables) // sharing * (resident and (ranks.device.type != "cpu" or ranks.sharded))
+    )
     shards = dense * ranks.sharded  # FSDP keeps them to the end
     small = shards + budget.expected // sharing * resident
     ready = resident and width == budget.itemsize
@@ -153,7 +157,8 @@ def _stages(
         corrected = windows(correction.tokens)
         stages.append(_Stage(small, gradient, small_visit + activations, shapes.decomposing, corrected, True))
     elif work.iterations and isinstance(correction, Distillation):
-        shown, owned = correction.state_bytes(int(shapes.numbers * shapes.kept))
+        shown = 2 * int(shapes.numbers * shapes.kept)
+        owned = budget.expected + shown // 8 if method.storage.rounds else shown
         passing, state = kept_numbers * width + activations, shown // sharing + owned // ranks.count
         stages.append(_Stage(shards, 4 * kept_numbers, passing, 0, work.batch_size, True, state))
     return stages
@@ -168,8 +173,8 @@ def estimate(
     if resources.activation_checkpointing:
         activations, passing = shapes.window * work.batch_size * shapes.width, passing + activations
     scratch, generating = max(passing, shapes.decomposing), shapes.generating * bool(work.generated_windows)
-    other = budget.other * shapes.width // budget.itemsize
-    other *= not on_cpu or ranks.sharded or shapes.width != budget.itemsize
+    other = (budget.other + budget.dense_tables) * (not on_cpu or ranks.sharded or shapes.width != budget.itemsize)
+    other = (other + budget.dense_tables) * shapes.width // budget.itemsize  # compressed tables are unpacked beside
 
     for resident in (True, False):
         stages = _stages(shapes, method, budget, work, activations, resident)

@@ -21,7 +21,7 @@ class Plan:
 
     @classmethod
     def make(cls, model: Any, method: Method, resources: Resources, work: Workload) -> Self:
-        structure = find_structure(model, method.include, method.exclude, experts=not work.ranks.sharded)
+        structure = find_structure(model, method.include, method.exclude, not work.ranks.sharded, method.takes_tables)
         budget = Budget(method, model, structure.targets)
         return cls(
             method, resources, work, structure, budget, estimate(model, structure, method, budget, work, resources)

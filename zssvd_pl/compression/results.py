@@ -1,6 +1,7 @@
 """The record of a run: what `results.json` and every checkpoint hold, as plain data."""
 
 import functools
+import math
 from dataclasses import asdict, dataclass, field
 from importlib import metadata
 from typing import Any
@@ -65,7 +66,7 @@ class Results:
             self.layers.append(
                 {
                     "name": target.name,
-                    "block": structure.blocks.index(target.block),
+                    "block": structure.blocks.index(target.block) if target.block else None,
                     "projection": target.name.removeprefix(f"{target.block}."),
                     "shape": [target.rows, target.columns],
                     "rank": form.get("rank"),
@@ -74,13 +75,16 @@ class Results:
                     "dense_bytes": dense,
                 }
             )
-        stored = sum(layer["bytes"] for layer in self.layers)
+        inner = [layer for layer in self.layers if layer["block"] is not None]
+        stored, dense = sum(layer["bytes"] for layer in inner), budget.dense - budget.dense_tables
+        whole = sum(layer["bytes"] for layer in self.layers) + budget.other
         self.sizes = {
-            "retention": stored / budget.dense,
-            "model_retention": (stored + budget.other) / (budget.dense + budget.other),
+            "retention": stored / dense,
+            "bits_per_weight": 8 * stored / sum(math.prod(layer["shape"]) for layer in inner),
+            "model_retention": whole / (budget.dense + budget.other),
             "target_bytes": stored,
-            "dense_target_bytes": budget.dense,
-            "model_bytes": stored + budget.other,
+            "dense_target_bytes": dense,
+            "model_bytes": whole,
             "dense_model_bytes": budget.dense + budget.other,
         }
 

@@ -1,7 +1,7 @@
 """The compressed weights of a run. Each matrix has one owner: the rank that decomposes and corrects it."""
 
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from zssvd_pl.errors import require
 from zssvd_pl.model.folder import Forms
 from zssvd_pl.model.layers import Value
 from zssvd_pl.model.structure import Target
+from zssvd_pl.model.tables import all_dense
 from zssvd_pl.model.working import NON_FINITE_FIX, WorkingModel
 from zssvd_pl.portable.layouts_zssvd import Form, Layout, Parts, layout_of
 from zssvd_pl.portable.tensors_zssvd import Factors
@@ -109,16 +110,9 @@ class Weights:
         """Until the next `publish`, compute with tensors that the owner keeps. Collective, and again after a change."""
         self._share(target, layout, dtype, parts, counted=not self.owns(target))
 
-    @contextmanager
-    def dense(self) -> Iterator[None]:
+    def dense(self) -> AbstractContextManager[None]:
         """The model as it was before truncation."""
-        for layer in self.model.layers.values():
-            layer.dense = True
-        try:
-            yield
-        finally:
-            for layer in self.model.layers.values():
-                layer.dense = False
+        return all_dense(list(self.model.holders.values()))
 
     def snapshot(self) -> Snapshot:
         """This rank's share of the current state, off the device, to `restore` later."""
@@ -152,7 +146,7 @@ class Weights:
         return Snapshot(dict(self.forms), tensors)
 
     def _value(self, target: Target) -> Value:
-        value = self.model.layers[target.name].value
+        value = self.model.holders[target.name].value
         assert value is not None
         return value
 
@@ -171,11 +165,11 @@ class Weights:
         return {key: place(part) for key, part in parts.items()}
 
     def _hold(self, target: Target, value: Value | None, counted: bool = True) -> None:
-        self.model.layers[target.name].hold(value, self.model.device)
+        self.model.holders[target.name].hold(value, self.model.device)
         self._count(target, value, counted)
 
     def _count(self, target: Target, value: Value | None, counted: bool = True) -> None:
-        dense = target.rows * target.columns * self.dtype.itemsize
+        dense = target.rows * target.columns * self.dtype.itemsize * bool(target.block)
         held = sum(part.nbytes for part in value.parts.values()) * counted if value else 0
         if self.ranks.sharded:
             held += dense // self.ranks.count

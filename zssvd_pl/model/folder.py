@@ -28,6 +28,8 @@ def compressed_model(source: Any, forms: Forms, tensors: Mapping[str, Tensor]) -
     model.config.zssvd = {"format_version": version, "layers": forms}
     modeling_zssvd.swap_layers(model, forms)
     model.load_state_dict(tensors, strict=False, assign=True)
+    if any("tied" in form for form in forms.values()):
+        model.tie_weights()
     return model.eval()
 
 

@@ -80,6 +80,21 @@ class Probe:
         alone, whole = self._hidden[-1], self._hidden[0]
         return list(blocks) == self.calls and torch.allclose(alone, whole, rtol=1e-5, atol=0, equal_nan=True)
 
+    def reads_tables(self) -> bool:
+        """Whether the model's code looks at the weight of its embeddings or head, if only for its dtype."""
+        embedding, ids = self._model.get_input_embeddings(), torch.ones(1, 2, dtype=torch.long, device=HOST)
+        rows, weights = embedding(ids).detach(), (embedding.weight, self._head.weight)
+        try:
+            embedding.forward = lambda *_, **__: rows.clone()
+            embedding.weight = self._head.weight = nn.Parameter(ids.new_empty(0, dtype=torch.uint8), False)
+            self._forward()
+            return not torch.equal(self._hidden[-1], self._hidden[0])
+        except Exception:  # packed weights have another shape, which can raise anything
+            return True
+        finally:
+            del embedding.forward
+            embedding.weight, self._head.weight = weights
+
     def cached_numbers(self) -> tuple[int, int]:
         """The size of the decode cache: for each sequence, and further for each of its tokens."""
         two, three = (_numbers_in(caches_in(self._forward(tokens, use_cache=True)), set()) for tokens in (2, 3))

@@ -18,10 +18,11 @@ class Target:
     """A matrix [rows, columns] to compress.
 
     Attributes:
-        block: The name of the decoder block that holds it.
+        block: The name of the decoder block that holds it; none for a table, which is the embeddings or the head.
         reads: The name of the first target that reads the same input.
         transposed: The layer stores it as [columns, rows].
         routed: It is part of an expert, which runs only for the tokens that a router sends it.
+        lookup: It is the embeddings, and `tied` names the head if that shares them.
     """
 
     name: str
@@ -31,6 +32,8 @@ class Target:
     reads: str
     transposed: bool
     routed: bool
+    lookup: bool = False
+    tied: str = ""
 
     def weight(self, model: nn.Module) -> Tensor:
         weight = model.get_parameter(f"{self.name}.weight").detach()
@@ -55,9 +58,12 @@ class Structure:
 
 
 def find_structure(
-    model: Any, include: Sequence[str] = (), exclude: Sequence[str] = (), experts: bool = True
+    model: Any, include: Sequence[str] = (), exclude: Sequence[str] = (), experts: bool = True, tables: bool = False
 ) -> Structure:
-    """Find the Linear and Conv1D layers inside the decoder blocks. `experts` admits those behind a router."""
+    """Find the Linear and Conv1D layers inside the decoder blocks.
+
+    `experts` admits those behind a router, and `tables` the embeddings and the head.
+    """
     blocks = _blocks(model)
     candidates: dict[str, Target] = {}
     for block in blocks:
@@ -71,10 +77,11 @@ def find_structure(
     probe = _probe(model, blocks)
     inputs, logit_map, blocks = probe.inputs, probe.logit_map(), list(dict.fromkeys(probe.calls))
 
+    outside = {table.name: table for table in _tables(model)} if tables else {}
     for option, patterns in (("include", include), ("exclude", exclude)):
         for pattern in patterns:
             require(
-                any(_matches(name, [pattern]) for name in candidates),
+                any(_matches(name, [pattern]) for name in candidates | outside),
                 f"--model.{option} pattern {pattern!r} matches no layer; names look like {next(iter(candidates))}.",
             )
     uses = Counter(id(weight) for _, weight in model.named_parameters(remove_duplicate=False))
@@ -94,12 +101,37 @@ def find_structure(
         else:
             targets.append(replace(target, reads=first_reader.setdefault(id(inputs[name][0]), name)))
     require(targets, "No layer is left to compress; loosen --model.include or --model.exclude.")
+    wanted = [
+        t for name, t in outside.items() if (not include or _matches(name, include)) and not _matches(name, exclude)
+    ]
+    if wanted and (
+        probe.reads_tables() or any(uses[id(model.get_submodule(t.name).weight)] > 1 + bool(t.tied) for t in wanted)
+    ):
+        left_dense["are used outside their own layer"] = [table.name for table in wanted]
+    else:
+        targets += wanted
     if fused := [name for name, weight in model.named_parameters() if weight.ndim == 3 and "expert" in name]:
         left_dense["are fused experts"] = fused
     notices = [
         f"{len(names)} weights stay dense as they {why}, such as {names[0]}." for why, names in left_dense.items()
     ]
     return Structure(targets, blocks, logit_map, probe.separable(blocks), probe.cached_numbers(), notices)
+
+
+def _tables(model: Any) -> list[Target]:
+    names = {module: name for name, module in model.named_modules()}
+    embedding, head = model.get_input_embeddings(), model.get_output_embeddings()
+
+    def table(module: Any, **role: Any) -> Target:
+        return Target(
+            names[module], len(module.weight), module.weight.shape[1], "", names[module], False, False, **role
+        )
+
+    if not isinstance(embedding, nn.Embedding):
+        return [table(head)]
+    if embedding.weight is head.weight:
+        return [table(embedding, lookup=True, tied=names[head])]
+    return [table(embedding, lookup=True), table(head)]
 
 
 def without_targets(model: Any) -> Structure:

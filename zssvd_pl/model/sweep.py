@@ -75,7 +75,7 @@ class Sweeper:
         gradients: list[Any] = [None] * len(batches)
         with self.workspace.on_device.reserved(max(group.size for group in groups)):
             if measurement.backward:
-                wanted = next(number for number, group in enumerate(groups) if group.slots)
+                wanted = next((number for number, group in enumerate(groups) if group.slots), 0)
                 for number, group in enumerate(groups[:-1]):
                     states += [list(states[-1])] * (number >= wanted)
                     with self.progress.phase(phase):

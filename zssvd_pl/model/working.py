@@ -19,6 +19,7 @@ from zssvd_pl.model.decode import decode_step
 from zssvd_pl.model.dense import shallow_copy
 from zssvd_pl.model.layers import GradientObserver, InputObserver, WorkingLinear
 from zssvd_pl.model.structure import Structure
+from zssvd_pl.model.tables import WorkingTable, all_dense
 
 LOGITS_PER_CHUNK = 2**23
 NON_FINITE_FIX = "In float16, try --trainer.precision bf16-true; after a correction, lower its rate."
@@ -55,7 +56,7 @@ class WorkingModel(nn.Module):
         self.layers: dict[str, WorkingLinear] = {}
         self.layers_in: dict[str, list[WorkingLinear]] = {block: [] for block in structure.blocks}
         self.gradient_scale, self.sharded = 1.0, False
-        for target in structure.targets:
+        for target in (target for target in structure.targets if target.block):
             layer = self.layers[target.name] = WorkingLinear(target, self.model.get_submodule(target.name), resident)
             self.layers_in[target.block].append(layer)
             self.model.set_submodule(target.name, layer)
@@ -64,6 +65,8 @@ class WorkingModel(nn.Module):
         for weight in self.model.parameters():
             if id(weight) not in targets and weight.dtype == narrow:
                 weight.data = weight.data.to(dtype)
+        self.tables = {t.name: WorkingTable(t, self.model) for t in structure.targets if not t.block}
+        self.holders: dict[str, WorkingLinear | WorkingTable] = {**self.layers, **self.tables}
         if activation_checkpointing:
             for block in map(self.model.get_submodule, structure.blocks):
                 block.forward = partial(_checkpointed, block.forward)
@@ -80,8 +83,8 @@ class WorkingModel(nn.Module):
         if not self.sharded:
             super()._apply(fn, recurse)
             device = self.device
-            for layer in self.layers.values():
-                layer.follow(device)
+            for holder in self.holders.values():
+                holder.follow(device)
         return self
 
     def shard(self, mesh: DeviceMesh, device: torch.device) -> None:
@@ -137,6 +140,10 @@ class WorkingModel(nn.Module):
         with self.precision():
             return self.structure.logit_map(self.model.get_output_embeddings()(hidden).float())
 
+    def dense_logits(self, hidden: Tensor) -> Tensor:
+        with all_dense(list(self.tables.values())):
+            return self.logits(hidden)
+
     @torch.no_grad()
     def compare(self, hidden: Tensor, ids: Tensor, teacher: Tensor | None = None) -> Tensor:
         """Sums over the predicted tokens, on the host: of the loss, and with the dense model's hidden states as
@@ -147,7 +154,7 @@ class WorkingModel(nn.Module):
             own = self.logits(hidden[chunk]).log_softmax(-1)
             terms = [-own.gather(1, labels[chunk, None]).sum()]
             if teacher is not None:
-                dense = self.logits(teacher[chunk]).log_softmax(-1)
+                dense = self.dense_logits(teacher[chunk]).log_softmax(-1)
                 agreement = (own.argmax(-1) == dense.argmax(-1)).sum().float()
                 terms += [-own.sub_(dense).mul_(dense.exp_()).sum(), agreement]
             sums.append(torch.stack(terms))
@@ -189,7 +196,7 @@ class WorkingModel(nn.Module):
             with torch.no_grad():
                 error = logits.softmax(-1)
                 if teacher is not None:
-                    error.addcmul_(self.logits(teacher[chunk]).softmax(-1), shares[chunk] - 1)
+                    error.addcmul_(self.dense_logits(teacher[chunk]).softmax(-1), shares[chunk] - 1)
                 error.scatter_add_(1, wanted, -shares[chunk])
             gradients += torch.autograd.grad(logits, inputs, error.mul_(weight * self.gradient_scale))
         if hidden.requires_grad:  # not so when every observed layer is an expert that got no token

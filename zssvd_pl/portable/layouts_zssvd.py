@@ -4,13 +4,24 @@ A layout is one class. Budgets, checkpoints, passes, saving and loading all work
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 from torch.nn.functional import linear
 
+from .packing_zssvd import (
+    Rounded,
+    decode_scales,
+    encode_scales,
+    lowest_zero,
+    pack,
+    packed_width,
+    unpack,
+    unpack_columns,
+)
 from .tensors_zssvd import FEW_TOKENS, Factors, column_scales, int8_linear, int8_rows, pivot_rows
 
 Form = dict[str, Any]  # a layer's layout by name, its rank (None if it is not factored) and its bits
@@ -18,6 +29,7 @@ Parts = dict[str, Tensor]
 Shapes = dict[str, tuple[tuple[int, ...], torch.dtype | None]]
 
 MATRICES = ("weight", "left")  # what a layer's matrices are called, in the order in which they are applied
+_PIECE_NUMBERS = 2**22
 
 
 class Layout:
@@ -187,6 +199,85 @@ class RemappedLayout(Layout):
             inner = inner + linear(x[..., self.rows :], parts["weight_rest"])
         y = int8_linear(inner, parts["left"], parts["left_scale"])
         return torch.cat([y, linear(inner, parts["left_rest"])], -1) if self.rows > self.columns else y
+
+
+class PackedLayout(Layout):
+    """The whole matrix, or two factors, in 2 to 8 bits, with an 8-bit scale and a zero point for each group."""
+
+    name = "packed"
+    format_version = 2
+    encodes_factors = False  # they come rounded, to `encode_rounded`
+
+    def __init__(self, rows: int, columns: int, form: Form) -> None:
+        super().__init__(rows, columns, form)
+        self.group = form["group"]
+        self.sizes = dict(zip(MATRICES, self.matrix_shapes(), strict=False))
+
+    def shapes(self) -> Shapes:
+        shapes: Shapes = {}
+        for name, (rows, columns) in self.sizes.items():
+            groups = -(-columns // self.group)
+            shapes[name] = ((rows * packed_width(columns, self.bits),), torch.uint8)
+            shapes[f"{name}_scale"] = ((rows, groups), torch.uint8)
+            shapes[f"{name}_grid"] = ((2,), torch.int64)
+            shapes[f"{name}_zero"] = ((groups, packed_width(rows, self.bits)), torch.uint8)
+        return shapes
+
+    def encode_rounded(self, matrices: Sequence[Rounded]) -> Parts:
+        parts = {}
+        for name, matrix in zip(self.sizes, matrices, strict=True):
+            parts[name] = pack(matrix.codes, self.bits).flatten()
+            parts[f"{name}_scale"], parts[f"{name}_grid"] = encode_scales(matrix.scale.contiguous())
+            parts[f"{name}_zero"] = pack((2 * (matrix.zero.T - lowest_zero(self.bits))).byte(), self.bits).contiguous()
+        return parts
+
+    def rounded(self, parts: Mapping[str, Tensor], name: str, rows: Tensor | None = None) -> Rounded:
+        """One matrix, or only some of its rows."""
+        count, columns = self.sizes[name]
+        codes, scale, zero = parts[name].view(count, -1), parts[f"{name}_scale"], parts[f"{name}_zero"]
+        if rows is None:
+            zero = unpack(zero, self.bits, count)
+        else:
+            codes, scale, zero = codes[rows], scale[rows], unpack_columns(zero, self.bits, rows)
+        scale, zero = decode_scales(scale, parts[f"{name}_grid"]), zero.T.float() / 2 + lowest_zero(self.bits)
+        return Rounded(unpack(codes, self.bits, columns), scale, zero, self.group)
+
+    def matrices(self, parts: Mapping[str, Tensor], dtype: torch.dtype) -> list[Tensor]:
+        return [self.rounded(parts, name).matrix().to(dtype) for name in self.sizes]
+
+    def apply(self, x: Tensor, parts: Mapping[str, Tensor]) -> Tensor:
+        for name in self.sizes:
+            pieces = partial(self._pieces, parts, name)
+            x = _PiecewiseProduct.apply(x, pieces) if x.requires_grad else _times(x, pieces(x.dtype))
+        return x
+
+    def _pieces(self, parts: Mapping[str, Tensor], name: str, dtype: torch.dtype) -> Iterator[Tensor]:
+        """A matrix some rows at a time, so that no large one is ever whole."""
+        (rows, columns), device = self.sizes[name], parts[name].device
+        count = max(1, _PIECE_NUMBERS // columns)
+        for some in [None] if rows <= count else torch.arange(rows, device=device).split(count):
+            yield self.rounded(parts, name, some).matrix().to(dtype)
+
+
+def _times(x: Tensor, pieces: Iterator[Tensor]) -> Tensor:
+    outputs = [linear(x, piece) for piece in pieces]
+    return outputs[0] if len(outputs) == 1 else torch.cat(outputs, -1)
+
+
+class _PiecewiseProduct(torch.autograd.Function):
+    """Unpacks again for the backward pass, so that fine-tuning holds no unpacked weights either."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, pieces: Callable[[torch.dtype], Iterator[Tensor]]) -> Tensor:
+        ctx.pieces = pieces
+        return _times(x, pieces(x.dtype))
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Any, None]:
+        total, start = 0, 0
+        for piece in ctx.pieces(gradients[0].dtype):
+            total, start = total + gradients[0][..., start : start + len(piece)] @ piece, start + len(piece)
+        return total, None
 
 
 def _int8_input_shapes(rows: int, columns: int) -> Shapes:

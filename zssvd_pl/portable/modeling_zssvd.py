@@ -15,21 +15,17 @@ import transformers
 from torch import Tensor, nn
 from transformers.dynamic_module_utils import get_class_from_dynamic_module
 
-from .layouts_zssvd import Form, layout_of
+from .layouts_zssvd import Form, PackedLayout, Parts, layout_of
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _ENTRY = "modeling_zssvd.ZSSVDForCausalLM"
 
 
-class CompressedLinear(nn.Linear):
-    """A linear layer that holds the tensors of a `Layout`.
+class _Compressed(nn.Module):
+    """A layer that holds the tensors of a `Layout`."""
 
-    It is an `nn.Linear` so that adapter libraries wrap it like the layer that it replaces.
-    """
-
-    def __init__(self, rows: int, columns: int, form: Form, like: Tensor, bias: nn.Parameter | None) -> None:
-        nn.Module.__init__(self)
-        self.in_features, self.out_features, self.layout = columns, rows, layout_of(rows, columns, form)
+    def hold(self, rows: int, columns: int, form: Form, like: Tensor) -> None:
+        self.layout = layout_of(rows, columns, form)
         self.part_names = tuple(self.layout.shapes())
         for name, (shape, dtype) in self.layout.shapes().items():
             tensor = torch.empty(shape, dtype=dtype or like.dtype, device=like.device)
@@ -37,12 +33,10 @@ class CompressedLinear(nn.Linear):
                 self.register_buffer(name, tensor)
             else:
                 self.register_parameter(name, nn.Parameter(tensor, requires_grad=dtype is None))
-        self.register_parameter("bias", bias)
         self._is_hf_initialized = True  # its values only ever come from a file
 
-    def forward(self, x: Tensor) -> Tensor:
-        y, bias = self.layout.apply(x, {name: self._tensor(name) for name in self.part_names}), self._tensor("bias")
-        return y if bias is None else y + bias.to(y.dtype)
+    def parts(self) -> Parts:
+        return {name: self._tensor(name) for name in self.part_names}
 
     def _tensor(self, name: str) -> Any:
         """An attribute. `nn.Module` finds tensors only after a failed lookup, which slows a small model's decoding."""
@@ -50,16 +44,61 @@ class CompressedLinear(nn.Linear):
             return self._parameters[name]
         return self._buffers[name] if name in self._buffers else getattr(self, name)
 
+
+class CompressedLinear(_Compressed, nn.Linear):
+    """It is an `nn.Linear` so that adapter libraries wrap it like the layer that it replaces."""
+
+    def __init__(self, rows: int, columns: int, form: Form, like: Tensor, bias: nn.Parameter | None) -> None:
+        nn.Module.__init__(self)
+        self.in_features, self.out_features = columns, rows
+        self.hold(rows, columns, form, like)
+        self.register_parameter("bias", bias)
+
+    def forward(self, x: Tensor) -> Tensor:
+        y, bias = self.layout.apply(x, self.parts()), self._tensor("bias")
+        return y if bias is None else y + bias.to(y.dtype)
+
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, {self.layout.form}"
 
 
-def swap_layers(model: nn.Module, forms: dict[str, Form]) -> None:
-    """Replace the named layers by empty compressed ones."""
+class _PackedLookup(_Compressed):
+    """Stands before an embedding's own class, and runs that on a table of just the rows that are asked for."""
+
+    def forward(self, ids: Tensor, *args: Any, **kwargs: Any) -> Any:
+        assert isinstance(self.layout, PackedLayout)
+        rows = self.layout.rounded(self.parts(), "weight", ids.flatten()).matrix().to(self._tensor("like").dtype)
+        if type(self).__bases__[1] is nn.Embedding:
+            return rows.view(*ids.shape, -1)
+        own: Any = object.__new__(type(self).__bases__[1])
+        vars(own).update(vars(self), _parameters=self._parameters | {"weight": rows}, padding_idx=None)
+        return own.forward(torch.arange(ids.numel(), device=ids.device).view(ids.shape), *args, **kwargs)
+
+
+@functools.cache
+def _packed_embedding(base: type) -> Any:
+    return type(f"Packed{base.__name__}", (_PackedLookup, base), {})
+
+
+def swap_layers(model: Any, forms: dict[str, Form]) -> None:
+    """Replace the named layers by empty compressed ones. An embedding's form names the head if that is `tied` to it."""
     for name, form in forms.items():
-        dense: Any = model.get_submodule(name)
-        rows, columns = dense.weight.shape if isinstance(dense, nn.Linear) else dense.weight.shape[::-1]
-        model.set_submodule(name, CompressedLinear(rows, columns, form, dense.weight, dense.bias))
+        dense = model.get_submodule(name)
+        like = dense.weight
+        if isinstance(dense, nn.Embedding):
+            dense.__class__ = _packed_embedding(type(dense))
+            embedding: Any = dense
+            embedding.hold(*like.shape, form, like)
+            dense.register_buffer("like", like.new_empty(0), persistent=False)  # follows the model's dtype
+        else:
+            rows, columns = like.shape if isinstance(dense, nn.Linear) else like.shape[::-1]
+            model.set_submodule(name, CompressedLinear(rows, columns, form, like, dense.bias))
+        if tied := form.get("tied"):
+            head = CompressedLinear(len(like), like.shape[1], form, like, model.get_submodule(tied).bias)
+            model.set_submodule(tied, head)
+            keys = {f"{tied}.{part}": f"{name}.{part}" for part in head.part_names}
+            model._tied_weights_keys = (model._tied_weights_keys or {}) | keys  # noqa: SLF001
+            model.all_tied_weights_keys = model.all_tied_weights_keys | keys
 
 
 @functools.cache

@@ -17,7 +17,8 @@ def public_name(results: dict[str, Any]) -> str:
 def describe_sizes(sizes: dict[str, float]) -> str:
     return (
         f"Target matrices: {format_size(sizes['dense_target_bytes'])} -> {format_size(sizes['target_bytes'])} "
-        f"(retention {sizes['retention']:.4f}). Whole model: {format_size(sizes['dense_model_bytes'])} -> "
+        f"(retention {sizes['retention']:.4f}, {sizes['bits_per_weight']:.2f} bits a weight). "
+        f"Whole model: {format_size(sizes['dense_model_bytes'])} -> "
         f"{format_size(sizes['model_bytes'])} ({sizes['model_retention']:.4f})."
     )
 
@@ -28,7 +29,7 @@ def model_card(results: dict[str, Any], iteration: int, dense: bool) -> str:
     scores = results["iterations"][iteration]["perplexity"]
     rows = "".join(f"| {_plain(key)} | {results['dense'][key]:.5g} | {value:.5g} |\n" for key, value in scores.items())
     if dense:
-        size = "The factors are multiplied out, so this is a stock checkpoint that saves no space or time."
+        size = "The weights are unpacked and multiplied out, so this is a stock checkpoint that saves no space or time."
         loading = "model = AutoModelForCausalLM.from_pretrained(FOLDER)"
     else:
         size = describe_sizes(results["sizes"])
@@ -40,7 +41,7 @@ def model_card(results: dict[str, Any], iteration: int, dense: bool) -> str:
     return (
         "---\nlibrary_name: transformers\npipeline_tag: text-generation\ntags: [zssvd, low-rank]\n---\n\n"
         f"# {name}, compressed\n\n"
-        f"A low-rank version of {name}, whose licence applies. Made by zssvd_pl, which builds on Zero Sum SVD "
+        f"A compressed version of {name}, whose licence applies. Made by zssvd_pl, which builds on Zero Sum SVD "
         f"(arXiv 2602.02848), with {', '.join(_plain(settings[key]['class_path']) for key in CHOICES)}; "
         f"iteration {iteration}.\n\n{size}\n\n"
         f"| perplexity on | dense | this model |\n| --- | --- | --- |\n{rows}\n```python\n{loading}\n```\n"

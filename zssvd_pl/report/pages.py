@@ -18,10 +18,15 @@ def run_report(results: dict[str, Any]) -> str:
     for row in iterations:
         remark = " (exported)" * (row["iteration"] == exported) + " (undone)" * row["undone"]
         rows.append([f"iteration {row['iteration']}{remark}", *(f"{row['perplexity'][name]:.5g}" for name in dense)])
-    cells = {
-        (layer["projection"], layer["block"]): (layer["bytes"] / layer["dense_bytes"], str(layer["rank"] or "full"))
-        for layer in results["layers"]
-    }
+    compared = [
+        [f"iteration {row['iteration']}", name, f"{kl:.4g}", f"{row['top1'][name]:.1%}"]
+        for row in iterations
+        for name, kl in row.get("kl", {}).items()
+    ]
+    inner = [layer for layer in results["layers"] if layer["block"] is not None]
+    ranks = {_place(layer): (layer["bytes"] / layer["dense_bytes"], str(layer["rank"] or "full")) for layer in inner}
+    bits = {_place(layer): (layer["bits"] / 8, str(layer["bits"])) for layer in inner if layer["bits"]}
+    tables = [f"{layer['name']}: {layer['bits']} bits." for layer in results["layers"] if layer["block"] is None]
     size_bars = {
         "targets, dense": sizes["dense_target_bytes"],
         "targets, compressed": sizes["target_bytes"],
@@ -38,8 +43,10 @@ def run_report(results: dict[str, Any]) -> str:
         "Perplexity": charts.paragraph("Dashed lines are the dense model. held_back is unused calibration text.")
         + charts.lines(curves, "iteration", "perplexity", dense, log=True)
         + charts.table(["", *dense], rows),
+        "Against the dense model": charts.table(["", "set", "KL, nats", "same likeliest token"], compared),
         "Ranks": charts.paragraph("One column for each block. Darker matrices keep more of their storage.")
-        + charts.heat_map(cells),
+        + charts.heat_map(ranks),
+        "Bits": charts.heat_map(bits) + "".join(map(charts.paragraph, tables)) if bits else "",
         "Predicted loss": charts.lines(
             {"running sum of predicted changes": results["predicted_loss"]}, "components removed", "nats per token"
         ),
@@ -51,6 +58,10 @@ def run_report(results: dict[str, Any]) -> str:
         + charts.paragraph(", ".join(f"{name} {version}" for name, version in results["versions"].items())),
     }
     return charts.page(f"Compression of {public_name(results)}", sections)
+
+
+def _place(layer: dict[str, Any]) -> tuple[str, int]:
+    return layer["projection"], layer["block"]
 
 
 def spectra_page(blocks: Mapping[str, Sequence[dict[str, Any]]], energy: float) -> str:

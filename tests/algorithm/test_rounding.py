@@ -1,0 +1,141 @@
+"""Packing, rounding, prices and the choice among forms, against brute force."""
+
+import itertools
+import math
+
+import pytest
+import torch
+
+from zssvd_pl import Packed, RankAndBits
+from zssvd_pl.algorithm import rounding
+from zssvd_pl.algorithm.decomposition import decompose, project
+from zssvd_pl.algorithm.selection import Spectrum
+from zssvd_pl.algorithm.trainees import ScaleTrainee
+from zssvd_pl.algorithm.whitening import Metric, Root, cholesky_root
+from zssvd_pl.portable import layouts_zssvd
+from zssvd_pl.portable.layouts_zssvd import layout_of
+from zssvd_pl.portable.packing_zssvd import pack, unpack, unpack_columns
+
+
+def problem(rows, columns, seed=0):
+    torch.manual_seed(seed)
+
+    def root(size):
+        x = torch.randn(3 * size, size) * torch.logspace(0, -1, size) @ torch.randn(size, size)
+        return cholesky_root(x.T @ x / len(x), 0.01)
+
+    return torch.randn(rows, columns) * (0.5 + torch.rand(rows, 1)), Metric(root(columns), root(rows))
+
+
+def price(error, metric):
+    a, g = (root.factor @ root.factor.T for root in metric)
+    return float((g @ error @ a @ error.T).trace()) / 2
+
+
+def packed(rows, columns, rank, bits, group=16):
+    return layout_of(rows, columns, {"layout": "packed", "rank": rank, "bits": bits, "group": group})
+
+
+@pytest.mark.parametrize("bits", range(2, 9))
+@pytest.mark.parametrize("columns", [1, 8, 29])
+def test_codes_take_their_bits_and_come_back(bits, columns):
+    codes = torch.randint(2**bits, (5, columns), dtype=torch.uint8, generator=torch.Generator().manual_seed(bits))
+    stored, some = pack(codes, bits), torch.tensor([columns - 1, 0, columns // 2])
+    assert stored.nbytes == 5 * math.ceil(columns / 8) * bits
+    assert torch.equal(unpack(stored, bits, columns), codes)
+    assert torch.equal(unpack_columns(stored, bits, some), codes[:, some])
+
+
+@pytest.mark.parametrize("sides", [1, 2])
+@pytest.mark.parametrize("shape", [(11, 14), (3, 5), (18, 6)])
+def test_each_entry_is_the_best_one_given_those_before_it(monkeypatch, shape, sides):
+    """Babai's rounding in the Kronecker product of the metrics, one entry at a time, by plain linear algebra."""
+    for name, value in {"_TILE": 4, "_STRIP": 4, "_NUMBERS": 30}.items():
+        monkeypatch.setattr(rounding, name, value)
+    weight, metric = problem(*shape)
+    metric = metric if sides == 2 else Metric(metric.input, Root(torch.ones(shape[0])))
+    found = rounding.round_matrix(weight, metric, 3, 8)
+    a, g = (r.factor @ r.factor.T if r.factor.ndim == 2 else r.factor.diag() for r in metric)
+    rows, columns = (h.diagonal().argsort(descending=True) for h in (g, a))
+    hessian = torch.kron(g[rows][:, rows].contiguous(), a[columns][:, columns].contiguous()).double()
+    errors = (weight - found.matrix())[rows][:, columns].flatten().double()
+    for place, (i, j) in enumerate(itertools.product(rows, columns)):
+        free = torch.linalg.solve(hessian[place:, place:], hessian[place:, :place] @ errors[:place])[0]
+        wanted = (weight[i, j] + free) / found.scale[i, j // 8] + found.zero[i, j // 8]
+        assert abs(wanted.clamp(0, 7) - found.codes[i, j]) <= 0.5001
+
+
+@pytest.mark.parametrize(("rank", "bits"), [(None, 2), (None, 3), (None, 5), (None, 8), (24, 2), (40, 3), (24, 4)])
+def test_the_estimate_is_near_the_price_of_rounding_and_feedback_beats_the_nearest(rank, bits):
+    (weight, metric), storage, layout = problem(96, 128, bits), Packed(), packed(96, 128, rank, bits, 64)
+    vectors, costs = decompose(weight, metric)[1], storage.costs(96, 128, 2)
+    matrices = list(project(weight, metric, vectors[:rank])[::-1]) if rank else [weight]
+    exact = matrices[1] @ matrices[0] if rank else weight
+    parts = storage.encode(layout, matrices, metric, torch.bfloat16)
+    assert sum(part.nbytes for part in parts.values()) == costs.sizes[costs.forms.index(layout.form)]
+    paid = price(layout.product(parts) - exact, metric)
+    assert storage.prices(costs, weight, metric, vectors)[costs.forms.index(layout.form)] == pytest.approx(
+        paid, rel=0.5
+    )
+    nearest = layout.encode_rounded([rounding.round_matrix(matrix, Metric(), bits, 64) for matrix in matrices])
+    assert paid < 0.6 * price(layout.product(nearest) - exact, metric)
+
+
+@pytest.mark.parametrize("rank", [None, 12])
+@pytest.mark.parametrize("weights", ["plain", "zero", "one-sided", "outlier"])
+def test_a_layer_is_its_product_forward_and_backward_in_pieces(monkeypatch, rank, weights):
+    monkeypatch.setattr(layouts_zssvd, "_PIECE_NUMBERS", 100)
+    (weight, metric), layout = problem(21, 37), packed(21, 37, rank, 6)
+    weight = {
+        "zero": 0 * weight,
+        "one-sided": weight.abs() + 5,
+        "outlier": weight.index_fill(1, torch.tensor(3), 99),
+    }.get(weights, weight)
+    matrices = list(project(weight, metric, decompose(weight, metric)[1][:rank])[::-1]) if rank else [weight]
+    parts = Packed().encode(layout, matrices, metric, torch.float32)
+    product, exact = layout.product(parts), matrices[1] @ matrices[0] if rank else weight
+    assert (product - exact).norm() <= 0.15 * exact.norm() + 1e-20
+    x = torch.randn(2, 3, 37, requires_grad=True)
+    outputs = layout.apply(x, parts), x @ product.T
+    torch.testing.assert_close(*outputs, atol=1e-3, rtol=1e-4)
+    torch.testing.assert_close(*(torch.autograd.grad(y.sin().sum(), x) for y in outputs), atol=1e-1, rtol=1e-3)
+
+
+@pytest.mark.parametrize("bits", [2, 4, 8])
+def test_whole_zero_points(bits):
+    weight, metric = problem(16, 64)
+    found = rounding.round_matrix(weight + torch.linspace(-3, 3, 16)[:, None], metric, bits, 16, whole_zeros=True)
+    layout = packed(16, 64, None, bits)
+    assert torch.equal(layout.rounded(layout.encode_rounded([found]), "weight").zero, found.zero.round())
+
+
+def test_training_the_scales_finds_those_of_least_squares():
+    (weight, metric), layout = problem(8, 32), packed(8, 32, None, 2)
+    parts, trainee = Packed().encode(layout, [weight], metric, torch.float32), ScaleTrainee(layout)
+    state = trainee.start(parts, weight, metric)
+    for number in range(1, 301):
+        trainee.step(state, [state["weight"] - weight], 5e-3 * (1 - number / 301), number)
+    start, wanted = (matrix.view(8, 2, 16) for matrix in (layout.product(parts), weight))
+    best = start * (start * wanted).sum(-1, keepdim=True) / start.square().sum(-1, keepdim=True)
+    torch.testing.assert_close(layout.product(trainee.finish(state, torch.float32)), best.flatten(1), rtol=0.02, atol=0)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_choice_of_forms_is_near_the_best_of_all(seed):
+    storage, spectra, costs, harms = Packed(group_size=16, max_bits=5), [], [], []
+    for number, shape in enumerate([(32, 48), (48, 32), (32, 32)]):
+        weight, metric = problem(*shape, seed=3 * seed + number)
+        values, vectors = decompose(weight, metric)
+        costs.append(storage.costs(*shape, 2))
+        spectra.append(Spectrum(values.tolist(), [], storage.prices(costs[-1], weight, metric, vectors)))
+        tails = [float(values[form["rank"] or 32 :].square().sum()) / 2 for form in costs[-1].forms]
+        harms.append([tail + price for tail, price in zip(tails, spectra[-1].prices, strict=True)])
+
+    def total(table, levels):
+        return sum(row[level] for row, level in zip(table, levels, strict=True))
+
+    sizes, budget = [cost.sizes for cost in costs], 900 + 400 * seed
+    levels = RankAndBits(floor=0).select(spectra, costs, budget).levels
+    options = itertools.product(*(range(len(row)) for row in sizes))
+    assert total(sizes, levels) <= budget
+    assert total(harms, levels) <= 1.15 * min(total(harms, one) for one in options if total(sizes, one) <= budget)

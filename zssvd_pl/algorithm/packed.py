@@ -1,0 +1,113 @@
+"""Storage in 2 to 8 bits, and what rounding to it is expected to cost."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from zssvd_pl.algorithm.decomposition import project
+from zssvd_pl.algorithm.rounding import balanced_in, round_factors, round_matrix
+from zssvd_pl.algorithm.storage import Costs, Storage
+from zssvd_pl.algorithm.whitening import Metric, Root
+from zssvd_pl.errors import require
+from zssvd_pl.portable.layouts_zssvd import Form, Layout, PackedLayout, Parts
+from zssvd_pl.portable.packing_zssvd import grouped
+from zssvd_pl.portable.tensors_zssvd import Factors
+
+_RANGE = 22.2  # the mean squared range of 64 standard normal numbers
+_RANKS = 40  # the most that a matrix is offered at one width
+
+
+@dataclass
+class Packed(Storage):
+    """Whole matrices or two factors in 2 to 8 bits, rounded with error feedback in the whitening's metric.
+
+    Args:
+        min_bits: The narrowest code on offer.
+        max_bits: The widest code on offer.
+        group_size: So many weights of a row share an 8-bit scale and a zero point.
+        factors: Offer factors, of up to 4 bits, as well as whole matrices.
+        tables: Under target_bytes, compress the embeddings and the head too.
+        whole_zeros: Keep zero points whole, as other runtimes' kernels need them; otherwise they come in halves.
+    """
+
+    min_bits: int = 2
+    max_bits: int = 8
+    group_size: int = 64
+    factors: bool = True
+    tables: bool = True
+    whole_zeros: bool = False
+    layout = PackedLayout.name
+    rounds = True
+
+    def __post_init__(self) -> None:
+        widths = f"got {self.min_bits} and {self.max_bits}"
+        require(
+            2 <= self.min_bits <= self.max_bits <= 8, f"storage.min_bits and max_bits must rise from 2 to 8; {widths}."
+        )
+        require(self.group_size >= 8, f"storage.group_size must be at least 8; got {self.group_size}.")
+
+    def forms(self, rows: int, columns: int) -> list[Form | None]:
+        short, widths = min(rows, columns), range(self.min_bits, self.max_bits + 1)
+        step = 16 * -(-short // (16 * _RANKS)) if short >= 128 else 4
+        ranks = range(step, short, step) if self.factors else ()
+        offers = [*((rank, bits) for bits in widths if bits <= 4 for rank in ranks), *((None, bits) for bits in widths)]
+        return [{"layout": self.layout, "rank": rank, "bits": bits, "group": self.group_size} for rank, bits in offers]
+
+    def kept_share(self, bytes_per_weight: float, itemsize: int) -> float:
+        return 1.0
+
+    def prices(self, costs: Costs, weight: Tensor, metric: Metric, vectors: Tensor) -> list[float]:
+        """tr(G E A E') / 2, from the spread of each group and what feedback leaves of an error in each channel."""
+        across, down = _weights(metric.input, weight[0]), _weights(metric.output, weight[:, 0])
+        groups, sizes = grouped(weight, self.group_size), grouped(torch.ones_like(weight[:1]), self.group_size).sum(-1)
+        stakes = down[:, None] * grouped(across[None], self.group_size).sum(-1)
+        squares, ranges = groups.square().sum(-1) / sizes, (groups.amax(-1) - groups.amin(-1)).square() / _RANGE
+        whole = {}
+        for bits in range(self.min_bits, self.max_bits + 1):
+            clipped = 2.0 ** (1 - bits) if bits < 5 else 0.0  # as far as a grid clips, it follows the bulk of a group
+            whole[bits] = float((stakes * squares**clipped * ranges ** (1 - clipped)).sum())
+        by_rank = self._factor_stakes(weight, metric, vectors[: max(costs.ranks)], across, down) if costs.ranks else []
+        forms = (form for form in costs.forms if form)
+        return [
+            (by_rank[form["rank"] - 1] * _FACTOR_NOISE if form["rank"] else whole[form["bits"]])
+            * noise(form["bits"])
+            / 2
+            for form in forms
+        ]
+
+    def _factor_stakes(
+        self, weight: Tensor, metric: Metric, vectors: Tensor, across: Tensor, down: Tensor
+    ) -> list[float]:
+        """For each rank. After the rotation all entries of a column of the right factor have one spread, as do those
+        of a row of the left, and feedback brings the other factor's part down to the singular values' geometric mean.
+        """
+        left, right = balanced_in(project(weight, metric, vectors), metric)
+        lefts, rights = metric.output.multiply(left.T).square().sum(1), metric.input.multiply(right).square().sum(1)
+        sizes = grouped(torch.ones_like(across)[None], self.group_size).sum(-1)
+        shared = grouped(across[None], self.group_size).sum(-1) / sizes
+        in_right = (grouped(right.square(), self.group_size).sum(-1) * shared).sum(1).cumsum(0)
+        counts = torch.arange(1, len(right) + 1, device=right.device)
+        means = [(lengths.clamp_min(1e-30).log().cumsum(0) / counts).exp() for lengths in (lefts, rights)]
+        return (in_right * means[0] + (down @ left.square()).cumsum(0) * means[1]).tolist()
+
+    def encode(self, layout: Layout, matrices: Sequence[Tensor], metric: Metric, dtype: torch.dtype) -> Parts:
+        assert isinstance(layout, PackedLayout)
+        if layout.rank:
+            rounded = round_factors(Factors(matrices[1], matrices[0]), metric, layout.bits, layout.group)
+        else:
+            rounded = [round_matrix(matrices[0], metric, layout.bits, layout.group, self.whole_zeros)]
+        return layout.encode_rounded(rounded)
+
+
+_FACTOR_NOISE = 1.0
+
+
+def noise(bits: int) -> float:
+    """The mean squared error of rounding with feedback, for a group of unit spread."""
+    return {2: 0.13, 3: 0.036}.get(bits, _RANGE / 12 / (2**bits - 1) ** 2)
+
+
+def _weights(root: Root, like: Tensor) -> Tensor:
+    return torch.ones_like(like) if root.feedback.weights is None else root.feedback.weights
