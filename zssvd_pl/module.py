@@ -30,9 +30,9 @@ from zssvd_pl.compression.run import Run
 from zssvd_pl.compression.validation import Validation
 from zssvd_pl.compression.weights import Snapshot
 from zssvd_pl.compression.workload import Resources
-from zssvd_pl.data.datamodule import Text, TextDataModule
+from zssvd_pl.data.datamodule import Reader, Text, TextDataModule
 from zssvd_pl.errors import ZSSVDError, require
-from zssvd_pl.model.dense import SourceModel, context_length
+from zssvd_pl.model.dense import SourceModel
 from zssvd_pl.model.folder import compressed_model
 from zssvd_pl.model.layers import PlainLayout
 from zssvd_pl.runtime.batches import Batch
@@ -300,7 +300,7 @@ class ZSSVDModule(LightningModule):
 
     def _text(self) -> Text:
         fitting = self.trainer.state.fn == "fit"
-        return self._data.read(self.source.tokenizer, context_length(self.source.config), self._progress, fitting)
+        return self._data.read(Reader.of(self.source.skeleton, self.source.tokenizer), self._progress, fitting)
 
     def configure_optimizers(self) -> Corrector:
         correction = self.method.correction

@@ -25,7 +25,7 @@ def table(header=("id", "text"), delimiter=",", before=""):
 
 
 def read(source, tokenizer=None, role="calibration"):
-    return "".join(sources.stream(source, role, tokenizer))
+    return "".join(sources.Stream(source, role, tokenizer))
 
 
 FILES = {
@@ -83,11 +83,11 @@ def test_chats_go_through_the_template(tokenizer):
         ("a.txt.gz", gzip.compress(TEXT.encode())[:-12], "Cannot read"),
         ("a.jsonl", b'{"text": "a"}\n\n{"text": oops}\n{"text": "b"}\n', "line 3 is not valid JSON"),
         ("a.json", b'[{"text": "a"},\n', "not valid JSON"),
-        ("a.jsonl", b'{"question": "a", "answer": "b"}', "'question', 'answer'.*column=NAME"),
+        ("a.jsonl", b'{"left": "a", "right": "b"}', "'left', 'right'.*column=NAME"),
         ("a.jsonl", b'{"text": 3}', "line 1 holds int"),
         ("a.jsonl", b'{"id": 3}', "no column 'text', only 'id'"),
         ("a.csv", b"", "nor any other"),
-        ("a.csv", b"question;answer\na;b\n", "'question', 'answer'"),
+        ("a.csv", b"left;right\na;b\n", "'left', 'right'"),
         ("a.csv", b"id,text\n1,unquoted, comma\n", "line 2 has 3 cells"),
         ("a.csv", b'id,text\n1,"open\n2,b\n', "not valid CSV"),
         ("a.parquet", b"nothing", "not valid Parquet"),
@@ -107,7 +107,7 @@ def test_a_large_corpus_is_sampled_from_end_to_end_in_little_memory(tmp_path):
     with (tmp_path / "big.jsonl").open("w") as file:
         file.writelines(json.dumps({"text": f"{i} " * 2000}) + "\n" for i in range(1000, 5000))
     tracemalloc.start()
-    sample = windows.sample_passages(sources.stream(tmp_path / "big.jsonl", "calibration", None), 1000, 100_000, 0)
+    sample = windows.sample_passages(sources.Stream(tmp_path / "big.jsonl", "calibration", None), 1000, 100_000, 0)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     places = [int(passage.split()[1]) for passage in sample.passages]

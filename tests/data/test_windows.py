@@ -7,6 +7,7 @@ import torch
 from tests import tiny
 from zssvd_pl import TextDataModule
 from zssvd_pl.data import windows
+from zssvd_pl.data.datamodule import Reader
 from zssvd_pl.runtime.progress import Progress
 
 
@@ -15,7 +16,7 @@ def read(tokenizer, evaluation=(), **options):
         TextDataModule([tiny.TEXT], list(evaluation), seq_len=64, calibration_windows=20, **options),
         Progress(),
     )
-    return data.read(tokenizer, 128, progress, calibrating=True), progress.notices
+    return data.read(Reader(tokenizer, 128, 264), progress, calibrating=True), progress.notices
 
 
 @pytest.mark.parametrize("seed", range(10))

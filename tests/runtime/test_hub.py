@@ -12,6 +12,7 @@ import transformers
 import zssvd_pl
 from tests import tiny
 from zssvd_pl.data import sources
+from zssvd_pl.data.datamodule import Reader
 from zssvd_pl.runtime import hub
 from zssvd_pl.runtime.progress import Progress
 
@@ -57,17 +58,17 @@ def test_a_dataset_in_the_cache_is_read_offline(tmp_path, monkeypatch):
     monkeypatch.setattr(datasets.config, "HF_DATASETS_CACHE", tmp_path / "cache")
     datasets.load_dataset(str(tmp_path / "MyNotes"), cache_dir=tmp_path / "cache")
     (tmp_path / "cache/my_notes").rename(tmp_path / "cache/example___my_notes")
-    assert "".join(sources.stream("example/MyNotes", "calibration", None)) == "one\n\ntwo"
+    assert "".join(sources.Stream("example/MyNotes", "calibration", None)) == "one\n\ntwo"
 
 
 def test_unk_is_a_word_in_the_presets_and_on_request(monkeypatch):
     core = tokenizers.Tokenizer.from_str(tiny.make_tokenizer().backend_tokenizer.to_str())
     tokenizer = transformers.PreTrainedTokenizerFast(tokenizer_object=core, unk_token="<unk>")
-    monkeypatch.setattr(sources, "stream", lambda *_: ["the <unk> said " * 9])
+    monkeypatch.setattr(sources.Stream, "_documents", lambda *_: [["the <unk> said " * 9]])
 
     def has_the_token(source, **options):
         data = zssvd_pl.TextDataModule([], [source], seq_len=8, **options)
-        (windows,) = data.read(tokenizer, None, Progress(), calibrating=False).sets.values()
+        (windows,) = data.read(Reader(tokenizer, None, 999), Progress(), calibrating=False).sets.values()
         return tokenizer.unk_token_id in windows
 
     assert [has_the_token("ptb"), has_the_token("me/set", split_special_tokens=True)] == [False, False]

@@ -93,5 +93,6 @@ class Guard(Callback):
             require(
                 needed <= free,
                 f"The run needs {format_size(needed)} on the disk of {folder}, which has {format_size(free)} free. "
-                "Move --trainer.default_root_dir or --model.statistics_dir, or lower --trainer.max_epochs.",
+                "Move --trainer.default_root_dir or --model.statistics_dir, lower --trainer.max_epochs, "
+                "or set --model.save_statistics false.",
             )

@@ -137,7 +137,8 @@ def _spectrum(calibration: Calibration, target: Target) -> str:
     """The name under which a target's decomposition is saved."""
     method = calibration.draft.plan.method
     scored_windows = calibration.corpus.count_for(method.selection.tokens)
-    return f"spectrum-{digest(method.whitening.describe(), scored_windows, method.storage.rounds and method.storage.describe())}-{target.name}"
+    priced = [method.storage.describe()] if method.storage.rounds else []
+    return f"spectrum-{digest(method.whitening.describe(), scored_windows, priced)}-{target.name}"
 
 
 _NAMES = {"perplexity": "perplexity", "kl": "KL"}

@@ -8,10 +8,9 @@ from zssvd_pl.callbacks.export import write_model
 from zssvd_pl.cli.options import require_positive
 from zssvd_pl.compression.draft import Draft
 from zssvd_pl.compression.run import Run
-from zssvd_pl.data.datamodule import TextDataModule
+from zssvd_pl.data.datamodule import Reader, TextDataModule
 from zssvd_pl.errors import require
 from zssvd_pl.evaluation.spectra import effective_ranks
-from zssvd_pl.model.dense import context_length
 from zssvd_pl.module import ZSSVDModule
 from zssvd_pl.report.pages import spectra_page
 from zssvd_pl.runtime.devices import named_device
@@ -77,9 +76,7 @@ def spectra(
         draft.results.settings["data"] | {"evaluation": []} | ({"calibration": calibration} if calibration else {})
     )
     require(settings["calibration"], "The run's text was only in memory; give --calibration.")
-    text = TextDataModule(**settings).read(
-        draft.source.tokenizer, context_length(draft.source.config), draft.progress, True
-    )
+    text = TextDataModule(**settings).read(Reader.of(draft.source.model, draft.source.tokenizer), draft.progress, True)
     calibrated = Run.on(draft, text).calibration
     batches = calibrated.batches(range(min(windows, len(calibrated.corpus.windows))))
     targets = {target.name: target for target in draft.weights.targets if target.block in [names[i] for i in blocks]}

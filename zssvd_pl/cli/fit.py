@@ -1,4 +1,4 @@
-"""fit, validate and plan: the commands that LightningCLI configures."""
+"""fit, validate, plan and data: the commands that LightningCLI configures."""
 
 import json
 import sys
@@ -16,7 +16,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from zssvd_pl.callbacks.guard import refuse_overwrite
 from zssvd_pl.cli.arguments import DEFAULT_RUN, resolve
 from zssvd_pl.cli.parser import Parser
-from zssvd_pl.cli.planning import describe_plan
+from zssvd_pl.cli.planning import describe_data, describe_plan
 from zssvd_pl.compression.plan import Plan
 from zssvd_pl.data.datamodule import TextDataModule
 from zssvd_pl.errors import ZSSVDError, first_line, require
@@ -58,7 +58,9 @@ def run(command: str, arguments: list[str]) -> None:
     cli = _configured(command, resolve(arguments))
     module, data, trainer, path = cli.model, cli.datamodule, cli.trainer, cli.config.ckpt_path
     require(trainer.max_epochs is not None and trainer.max_epochs >= 0, "--trainer.max_epochs must be 0 or more.")
-    if isinstance(cli, _PlanCLI):
+    if command == "data":
+        print(describe_data(module.source, data))
+    elif isinstance(cli, _PlanCLI):
         ranks = replace(ranks_of(trainer), device=torch.device("cuda")) if cli.absent_gpus else ranks_of(trainer)
         skeleton = module.source.skeleton
         plan = Plan.make(skeleton, module.method, module.resources, workload_of(trainer, ranks, skeleton, data))
@@ -86,7 +88,7 @@ def _configured(command: str, arguments: list[str]) -> LightningCLI:
     }
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Lightning objects to arguments that do not come from sys.argv
-        return (_PlanCLI if command == "plan" else _CLI)(
+        return (_PlanCLI if command in ("plan", "data") else _CLI)(
             ZSSVDModule,
             TextDataModule,
             save_config_callback=None,

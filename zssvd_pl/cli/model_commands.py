@@ -9,7 +9,7 @@ import torch
 
 from zssvd_pl.cli.options import require_positive
 from zssvd_pl.compression.results import versions
-from zssvd_pl.data.datamodule import TextDataModule
+from zssvd_pl.data.datamodule import Reader, TextDataModule
 from zssvd_pl.errors import require
 from zssvd_pl.evaluation import throughput
 from zssvd_pl.evaluation.scores import Scores
@@ -114,7 +114,7 @@ def evaluate(
         if sources:
             reading = {"bos_per_window": bos_per_window, "split_special_tokens": split_special_tokens}
             data = TextDataModule([], sources, seq_len, evaluation_windows=evaluation_windows, **reading)  # type: ignore[arg-type]
-            sets = data.read(tokenizer, context_length(loaded.config), progress, calibrating=False).sets
+            sets = data.read(Reader.of(loaded, tokenizer), progress, calibrating=False).sets
             working = WorkingModel(loaded, without_targets(loaded), chosen).to(ranks.device)
             for text, windows in sets.items():
                 metrics = Scores(working, ranks, compared=False)

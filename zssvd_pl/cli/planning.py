@@ -1,9 +1,15 @@
-"""What `zssvd plan` prints."""
+"""What `zssvd plan` and `zssvd data` print."""
 
 from collections import Counter
 
 from zssvd_pl.compression.plan import Plan
+from zssvd_pl.data.datamodule import Reader, TextDataModule
+from zssvd_pl.errors import ZSSVDError
+from zssvd_pl.model.dense import SourceModel
+from zssvd_pl.runtime.progress import Progress
 from zssvd_pl.runtime.sizes import format_size
+
+_SHOWN_WINDOWS, _SHOWN_CHARACTERS = 3, 300
 
 
 def describe_plan(plan: Plan, name: str) -> str:
@@ -17,7 +23,8 @@ def describe_plan(plan: Plan, name: str) -> str:
     off_device = format_size(needs.state_off_device) if needs.state_off_device else "none"
     rows = {
         "target matrices": f"{format_size(budget.dense)} -> {format_size(budget.expected)}"
-        f" (retention {budget.expected / budget.dense:.3f}, {8 * budget.itemsize * budget.expected / budget.dense:.2f} bits)",
+        f" (retention {budget.expected / budget.dense:.3f}, "
+        f"{8 * budget.itemsize * budget.expected / budget.dense:.2f} bits)",
         "whole model": f"{format_size(whole)} -> {format_size(budget.expected + budget.other)}"
         f" ({(budget.expected + budget.other) / whole:.3f})",
         "peak memory per device": f"{format_size(needs.peak)} on {ranks.count} x {ranks.device.type}, {bound}",
@@ -38,3 +45,18 @@ def describe_plan(plan: Plan, name: str) -> str:
     lines = [f"{len(structure.targets)} targets in {len(structure.blocks)} blocks of {name}"]
     lines += [f"  {count:>4} x {kind} [{m}, {n}]" for (kind, m, n), count in kinds.items()]
     return "\n".join([*lines, *structure.notices, "", *(f"{row:<28}{value}" for row, value in rows.items())])
+
+
+def describe_data(source: SourceModel, data: TextDataModule) -> str:
+    progress, lines = Progress(), []
+    progress.speaking = False
+    try:
+        text = data.read(Reader.of(source.skeleton, source.tokenizer), progress, calibrating=True)
+    except ZSSVDError as error:
+        raise ZSSVDError(" ".join([str(error), *data.summaries])) from error
+    assert text.calibration is not None
+    for name, windows in {"calibration": text.calibration, **text.sets}.items():
+        lines += ["", f"{name}: {windows.numel():,} tokens in {len(windows):,} windows of {windows.shape[1]:,}"]
+        for window in windows[: _SHOWN_WINDOWS if windows is text.calibration else 1]:
+            lines.append(f"  {source.tokenizer.decode(window)[:_SHOWN_CHARACTERS]!r}")  # with control codes spelt out
+    return "\n".join([*data.summaries, *(f"Notice: {notice}" for notice in progress.notices), *lines])

@@ -11,6 +11,7 @@ from zssvd_pl import EXPORTS, recipes
 COMMANDS = {
     "fit": "Compress a model, or resume a run.",
     "plan": "Show the targets, size, memory and disk of a run, from the model's config alone.",
+    "data": "Show which text a run would read, and how, without loading the weights.",
     "validate": "Measure the perplexity of a checkpoint.",
     "export": "Write a checkpoint as a model folder.",
     "generate": "Continue a prompt with a model folder.",
@@ -19,7 +20,7 @@ COMMANDS = {
     "spectra": "Compare the effective ranks of a checkpoint's weights and gradients.",
     "cache": "List or clear the saved statistics.",
 }
-TRAINER_COMMANDS = ("fit", "plan", "validate")
+TRAINER_COMMANDS = ("fit", "plan", "data", "validate")
 HOMES = {  # of the other commands' functions
     **dict.fromkeys(("export", "spectra"), "cli.checkpoint_commands"),
     **dict.fromkeys(("generate", "evaluate", "benchmark"), "cli.model_commands"),

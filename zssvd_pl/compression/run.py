@@ -14,7 +14,10 @@ from zssvd_pl.compression.generation import Generation
 from zssvd_pl.compression.validation import Validation
 from zssvd_pl.data.datamodule import HELD_BACK, Text
 from zssvd_pl.data.windows import opening
+from zssvd_pl.errors import require
+from zssvd_pl.runtime import eviction
 from zssvd_pl.runtime.cache import TensorCache, digest
+from zssvd_pl.runtime.eviction import STATISTICS_FIX
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,14 @@ class Run:
 def _statistics_folder(draft: Draft, given: Tensor, generation: Generation) -> Path | None:
     """Named by all that the statistics depend on."""
     root, work = draft.plan.resources.statistics_dir, draft.plan.work
+    if root is None:
+        return None
+    problem = eviction.write_problem(root)
+    for problem_of_any_rank in filter(None, work.ranks.gather(problem)):
+        message = f"Cannot save statistics in {root} ({problem_of_any_rank}). {STATISTICS_FIX}"
+        require(root == eviction.default_folder().absolute(), message)
+        draft.progress.notice(f"Statistics are not saved, as their default folder cannot be written. {STATISTICS_FIX}")
+        return None
     config = {key: value for key, value in draft.source.model.config.to_dict().items() if "name" not in key}
     text = [given, generation] if generation.windows else [given]
-    return root and root / digest(draft.source.fingerprint, config, *text, work.dtype, work.precision)
+    return root / digest(draft.source.fingerprint, config, *text, work.dtype, work.precision)

@@ -1,6 +1,7 @@
 """The DataModule: calibration windows, held-back windows, and any number of evaluation sets."""
 
 import math
+import os
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple, Protocol, cast
@@ -11,6 +12,7 @@ from torch import Tensor
 from zssvd_pl.data import sources, windows
 from zssvd_pl.data.sources import Source
 from zssvd_pl.errors import require
+from zssvd_pl.model.dense import context_length
 from zssvd_pl.runtime.batches import Batch, Batches
 from zssvd_pl.runtime.progress import Progress
 
@@ -18,6 +20,24 @@ HELD_BACK = "held_back"
 
 _CHARACTERS_PER_TOKEN = 16  # generous, so that a sample holds enough tokens in any language
 _PASSAGE_PER_TOKEN = 32  # a passage spans several windows
+_OVERLAP = 0.05  # of the sentences; unrelated texts of one kind share a few headings
+
+
+class Reader(NamedTuple):
+    """What a model can read: with which tokenizer, how many tokens at once, and the ids below `vocabulary`."""
+
+    tokenizer: Any
+    context: int | None
+    vocabulary: int
+
+    @classmethod
+    def of(cls, model: Any, tokenizer: Any) -> "Reader":
+        return cls(tokenizer, context_length(model.config), model.get_input_embeddings().num_embeddings)
+
+
+class _Sampled(NamedTuple):
+    stream: sources.Stream
+    text: windows.Sample
 
 
 class Text(NamedTuple):
@@ -44,9 +64,9 @@ class Schedule(Protocol):
 class TextDataModule(LightningDataModule):
     """Text to calibrate on and to evaluate on.
 
-    A source is `wikitext2`, `ptb`, `c4`, a hub dataset, a file or a folder, with options after it as in
+    A source is `wikitext2`, `ptb`, `c4`, a hub dataset, a file, a folder or a glob, with options after it as in
     `notes.csv::column=body::encoding=cp1252` or `NAME::config=en::split=train`. From Python it may also be a list of
-    strings, chats or records, or a `Dataset`.
+    strings, chats or records, a `Dataset` of any kind, or a data frame.
 
     Args:
         calibration: The source that the compression is fitted to.
@@ -90,7 +110,7 @@ class TextDataModule(LightningDataModule):
         if evaluation is None:
             evaluation = [calibration] if sources.is_preset(calibration) else []
         self.calibration = calibration
-        self.evaluation = [evaluation] if sources.is_named(evaluation) else list(evaluation)
+        self.evaluation = list(evaluation) if isinstance(evaluation, list | tuple) else [evaluation]
         self.seq_len, self.batch_size, self.seed, self.bos_per_window = seq_len, batch_size, seed, bos_per_window
         self.calibration_windows, self.held_back_windows = calibration_windows, held_back_windows
         self.evaluation_windows, self.generated_share = evaluation_windows, generated_share
@@ -105,6 +125,7 @@ class TextDataModule(LightningDataModule):
             "generated_share": generated_share,
             "split_special_tokens": split_special_tokens,
         }
+        self.summaries: list[str] = []  # of each source that has been read
         self._text = Text(None, {}, self.settings)
 
     def train_dataloader(self) -> Batches:
@@ -118,55 +139,80 @@ class TextDataModule(LightningDataModule):
         require(self.trainer, "The batches depend on the run; pass this DataModule to a trainer with a ZSSVDModule.")
         return cast(Schedule, self.trainer and self.trainer.lightning_module)
 
-    def read(self, tokenizer: Any, context: int | None, progress: Progress, calibrating: bool) -> Text:
+    def read(self, reader: Reader, progress: Progress, calibrating: bool) -> Text:
         """Read and tokenize the text, once. Validation alone reads the calibration text only if there is no other."""
         require(
-            context is None or self.seq_len <= context,
-            f"--data.seq_len {self.seq_len} is longer than the model's context; use at most {context}.",
+            reader.context is None or self.seq_len <= reader.context,
+            f"--data.seq_len {self.seq_len} is longer than the model's context; use at most {reader.context}.",
         )
         calibrating = calibrating or not self.evaluation
         if self._text.calibration is not None or (self._text.sets and not calibrating):
             return self._text
         sets: dict[str, Tensor] = {}
-        calibration_text = calibration = None
+        fitted, calibration, held_back = None, None, {}
         if calibrating:
-            calibration_text, drawn = self._draw_calibration(tokenizer)
+            characters = max(2_000_000, _CHARACTERS_PER_TOKEN * self._needed * self.seq_len)
+            fitted = self._sample(self.calibration, "calibration", reader, progress, characters, self.seed)
+            calibration, held_back[HELD_BACK] = self._draw(fitted.text, reader)
         for source in self.evaluation:
             name = stem = sources.short_name(source)
             while name in sets or name == HELD_BACK:
                 name = f"{stem}-{len(sets) + 1}" if name == stem else f"{name}+"
-            text = self._sample(source, "evaluation", tokenizer, windows.EVALUATION_CHARACTERS, seed=0)
-            texts = ["".join(text.passages)] if text.whole else text.passages
-            ids = self._cut(source, texts, tokenizer)
+            scored = self._sample(source, "evaluation", reader, progress, windows.EVALUATION_CHARACTERS, 0)
+            text = scored.text
+            ids = self._cut(source, [windows.joined(text.passages)] if text.whole else text.passages, reader)
             require(len(ids), f"{name} is shorter than one window; add text or lower --data.seq_len {self.seq_len}.")
             sets[name] = windows.evenly_spaced(ids, self.evaluation_windows)
             if not text.whole:
                 progress.notice(f"{name} is evaluated on a sample of {windows.EVALUATION_CHARACTERS:,} characters.")
-            same_file = sources.describe(source) == self.settings["calibration"] not in (None, *sources.PRESETS)
-            if calibration_text and (windows.overlap(calibration_text, text) or (same_file and not text.whole)):
-                progress.notice(f"{name} is the same text as the calibration text, so its perplexity looks too good.")
-        if calibrating:
-            calibration, sets[HELD_BACK] = drawn.split([self.calibration_windows, self.held_back_windows])
-        self._text = Text(calibration, sets, self.settings)
+            if fitted and (shared := _shared(fitted, scored, reader.tokenizer)):
+                progress.notice(f"{name} {shared} the calibration text, so its scores look too good.")
+        self._text = Text(calibration, sets | held_back, self.settings)
         return self._text
 
-    def _draw_calibration(self, tokenizer: Any) -> tuple[windows.Sample, Tensor]:
-        needed = self.calibration_windows + self.held_back_windows
-        characters = max(2_000_000, _CHARACTERS_PER_TOKEN * needed * self.seq_len)
-        text = self._sample(self.calibration, "calibration", tokenizer, characters, self.seed)
-        ids = self._cut(self.calibration, text.passages, tokenizer)
+    @property
+    def _needed(self) -> int:
+        return self.calibration_windows + self.held_back_windows
+
+    def _draw(self, text: windows.Sample, reader: Reader) -> tuple[Tensor, ...]:
+        ids = self._cut(self.calibration, text.passages, reader)
         require(
-            len(ids) >= needed,
-            f"The calibration text gives {len(ids)} windows of {self.seq_len} tokens, but {needed} are needed "
+            len(ids) >= self._needed,
+            f"The calibration text gives {len(ids)} windows of {self.seq_len} tokens, but {self._needed} are needed "
             f"({self.held_back_windows} are held back); add text, "
             "or lower --data.calibration_windows or --data.seq_len.",
         )
-        return text, windows.shuffled(ids, self.seed)[:needed].clone()
+        drawn = windows.shuffled(ids, self.seed)[: self._needed].clone()
+        return tuple(drawn.split([self.calibration_windows, self.held_back_windows]))
 
-    def _sample(self, source: Source, role: sources.Role, tokenizer: Any, characters: int, seed: int) -> windows.Sample:
-        pieces = sources.stream(source, role, tokenizer)
-        return windows.sample_passages(pieces, _PASSAGE_PER_TOKEN * self.seq_len, characters, seed)
+    def _sample(
+        self, source: Source, role: sources.Role, reader: Reader, progress: Progress, characters: int, seed: int
+    ) -> _Sampled:
+        stream = sources.Stream(source, role, reader.tokenizer)
+        text = windows.sample_passages(stream, _PASSAGE_PER_TOKEN * self.seq_len, characters, seed)
+        self.summaries.append(f"{role.capitalize()} text: {stream.summary()}")
+        progress.say(self.summaries[-1])
+        if count := stream.tally.skipped:
+            first = stream.tally.first_skipped.rpartition(os.sep)[2]  # notices are shared, and paths are not
+            progress.notice(f"Skipped {count:,} {role} row{'s' * (count > 1)} without text, such as {first}.")
+        return _Sampled(stream, text)
 
-    def _cut(self, source: Source, texts: list[str], tokenizer: Any) -> Tensor:
+    def _cut(self, source: Source, texts: list[Any], reader: Reader) -> Tensor:
         split = sources.is_preset(source) if self.split_special_tokens is None else self.split_special_tokens
-        return windows.cut_windows(texts, tokenizer, self.seq_len, self.bos_per_window, split)
+        ids = windows.cut_windows(texts, reader.tokenizer, self.seq_len, self.bos_per_window, split)
+        largest = int(ids.max()) if len(ids) else 0
+        require(
+            largest < reader.vocabulary,
+            f"The text holds the token id {largest}, but the model has {reader.vocabulary} embeddings and the "
+            f"tokenizer {len(reader.tokenizer)} tokens; use the model's own, or call resize_token_embeddings first.",
+        )
+        return ids
+
+
+def _shared(fitted: _Sampled, scored: _Sampled, tokenizer: Any) -> str:
+    """How the two overlap, in words. Samples of one large file may have no sentence in common, so files count too."""
+    share, (ours, theirs) = windows.overlap(fitted.text, scored.text, tokenizer), (fitted.stream, scored.stream)
+    if share >= _OVERLAP:
+        return "is the same text as" if share > 0.9 else f"has {share:.0%} of its sentences in common with"
+    same = ours.origins() & theirs.origins() and ours.tally.fields.keys() == theirs.tally.fields.keys()
+    return "is drawn from the same data as" if same else ""

@@ -1,16 +1,35 @@
-"""The one place where bytes become text: gzip, byte-order marks, UTF-16 and line ends."""
+"""The one place where bytes become text: compression, byte-order marks, UTF-16 and line ends."""
 
+import bz2
 import codecs
 import gzip
 import io
+import lzma
+import re
+import zipfile
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, TextIO
 
-from zssvd_pl.errors import ZSSVDError, first_line
+import pyarrow
 
+from zssvd_pl.errors import ZSSVDError, first_line, require
+
+PACKED_ENDINGS = re.compile(r"\.(gz|gzip|bz2|xz|zst|zstd|lz4|zip)$", re.IGNORECASE)
+
+_PEEK = 4096
+_ZIP = rb"PK\x03\x04"
+_UNPACKERS: dict[bytes, Callable[[Any], Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2.open,
+    rb"\xfd7zXZ\x00": lzma.open,
+    rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18": partial(pyarrow.CompressedInputStream, compression="zstd"),
+    rb"\x04\x22\x4d\x18": partial(pyarrow.CompressedInputStream, compression="lz4"),
+    _ZIP: lambda raw: (archive := zipfile.ZipFile(raw)).open(_only_member(archive)),
+}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -20,12 +39,36 @@ _MARKS = (
 )
 
 
+def _only_member(archive: zipfile.ZipFile) -> str:
+    names = [name for name in archive.namelist() if not (name.endswith("/") or name.startswith("__MACOSX/"))]
+    require(len(names) == 1, f"{archive.filename} holds {len(names)} files; unpack it, and give the folder.")
+    return names[0]
+
+
+def unpacked_name(path: Path) -> str:
+    """The name that says what a file holds."""
+    if path.suffix.lower() == ".zip" and zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            return _only_member(archive)
+    return PACKED_ENDINGS.sub("", path.name)
+
+
+def is_packed(path: Path) -> bool:
+    with open_bytes(path, unpack=False) as raw:
+        return any(re.match(magic, raw.peek(16)) for magic in _UNPACKERS)
+
+
 @contextmanager
-def open_bytes(path: Path) -> Iterator[Any]:
+def open_bytes(path: Path, unpack: bool = True) -> Iterator[Any]:
+    """Unpacked, whatever the file is called, and with `peek`."""
     try:
-        with path.open("rb") as raw:
-            yield gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
-    except (OSError, EOFError, zlib.error) as error:
+        with ExitStack() as stack:
+            raw: Any = stack.enter_context(path.open("rb"))
+            unpacker = next((own for magic, own in _UNPACKERS.items() if re.match(magic, raw.peek(16))), None)
+            if unpack and unpacker:
+                raw = stack.enter_context(io.BufferedReader(unpacker(raw), 2**16))
+            yield raw
+    except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, NotImplementedError) as error:
         raise ZSSVDError(f"Cannot read {path}: {first_line(error)}") from error
 
 
@@ -33,8 +76,7 @@ def open_bytes(path: Path) -> Iterator[Any]:
 def open_text(path: Path, encoding: str | None) -> Iterator[TextIO]:
     """Open as UTF-8 unless the file marks another encoding or one is given. A code page is never guessed."""
     with open_bytes(path) as raw:
-        encoding = _encoding(path, raw.read(4096), encoding)
-        raw.seek(0)
+        encoding = _encoding(path, raw.peek(_PEEK)[:_PEEK], encoding)
         try:
             text = io.TextIOWrapper(raw, encoding=encoding)
         except LookupError:

@@ -1,72 +1,203 @@
-"""From a record of any format to its text."""
+"""From the records of any container to their text or tokens."""
 
-from collections.abc import Iterable, Mapping
+import itertools
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
-from zssvd_pl.errors import ZSSVDError, first_line, require
+from zssvd_pl.data import chats, fields
+from zssvd_pl.data.chats import Rows
+from zssvd_pl.data.fields import Fields
+from zssvd_pl.errors import ZSSVDError, require
+
+Piece = str | list[int]
 
 RECORD_LIMIT = 16_000_000  # characters; plain text files are read in blocks and have no limit
-USUAL_COLUMNS = ("text", "content", "sentence", "document", "body", "messages", "conversations", "conversation")
-_ROLES = {"human": "user", "gpt": "assistant"}
+_HEAD_ROWS, _HEAD_SIZE = 200, 1_000_000  # so much is seen before any field is chosen
+_SEARCHED_ROWS = 100_000  # for a first row with text
 
 
 def too_large(where: str) -> ZSSVDError:
     return ZSSVDError(f"{where} holds a record of more than {RECORD_LIMIT:,} characters; split it into smaller ones.")
 
 
-def match_column(names: Iterable[str], wanted: str | None) -> str | None:
-    """The column called `wanted`, or else by a usual name, whatever its case and padding."""
-    names = list(names)
-    if wanted in names:
-        return wanted
-    plain = {str(name).strip().casefold(): name for name in reversed(names)}
-    return next(
-        (plain[name] for name in ([wanted.strip().casefold()] if wanted else USUAL_COLUMNS) if name in plain), None
+@dataclass
+class Tally:
+    """What has been read so far.
+
+    Attributes:
+        fields: The fields that gave text, in the order in which they were first met.
+        skipped: How many rows had none of them, and `first_skipped` where the first one was.
+    """
+
+    fields: dict[str, None] = field(default_factory=dict)
+    kinds: Counter[str] = field(default_factory=Counter)
+    skipped: int = 0
+    first_skipped: str = ""
+
+
+class RecordReader:
+    """Reads the rows of one file or dataset. The first rows decide which fields may stand in for one another."""
+
+    def __init__(self, name: str, column: str | None, tokenizer: Any, tally: Tally) -> None:
+        self.name, self.column, self.tokenizer, self.tally = name, column, tokenizer, tally
+        self._names: dict[Any, None] = {}
+        self._beside: set[str] = set()  # usual fields that come beside a likelier one, and so are something else
+        self._lone: Fields | None = None
+
+    def pieces(self, rows: Rows) -> Iterator[Piece]:
+        rows = ((_native(row), where) for row, where in rows)
+        rows = rows if self.column else chats.gathered(rows)
+        head, found, skipped = self._study(rows), 0, 0
+        for row, where in itertools.chain(head, rows):
+            piece = self._piece(row, where)
+            if piece is None:
+                skipped += 1
+                self.tally.skipped, self.tally.first_skipped = self.tally.skipped + 1, self.tally.first_skipped or where
+                if not found and skipped >= _SEARCHED_ROWS:
+                    break
+                continue
+            found += 1
+            if len(piece) > RECORD_LIMIT:
+                raise too_large(where)
+            if piece.strip() if isinstance(piece, str) else piece:
+                yield piece
+        if skipped and not found:
+            raise fields.no_column(self.name, self._names, self.column)
+
+    def _study(self, rows: Rows) -> list[tuple[Any, str]]:
+        head, size = [], 0
+        for row, where in rows:
+            head.append((row, where))
+            if isinstance(row, Mapping):
+                self._names |= dict.fromkeys(row)
+                self._beside |= {ways[0][-1] for ways in fields.candidates(_filled(row))[1:]}
+            size += _size(row)
+            if len(head) >= _HEAD_ROWS or size >= _HEAD_SIZE:
+                break
+        self._lone = tuple(self._names) if len(self._names) == 1 else None
+        return head
+
+    def _choose(self, row: Mapping[Any, Any], where: str) -> Fields | None:
+        filled = _filled(row)
+        if self.column:
+            chosen = fields.named(self._names, self.column)
+            return tuple(name for name in chosen or () if name in filled) or None
+        for ways in fields.candidates(filled):
+            if ways[0][-1] not in self._beside:
+                options = " or ".join("::column=" + "+".join(way) for way in ways)
+                require(len(ways) == 1, f"{where} could be read in several ways; add {options} to the source.")
+                return ways[0]
+        value = filled.get(self._lone[0]) if self._lone else None
+        return self._lone if isinstance(value, str) or chats.is_chat(value) else None
+
+    def _piece(self, row: Any, where: str) -> Piece | None:
+        """None for a row that has no text."""
+        if not isinstance(row, Mapping):
+            named = self.column and row is not None and not chats.is_chat(row)
+            return None if row is None or named else self._joined({"": row}, {}, where)
+        if len(self._names) < 100:
+            self._names |= dict.fromkeys(row)
+        if not (chosen := self._choose(row, where)):
+            blank = row and all(isinstance(value, str) and not value.strip() for value in row.values())
+            return "" if blank and not self.column else None
+        self.tally.fields["+".join(map(str, chosen))] = None
+        values = {fields.plain(name): row[name] for name in chosen}
+        return self._joined(values, {fields.plain(name): value for name, value in _filled(row).items()}, where)
+
+    def _joined(self, values: dict[str, Any], others: dict[str, Any], where: str) -> Piece:
+        if any(_size(value) > RECORD_LIMIT for value in values.values()):
+            raise too_large(where)
+        lists = (*fields.CHATS, *fields.TOKENS, "prompt", "completion", "chosen")
+        values = {
+            name: _listed(value, name in fields.TOKENS) if name in lists else value for name, value in values.items()
+        }
+        first = next(iter(values.values()))
+        if len(values) == 1 and (ids := _tokens(first, chats.decoded(others.get("attention_mask")), where)) is not None:
+            self.tally.kinds["tokens"] += 1
+            return ids
+        for name, value in values.items():
+            holder = f"The column {name!r} of {where}" if name and len(values) > 1 else where
+            require(isinstance(value, str | list), f"{holder} holds {type(value).__name__}, not text or a chat.")
+            require(name not in fields.TOKENS, f"{holder} holds {name} that are not a list of whole numbers.")
+        if all(isinstance(value, str) for value in values.values()):
+            self.tally.kinds["text"] += 1
+            text = first
+            for part in list(values.values())[1:]:
+                text += "\n" * (not (text[-1:].isspace() or part[:1].isspace())) + part
+        else:
+            self.tally.kinds["chats"] += 1
+            text = chats.render(_turns(values, others), others.get("tools"), self.tokenizer, where)
+        # JSON can spell half of a surrogate pair, which tokenizers reject.
+        return str(text).encode("utf-8", "replace").decode().replace("\r\n", "\n")
+
+
+def _turns(values: dict[str, Any], others: dict[str, Any]) -> list[Any]:
+    """One chat from fields that are chats or text. An answer that is a whole chat repeats its prompt."""
+    turns: list[Any] = []
+    for number, (name, value) in enumerate(values.items(), 1):
+        if isinstance(value, str):
+            role = "assistant" if number == len(values) else "system" if name.startswith("system") else "user"
+            turns.append({"role": role, "content": value})
+        else:
+            whole = chats.is_chat(value) and _role(value[0]) in ("system", "user") and number == len(values)
+            turns = value if whole else turns + value
+    if isinstance(system := others.get("system"), str) and turns and _role(turns[0]) != "system":
+        turns = [{"role": "system", "content": system}, *turns]
+    return turns
+
+
+def _role(turn: Any) -> str | None:
+    return (chats.as_turn(turn) or {}).get("role")
+
+
+def _listed(value: Any, tokens: bool) -> Any:
+    decoded = (
+        chats.decoded(value) if tokens or (isinstance(value, str) and value[1:20].lstrip().startswith("{")) else value
     )
+    return decoded if tokens or chats.is_chat(decoded) else value
 
 
-def no_column(where: str, names: Iterable[str], wanted: str | None) -> ZSSVDError:
-    found = ", ".join(repr(str(name)[:40]) for name in list(names)[:12])
-    others = f"only {found}" if found else "nor any other"
-    return ZSSVDError(f"{where} has no column {wanted or 'text'!r}, {others}. Add ::column=NAME to the source.")
+def _tokens(value: Any, mask: Any, where: str) -> list[int] | None:
+    """The ids that the mask does not hide; None if the value is not token ids."""
+    if isinstance(value, list) and len(value) == 1 and isinstance(value[0], list):  # a batch of one
+        value, mask = value[0], mask[0] if isinstance(mask, list) and len(mask) == 1 else mask
+    if not (isinstance(value, list) and all(type(item) is int for item in value)):
+        return None
+    if mask is not None:
+        require(
+            isinstance(mask, list) and len(mask) == len(value), f"The attention_mask of {where} has another length."
+        )
+        value = list(itertools.compress(value, mask))
+    require(all(0 <= item < 2**31 for item in value), f"{where} holds a token id that is negative or far too large.")
+    return value
 
 
-def choose_column(names: Iterable[str], wanted: str | None, where: str) -> str:
-    names = list(names)
-    column = match_column(names, wanted)
-    if column is None and (wanted or len(names) != 1):
-        raise no_column(where, names, wanted)
-    return names[0] if column is None else column
+def _filled(row: Mapping[Any, Any]) -> dict[Any, Any]:
+    """Without gaps, which are a missing key in JSON, a null in Arrow and an empty cell in CSV."""
+    return {
+        name: value
+        for name, value in row.items()
+        if not (value is None or (isinstance(value, str | list) and not value))
+    }
 
 
-def record_text(record: Any, column: str | None, tokenizer: Any, where: str) -> str:
-    """The text of a string, a chat, or a mapping that holds either. An empty record gives ''."""
-    if isinstance(record, Mapping):
-        name = match_column(record, column)
-        if name is None and record:
-            name, *others = record
-            if column or others or not isinstance(record[name], str | list | tuple | None):
-                raise no_column(where, record, column)
-        record = record.get(name)
-    if isinstance(record, list | tuple):
-        record = _chat(record, tokenizer, where) if record else None
-    require(record is None or isinstance(record, str), f"{where} holds {type(record).__name__}, not text or a chat.")
-    if len(record or "") > RECORD_LIMIT:
-        raise too_large(where)
-    # JSON can spell half of a surrogate pair, which tokenizers reject.
-    return (record or "").encode("utf-8", "replace").decode().replace("\r\n", "\n")
+def _native(value: Any) -> Any:
+    """In Python's own types, with None for the NaN of a data frame."""
+    if isinstance(value, str | int | None):
+        return value
+    if isinstance(value, Mapping):
+        return {key: _native(item) for key, item in value.items()}
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, list | tuple):
+        return list(value) if value and isinstance(value[0], int) else [_native(item) for item in value]
+    return None if isinstance(value, float) and value != value else value
 
 
-def _chat(turns: Iterable[Any], tokenizer: Any, where: str) -> str:
-    messages = []
-    for turn in turns:
-        keys = {str(key).casefold(): value for key, value in turn.items()} if isinstance(turn, Mapping) else {}
-        if "from" in keys and "value" in keys:
-            keys = {"role": _ROLES.get(keys["from"], keys["from"]), "content": keys["value"]}
-        require("role" in keys, f"{where} holds a list that is not a chat; each turn needs a role and a content.")
-        messages.append(keys)
-    require(tokenizer.chat_template, f"{where} holds a chat, but the tokenizer has no chat template; give plain text.")
-    try:
-        return str(tokenizer.apply_chat_template(messages, tokenize=False))
-    except Exception as error:  # a template raises what it likes
-        raise ZSSVDError(f"The chat template refuses {where}: {first_line(error)}") from error
+def _size(value: Any) -> int:
+    if isinstance(value, Mapping):
+        return sum(map(_size, value.values()))
+    if isinstance(value, list) and value and not isinstance(value[0], int):
+        return sum(map(_size, value))
+    return len(value) if isinstance(value, str | list | bytes) else 1

@@ -1,61 +1,27 @@
-"""A source of text, of whatever kind, as one stream of strings."""
+"""A source, of whatever kind, as one stream of text or of token ids."""
 
+import glob
 import itertools
 import os
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, Literal
 
-from zssvd_pl.data import formats
-from zssvd_pl.data.records import record_text
-from zssvd_pl.errors import ZSSVDError, first_line, require
+from zssvd_pl.data import fields, folders, formats
+from zssvd_pl.data.chats import Rows
+from zssvd_pl.data.decoding import PACKED_ENDINGS
+from zssvd_pl.data.presets import PRESETS, hub_rows
+from zssvd_pl.data.records import Piece, RecordReader, Tally
+from zssvd_pl.errors import require
 from zssvd_pl.runtime.hub import require_hub
 
 Source = str | os.PathLike | Iterable[Any]
 Role = Literal["calibration", "evaluation"]
 
-HUB_CHARACTERS = 200_000_000  # how much of a hub dataset is streamed and sampled from
+STREAMED_CHARACTERS = 200_000_000  # how much of a hub dataset or an iterable one is read and sampled from
 _SEPARATOR = "\n\n"
+_SAVED_DATASETS = (["dataset_dict.json"], ["state.json", "dataset_info.json"])
 _OPTIONS = ("config", "split", "column", "encoding")
-
-
-@dataclass(frozen=True)
-class Preset:
-    """A standard corpus: the arguments of `load_dataset` for each role, and how many rows are evaluated."""
-
-    path: str
-    column: str
-    calibration: dict[str, Any]
-    evaluation: dict[str, Any]
-    evaluation_rows: int | None = None
-
-
-PRESETS = {
-    "wikitext2": Preset(
-        "Salesforce/wikitext",
-        "text",
-        {"name": "wikitext-2-raw-v1", "split": "train"},
-        {"name": "wikitext-2-raw-v1", "split": "test"},
-    ),
-    "ptb": Preset(  # the main branch holds only a loading script
-        "ptb-text-only/ptb_text_only",
-        "sentence",
-        {"revision": "refs/convert/parquet", "split": "train"},
-        {"revision": "refs/convert/parquet", "split": "test"},
-    ),
-    "c4": Preset(
-        "allenai/c4",
-        "text",
-        {"data_files": {"train": "en/c4-train.00000-of-01024.json.gz"}, "split": "train", "streaming": True},
-        {
-            "data_files": {"validation": "en/c4-validation.00000-of-00008.json.gz"},
-            "split": "validation",
-            "streaming": True,
-        },
-        evaluation_rows=2000,
-    ),
-}
 
 
 def parse(source: str | os.PathLike) -> tuple[str, dict[str, str]]:
@@ -81,7 +47,7 @@ def describe(source: Source) -> str | None:
     if not isinstance(source, str | os.PathLike):
         return None
     place, separator, options = os.fspath(source).partition("::")
-    local = place not in PRESETS and os.path.exists(os.path.expanduser(place))
+    local = place not in PRESETS and (os.path.exists(os.path.expanduser(place)) or glob.has_magic(place))
     return (os.path.abspath(os.path.expanduser(place)) if local else place) + separator + options
 
 
@@ -89,92 +55,156 @@ def short_name(source: Source) -> str:
     if not isinstance(source, str | os.PathLike):
         return "text"
     place, _ = parse(source)
-    return Path(Path(place).resolve().name.removesuffix(".gz")).stem if os.path.exists(place) else place
+    if os.path.exists(place) or glob.has_magic(place):
+        return Path(PACKED_ENDINGS.sub("", Path(place).resolve().name)).stem
+    return place
 
 
-def stream(source: Source, role: Role, tokenizer: Any) -> Iterator[str]:
-    """Strings that, put end to end, are the source's text. Records and files are parted by an empty line."""
-    if not isinstance(source, str | os.PathLike):
-        require(not isinstance(source, dict), "Expected texts or one dataset split, not a mapping; pick a split.")
-        return _joined(_numbered(source, "The given text"), None, tokenizer)
-    place, options = parse(source)
-    if place in PRESETS:
-        return _preset(PRESETS[place], role, options)
-    if os.path.exists(place):
-        return _local(Path(place), options, tokenizer)
-    require_hub(place, "dataset", "give a local text file or folder")
-    rows = _hub_rows(place, {"name": options.get("config"), "split": options.get("split"), "streaming": True}, role)
-    return _limited(_joined(_numbered(rows, place), options.get("column"), tokenizer))
+class Stream:
+    """Pieces that, put end to end, are a source's text or its token ids. Records and files are parted by an empty line.
+
+    Once it has been read, it can say what was read.
+    """
+
+    def __init__(self, source: Source, role: Role, tokenizer: Any) -> None:
+        self._source, self._role, self._tokenizer = source, role, tokenizer
+        self._place, self._options = parse(source) if isinstance(source, str | os.PathLike) else ("the given data", {})
+        self.files: list[Path] = []
+        self.split: str | None = None
+        self.tally = Tally()
+
+    def __iter__(self) -> Iterator[Piece]:
+        kind = None
+        for number, document in enumerate(self._documents()):
+            for place, piece in enumerate(document):
+                kind = kind or type(piece)
+                require(isinstance(piece, kind), f"{self._place} holds both text and token ids; name one ::column.")
+                if number and not place and kind is str:
+                    yield _SEPARATOR
+                yield piece
+
+    def summary(self) -> str:
+        """Which files, split and fields were read, and whether the chat template was used."""
+        names = [file.name for file in self.files if str(file) != os.path.abspath(self._place)]
+        listed = ", ".join(names) if len(names) <= 3 else f"{len(names)} files, {names[0]} to {names[-1]}"
+        read = list(self.tally.fields)
+        template = "chat template used" if self.tally.kinds["chats"] else "no chat template"
+        parts = [
+            f"{self._place} ({listed})" if names else self._place,
+            f"split {self.split}" if self.split else "",
+            f"field{'s' * (len(read) > 1 or '+' in read[0])} {', '.join(read[:4])}" if read else "",
+            "token ids" if self.tally.kinds["tokens"] else template,
+        ]
+        return "; ".join(filter(None, parts))
+
+    def origins(self) -> set[object]:
+        """Equal ones hold the same rows."""
+        if self.files or not is_named(self._source):
+            return {(file.resolve(), self.split if file.is_dir() else None) for file in self.files}
+        return {(self._place, self._options.get("config"), self.split)}
+
+    def _documents(self) -> Iterable[Iterable[Piece]]:
+        place, options = self._place, self._options
+        if not is_named(self._source):
+            return self._object(self._source, "The given data")
+        if place in PRESETS:
+            return self._preset()
+        if any(all(Path(place, name).is_file() for name in names) for names in _SAVED_DATASETS):
+            import datasets
+
+            require(not options.keys() & {"config", "encoding"}, f"{place} is a saved dataset; leave out that option.")
+            self.files = [Path(os.path.abspath(place))]
+            return self._object(datasets.load_from_disk(place), place)
+        if os.path.exists(place) or glob.has_magic(place):
+            self.files, self.split = self._local_files()
+            return itertools.chain.from_iterable(map(self._file, self.files))
+        require_hub(place, "dataset", "give a local text file or folder")
+        arguments = {"name": options.get("config"), "split": options.get("split"), "streaming": True}
+        rows, self.split = hub_rows(place, arguments, self._role)
+        return _limited(self._records(_numbered(rows, place), place))
+
+    def _local_files(self) -> tuple[list[Path], str | None]:
+        path, config, split = (
+            Path(os.path.abspath(self._place)),
+            self._options.get("config"),
+            self._options.get("split"),
+        )
+        if path.is_dir():
+            return folders.split_files(path, config, split, self._role)
+        require(not (config or split), f"{self._place} names files, which have no config or split; give their folder.")
+        files = [path] if path.exists() else folders.data_files(map(Path, glob.glob(str(path), recursive=True)))
+        require(files, f"{self._place} matches no text file; check the pattern.")
+        return files, None
+
+    def _file(self, file: Path) -> Iterator[Iterable[Piece]]:
+        column, encoding = self._options.get("column"), self._options.get("encoding")
+        if reader := formats.READERS.get(formats.suffix(file)):
+            return self._records(reader(file, encoding, column), str(file))
+        require(
+            not column, f"{file} is plain text and has no column {column!r}; leave out ::column, or name the files."
+        )
+        return iter([formats.read_blocks(file, encoding)])
+
+    def _object(self, data: Any, name: str) -> Iterator[Iterable[Piece]]:
+        """Whatever Python holds: splits, columns, a table, a dataset, or any iterable of records."""
+        column, kind = self._options.get("column"), type(data).__name__
+        if isinstance(data, Mapping) and not fields.is_header(list(data), column):
+            self.split = folders.choose_split(data, self._options.get("split"), self._role, name)
+            data, kind = data[self.split], type(data[self.split]).__name__
+        else:
+            require("split" not in self._options, f"{name} is one dataset and has no splits; leave out ::split.")
+        require(isinstance(data, Iterable) or hasattr(data, "to_batches"), f"Expected texts or a dataset; got {kind}.")
+        require(not isinstance(data, str | bytes), f"Expected a list of texts or records; got {kind}.")
+        documents = self._records(_rows_of(data, column, name), name)
+        return _limited(documents) if kind == "IterableDataset" else documents
+
+    def _preset(self) -> Iterator[Iterable[Piece]]:
+        """Unlike other sources, a preset keeps its blank rows: published perplexities include them."""
+        preset = PRESETS[self._place]
+        require(not self._options, f"A preset takes no options; name the dataset itself, {preset.path}.")
+        require_hub(preset.path, "dataset", "give a local text file or folder in place of the preset")
+        rows, self.split = hub_rows(preset.path, getattr(preset, self._role), self._role)
+        self.tally.fields[preset.column] = None
+        rows = itertools.islice(rows, preset.evaluation_rows if self._role == "evaluation" else None)
+        return _limited([row[preset.column]] for row in rows)
+
+    def _records(self, rows: Rows, name: str) -> Iterator[list[Piece]]:
+        reader = RecordReader(name, self._options.get("column"), self._tokenizer, self.tally)
+        return ([piece] for piece in reader.pieces(rows))
 
 
-def _numbered(rows: Iterable[Any], name: str) -> formats.Records:
+def _rows_of(data: Any, column: str | None, name: str) -> Rows:
+    if isinstance(data, Mapping):  # of columns
+        lengths = {
+            len(values) if hasattr(values, "__len__") and not isinstance(values, str) else None
+            for values in data.values()
+        }
+        require(
+            None not in lengths and len(lengths) == 1,
+            f"{name} is one record, or has columns of unequal length; pass a list of records.",
+        )
+        keys = list(data)
+        data = (dict(zip(keys, values, strict=True)) for values in zip(*data.values(), strict=True))
+    elif hasattr(data, "to_batches"):  # an Arrow table
+        return formats.arrow_rows(data.to_batches(), data.schema.names, column, name)
+    elif type(data).__name__ == "Dataset" and hasattr(data, "with_format"):
+        return formats.arrow_rows(data.with_format("arrow").iter(256), list(data.column_names), column, name)
+    elif hasattr(data, "iter_rows"):  # polars
+        data = data.iter_rows(named=True)
+    elif hasattr(data, "itertuples"):  # pandas
+        frame = data
+        pieces = (frame.iloc[start : start + 256].astype(object) for start in range(0, len(frame), 256))
+        data = (row for piece in pieces for row in piece.where(piece.notna(), None).to_dict("records"))
+    return _numbered(data, name)
+
+
+def _numbered(rows: Iterable[Any], name: str) -> Rows:
     return ((row, f"{name} row {number}") for number, row in enumerate(rows, 1))
 
 
-def _joined(rows: formats.Records, column: str | None, tokenizer: Any) -> Iterator[str]:
-    texts = (text for row, where in rows if (text := record_text(row, column, tokenizer, where)).strip())
-    return _parted([text] for text in texts)
-
-
-def _parted(documents: Iterable[Iterable[str]]) -> Iterator[str]:
-    for number, document in enumerate(documents):
-        if number:
-            yield _SEPARATOR
-        yield from document
-
-
-def _limited(pieces: Iterator[str]) -> Iterator[str]:
+def _limited(documents: Iterable[list[Piece]]) -> Iterator[list[Piece]]:
     seen = 0
-    for piece in pieces:
-        yield piece
-        if (seen := seen + len(piece)) >= HUB_CHARACTERS:
+    for document in documents:
+        yield document
+        if (seen := seen + len(document[0]) + len(_SEPARATOR)) >= STREAMED_CHARACTERS:
             return
-
-
-def _local(path: Path, options: dict[str, str], tokenizer: Any) -> Iterator[str]:
-    column, encoding = options.get("column"), options.get("encoding")
-    require(not options.keys() & {"config", "split"}, f"{path} is local and has no config or split; name the file.")
-    if (path / "state.json").is_file() and (path / "dataset_info.json").is_file():
-        import datasets
-
-        return _joined(_numbered(datasets.load_from_disk(path), str(path)), column, tokenizer)
-
-    def read(file: Path) -> Iterator[str]:
-        if reader := formats.READERS.get(formats.suffix(file)):
-            return _joined(reader(file, encoding, column), column, tokenizer)
-        return formats.read_blocks(file, encoding)
-
-    if not path.is_dir():
-        return read(path)
-    endings = (*formats.PLAIN, *formats.READERS)
-    visible = (file for file in path.rglob("*") if not any(p.startswith(".") for p in file.relative_to(path).parts))
-    files = sorted(file for file in visible if file.is_file() and formats.suffix(file) in endings)
-    require(files, f"{path} holds no text files; these endings are read: {', '.join(endings)}.")
-    return _parted(map(read, files))
-
-
-def _preset(preset: Preset, role: Role, options: dict[str, str]) -> Iterator[str]:
-    """Unlike other sources, a preset keeps its blank rows: published perplexities include them."""
-    require(not options, f"A preset takes no options; name the dataset itself, {preset.path}.")
-    require_hub(preset.path, "dataset", "give a local text file or folder in place of the preset")
-    rows = _hub_rows(preset.path, getattr(preset, role), role)
-    rows = itertools.islice(rows, preset.evaluation_rows if role == "evaluation" else None)
-    return _limited(_parted([row[preset.column]] for row in rows))
-
-
-def _hub_rows(path: str, arguments: dict[str, Any], role: Role) -> Iterator[Any]:
-    import datasets
-
-    try:
-        dataset = datasets.load_dataset(path, **arguments)
-        if isinstance(dataset, dict):
-            usual = ["train"] if role == "calibration" else ["test", "validation", "train"]
-            split = next((name for name in usual if name in dataset), None)
-            require(split, f"it has the splits {', '.join(dataset)}")
-            dataset = dataset[split]
-        yield from dataset
-    except Exception as error:  # datasets has no common base class for these
-        raise ZSSVDError(
-            f"Cannot load the dataset {path}: {first_line(error)}. "
-            "Set ::config=NAME or ::split=NAME after its name, or give a local file."
-        ) from error

@@ -2,6 +2,7 @@
 
 import heapq
 import random
+import re
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -11,37 +12,50 @@ from torch import Tensor
 from zssvd_pl.runtime.devices import HOST
 
 EVALUATION_CHARACTERS = 8_000_000  # up to here an evaluation set is tokenized whole
+_CHARACTERS_PER_ID = 4
+_SENTENCE = 24  # characters, from which two equal ones are no coincidence
 
 
 class Sample(NamedTuple):
     """Passages in their order in the text; `whole` says that none was left out."""
 
-    passages: list[str]
+    passages: list[Any]  # all text, or all lists of token ids
     whole: bool
 
 
-def sample_passages(pieces: Iterable[str], length: int, characters: int, seed: int) -> Sample:
-    """A uniform sample of about `characters`, in passages of about `length`, from one pass over the text."""
+def sample_passages(pieces: Iterable[Any], length: int, characters: int, seed: int) -> Sample:
+    """A uniform sample of about `characters`, in passages of about `length`, from one pass over the text.
+
+    A token id counts for `_CHARACTERS_PER_ID` characters.
+    """
     generator, room, seen = random.Random(seed), max(1, characters // length), 0
-    kept: list[tuple[float, int, str]] = []
+    kept: list[tuple[float, int, Any]] = []
     for seen, passage in enumerate(_passages(pieces, length), 1):
         (heapq.heappush if len(kept) < room else heapq.heappushpop)(kept, (generator.random(), seen, passage))
     return Sample([passage for _, _, passage in sorted(kept, key=lambda entry: entry[1])], seen <= room)
 
 
-def _passages(pieces: Iterable[str], length: int) -> Iterator[str]:
-    """Cut before a space. The cuts depend on the text alone, not on the pieces in which it arrives."""
-    buffer = ""
+def _passages(pieces: Iterable[Any], length: int) -> Iterator[Any]:
+    """Text is cut before a space. The cuts depend on the text alone, not on the pieces in which it arrives."""
+    waiting: list[Any] = []
+    size = 0
     for piece in pieces:
-        buffer, start = buffer + piece, 0
-        while len(buffer) - start > length:
-            space = buffer.rfind(" ", start + length // 2, start + length)
-            end = space if space > start else start + length
-            yield buffer[start:end]
-            start = end
-        buffer = buffer[start:]
-    if buffer:
-        yield buffer
+        waiting.append(piece)
+        limit = length if isinstance(piece, str) else length // _CHARACTERS_PER_ID
+        if (size := size + len(piece)) > limit:
+            buffer, start = joined(waiting), 0
+            while len(buffer) - start > limit:
+                space = buffer.rfind(" ", start + limit // 2, start + limit) if isinstance(buffer, str) else -1
+                end = space if space > start else start + limit
+                yield buffer[start:end]
+                start = end
+            waiting, size = [buffer[start:]], len(buffer) - start
+    if size:
+        yield joined(waiting)
+
+
+def joined(pieces: list[Any]) -> Any:
+    return [token for piece in pieces for token in piece] if pieces and isinstance(pieces[0], list) else "".join(pieces)
 
 
 def opening(tokenizer: Any) -> list[int]:
@@ -50,14 +64,17 @@ def opening(tokenizer: Any) -> list[int]:
     return bos if tokenizer("a")["input_ids"][:1] == bos else []
 
 
-def cut_windows(texts: Iterable[str], tokenizer: Any, length: int, bos_per_window: bool, split: bool = False) -> Tensor:
+def cut_windows(texts: list[Any], tokenizer: Any, length: int, bos_per_window: bool, split: bool = False) -> Tensor:
     """All non-overlapping windows [N, length]. A BOS, if the tokenizer adds one, opens each or only the first.
 
     With `split`, the spelling of a special token, such as <unk>, is ordinary text.
     """
     bos = opening(tokenizer)
     options = {"add_special_tokens": False, "verbose": False} | ({"split_special_tokens": True} if split else {})
-    parts = [[] if bos_per_window else bos, *(tokenizer(text, **options)["input_ids"] for text in texts)]
+    parts = [text if isinstance(text, list) else tokenizer(text, **options)["input_ids"] for text in texts]
+    if parts and bos and parts[0][:1] == bos and isinstance(texts[0], list):  # ids that bring their own
+        parts[0] = parts[0][1:]
+    parts.insert(0, [] if bos_per_window else bos)
     ids = torch.cat([torch.tensor(part, dtype=torch.long, device=HOST) for part in parts])
     body = length - len(bos) * bos_per_window
     windows = ids[: len(ids) // body * body].view(-1, body)
@@ -74,7 +91,12 @@ def shuffled(windows: Tensor, seed: int) -> Tensor:
     return windows[torch.randperm(len(windows), generator=torch.Generator(HOST).manual_seed(seed), device=HOST)]
 
 
-def overlap(first: Sample, second: Sample) -> bool:
-    """Whether most of the long lines of one sample are also in the other."""
-    lines = [{line for line in "".join(s.passages).splitlines() if len(line) >= 40} for s in (first, second)]
-    return 2 * len(lines[0] & lines[1]) > min(map(len, lines)) or "".join(first.passages) == "".join(second.passages)
+def overlap(first: Sample, second: Sample, tokenizer: Any) -> float:
+    """The share of the smaller sample's sentences that the other has too. Short ones count if there are no others."""
+    sentences = []
+    for sample in (first, second):
+        texts = (text if isinstance(text, str) else tokenizer.decode(text) for text in sample.passages)
+        sentences.append({" ".join(part.split()) for part in re.split(r"[\n.!?\u3002]", "".join(texts))} - {""})
+    long = [{sentence for sentence in own if len(sentence) >= _SENTENCE} for own in sentences]
+    ours, theirs = long if all(long) else sentences
+    return len(ours & theirs) / max(1, min(len(ours), len(theirs)))

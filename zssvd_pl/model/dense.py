@@ -98,7 +98,17 @@ class SourceModel:
         source._check(model.config)
         require(model.get_output_embeddings() is not None, f"{name} is not a causal language model: it has no head.")
         require(not any(p.is_meta for p in model.parameters()), f"{name} is partly offloaded; load it on the CPU.")
-        source.config, source.tokenizer = model.config, tokenizer
+        source.config = model.config
+        if tokenizer is None:
+            try:
+                require(model.config.name_or_path, "it was not loaded from anywhere")
+                tokenizer = source.tokenizer
+            except ZSSVDError as error:
+                raise ZSSVDError(
+                    f"No tokenizer is given, and {name} has none of its own ({error}); pass one."
+                ) from error
+        require(callable(tokenizer), f"Expected a transformers tokenizer; got {type(tokenizer).__name__}.")
+        source.tokenizer = tokenizer
         source.model = source.skeleton = _with_stock_code(shallow_copy(model)).eval()
         return source
 

@@ -9,7 +9,7 @@ from safetensors.torch import save_file
 from torch import Tensor
 
 from zssvd_pl.runtime.devices import HOST, moved
-from zssvd_pl.runtime.eviction import folder_size
+from zssvd_pl.runtime.eviction import STATISTICS_FIX, folder_size
 from zssvd_pl.runtime.files import atomic, remove_leftovers
 from zssvd_pl.runtime.workspace import Workspace
 
@@ -63,7 +63,7 @@ class TensorCache:
         if self.folder is None:
             self._held[key] = {name: self.workspace.park(tensor) for name, tensor in tensors.items()}
             return
-        with atomic(self.folder / f"{key}.safetensors") as partial:
+        with atomic(self.folder / f"{key}.safetensors", STATISTICS_FIX) as partial:
             save_file({name: moved(tensor.contiguous(), HOST) for name, tensor in tensors.items()}, partial)
 
     def size(self) -> int:

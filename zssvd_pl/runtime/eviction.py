@@ -4,6 +4,7 @@ import contextlib
 import os
 import re
 import shutil
+import tempfile
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,12 +14,24 @@ from filelock import FileLock, Timeout
 
 from zssvd_pl.runtime.files import explained
 
+STATISTICS_FIX = "Set --model.statistics_dir to another folder, or --model.save_statistics false."
+
 _ENTRY = re.compile(r"[0-9a-f]{16}")  # nothing else is ever deleted: the folder may hold a user's files too
 _OURS = re.compile(r".+\.safetensors|\..+\.(partial|job)|\.tmp.*|model\.txt")
 
 
 def default_folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "zssvd_pl" / "statistics"
+
+
+def write_problem(root: Path) -> str:
+    """Why nothing can be saved there; empty if it can."""
+    try:
+        root.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=root).close()
+    except OSError as error:
+        return error.strerror or str(error)
+    return ""
 
 
 def folder_size(folder: Path) -> int:
@@ -44,7 +57,7 @@ def holding(folder: Path, model: str) -> Iterator[None]:
     """Keep an entry from being deleted. The hold is a file lock, which ends with the process however that ends."""
     mark = folder / f".{uuid.uuid4().hex}.job"
     lock = FileLock(mark, thread_local=False)
-    with explained(folder), _alone(folder.parent):
+    with explained(folder, STATISTICS_FIX), _alone(folder.parent):
         folder.mkdir(exist_ok=True)
         (folder / "model.txt").write_text(model, encoding="utf-8", errors="backslashreplace")
         lock.acquire()

@@ -13,7 +13,7 @@ from zssvd_pl.errors import ZSSVDError, first_line
 
 
 @contextmanager
-def explained(path: Path) -> Iterator[None]:
+def explained(path: Path, fix: str = "") -> Iterator[None]:
     """Turn a failed write, however the writing library reports it, into a message that names the place."""
     try:
         yield
@@ -23,15 +23,15 @@ def explained(path: Path) -> Iterator[None]:
             raise
         raise ZSSVDError(
             f"Cannot write {path}: {first_line(cause)}. Free disk space or choose another folder; "
-            "files written earlier are intact."
+            f"files written earlier are intact. {fix}".strip()
         ) from error
 
 
 @contextmanager
-def atomic(path: Path) -> Iterator[Path]:
+def atomic(path: Path, fix: str = "") -> Iterator[Path]:
     """Yield a temporary path for a file or folder, and move it to `path` once it is whole and on disk."""
     partial, old = (path.with_name(f".{path.name}.{os.getpid()}.{kind}") for kind in ("partial", "old"))
-    with explained(path):
+    with explained(path, fix):
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
             yield partial

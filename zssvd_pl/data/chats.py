@@ -1,0 +1,113 @@
+"""Chats: recognising their turns, in whichever spelling, and sending them through the chat template."""
+
+import ast
+import contextlib
+import json
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+from zssvd_pl.errors import ZSSVDError, first_line, require
+
+Rows = Iterator[tuple[Any, str]]  # records, each with its place for messages
+
+_ROLES = {"human": "user", "prompter": "user", "gpt": "assistant"}
+_SPEAKERS = {"system", "developer", "user", "assistant", "model", "tool", "function"}
+_THREADS = ("conversation_id", "chat_id", "thread_id", "session_id", "dialogue_id")
+_LONGEST = 200  # turns of a stream that make one chat, at the least
+
+
+def as_turn(value: Any) -> dict[str, Any] | None:
+    """With `role` and `content` as transformers spells them; None for anything but a turn."""
+    keys = {str(key).casefold(): item for key, item in value.items()} if isinstance(value, Mapping) else {}
+    if isinstance(keys.get("from"), str) and "value" in keys:
+        keys["role"], keys["content"] = keys.pop("from"), keys.pop("value")
+    if not (isinstance(keys.get("role"), str) and keys.keys() & {"content", "tool_calls"}):
+        return None
+    return keys | {"role": _ROLES.get(keys["role"], keys["role"])}
+
+
+def is_chat(value: Any) -> bool:
+    return isinstance(value, list) and bool(value) and as_turn(value[0]) is not None
+
+
+def decoded(value: Any) -> Any:
+    """A list that a table has had to keep as a string, in JSON or as Python prints it. Anything else as it is."""
+    if isinstance(value, str) and value.startswith("["):
+        for parse in (json.loads, ast.literal_eval):
+            with contextlib.suppress(ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
+                return parse(value)
+    return value
+
+
+def gathered(rows: Rows) -> Rows:
+    """Rows that are single turns, put together. A new thread or a system turn begins a new chat."""
+    chat: list[dict[str, Any]] = []
+    start = ""
+    for row, where in rows:
+        turn = as_turn(row)
+        turn = turn if turn and turn["role"] in _SPEAKERS else None
+        if chat and (turn is None or _begins_anew(chat, turn)):
+            yield chat, start
+            chat = []
+        if turn is None:
+            yield row, where
+        else:
+            start = start if chat else where
+            chat.append(turn)
+    if chat:
+        yield chat, start
+
+
+def _begins_anew(chat: Sequence[dict[str, Any]], turn: dict[str, Any]) -> bool:
+    other_thread = any(turn.get(key) != chat[-1].get(key) for key in _THREADS)
+    too_long = len(chat) >= _LONGEST * (1 if turn["role"] == "user" else 2)
+    return other_thread or too_long or turn["role"] == "system" != chat[-1]["role"]
+
+
+def render(turns: Iterable[Any], tools: Any, tokenizer: Any, where: str) -> str:
+    messages = [as_turn(turn) for turn in turns]
+    require(all(messages), f"{where} holds a list that is not a chat; each turn needs a role and a content.")
+    require(
+        tokenizer.chat_template,
+        f"{where} holds a chat, but the tokenizer has no chat template; give plain text, or name a ::column that is.",
+    )
+    plain = [_without_nulls(turn) | {"content": _text_of(turn.get("content"), where)} for turn in messages if turn]
+    options = {"tools": _without_nulls(decoded(tools))} if decoded(tools) else {}
+
+    def rendered(nothing: str | None) -> str:
+        filled = [turn | {"content": nothing} if turn["content"] is None else turn for turn in plain]
+        return str(tokenizer.apply_chat_template(filled, tokenize=False, **options))
+
+    # Some templates look for tool calls only where the content is null; others fail on that, or print it.
+    with_null = None
+    if any(turn["content"] is None for turn in plain):
+        with contextlib.suppress(Exception):
+            with_null = rendered(None)
+    try:
+        with_empty = rendered("")
+    except Exception as error:  # a template raises what it likes
+        if with_null is not None:
+            return with_null
+        raise ZSSVDError(f"The chat template refuses {where}: {first_line(error)}") from error
+    return with_null if with_null is not None and with_null.count("None") <= with_empty.count("None") else with_empty
+
+
+def _text_of(content: Any, where: str) -> str | None:
+    """Of a list of parts, only those that are text count."""
+    if content is None or isinstance(content, str):
+        return content
+    parts = content if isinstance(content, list) else [content]
+    if all(isinstance(part, str) or (isinstance(part, Mapping) and part.keys() & {"type", "text"}) for part in parts):
+        texts = (part if isinstance(part, str) else part.get("text") or part.get("content") for part in parts)
+        return "".join(text for text in texts if isinstance(text, str))
+    try:
+        return json.dumps(_without_nulls(content), ensure_ascii=False)  # such as a tool's answer
+    except TypeError:
+        raise ZSSVDError(f"{where} holds a turn whose content is {type(content).__name__}, not text.") from None
+
+
+def _without_nulls(value: Any) -> Any:
+    """Arrow gives every record all the keys that any of them has, and a template would print those."""
+    if isinstance(value, Mapping):
+        return {key: _without_nulls(item) for key, item in value.items() if item is not None}
+    return [_without_nulls(item) for item in value] if isinstance(value, list) else value

@@ -1,0 +1,120 @@
+"""Which files of a folder hold a split. The `datasets` library knows the cards and the usual names of files."""
+
+import contextlib
+import glob
+import os
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+from zssvd_pl.data import formats
+from zssvd_pl.errors import ZSSVDError, first_line, require
+
+_USUAL_SPLITS = {"calibration": ["train"], "evaluation": ["test", "validation", "train"]}
+_ABOUT_THE_DATA = re.compile(r"(readme|licen[cs]e|changelog|citation|notice|datasheet)\b.*", re.IGNORECASE)
+_SETTINGS = ("config.json", "dataset_info.json", "dataset_infos.json", "dataset_dict.json", "state.json")
+
+
+def choose_split(splits: Iterable[str], wanted: str | None, role: str, name: str) -> str:
+    splits = [str(split) for split in splits]
+    chosen = next((split for split in ([wanted] if wanted else _USUAL_SPLITS[role]) if split in splits), None)
+    require(
+        chosen,
+        f"{name} has no split {wanted or _USUAL_SPLITS[role][0]!r}, only {', '.join(map(repr, splits)) or 'none'}. "
+        "Add ::split=NAME to the source, or from Python pass one split.",
+    )
+    return str(chosen)
+
+
+def data_files(files: Iterable[Path]) -> list[Path]:
+    """Those that can be read, without what only describes a dataset. In a folder of notes a README is one of them."""
+    endings = (*formats.PLAIN, *formats.READERS)
+    known = sorted(f for f in files if f.is_file() and f.name not in _SETTINGS and formats.suffix(f) in endings)
+    data = [
+        file for file in known if not (formats.suffix(file) in formats.PLAIN and _ABOUT_THE_DATA.fullmatch(file.name))
+    ]
+    return known if all(formats.suffix(file) == ".md" for file in data) and not any(map(_is_card, known)) else data
+
+
+def split_files(folder: Path, config: str | None, split: str | None, role: str) -> tuple[list[Path], str | None]:
+    """The files to read, and their split if the folder has any."""
+    folder = Path(os.path.abspath(folder))
+    visible = (file for file in folder.rglob("*") if not any(p.startswith(".") for p in file.relative_to(folder).parts))
+    files = data_files(visible)
+    endings = ", ".join((*formats.PLAIN, *formats.READERS))
+    require(files, f"{folder} holds no text files; these endings are read: {endings}.")
+    splits = _declared(folder, config)
+    if splits is None:
+        named = _by_name(folder)
+        splits = {name: own for name, some in named.items() if (own := sorted(set(some) & set(files)))}
+        if list(splits) == ["train"] and not any("train" in str(file.relative_to(folder)) for file in splits["train"]):
+            splits = {}  # the library's name for everything
+        others = sorted(set(files).difference(*splits.values()))
+        notes = "train" not in splits and others and all(formats.suffix(file) in formats.PLAIN for file in files)
+        if notes and not split:  # a note that happens to be called test.txt makes no split
+            return files, None
+        splits = splits if "train" in splits or not others else {"train": others, **splits}
+        if others == files and not split:
+            return files, None
+    chosen = choose_split(splits, split, role, str(folder))
+    require(splits[chosen], f"The split {chosen} of {folder} has no text files; these endings are read: {endings}.")
+    return splits[chosen], chosen
+
+
+def _is_card(file: Path) -> bool:
+    if file.name != "README.md":
+        return False
+    with file.open("rb") as opened:
+        return bool(re.match(rb"(\xef\xbb\xbf)?---\s.*^(configs|dataset_info):", opened.read(2**20), re.S | re.M))
+
+
+def _declared(folder: Path, config: str | None) -> dict[str, list[Path]] | None:
+    """The splits of a config in the folder's dataset card; None if it declares none."""
+    from datasets.data_files import sanitize_patterns
+    from datasets.utils.metadata import MetadataConfigs
+    from huggingface_hub import DatasetCard
+
+    card = folder / "README.md"
+    try:
+        is_card = card.is_file() and _is_card(card)
+        metadata = DatasetCard(card.read_text(encoding="utf-8-sig")).data if is_card else None
+        configs = MetadataConfigs.from_dataset_card_data(metadata) if metadata is not None else {}
+    except Exception as error:  # YAML and the two libraries share no base class
+        raise ZSSVDError(
+            f"Cannot read the dataset card {card}: {first_line(error)}. Name the files instead."
+        ) from error
+    if not configs:
+        require(not config, f"{folder} declares no configs; name the config's own folder instead.")
+        return None
+    config = config or configs.get_default_config_name()  # type: ignore[attr-defined, unused-ignore]
+    require(
+        config in configs, f"{folder} has the configs {', '.join(configs)}; add one as ::config=NAME to the source."
+    )
+    base = folder / configs[config].get("data_dir", "")
+    if "data_files" not in configs[config]:
+        return {name: data_files(files) for name, files in _by_name(base).items()}
+    patterns = sanitize_patterns(configs[config]["data_files"])
+    return {str(name): data_files(_resolved(base, own, within=folder)) for name, own in patterns.items()}
+
+
+def _by_name(folder: Path) -> dict[str, list[Path]]:
+    from datasets.data_files import get_data_patterns
+
+    try:
+        patterns = get_data_patterns(glob.escape(folder.as_posix()))
+    except FileNotFoundError:
+        return {}
+    return {str(name): _resolved(folder, own, within=folder) for name, own in patterns.items()}
+
+
+def _resolved(base: Path, patterns: Iterable[str], within: Path) -> list[Path]:
+    """A card is somebody else's file, so it may name nothing outside its own folder."""
+    from datasets.data_files import resolve_pattern
+
+    found = set()
+    for pattern in patterns:
+        inside = "://" not in pattern and Path(os.path.abspath(base / pattern)).is_relative_to(os.path.abspath(within))
+        require(inside, f"The dataset card of {within} names {pattern}, which is outside it; name the files instead.")
+        with contextlib.suppress(FileNotFoundError):
+            found |= set(map(Path, resolve_pattern(pattern, glob.escape(base.as_posix()))))
+    return sorted(found)
