@@ -22,7 +22,7 @@ def problem(rows, columns, seed=0):
 
     def root(size):
         x = torch.randn(3 * size, size) * torch.logspace(0, -1, size) @ torch.randn(size, size)
-        return cholesky_root(x.T @ x / len(x), 0.01)
+        return cholesky_root(x.T @ x / len(x), 0.1)
 
     return torch.randn(rows, columns) * (0.5 + torch.rand(rows, 1)), Metric(root(columns), root(rows))
 
@@ -32,8 +32,9 @@ def price(error, metric):
     return float((g @ error @ a @ error.T).trace()) / 2
 
 
-def packed(rows, columns, rank, bits, group=16):
-    return layout_of(rows, columns, {"layout": "packed", "rank": rank, "bits": bits, "group": group})
+def packed(rows, columns, rank, bits, group=16, column_scales=True):
+    form = {"layout": "packed", "rank": rank, "bits": bits, "group": group, "column_scales": column_scales}
+    return layout_of(rows, columns, form)
 
 
 @pytest.mark.parametrize("bits", range(2, 9))
@@ -54,14 +55,14 @@ def test_each_entry_is_the_best_one_given_those_before_it(monkeypatch, shape, si
         monkeypatch.setattr(rounding, name, value)
     weight, metric = problem(*shape)
     metric = metric if sides == 2 else Metric(metric.input, Root(torch.ones(shape[0])))
-    found = rounding.round_matrix(weight, metric, 3, 8)
+    found = rounding.round_matrix(weight, metric, 3, 8, column_scales=True)
     a, g = (r.factor @ r.factor.T if r.factor.ndim == 2 else r.factor.diag() for r in metric)
     rows, columns = (h.diagonal().argsort(descending=True) for h in (g, a))
     hessian = torch.kron(g[rows][:, rows].contiguous(), a[columns][:, columns].contiguous()).double()
     errors = (weight - found.matrix())[rows][:, columns].flatten().double()
     for place, (i, j) in enumerate(itertools.product(rows, columns)):
         free = torch.linalg.solve(hessian[place:, place:], hessian[place:, :place] @ errors[:place])[0]
-        wanted = (weight[i, j] + free) / found.scale[i, j // 8] + found.zero[i, j // 8]
+        wanted = (weight[i, j] + free) / found.columns[j] / found.scale[i, j // 8] + found.zero[i, j // 8]
         assert abs(wanted.clamp(0, 7) - found.codes[i, j]) <= 0.5001
 
 
@@ -77,6 +78,7 @@ def test_the_estimate_is_near_the_price_of_rounding_and_feedback_beats_the_neare
     assert storage.prices(costs, weight, metric, vectors)[costs.forms.index(layout.form)] == pytest.approx(
         paid, rel=0.5
     )
+    layout = packed(96, 128, rank, bits, 64, column_scales=False)
     nearest = layout.encode_rounded([rounding.round_matrix(matrix, Metric(), bits, 64) for matrix in matrices])
     assert paid < 0.6 * price(layout.product(nearest) - exact, metric)
 
@@ -105,7 +107,7 @@ def test_a_layer_is_its_product_forward_and_backward_in_pieces(monkeypatch, rank
 def test_whole_zero_points(bits):
     weight, metric = problem(16, 64)
     found = rounding.round_matrix(weight + torch.linspace(-3, 3, 16)[:, None], metric, bits, 16, whole_zeros=True)
-    layout = packed(16, 64, None, bits)
+    layout = packed(16, 64, None, bits, column_scales=False)
     assert torch.equal(layout.rounded(layout.encode_rounded([found]), "weight").zero, found.zero.round())
 
 

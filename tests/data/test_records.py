@@ -120,8 +120,7 @@ def test_tools_parts_and_null_content(with_tools, tokenizer):
     empty = [[turn | {"content": turn["content"] or ""} for turn in row["messages"]] for row in rows]
     for own in (with_tools, tokenizer):
         assert read(rows, own) == read(datasets.Dataset.from_list(rows), own) == rendered(own, empty)
-    with_tools.chat_template = "{% for m in messages %}{{ 'call' if m.content is none else m.content }}{% endfor %}"
-    assert "call" in read(rows, with_tools)
+    assert "<call>" in read(rows, with_tools)
 
 
 def test_a_downloaded_dataset_gives_one_split(tmp_path):
@@ -278,7 +277,7 @@ def test_the_same_records_in_any_container_give_the_same_windows(tmp_path, token
 @pytest.mark.parametrize("filler", ["x", " ", "\n"])
 def test_what_unpacks_past_the_limit_is_refused_in_little_memory(tmp_path, monkeypatch, name, filler):
     monkeypatch.setattr(records, "RECORD_LIMIT", 100_000)
-    path, size = tmp_path / name, 12_000_000
+    path, size = tmp_path / name, 24_000_000
     if name == "a.parquet":
         parquet.write_table(pyarrow.table({"text": [filler * size]}), path, compression="zstd")
     else:

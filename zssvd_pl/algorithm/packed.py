@@ -7,15 +7,18 @@ import torch
 from torch import Tensor
 
 from zssvd_pl.algorithm.decomposition import project
-from zssvd_pl.algorithm.rounding import balanced_in, round_factors, round_matrix
+from zssvd_pl.algorithm.rounding import balanced_in, even_columns, importances, round_factors, round_matrix
 from zssvd_pl.algorithm.storage import Costs, Storage
-from zssvd_pl.algorithm.whitening import Metric, Root
+from zssvd_pl.algorithm.whitening import Metric
 from zssvd_pl.errors import require
 from zssvd_pl.portable.layouts_zssvd import Form, Layout, PackedLayout, Parts
 from zssvd_pl.portable.packing_zssvd import grouped
 from zssvd_pl.portable.tensors_zssvd import Factors
 
 _RANGE = 22.2  # the mean squared range of 64 standard normal numbers
+# Where the grid clips, as measured on matrices of SmolLM2-135M.
+_WHOLE_NOISE = {2: 0.13, 3: 0.0335, 4: 0.0075}
+_FACTOR_NOISE = {2: 0.102, 3: 0.029, 4: 0.0071}
 _RANKS = 40  # the most that a matrix is offered at one width
 
 
@@ -29,6 +32,7 @@ class Packed(Storage):
         group_size: So many weights of a row share an 8-bit scale and a zero point.
         factors: Offer factors, of up to 4 bits, as well as whole matrices.
         tables: Under target_bytes, compress the embeddings and the head too.
+        column_scales: Give each input channel an 8-bit scale of its own.
         whole_zeros: Keep zero points whole, as other runtimes' kernels need them; otherwise they come in halves.
     """
 
@@ -37,6 +41,7 @@ class Packed(Storage):
     group_size: int = 64
     factors: bool = True
     tables: bool = True
+    column_scales: bool = True
     whole_zeros: bool = False
     layout = PackedLayout.name
     rounds = True
@@ -53,61 +58,65 @@ class Packed(Storage):
         step = 16 * -(-short // (16 * _RANKS)) if short >= 128 else 4
         ranks = range(step, short, step) if self.factors else ()
         offers = [*((rank, bits) for bits in widths if bits <= 4 for rank in ranks), *((None, bits) for bits in widths)]
-        return [{"layout": self.layout, "rank": rank, "bits": bits, "group": self.group_size} for rank, bits in offers]
+        common = {"layout": self.layout, "group": self.group_size, "column_scales": self.column_scales}
+        return [common | {"rank": rank, "bits": bits} for rank, bits in offers]
 
     def kept_share(self, bytes_per_weight: float, itemsize: int) -> float:
         return 1.0
 
     def prices(self, costs: Costs, weight: Tensor, metric: Metric, vectors: Tensor) -> list[float]:
         """tr(G E A E') / 2, from the spread of each group and what feedback leaves of an error in each channel."""
-        across, down = _weights(metric.input, weight[0]), _weights(metric.output, weight[:, 0])
-        groups, sizes = grouped(weight, self.group_size), grouped(torch.ones_like(weight[:1]), self.group_size).sum(-1)
-        stakes = down[:, None] * grouped(across[None], self.group_size).sum(-1)
-        squares, ranges = groups.square().sum(-1) / sizes, (groups.amax(-1) - groups.amin(-1)).square() / _RANGE
+        across, down = importances(metric.input, weight[0]), importances(metric.output, weight[:, 0])
+        columns = even_columns(weight, across) if self.column_scales else torch.ones_like(across)
+        groups = grouped(weight / columns, self.group_size)
+        stakes = down[:, None] * self._group_sums(across * columns**2)
+        squares = groups.square().sum(-1) / self._group_sums(torch.ones_like(across))
+        ranges = (groups.amax(-1) - groups.amin(-1)).square() / _RANGE
         whole = {}
         for bits in range(self.min_bits, self.max_bits + 1):
             clipped = 2.0 ** (1 - bits) if bits < 5 else 0.0  # as far as a grid clips, it follows the bulk of a group
             whole[bits] = float((stakes * squares**clipped * ranges ** (1 - clipped)).sum())
         by_rank = self._factor_stakes(weight, metric, vectors[: max(costs.ranks)], across, down) if costs.ranks else []
-        forms = (form for form in costs.forms if form)
-        return [
-            (by_rank[form["rank"] - 1] * _FACTOR_NOISE if form["rank"] else whole[form["bits"]])
-            * noise(form["bits"])
-            / 2
-            for form in forms
-        ]
+        stakes_of = (
+            (form, by_rank[form["rank"] - 1] if form["rank"] else whole[form["bits"]]) for form in costs.forms if form
+        )
+        return [stake * _noise(form["bits"], bool(form["rank"])) / 2 for form, stake in stakes_of]
 
     def _factor_stakes(
         self, weight: Tensor, metric: Metric, vectors: Tensor, across: Tensor, down: Tensor
     ) -> list[float]:
-        """For each rank. After the rotation all entries of a column of the right factor have one spread, as do those
-        of a row of the left, and feedback brings the other factor's part down to the singular values' geometric mean.
+        """For each rank.
+
+        After the rotation all entries of a column of the right factor have one spread, as do those of a row of the
+        left, and feedback brings the other factor's part down to the geometric mean of the singular values.
         """
         left, right = balanced_in(project(weight, metric, vectors), metric)
         lefts, rights = metric.output.multiply(left.T).square().sum(1), metric.input.multiply(right).square().sum(1)
-        sizes = grouped(torch.ones_like(across)[None], self.group_size).sum(-1)
-        shared = grouped(across[None], self.group_size).sum(-1) / sizes
-        in_right = (grouped(right.square(), self.group_size).sum(-1) * shared).sum(1).cumsum(0)
+        spreads, sizes = right.square().cumsum(0), self._group_sums(torch.ones_like(across))
+        if self.column_scales:
+            in_right = (self._group_sums((spreads * across).sqrt()).square() / sizes).sum(1)
+        else:
+            in_right = (self._group_sums(spreads) * self._group_sums(across) / sizes).sum(1)
         counts = torch.arange(1, len(right) + 1, device=right.device)
         means = [(lengths.clamp_min(1e-30).log().cumsum(0) / counts).exp() for lengths in (lefts, rights)]
-        return (in_right * means[0] + (down @ left.square()).cumsum(0) * means[1]).tolist()
+        return list((in_right * means[0] + (down @ left.square()).cumsum(0) * means[1]).tolist())
+
+    def _group_sums(self, values: Tensor) -> Tensor:
+        return grouped(torch.atleast_2d(values), self.group_size).sum(-1)
 
     def encode(self, layout: Layout, matrices: Sequence[Tensor], metric: Metric, dtype: torch.dtype) -> Parts:
         assert isinstance(layout, PackedLayout)
         if layout.rank:
-            rounded = round_factors(Factors(matrices[1], matrices[0]), metric, layout.bits, layout.group)
+            rounded = round_factors(
+                Factors(matrices[1], matrices[0]), metric, layout.bits, layout.group, self.column_scales
+            )
         else:
-            rounded = [round_matrix(matrices[0], metric, layout.bits, layout.group, self.whole_zeros)]
+            rounded = [
+                round_matrix(matrices[0], metric, layout.bits, layout.group, self.column_scales, self.whole_zeros)
+            ]
         return layout.encode_rounded(rounded)
 
 
-_FACTOR_NOISE = 1.0
-
-
-def noise(bits: int) -> float:
+def _noise(bits: int, factored: bool) -> float:
     """The mean squared error of rounding with feedback, for a group of unit spread."""
-    return {2: 0.13, 3: 0.036}.get(bits, _RANGE / 12 / (2**bits - 1) ** 2)
-
-
-def _weights(root: Root, like: Tensor) -> Tensor:
-    return torch.ones_like(like) if root.feedback.weights is None else root.feedback.weights
+    return (_FACTOR_NOISE if factored else _WHOLE_NOISE).get(bits, _RANGE / 12 / (2**bits - 1) ** 2)

@@ -9,31 +9,60 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from zssvd_pl.algorithm.whitening import Metric, cholesky_root
+from zssvd_pl.algorithm.whitening import Metric, Root, cholesky_root
 from zssvd_pl.portable.packing_zssvd import Rounded, decode_scales, encode_scales, grouped, lowest_zero
 from zssvd_pl.portable.tensors_zssvd import Factors
 
 _TILE = 32
 _STRIP = 128
 _NUMBERS = 2**24
+_EVENING, _WIDEST = 0.125, 3.0
 # The shares of a group's range that its grid may span. The fewer the levels, the more it pays to clip.
 _CLIPS = {2: (0.56, 0.63, 0.7, 0.78, 0.88, 1.0), 3: (0.76, 0.82, 0.88, 0.94, 1.0), 4: (0.88, 0.92, 0.96, 1.0)}
 
 
-def round_matrix(weight: Tensor, metric: Metric, bits: int, group: int, whole_zeros: bool = False) -> Rounded:
-    """Rows that the metric does not couple, as in a vocabulary, are taken some at a time."""
+def round_matrix(
+    weight: Tensor, metric: Metric, bits: int, group: int, column_scales: bool = False, whole_zeros: bool = False
+) -> Rounded:
+    """Scales are rounded as they will be stored before they are used, so that storing them adds no error."""
+    importance = importances(metric.input, weight[0])
+    columns = (
+        decode_scales(*encode_scales(even_columns(weight, importance)))
+        if column_scales
+        else torch.ones_like(importance)
+    )
+    # Rows that the metric does not couple, as in a vocabulary, are taken some at a time.
     count = len(weight) if metric.output.feedback.order is not None else max(1, _NUMBERS // weight.shape[1])
     pieces = weight.split(count)
-    grids = [choose_grid(piece, metric.input.feedback.weights, bits, group, whole_zeros) for piece in pieces]
+    grids = [choose_grid(piece / columns, importance * columns**2, bits, group, whole_zeros) for piece in pieces]
     scale, zero = (torch.cat(values) for values in zip(*grids, strict=True))
-    scale = decode_scales(*encode_scales(scale))  # as stored, so that storing it adds no error
+    scale = decode_scales(*encode_scales(scale))
     rows = zip(pieces, scale.split(count), zero.split(count), strict=True)
-    return Rounded(torch.cat([_codes(*own, metric, 2**bits - 1, group) for own in rows]), scale, zero, group)
+    codes = torch.cat([_codes(*own, columns, metric, 2**bits - 1, group) for own in rows])
+    return Rounded(codes, scale, zero, group, columns if column_scales else None)
 
 
-def _codes(weight: Tensor, scale: Tensor, zero: Tensor, metric: Metric, top: int, group: int) -> Tensor:
+def importances(root: Root, like: Tensor) -> Tensor:
+    """What an error costs in each channel, after feedback."""
+    return torch.ones_like(like) if root.feedback.weights is None else root.feedback.weights
+
+
+def even_columns(weight: Tensor, importance: Tensor) -> Tensor:
+    """A column's own share of the step: less where errors cost more, after AWQ (Lin et al., arXiv 2306.00978).
+
+    A group's error is its mean squared entry times its summed importance, which s^4 = spread^2 / importance minimises.
+    Half of that exponent does better, as a group's grid must span its largest entry.
+    """
+    spread = weight.square().T @ weight.square().sum(1).clamp_min(1e-30).reciprocal()
+    logs = (spread.clamp_min(1e-30).log() - importance.clamp_min(1e-30).log()) * _EVENING
+    return (logs - logs.median()).clamp(-_WIDEST, _WIDEST).exp()
+
+
+def _codes(
+    weight: Tensor, scale: Tensor, zero: Tensor, columns: Tensor, metric: Metric, top: int, group: int
+) -> Tensor:
     across, down = metric.input.feedback, metric.output.feedback
-    steps, offsets = (value.repeat_interleave(group, 1)[:, : weight.shape[1]] for value in (scale, scale * zero))
+    steps, offsets = (own.repeat_interleave(group, 1)[:, : len(columns)] * columns for own in (scale, scale * zero))
     above = weight + offsets  # a code is now a plain multiple of its step
     if across.order is None or across.triangle is None:
         return (above / steps).round().clamp(0, top).byte()
@@ -46,7 +75,7 @@ def _codes(weight: Tensor, scale: Tensor, zero: Tensor, metric: Metric, top: int
     return codes.byte()[:, across.order.argsort()]
 
 
-def round_factors(factors: Factors, metric: Metric, bits: int, group: int) -> list[Rounded]:
+def round_factors(factors: Factors, metric: Metric, bits: int, group: int, column_scales: bool) -> list[Rounded]:
     """[right, left]. The right factor is rounded first, and the left one is fitted to it before it is rounded.
 
     A random rotation in rank space spreads the large components over all rows, after QuIP (Chee et al., arXiv
@@ -57,7 +86,7 @@ def round_factors(factors: Factors, metric: Metric, bits: int, group: int) -> li
     turn = torch.linalg.qr(torch.randn(len(right), len(right), generator=seeded, dtype=left.dtype, device="cpu")).Q
     left, right = left @ turn.to(left.device), turn.T.to(left.device) @ right
     seen = metric.output.multiply(left.T)
-    rounded = round_matrix(right, Metric(metric.input, cholesky_root(seen @ seen.T, 1e-4)), bits, group)
+    rounded = round_matrix(right, Metric(metric.input, cholesky_root(seen @ seen.T, 1e-4)), bits, group, column_scales)
     exact, actual = metric.input.multiply(right), metric.input.multiply(rounded.matrix())
     inner = cholesky_root(actual @ actual.T, 1e-4)
     if inner.factor is not None:  # least squares, drawn by the ridge toward the factor as it was
@@ -73,12 +102,10 @@ def balanced_in(factors: Factors, metric: Metric) -> Factors:
     return scaled.rescaled((scaled.right.norm() / scaled.left.norm()).sqrt().expand(len(lefts)))
 
 
-def choose_grid(
-    weight: Tensor, importance: Tensor | None, bits: int, group: int, whole_zeros: bool
-) -> tuple[Tensor, Tensor]:
+def choose_grid(weight: Tensor, importance: Tensor, bits: int, group: int, whole_zeros: bool) -> tuple[Tensor, Tensor]:
     """Each group's scale and zero point: of a few clippings, the one whose errors weigh least by column."""
     values, top = grouped(weight, group), 2**bits - 1
-    weights = grouped((torch.ones_like(weight[0]) if importance is None else importance)[None], group)
+    weights = grouped(importance[None], group)
     low, high = values.amin(-1).clamp_max(0), values.amax(-1).clamp_min(0)
     least, stride = lowest_zero(bits) + whole_zeros / 2, 1 if whole_zeros else 0.5
     span = (high - low).clamp_min(1e-30)

@@ -89,7 +89,7 @@ class _Removal(Selection):
         least = self.least_ranks(costs, budget)
 
         def offer(matrix: int, component: int) -> None:
-            values, changes = spectra[matrix]
+            values, changes, _ = spectra[matrix]
             heap, key = self._place(values[component], changes[component])
             heapq.heappush(heaps[heap], (key, matrix, component))
 

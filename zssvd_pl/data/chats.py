@@ -72,30 +72,17 @@ def render(turns: Iterable[Any], tools: Any, tokenizer: Any, where: str) -> str:
         f"{where} holds a chat, but the tokenizer has no chat template; give plain text, or name a ::column that is.",
     )
     plain = [_without_nulls(turn) | {"content": _text_of(turn.get("content"), where)} for turn in messages if turn]
-    options = {"tools": _without_nulls(decoded(tools))} if decoded(tools) else {}
-
-    def rendered(nothing: str | None) -> str:
-        filled = [turn | {"content": nothing} if turn["content"] is None else turn for turn in plain]
-        return str(tokenizer.apply_chat_template(filled, tokenize=False, **options))
-
-    # Some templates look for tool calls only where the content is null; others fail on that, or print it.
-    with_null = None
-    if any(turn["content"] is None for turn in plain):
-        with contextlib.suppress(Exception):
-            with_null = rendered(None)
+    options = {"tools": _without_nulls(listed)} if (listed := decoded(tools)) else {}
     try:
-        with_empty = rendered("")
+        return str(tokenizer.apply_chat_template(plain, tokenize=False, **options))
     except Exception as error:  # a template raises what it likes
-        if with_null is not None:
-            return with_null
         raise ZSSVDError(f"The chat template refuses {where}: {first_line(error)}") from error
-    return with_null if with_null is not None and with_null.count("None") <= with_empty.count("None") else with_empty
 
 
-def _text_of(content: Any, where: str) -> str | None:
+def _text_of(content: Any, where: str) -> str:
     """Of a list of parts, only those that are text count."""
     if content is None or isinstance(content, str):
-        return content
+        return content or ""
     parts = content if isinstance(content, list) else [content]
     if all(isinstance(part, str) or (isinstance(part, Mapping) and part.keys() & {"type", "text"}) for part in parts):
         texts = (part if isinstance(part, str) else part.get("text") or part.get("content") for part in parts)

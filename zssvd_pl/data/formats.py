@@ -19,7 +19,7 @@ from zssvd_pl.data.decoding import is_packed, open_bytes, open_text, unpacked_na
 from zssvd_pl.errors import ZSSVDError, first_line, require
 
 _BLOCK = 2**20
-_HEADER_ROWS = 30
+_HEADER_ROWS, _HEADER_LENGTH = 30, 100_000
 _GAP = re.compile(r"[\s,\ufeff\x1a]*")
 _LISTS = ("data", "texts", "rows", "records", "items", "examples", "documents")
 _BOMB = 200  # no real text unpacks to so many times its size
@@ -35,19 +35,18 @@ def _refuse_bomb(path: Path, unpacked: int) -> None:
 
 
 def read_blocks(path: Path, encoding: str | None) -> Iterator[str]:
-    size = 0
+    """Text of any length, unless it is packed, and unpacks to one endless line or to blank ones."""
+    unbroken = 0
     with open_text(path, encoding) as text:
         while block := text.read(_BLOCK):
-            _refuse_bomb(path, size := size + len(block))
+            unbroken = 0 if "\n" in block and not block.isspace() else unbroken + len(block)
+            _refuse_bomb(path, unbroken)
             yield block
 
 
 def _lines(text: TextIO, path: Path) -> Iterator[str]:
-    size = 0
     for number in itertools.count(1):
         line = text.readline(records.RECORD_LIMIT + 1)
-        if (size := size + len(line)) // _BLOCK != (size - len(line)) // _BLOCK:
-            _refuse_bomb(path, size)
         if len(line) > records.RECORD_LIMIT:
             raise records.too_large(f"{path} line {number}")
         if not line:
@@ -59,7 +58,7 @@ def read_json(path: Path, encoding: str | None, column: str | None) -> Rows:
     """The items of one array, or one value after another as in JSON Lines."""
     decode = json.JSONDecoder(strict=False).raw_decode
     with open_text(path, encoding) as text:
-        buffer, place, line, size = text.read(_BLOCK), 0, 1, _BLOCK
+        buffer, place, line, blank = text.read(_BLOCK), 0, 1, 0
         in_array = suffix(path) == ".json" and buffer.lstrip().startswith("[")
         if in_array:
             place = buffer.index("[") + 1
@@ -80,7 +79,7 @@ def read_json(path: Path, encoding: str | None, column: str | None) -> Rows:
                         raise records.too_large(f"{path} line {line}") from None
                     if more := text.read(max(_BLOCK, len(rest))):
                         buffer, place = rest + more, 0
-                        _refuse_bomb(path, size := size + len(more))
+                        _refuse_bomb(path, blank := (blank + len(more)) * (not rest and more.isspace()))
                         continue
                     if not rest and not in_array:
                         return
@@ -114,8 +113,10 @@ def _unwrapped(value: Any, column: str | None) -> list[Any]:
 def read_table(path: Path, encoding: str | None, column: str | None) -> Rows:
     """The rows of a CSV file. The header is the widest early row that names the text, under any delimiter."""
     csv.field_size_limit(max(csv.field_size_limit(), records.RECORD_LIMIT))
+    for _ in read_blocks(path, encoding) if is_packed(path) else ():  # finds a bomb faster than parsing would
+        pass
     with open_text(path, encoding) as text:
-        head = [line[:_BLOCK] for line in itertools.islice(_lines(text, path), _HEADER_ROWS)]
+        head = [line[:_HEADER_LENGTH] for line in itertools.islice(_lines(text, path), _HEADER_ROWS)]
     splits = [
         (next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), []), number, delimiter)
         for number, line in enumerate(head)

@@ -1,6 +1,5 @@
 """Perplexity, KL divergence from the dense model and agreement with it, over windows and exact over ranks."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -37,14 +36,15 @@ class Scores:
         with HOST:
             self._perplexity = _SummedPerplexity(**options).set_dtype(torch.float64)
             means = ("kl", "top1") if compared else ()
-            self._means = {name: MeanMetric("disable", **options).set_dtype(torch.float64) for name in means}
+            self._means = {name: MeanMetric(**options).set_dtype(torch.float64) for name in means}
         self._add(torch.zeros(1 + len(means), dtype=torch.float64, device=HOST), 0)  # a rank may get no window
 
     def update(self, ids: Tensor, hidden: Tensor, dense_hidden: Tensor | None = None) -> None:
         sums = self._model.compare(hidden, ids, dense_hidden)
-        if self._broken is None and not math.isfinite(sums[0]):
+        if self._broken is None and not sums.isfinite().all():
             self._broken = ids.tolist()
-        self._add(sums, ids[:, 1:].numel())
+        if self._broken is None:
+            self._add(sums, ids[:, 1:].numel())
 
     def values(self) -> dict[str, float]:
         """By the metric's name. A loss that is not finite is an error that names the layer. Collective."""

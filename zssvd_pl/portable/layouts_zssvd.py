@@ -221,6 +221,8 @@ class PackedLayout(Layout):
             shapes[f"{name}_scale"] = ((rows, groups), torch.uint8)
             shapes[f"{name}_grid"] = ((2,), torch.int64)
             shapes[f"{name}_zero"] = ((groups, packed_width(rows, self.bits)), torch.uint8)
+        if self.form["column_scales"]:
+            shapes |= {"input_scale": ((self.columns,), torch.uint8), "input_grid": ((2,), torch.int64)}
         return shapes
 
     def encode_rounded(self, matrices: Sequence[Rounded]) -> Parts:
@@ -229,6 +231,8 @@ class PackedLayout(Layout):
             parts[name] = pack(matrix.codes, self.bits).flatten()
             parts[f"{name}_scale"], parts[f"{name}_grid"] = encode_scales(matrix.scale.contiguous())
             parts[f"{name}_zero"] = pack((2 * (matrix.zero.T - lowest_zero(self.bits))).byte(), self.bits).contiguous()
+        if matrices[0].columns is not None:
+            parts["input_scale"], parts["input_grid"] = encode_scales(matrices[0].columns)
         return parts
 
     def rounded(self, parts: Mapping[str, Tensor], name: str, rows: Tensor | None = None) -> Rounded:
@@ -240,7 +244,9 @@ class PackedLayout(Layout):
         else:
             codes, scale, zero = codes[rows], scale[rows], unpack_columns(zero, self.bits, rows)
         scale, zero = decode_scales(scale, parts[f"{name}_grid"]), zero.T.float() / 2 + lowest_zero(self.bits)
-        return Rounded(unpack(codes, self.bits, columns), scale, zero, self.group)
+        scaled = name == "weight" and self.form["column_scales"]
+        across = decode_scales(parts["input_scale"], parts["input_grid"]) if scaled else None
+        return Rounded(unpack(codes, self.bits, columns), scale, zero, self.group, across)
 
     def matrices(self, parts: Mapping[str, Tensor], dtype: torch.dtype) -> list[Tensor]:
         return [self.rounded(parts, name).matrix().to(dtype) for name in self.sizes]

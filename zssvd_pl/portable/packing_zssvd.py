@@ -11,8 +11,9 @@ _OCTAVES = 16  # below the largest scale of a matrix, beyond which all are the s
 
 
 class Rounded(NamedTuple):
-    """W[i, j] = scale[i, g] (codes[i, j] - zero[i, g]) for g = j // group. A row's last group may be short.
+    """W[i, j] = scale[i, g] (codes[i, j] - zero[i, g]) columns[j] for g = j // group.
 
+    A row's last group may be short, and `columns` may be left out.
     Zero points are multiples of a half, so that the few levels of a narrow code can lie evenly about zero.
     """
 
@@ -20,10 +21,12 @@ class Rounded(NamedTuple):
     scale: Tensor
     zero: Tensor
     group: int
+    columns: Tensor | None = None
 
     def matrix(self) -> Tensor:
         codes = grouped(self.codes, self.group).float()
-        return codes.sub_(self.zero[..., None]).mul_(self.scale[..., None]).flatten(1)[:, : self.codes.shape[1]]
+        values = codes.sub_(self.zero[..., None]).mul_(self.scale[..., None]).flatten(1)[:, : self.codes.shape[1]]
+        return values if self.columns is None else values.mul_(self.columns)
 
 
 def grouped(matrix: Tensor, group: int) -> Tensor:
