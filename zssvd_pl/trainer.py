@@ -41,6 +41,7 @@ def adapt_trainer(trainer: Trainer) -> None:
         )
     require(trainer.max_epochs != 1000, "max_epochs is Lightning's default of 1000; set it. The paper uses 5.")
     trainer.num_sanity_val_steps = 0
+    trainer.validate_loop.inference_mode = False  # FSDP cannot gather weights in it
     strategy.checkpoint_io = SafeCheckpointIO()
     plugin: Any = trainer.precision_plugin
     if isinstance(plugin, MixedPrecision):

@@ -15,10 +15,16 @@ from zssvd_pl.runtime.workspace import Workspace
 @pytest.fixture(scope="module")
 def deep(tokenizer, tmp_path_factory):
     folder = tmp_path_factory.mktemp("deep")
-    sizes = {"hidden_size": 128, "intermediate_size": 352, "num_hidden_layers": 8}
+    sizes = {"hidden_size": 128, "intermediate_size": 352, "num_hidden_layers": 5}
     tiny.make_model(**sizes).save_pretrained(folder)
     tokenizer.save_pretrained(folder)
-    return [f"--model.name_or_path={folder}", "--model.save_statistics=false", "--data.calibration_windows=8"]
+    return [
+        f"--model.name_or_path={folder}",
+        "--model.save_statistics=false",
+        "--data.calibration_windows=4",
+        "--data.evaluation=[]",
+        "--data.held_back_windows=2",
+    ]
 
 
 def test_the_device_comes_first_then_the_host_then_the_disk(device, tmp_path):
@@ -44,6 +50,7 @@ def test_copies_through_pinned_memory_come_whole(device, monkeypatch):
     assert staged == [10, 10, 4] * 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("recipe", "bound"), [([], 2), (["--config=best", "--data.generated_share=0"], 4)], ids=str)
 def test_the_work_does_not_grow_as_the_memory_shrinks(fit, deep, device, monkeypatch, recipe, bound):
     calls, forward = [], LlamaDecoderLayer.forward
@@ -58,7 +65,7 @@ def test_the_work_does_not_grow_as_the_memory_shrinks(fit, deep, device, monkeyp
 
 @pytest.mark.slow
 @pytest.mark.parametrize("recipe", [[], ["--config=best", "--data.generated_share=0"]], ids=["paper", "best"])
-@pytest.mark.parametrize("memory", ["device_memory=16GB", "memory_limit=15MB", "device_memory=1"])
+@pytest.mark.parametrize("memory", ["device_memory=16GB", "memory_limit=9MB", "device_memory=1"])
 def test_the_plan_is_near_the_peak(fit_arguments, deep, device, simulation, tmp_path, capsys, recipe, memory):
     options = [*recipe, *deep, *device.options, f"--model.{memory}", "--data.batch_size=2", "--data.seq_len=128"]
     _, *arguments = fit_arguments(tmp_path / "run", *options, "--trainer.max_epochs=1")

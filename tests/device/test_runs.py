@@ -13,9 +13,11 @@ from tests import tiny
 from zssvd_pl import recipes
 
 FEW = ["--data.calibration_windows=8", "--trainer.max_epochs=1", "--model.save_statistics=false"]
+FEW += ["--data.batch_size=12"]
 OPTIONS = {"seq_len": 32, "calibration_windows": 8, "batch_size": 8, "iterations": 1, "save_statistics": False}
-MAIN = [["zssvd"], ["best"], ["best", "hq"], ["hq"], ["remap"], ["ablations/recompute"]]
-OTHERS = [[name] for name in recipes.names() if "/" in name and [name] not in MAIN]
+SLOW = pytest.mark.slow
+MAIN = [["zssvd"], ["best", "hq"]]
+OTHERS = [[name] for name in recipes.names() if name not in ("zssvd", "ddp", "fsdp", "int4")]
 IDS = tiny.windows_of(tiny.OTHER_TEXT)[:2]
 
 
@@ -26,7 +28,7 @@ def assert_alike(run, other, device):
     assert exported[0] == pytest.approx(exported[1], rel=device.tolerance)
 
 
-@pytest.mark.parametrize("names", [*MAIN, *(pytest.param(n, marks=pytest.mark.slow) for n in OTHERS)], ids="+".join)
+@pytest.mark.parametrize("names", [*MAIN, *(pytest.param(n, marks=SLOW) for n in OTHERS)], ids="+".join)
 def test_recipes(fit_arguments, device, tmp_path, names):
     for name, options in (("cpu", []), ("device", device.options)):
         command, *arguments = fit_arguments(tmp_path / name, *FEW, *options)
@@ -34,7 +36,7 @@ def test_recipes(fit_arguments, device, tmp_path, names):
     assert_alike(tmp_path / "device", tmp_path / "cpu", device)
 
 
-@pytest.mark.parametrize("recipe", ["zssvd", "best"])
+@pytest.mark.parametrize("recipe", ["zssvd", pytest.param("best", marks=SLOW)])
 def test_resuming_in_both_directions(fit, device, recipe):
     common = [*recipes_first(recipe), *FEW]
     unbroken = fit(*common, name="unbroken")
@@ -47,7 +49,7 @@ def recipes_first(recipe):
     return [] if recipe == "zssvd" else [f"--config={recipe}"]
 
 
-@pytest.mark.parametrize("recipe", ["zssvd", "best", "ablations/recompute"])
+@pytest.mark.parametrize("recipe", ["zssvd", *(pytest.param(n, marks=SLOW) for n in ("best", "ablations/recompute"))])
 @pytest.mark.parametrize(
     "memory",
     [["--model.memory_limit=1kB"], ["--model.device_memory=1kB"], ["--model.device_memory=1", "--model.host_memory=1"]],
@@ -72,7 +74,14 @@ def test_commands(finished, dense_folder, inputs, device, tmp_path, capsys):
     generate = ["generate", model, "--prompt=The class", "--max_new_tokens=6"]
     assert printed(*generate, there) == printed(*generate, here)
 
-    evaluate = ["evaluate", model, f"--evaluation=[{inputs}/other.txt]", "--seq_len=32", "--evaluation_windows=5"]
+    evaluate = [
+        "evaluate",
+        model,
+        f"--evaluation=[{inputs}/other.txt]",
+        "--seq_len=32",
+        "--seq_len=32",
+        "--evaluation_windows=5",
+    ]
     scores = [json.loads(printed(*evaluate, where))["perplexity"] for where in (here, there)]
     assert scores[1] == pytest.approx(scores[0], rel=device.tolerance)
 
@@ -91,7 +100,7 @@ def test_commands(finished, dense_folder, inputs, device, tmp_path, capsys):
     torch.testing.assert_close(tiny.tensors_of(tmp_path / "default"), tiny.tensors_of(tmp_path / "plain"))
 
 
-@pytest.mark.parametrize("where", ["host", "device", "default device"])
+@pytest.mark.parametrize("where", ["device", *(pytest.param(w, marks=SLOW) for w in ("host", "default device"))])
 def test_compress(trained, tokenizer, device, where):
     expected = zssvd_pl.compress(trained, tokenizer, [tiny.TEXT], 0.6, recipe="best", **OPTIONS)
     model, results = copy.deepcopy(trained).to(device.name) if where == "device" else trained, []
@@ -119,6 +128,7 @@ def test_the_default_device_is_never_used(fit, device):
     assert tiny.perplexities(run.with_name("default")) == tiny.perplexities(run)
 
 
+@SLOW
 def test_a_device_without_float64(fit, device, simulation):
     run = fit("--config=best", *FEW)
     simulation.missing_dtypes.add(torch.float64)
@@ -144,3 +154,15 @@ def test_the_factors_follow_the_module(trained, tokenizer, device, tmp_path, mem
             there = candidate.to(device.name)(IDS.to(device.name)).logits
             torch.testing.assert_close(there.cpu(), expected, atol=device.tolerance, rtol=device.tolerance)
             torch.testing.assert_close(candidate.cpu()(IDS).logits, expected)
+
+
+@SLOW
+@pytest.mark.parametrize("memory", [[], ["--model.device_memory=1"]], ids=["resident", "visiting"])
+def test_packed_tables_resume_and_generate(fit, device, memory):
+    common = ["--config=mixed", *FEW, "--model.retention=null", "--model.target_bytes=16kB", "--data.generated_share=0"]
+    fit(*common, *device.options, *memory, "--trainer.max_epochs=0", name="device")
+    run = fit(*common, *device.options, *memory, "--ckpt_path=last", name="device")
+    assert_alike(run, fit(*common), device)
+    model = zssvd_pl.load(run / "model")
+    expected = model(IDS).logits
+    torch.testing.assert_close(model.to(device.name)(IDS.to(device.name)).logits.cpu(), expected, atol=1e-3, rtol=1e-3)

@@ -5,7 +5,6 @@ The dense model runs once, and its last hidden states wait off the device, so no
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
-import torch
 from torch import Tensor
 
 from zssvd_pl.compression.draft import Draft
@@ -81,7 +80,6 @@ class Validation:
     def _all_steps(self, label: str) -> Iterable[tuple[str, list[Batch]]]:
         return self._draft.progress.track([(name, step) for name in self.sets for step in self.steps(name)], label)
 
-    @torch.inference_mode(False)  # FSDP cannot gather weights in inference mode
     def _pass(self, name: str, batches: Sequence[Batch], use: Callable[[str, Batch, Tensor, Tensor], None]) -> None:
         def at_head(batch: Batch, ids: Tensor, hidden: Tensor) -> None:
             if batch.indices:
