@@ -10,17 +10,26 @@ from transformers import AutoModelForCausalLM
 import zssvd_pl
 from tests import tiny
 
-SAMPLES = sorted(Path(__file__).parent.glob("formats/v*/*/last.ckpt"))
+SAMPLES = sorted(
+    file.parent for file in Path(__file__).parent.glob("formats/v*/*/config.json") if file.parent.name != "dense"
+)
 
 
-@pytest.mark.parametrize("checkpoint", SAMPLES, ids=lambda path: "-".join(path.parts[-3:-1]))
-def test_released_files_open(checkpoint, tokenizer):
-    version = checkpoint.parents[1]
-    expected = load_file(version / "logits.safetensors")[checkpoint.parent.name]
-    dense = AutoModelForCausalLM.from_pretrained(version / "dense")
-    module = zssvd_pl.ZSSVDModule.load_from_checkpoint(checkpoint, model=dense, tokenizer=tokenizer)
-    for model in (zssvd_pl.load(checkpoint.parent), module.compressed_model()):
+@pytest.mark.parametrize("sample", SAMPLES, ids=lambda path: "-".join(path.parts[-2:]))
+def test_released_files_open(sample, tokenizer):
+    expected = load_file(sample.parent / "logits.safetensors")[sample.name]
+    models = [zssvd_pl.load(sample)]
+    if (sample / "last.ckpt").exists():
+        dense = AutoModelForCausalLM.from_pretrained(sample.parent / "dense")
+        module = zssvd_pl.ZSSVDModule.load_from_checkpoint(sample / "last.ckpt", model=dense, tokenizer=tokenizer)
+        models.append(module.compressed_model())
+    for model in models:
         torch.testing.assert_close(model(tiny.SAMPLE_IDS).logits, expected)
+
+
+def test_a_model_keeps_version_1_unless_it_needs_more(finished):
+    assert zssvd_pl.load(finished / "model").config.zssvd["format_version"] == 1
+    assert {zssvd_pl.load(path).config.zssvd["format_version"] for path in SAMPLES if path.parent.name == "v2"} == {2}
 
 
 def test_every_version_has_samples():
@@ -28,4 +37,4 @@ def test_every_version_has_samples():
     from zssvd_pl.portable import modeling_zssvd
 
     newest = max(checkpoint_format.FORMAT_VERSION, modeling_zssvd.FORMAT_VERSION)
-    assert {path.parts[-3] for path in SAMPLES} == {f"v{version}" for version in range(1, newest + 1)}
+    assert {path.parent.name for path in SAMPLES} == {f"v{version}" for version in range(1, newest + 1)}

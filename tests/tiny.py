@@ -22,6 +22,7 @@ _SIZE = {"vocab_size": 264, "hidden_size": 32, "num_hidden_layers": 2, "num_atte
 _SIZE |= {"max_position_embeddings": 128, "bos_token_id": 0, "eos_token_id": 1, "pad_token_id": None}
 _GQA = {**_SIZE, "num_key_value_heads": 2, "intermediate_size": 80}
 _ROPE = {"rope_type": "linear", "factor": 2.0, "rope_theta": 1e4}
+_MOE = {**_GQA, "num_experts": 4, "num_experts_per_tok": 2, "moe_intermediate_size": 16}
 ARCHITECTURES = {
     "llama": {**_GQA, "tie_word_embeddings": True, "rope_parameters": _ROPE},
     "mistral": {**_GQA, "sliding_window": 8},
@@ -35,9 +36,8 @@ ARCHITECTURES = {
     "gpt_neox": {**_SIZE, "intermediate_size": 80},
     "falcon": _SIZE,
     "granite": {**_GQA, "logits_scaling": 0.25},
-    "mixtral": {**_GQA, "num_local_experts": 4, "num_hidden_layers": 4},
-    "qwen2_moe": {**_GQA, "num_experts": 4, "num_experts_per_tok": 2, "moe_intermediate_size": 16}
-    | {"shared_expert_intermediate_size": 48},
+    "mixtral": {**_GQA, "num_local_experts": 4},
+    "qwen2_moe": {**_MOE, "shared_expert_intermediate_size": 48},
 }
 
 

@@ -13,6 +13,7 @@ import torch
 
 import zssvd_pl
 from tests import tiny
+from tests.model import families
 
 FEW = ["--data.calibration_windows=7", "--trainer.max_epochs=1"]
 CASES = {
@@ -47,27 +48,38 @@ def started(arguments, **options):
 
 
 def compare_with_one(fit, fit_arguments, finished, tmp_path, options=(), tolerance=1e-3):
+    experts = families.make("gpt_oss", num_local_experts=12, num_experts_per_tok=1)  # so the ranks route otherwise
+    experts.save_pretrained(tmp_path / "experts")
+    tiny.make_tokenizer().save_pretrained(tmp_path / "experts")
+    routed = [*FEW, f"--model.name_or_path={tmp_path}/experts", "--model.include=[experts]"]
+    packed = ["--config=mixed", *FEW, "--model.retention=null", "--model.target_bytes=20kB", "--data.generated_share=0"]
+    own = CASES | {
+        "experts": [*routed, "--model.whitening.ridge=0.01"],
+        "experts, best": ["--config=best", *routed, "--model.correction.windows_per_step=3"],
+        "packed": [*packed, "--model.correction.windows_per_step=3"],
+    }
     commands = []
     for strategy in ("ddp", "fsdp"):
         many = tmp_path / strategy
-        cases = CASES | {"grown": resumed(finished, 1), "again": [*CASES["best"], *resumed(many / "best", 1)]}
+        cases = own | {"grown": resumed(finished, 1), "again": [*CASES["best"], *resumed(many / "best", 1)]}
         two = [f"--config={strategy}", "--trainer.devices=2", *options]
         commands += [fit_arguments(many / name, *case, *two) for name, case in cases.items()]
         commands += [["validate", *map(str, resumed(many / "best", 1)), *two, "--trainer.accelerator=cpu", *options]]
     with started([Path(__file__).with_name("rank_worker.py"), json.dumps(commands)]) as ranks:
-        singles = {name: fit(*case, name=name) for name, case in CASES.items()} | {"grown": finished}
+        singles = {name: fit(*case, name=name) for name, case in own.items()} | {"grown": finished}
         assert [rank.wait(900) for rank in ranks] == [0, 0]
 
     for many in (tmp_path / "ddp", tmp_path / "fsdp"):
         shrunk = fit(*CASES["uneven"], *resumed(many / "uneven", 0), name=f"shrunk-{many.name}")
         for one, other in [*((run, many / name) for name, run in singles.items()), (shrunk, many / "uneven")]:
+            close = 0.05 if one.name == "packed" else tolerance  # one code that differs changes all after it
             assert options or tiny.ranks_of(other) == tiny.ranks_of(one), other
             assert tiny.results_of(other)["dense"] == pytest.approx(tiny.results_of(one)["dense"], rel=tolerance**2), (
                 other
             )
-            assert tiny.perplexities(other) == pytest.approx(tiny.perplexities(one), rel=tolerance), other
+            assert tiny.perplexities(other) == pytest.approx(tiny.perplexities(one), rel=close), other
             exported = [tiny.plain_perplexity(zssvd_pl.load(run / "model")) for run in (one, other)]
-            assert exported[0] == pytest.approx(exported[1], rel=tolerance), other
+            assert exported[0] == pytest.approx(exported[1], rel=close), other
         again, unbroken = (tiny.checkpoint_tensors(many / name) for name in ("again", "best"))
         torch.testing.assert_close(again, unbroken, rtol=0, atol=0)
     sizes = tiny.results_of(tmp_path / "fsdp/best")["sizes"]

@@ -4,7 +4,7 @@ import importlib
 from typing import Any
 
 EXPORTS = {
-    "api": ["compress", "load"],
+    "api": ["compress", "load", "merge_lora"],
     "errors": ["ZSSVDError"],
     "module": ["ZSSVDModule"],
     "data.datamodule": ["TextDataModule"],

@@ -17,6 +17,7 @@ from zssvd_pl.compression.method import CHOICES, overlay_choice, restore_choices
 from zssvd_pl.data.datamodule import TextDataModule
 from zssvd_pl.data.sources import Source
 from zssvd_pl.errors import ZSSVDError, require, suggestion
+from zssvd_pl.model import adapters
 from zssvd_pl.model.folder import load_model
 from zssvd_pl.module import ZSSVDModule
 from zssvd_pl.runtime.devices import named_device
@@ -44,7 +45,7 @@ def compress(
 
     Args:
         model: A transformers model.
-        tokenizer: Its tokenizer.
+        tokenizer: Its tokenizer or processor; None is the one saved with the model.
         calibration: A source as on the command line, a list of strings, chats or records, or a `Dataset`.
         retention: The share of the target matrices' storage that is kept.
         recipe: Shipped recipes or YAML files, such as "best" or ["best", "hq"]; later ones and `options` win.
@@ -95,6 +96,16 @@ def load(folder: str | os.PathLike, **options: Any) -> Any:
             `trust_remote_code=True` is needed only if the source model's architecture was itself remote code.
     """
     return load_model(os.fspath(folder), compressed_only=True, **options)
+
+
+def merge_lora(model: Any) -> Any:
+    """Merge a PEFT model's active LoRA adapters into its compressed model, and return that. Like PEFT's own
+    `merge_and_unload`, it uses up the model that it is given. Each adapted layer's rank grows by the adapter's.
+
+    Args:
+        model: What `peft.get_peft_model` or `PeftModel.from_pretrained` made of a compressed model.
+    """
+    return adapters.merge_lora(model)
 
 
 def _merged(names: Sequence[Any]) -> dict[str, dict[str, Any]]:

@@ -246,7 +246,7 @@ class ZSSVDModule(LightningModule):
         adapt_trainer(self.trainer)
         self._progress.speaking = self.trainer.is_global_zero
         with self._progress.phase("loading"):
-            self._plan(self.source.skeleton, self.trainer)
+            self._plan(self.trainer, loaded=False)
             self._text()
         if self._draft is not None:  # from a checkpoint or an earlier call: build it again for this trainer
             saved, snapshot = self._draft.results.as_dict(), self._draft.weights.snapshot()
@@ -275,7 +275,7 @@ class ZSSVDModule(LightningModule):
             self._progress.say(f"Loading {source.name} ...")
             self._draft = Draft.of(
                 source,
-                self._plan(source.model, trainer),
+                self._plan(trainer, loaded=True),
                 settings | self.resources.describe() | {"export": self._export},
                 self._progress,
                 Path(trainer.default_root_dir if trainer else "."),
@@ -286,10 +286,10 @@ class ZSSVDModule(LightningModule):
         frozen = [name for name, _ in (*self.named_parameters(), *self.named_buffers()) if name != "_anchor"]
         DistributedDataParallel._set_params_and_buffers_to_ignore_for_model(self, frozen)  # noqa: SLF001
 
-    def _plan(self, model: Any, trainer: Trainer | None) -> Plan:
+    def _plan(self, trainer: Trainer | None, loaded: bool) -> Plan:
         ranks, data = (ranks_of(trainer), self._data) if trainer else (Ranks(self.device), TextDataModule())
-        work = workload_of(trainer, ranks, model, data)
-        return Plan.make(model, self.method, self.resources.on_this_machine(work), work)
+        work = workload_of(trainer, ranks, self.source.model if loaded else self.source.skeleton, data)
+        return Plan.make(self.source, loaded, self.method, self.resources.on_this_machine(work), work)
 
     @property
     def _data(self) -> TextDataModule:

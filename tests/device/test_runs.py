@@ -10,6 +10,7 @@ from lightning.pytorch import Trainer
 
 import zssvd_pl
 from tests import tiny
+from tests.model import families
 from zssvd_pl import recipes
 
 FEW = ["--data.calibration_windows=8", "--trainer.max_epochs=1", "--model.save_statistics=false"]
@@ -166,3 +167,12 @@ def test_packed_tables_resume_and_generate(fit, device, memory):
     model = zssvd_pl.load(run / "model")
     expected = model(IDS).logits
     torch.testing.assert_close(model.to(device.name)(IDS.to(device.name)).logits.cpu(), expected, atol=1e-3, rtol=1e-3)
+
+
+@SLOW
+@pytest.mark.parametrize("family", ["mixtral", "llama4_text"])
+def test_experts(fit, tokenizer, device, tmp_path, family):
+    families.make(family).save_pretrained(tmp_path / "source")
+    tokenizer.save_pretrained(tmp_path / "source")
+    common = ["--config=best", *FEW, f"--model.name_or_path={tmp_path}/source", "--data.generated_share=0"]
+    assert_alike(fit(*common, *device.options, "--model.device_memory=1", name="device"), fit(*common), device)

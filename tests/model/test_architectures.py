@@ -1,4 +1,4 @@
-"""One suite over many tiny architectures."""
+"""Finding the targets, and models that are hard or unsuitable."""
 
 import pytest
 import torch
@@ -7,10 +7,7 @@ import transformers
 import zssvd_pl
 from tests import tiny
 from zssvd_pl import ZSSVDError
-from zssvd_pl.model.dense import SourceModel
 from zssvd_pl.model.structure import find_structure
-
-IDS = tiny.windows_of(tiny.OTHER_TEXT)[:2, :12]
 
 
 def compress(model, tokenizer, **options):
@@ -22,39 +19,6 @@ def compress(model, tokenizer, **options):
         "retention": 0.6,
     } | options
     return zssvd_pl.compress(model, tokenizer, [tiny.TEXT], save_statistics=False, **options)
-
-
-@pytest.mark.parametrize("architecture", tiny.ARCHITECTURES)
-@pytest.mark.parametrize("recipe", ["zssvd", "best"])
-def test_compress_export_reload_and_generate(architecture, recipe, tokenizer, tmp_path):
-    dense = tiny.make_model(architecture, **{"init_std" if architecture == "opt" else "initializer_range": 0.2})
-    expected_dense = tiny.plain_perplexity(dense)
-    evaluation = {"evaluation": [[tiny.OTHER_TEXT]], "evaluation_windows": 5}
-    returned = compress(dense.train(), tokenizer, recipe=recipe, output_dir=tmp_path, **evaluation)
-    results, loaded = tiny.results_of(tmp_path), zssvd_pl.load(tmp_path / "model")
-    assert results["dense"]["text"] == pytest.approx(expected_dense, rel=1e-4)
-    validated = tiny.perplexities(tmp_path, "text")[results["exported_iteration"]]
-    assert tiny.plain_perplexity(loaded) == pytest.approx(validated, rel=1e-4)
-    assert validated != pytest.approx(expected_dense, rel=1e-4)
-    assert results["sizes"]["model_bytes"] == sum(t.nbytes for t in tiny.tensors_of(tmp_path / "model").values())
-    assert 0.595 <= results["sizes"]["retention"] <= 0.6
-    assert not any(name.endswith("gate") or "embed" in name or "project_" in name for name in tiny.ranks_of(tmp_path))
-    assert any("fused experts" in notice for notice in results["notices"]) == (architecture in ("mixtral", "qwen2_moe"))
-
-    loaded.save_pretrained(tmp_path / "again")
-    for other in (returned, zssvd_pl.load(tmp_path / "again")):
-        torch.testing.assert_close(other(IDS).logits, loaded(IDS).logits)
-    options = {"attention_mask": torch.ones_like(IDS), "min_new_tokens": 5, "max_new_tokens": 5, "pad_token_id": 1}
-    assert torch.equal(
-        loaded.generate(IDS, use_cache=True, **options), loaded.generate(IDS, use_cache=False, **options)
-    )
-
-
-@pytest.mark.parametrize("architecture", tiny.ARCHITECTURES)
-def test_the_config_alone_gives_the_same_structure(architecture, tmp_path):
-    model = tiny.make_model(architecture)
-    model.config.save_pretrained(tmp_path)
-    assert find_structure(SourceModel(str(tmp_path)).skeleton) == find_structure(model)
 
 
 def test_shared_inputs_and_patterns():
@@ -87,15 +51,16 @@ class LoopedExperts(torch.nn.Module):
 
 
 @pytest.mark.parametrize("recipe", ["zssvd", "best"])
-def test_an_expert_that_sees_no_token_stays_dense(tokenizer, tmp_path, recipe):
-    model = tiny.make_model()
+def test_an_expert_that_sees_no_token_is_neither_left_dense_nor_ruined(tokenizer, tmp_path, recipe):
+    model = tiny.make_model(initializer_range=0.2)
     model.model.layers[0].mlp = LoopedExperts()
-    compress(model, tokenizer, recipe=recipe, output_dir=tmp_path)
+    compress(model, tokenizer, recipe=recipe, output_dir=tmp_path, include=["experts"], retention=0.4)
     ranks, results = tiny.ranks_of(tmp_path), tiny.results_of(tmp_path)
-    assert ranks["model.layers.0.mlp.experts.2"] is None
-    assert "model.layers.0.mlp.gate" not in ranks
-    assert "experts.2" in results["notices"][0]
-    assert 0.595 <= results["sizes"]["retention"] <= 0.6
+    assert list(ranks) == [f"model.layers.0.mlp.experts.{number}" for number in range(3)]
+    *seen, unseen = ranks.values()
+    assert 1 <= unseen <= max(rank or 32 for rank in seen)
+    (counts,) = results["expert_tokens"].values()
+    assert counts[2] == 0 and sum(counts) == tiny.SEQ_LEN * (9 if recipe == "best" else 6)
 
 
 @pytest.mark.parametrize("recipe", ["zssvd", "best", "baselines/asvd", "baselines/fwsvd", "remap"])

@@ -1,10 +1,16 @@
+import copy
+import json
+
 import gguf
+import peft
 import pytest
 import tokenizers
 import torch
+from safetensors.torch import save_file
 
 import zssvd_pl
 from tests import tiny
+from tests.model import families
 
 
 def write_gguf(path, model):
@@ -47,3 +53,84 @@ def test_a_folder_that_lacks_its_tokenizer_or_weights(fit, refused, trained, tok
     assert "tokenizer" in refused(fit, f"--model.name_or_path={tmp_path / 'partial'}")
     tokenizer.save_pretrained(tmp_path / "partial")
     assert "lacks" in refused(fit, f"--model.name_or_path={tmp_path / 'partial'}")
+
+
+ONE_SHOT = ["--trainer.max_epochs=0", "--data.calibration_windows=8"]
+SMALL = {"iterations": 0, "seq_len": 8, "calibration_windows": 2, "held_back_windows": 1}
+
+
+def rewritten(model, tokenizer, folder, change, **config):
+    model.save_pretrained(folder)
+    tokenizer.save_pretrained(folder)
+    save_file(change({k: v.clone() for k, v in tiny.tensors_of(folder).items()}), folder / "model.safetensors")
+    (folder / "config.json").write_text(json.dumps(json.loads((folder / "config.json").read_text()) | config))
+    return f"--model.name_or_path={folder}"
+
+
+def test_tensors_that_the_architecture_has_no_place_for_are_kept(fit, trained, tokenizer, tmp_path):
+    extra = {"mtp.head.weight": torch.randn(9, 32)}
+    run = fit(rewritten(trained, tokenizer, tmp_path / "source", lambda tensors: tensors | extra), *ONE_SHOT)
+    stored = tiny.tensors_of(run / "model")
+    assert torch.equal(stored["mtp.head.weight"], extra["mtp.head.weight"])
+    assert tiny.results_of(run)["sizes"]["model_bytes"] == sum(tensor.nbytes for tensor in stored.values())
+    assert tiny.plain_perplexity(zssvd_pl.load(run / "model")) == pytest.approx(tiny.perplexities(run)[0], rel=1e-4)
+
+
+def test_an_fp8_source_is_dequantized(fit, trained, tokenizer, tmp_path):
+    plain = copy.deepcopy(trained).bfloat16()
+
+    def quantized(tensors):
+        for name in [name for name in tensors if "_proj" in name]:
+            codes = (64 * tensors[name].float()).to(torch.float8_e4m3fn)
+            scales = torch.full((len(codes) // 16, codes.shape[1] // 16), 1 / 64)
+            tensors |= {name: codes, f"{name}_scale_inv": scales}
+            plain.get_parameter(name).data = codes.bfloat16() / 64
+        return tensors
+
+    settings = {"quant_method": "fp8", "activation_scheme": "dynamic", "weight_block_size": [16, 16]}
+    run = fit(rewritten(plain, tokenizer, tmp_path / "fp8", quantized, quantization_config=settings), *ONE_SHOT)
+    results, loaded = tiny.results_of(run), zssvd_pl.load(run / "model")
+    assert results["dense"]["other"] == pytest.approx(tiny.plain_perplexity(plain.float()), rel=0.01)
+    assert results["sizes"]["quantized_source_bytes"] == (tmp_path / "fp8/model.safetensors").stat().st_size
+    assert "quantized with fp8" in results["notices"][0]
+    assert loaded.dtype == torch.bfloat16 and not hasattr(loaded.config, "quantization_config")
+    assert not any("scale_inv" in name for name in tiny.tensors_of(run / "model"))
+
+
+def test_an_mxfp4_source_is_dequantized(fit, tokenizer, tmp_path):
+    plain = families.make("gpt_oss", intermediate_size=32).bfloat16()
+    levels = torch.tensor([0, 0.5, 1, 1.5, 2, 3, 4, 6])
+
+    def quantized(tensors):
+        for name in [name for name, tensor in tensors.items() if tensor.ndim == 3]:
+            experts, columns, rows = tensors.pop(name).shape
+            codes = torch.randint(16, (experts, rows, columns // 32, 32), dtype=torch.uint8)
+            tensors[f"{name}_blocks"] = codes[..., ::2] | codes[..., 1::2] << 4
+            tensors[f"{name}_scales"] = torch.full(codes.shape[:3], 127 - 4, dtype=torch.uint8)
+            values = torch.cat([levels, -levels])[codes.long()].flatten(2) / 16
+            plain.get_parameter(name).data = values.mT.contiguous().bfloat16()
+        return tensors
+
+    source = rewritten(plain, tokenizer, tmp_path / "mx", quantized, quantization_config={"quant_method": "mxfp4"})
+    run = fit(source, *ONE_SHOT)
+    assert tiny.results_of(run)["dense"]["other"] == pytest.approx(tiny.plain_perplexity(plain.float()), rel=0.05)
+    assert tiny.plain_perplexity(zssvd_pl.load(run / "model").float()) == pytest.approx(
+        tiny.perplexities(run)[0], rel=0.05
+    )
+
+
+def test_adapters_are_refused_and_a_compiled_model_is_unwrapped(fit, refused, trained, tokenizer, tmp_path):
+    adapted = peft.get_peft_model(copy.deepcopy(trained), peft.LoraConfig(target_modules=["q_proj"]))
+    for model in (adapted, adapted.get_base_model()):
+        with pytest.raises(zssvd_pl.ZSSVDError, match="merge_and_unload"):
+            zssvd_pl.compress(model, tokenizer, [tiny.TEXT], **SMALL)
+    adapted.save_pretrained(tmp_path / "adapter")
+    assert "is a PEFT adapter" in refused(fit, f"--model.name_or_path={tmp_path / 'adapter'}")
+    sources = (torch.compile(trained, backend="eager"), adapted.merge_and_unload(), trained)
+    first, *others = (zssvd_pl.compress(model, tokenizer, [tiny.TEXT], **SMALL).state_dict() for model in sources)
+    torch.testing.assert_close(others, [first, first])
+
+
+def test_a_run_says_when_most_of_the_model_stays(fit):
+    (notice,) = tiny.results_of(fit(*ONE_SHOT, "--model.include=[self_attn]"))["notices"]
+    assert "only 20% of the model" in notice and "--model.include" in notice

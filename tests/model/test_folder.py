@@ -6,7 +6,9 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
+import huggingface_hub
 import peft
 import pytest
 import torch
@@ -16,10 +18,11 @@ from transformers import AutoModelForCausalLM
 
 import zssvd_pl
 from tests import tiny
-from zssvd_pl import Factored, Pivoted, Remapped, ZSSVDError
+from zssvd_pl import Factored, Packed, Pivoted, Remapped, ZSSVDError
 
 IDS = tiny.windows_of(tiny.OTHER_TEXT)[:2]
 STORAGES = {"factored": Factored(), "pivoted": Pivoted(), "hq": Pivoted(bits=8), "remapped": Remapped()}
+STORAGES["packed"] = Packed(group_size=16)
 
 
 @pytest.fixture(scope="module")
@@ -28,6 +31,8 @@ def exports(trained, tokenizer, tmp_path_factory):
     for name, storage in {**STORAGES, "all dense in 8 bits": Factored(bits=8)}.items():
         run, retention = tmp_path_factory.mktemp("export"), 0.3 if name == "hq" else 0.6
         options = {"seq_len": 32, "calibration_windows": 8, "iterations": 0, "storage": storage, "output_dir": run}
+        if name == "packed":
+            retention, options = None, options | {"recipe": "mixed", "target_bytes": 16_000, "generated_share": 0}
         zssvd_pl.compress(trained, tokenizer, [tiny.TEXT], retention, **options)
         folders[name] = run / "model"
     return folders
@@ -69,7 +74,7 @@ def test_load_runs_no_code_from_the_folder_and_notices_damage(exports, tmp_path,
     with pytest.raises(ZSSVDError, match="damaged"):
         zssvd_pl.load(folder)
     config = json.loads((folder / "config.json").read_text())
-    config["zssvd"]["format_version"] += 1
+    config["zssvd"]["format_version"] = 99
     (folder / "config.json").write_text(json.dumps(config))
     with pytest.raises(ZSSVDError, match="upgrade"):
         zssvd_pl.load(folder)
@@ -114,10 +119,17 @@ def test_a_lora_fine_tune(exports, name, tmp_path):
     model.save_pretrained(tmp_path)
     reloaded = peft.PeftModel.from_pretrained(zssvd_pl.load(exports[name]), tmp_path)
     torch.testing.assert_close(reloaded(IDS).logits, model(IDS).logits)
+    ranks = {key: form["rank"] for key, form in reloaded.config.zssvd["layers"].items()}
+    zssvd_pl.merge_lora(reloaded).save_pretrained(tmp_path / "merged")
+    merged = zssvd_pl.load(tmp_path / "merged")
+    torch.testing.assert_close(merged(IDS).logits, model(IDS).logits, atol=1e-3, rtol=1e-3)
+    assert not any("lora" in key for key in merged.state_dict())
+    assert name != "factored" or any(
+        form["rank"] == ranks[key] + 8 for key, form in merged.config.zssvd["layers"].items()
+    )
 
 
-def test_remote_code_runs_only_on_request(fit, refused, dense_folder, tmp_path, monkeypatch):
-    monkeypatch.setattr(transformers.dynamic_module_utils, "HF_MODULES_CACHE", str(tmp_path / "modules"))
+def test_remote_code_runs_only_on_request(fit, refused, dense_folder, tmp_path):
     folder = Path(shutil.copytree(dense_folder, tmp_path / "remote"))
     (folder / "own.py").write_text(
         "from transformers import LlamaConfig, LlamaForCausalLM\n"
@@ -143,3 +155,55 @@ def test_a_generation_config_that_transformers_will_not_save(tokenizer, tmp_path
         model, tokenizer, [tiny.TEXT], seq_len=32, calibration_windows=4, iterations=0, output_dir=tmp_path
     )
     assert zssvd_pl.load(tmp_path / "model").generation_config.temperature == 0.3
+
+
+@pytest.mark.parametrize("name", ["pivoted", "packed"])
+def test_pickling_and_other_heads(exports, name, tmp_path):
+    model = zssvd_pl.load(exports[name])
+    torch.save(model, tmp_path / "own.pt")
+    torch.testing.assert_close(torch.load(tmp_path / "own.pt", weights_only=False)(IDS).logits, model(IDS).logits)
+    hidden = model.model(IDS).last_hidden_state
+    body = transformers.AutoModel.from_pretrained(exports[name], trust_remote_code=True)
+    torch.testing.assert_close(body(IDS).last_hidden_state, hidden)
+    judge = transformers.AutoModelForSequenceClassification.from_pretrained(
+        exports[name], trust_remote_code=True, num_labels=3
+    )
+    torch.testing.assert_close(judge(IDS[:1]).logits, judge.score(hidden[:1, -1]))
+
+
+def test_an_upload_can_be_loaded(exports, tmp_path, monkeypatch):
+    """The stand-in for the hub copies each commit's files into a folder."""
+
+    def commit(_, repo_id, operations, **options):
+        (tmp_path / repo_id).mkdir(exist_ok=True)
+        for operation in operations:
+            shutil.copyfile(operation.path_or_fileobj, tmp_path / repo_id / operation.path_in_repo)
+
+    monkeypatch.setattr(huggingface_hub.HfApi, "create_repo", lambda _, name, **options: SimpleNamespace(repo_id=name))
+    monkeypatch.setattr(huggingface_hub.HfApi, "create_commit", commit)
+    for module in (transformers.modeling_utils, transformers.utils.hub):
+        monkeypatch.setattr(
+            module, "create_and_tag_model_card", lambda *_, **__: huggingface_hub.ModelCard("---\n{}\n---")
+        )
+    model = zssvd_pl.load(exports["pivoted"])
+    model.push_to_hub("pushed")
+    model.save_pretrained(tmp_path / "local", push_to_hub=True, repo_id="saved")
+    for name in ("pushed", "saved"):
+        uploaded = AutoModelForCausalLM.from_pretrained(tmp_path / name, trust_remote_code=True)
+        torch.testing.assert_close(uploaded(IDS).logits, model(IDS).logits)
+
+
+def test_an_export_that_would_lose_a_tensor_is_not_written(fit, refused, monkeypatch, tmp_path):
+    save = transformers.PreTrainedModel.save_pretrained
+
+    def lossy(model, folder, **options):
+        save(
+            model,
+            folder,
+            state_dict={k: v for k, v in model.state_dict().items() if k != "model.norm.weight"},
+            **options,
+        )
+
+    monkeypatch.setattr(transformers.PreTrainedModel, "save_pretrained", lossy)
+    assert "such as model.norm.weight" in refused(fit, "--trainer.max_epochs=0")
+    assert not (tmp_path / "run/model").exists()

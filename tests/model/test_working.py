@@ -99,7 +99,7 @@ def test_statistics(trained, tmp_path, room):
         Statistic.OUTPUT_COVARIANCE: g.T @ g,
         Statistic.INPUT_FISHER: sum((b.T @ a).square().sum(0) for a, b in zip(xs, gs, strict=True)),
     }
-    slots = {(kind, name): Slot(kind.shape(80, 32), 0) for kind in Statistic}
+    slots = {(kind, name): Slot(kind.shape(80, 32), 0) for kind in expected}
     totals = measured(model, statistics(model, slots, len(x)), share(IDS, Ranks(), 4), tmp_path, room)
     for kind, value in expected.items():
         total = totals[kind, name]

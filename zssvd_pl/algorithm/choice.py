@@ -15,6 +15,7 @@ class Statistic(StrEnum):
     INPUT_MAGNITUDE = "input_magnitude"  # |x|, [n]
     OUTPUT_COVARIANCE = "output_covariance"  # g g', [m, m]
     INPUT_FISHER = "input_fisher"  # each window's squared weight gradient, summed over the outputs, [n]
+    TOKEN_SHARE = "token_share"  # 1 if the token is routed to the layer, [1]
 
     @property
     def needs_backward(self) -> bool:
@@ -22,6 +23,8 @@ class Statistic(StrEnum):
         return self in (Statistic.OUTPUT_COVARIANCE, Statistic.INPUT_FISHER)
 
     def shape(self, rows: int, columns: int) -> tuple[int, ...]:
+        if self is Statistic.TOKEN_SHARE:
+            return (1,)
         if self is Statistic.OUTPUT_COVARIANCE:
             return (rows, rows)
         return (columns, columns) if self is Statistic.INPUT_COVARIANCE else (columns,)

@@ -37,4 +37,4 @@ def write_model(draft: Draft, iteration: int, folder: Path, dense: bool = False)
     with ranks.failing_together():
         if ranks.rank == 0:
             model = (expanded_model if dense else compressed_model)(draft.source.model, *snapshot)
-            save(model, draft.source.tokenizer, model_card(draft.report(), iteration, dense), folder)
+            save(model, draft.source, model_card(draft.report(), iteration, dense), folder)

@@ -8,12 +8,13 @@ from lightning.pytorch import Callback, Trainer
 from torch import Tensor
 
 from zssvd_pl.algorithm.decomposition import decompose, loss_changes, project
+from zssvd_pl.algorithm.pooling import borrowed_changes
 from zssvd_pl.algorithm.selection import Spectrum
 from zssvd_pl.compression.calibration import Calibration
 from zssvd_pl.compression.run import Run
 from zssvd_pl.compression.validation import Scored
 from zssvd_pl.data.datamodule import HELD_BACK
-from zssvd_pl.model.structure import Target
+from zssvd_pl.model.structure import Target, families
 from zssvd_pl.portable.layouts_zssvd import Form
 from zssvd_pl.runtime.cache import digest
 
@@ -32,6 +33,7 @@ class Truncation(Callback):
         draft.progress.say(f"Dense perplexity: {_listed(results.dense)}")
         teacher = plan.method.correction.needs_teacher and plan.work.iterations > 0
         results.set_running_sum(truncate_model(run.calibration, draft.weights.original, teacher))
+        results.expert_tokens = run.calibration.expert_tokens()
         stored = draft.report()["sizes"]["model_bytes"] - plan.budget.other
         if plan.budget.allowed - stored > 0.005 * plan.budget.dense:
             draft.progress.notice(
@@ -97,11 +99,13 @@ def _select(calibration: Calibration) -> tuple[Decisions, list[float]]:
         for target in filter(calibration.saw_tokens, weights.owned):
             saved = calibration.cache.read(_spectrum(calibration, target), "values", "changes", "prices")
             mine[target.name] = Spectrum(*(tensor.tolist() for tensor in saved))
+        if draft.plan.method.selection.tokens:
+            _borrow_scores(calibration, mine)
         spectra = weights.ranks.merge(mine)
         reducible = [target for target in weights.targets if target.name in spectra]
         if unseen := [target.name for target in weights.targets if target.name not in spectra]:
             draft.progress.notice(
-                f"{len(unseen)} weights stay dense as their expert saw no token, such as {unseen[0]}."
+                f"{len(unseen)} weights stay dense as no expert of their layer saw a token, such as {unseen[0]}."
             )
         costs = [budget.costs[target.name] for target in reducible]
         allowed = budget.check_reachable(reducible)
@@ -131,6 +135,17 @@ def _truncate(calibration: Calibration, weight_of: WeightOf, decisions: Decision
                 chosen = vectors[torch.tensor(kept, device=vectors.device)]
                 weights.put(target, form, project(weight_of(target), metric, chosen), metric)
         weights.publish()
+
+
+def _borrow_scores(calibration: Calibration, spectra: dict[str, Spectrum]) -> None:
+    """Experts that few of the scoring tokens reach take their scores partly from the others."""
+    plan, corpus = calibration.draft.plan, calibration.corpus
+    scoring = corpus.count_for(plan.method.selection.tokens) * plan.work.seq_len
+    for family in families(target for target in plan.structure.targets if target.name in spectra).values():
+        values, changes, _ = zip(*(spectra[target.name] for target in family), strict=True)
+        seen = [scoring * calibration.token_share(target) for target in family]
+        for target, own in zip(family, borrowed_changes(values, changes, seen), strict=True):
+            spectra[target.name] = spectra[target.name]._replace(loss_changes=own)
 
 
 def _spectrum(calibration: Calibration, target: Target) -> str:

@@ -62,8 +62,8 @@ def run(command: str, arguments: list[str]) -> None:
         print(describe_data(module.source, data))
     elif isinstance(cli, _PlanCLI):
         ranks = replace(ranks_of(trainer), device=torch.device("cuda")) if cli.absent_gpus else ranks_of(trainer)
-        skeleton = module.source.skeleton
-        plan = Plan.make(skeleton, module.method, module.resources, workload_of(trainer, ranks, skeleton, data))
+        work = workload_of(trainer, ranks, module.source.skeleton, data)
+        plan = Plan.make(module.source, False, module.method, module.resources, work)
         print(describe_plan(plan, module.source.name))
     elif command == "validate":
         require(path, "validate needs --ckpt_path; for a model folder use `zssvd evaluate`.")

@@ -14,7 +14,7 @@ _SHOWN_WINDOWS, _SHOWN_CHARACTERS = 3, 300
 
 def describe_plan(plan: Plan, name: str) -> str:
     budget, needs, ranks, structure = plan.budget, plan.needs, plan.work.ranks, plan.structure
-    kinds = Counter((t.name.removeprefix(f"{t.block}."), t.rows, t.columns) for t in structure.targets)
+    kinds = Counter(((t.family or t.name).removeprefix(f"{t.block}."), t.rows, t.columns) for t in structure.targets)
     whole, processes = budget.dense + budget.other, plan.work.processes
     bound = "with no limit; less if less is free"
     if needs.limit is not None:
@@ -44,7 +44,7 @@ def describe_plan(plan: Plan, name: str) -> str:
     }
     lines = [f"{len(structure.targets)} targets in {len(structure.blocks)} blocks of {name}"]
     lines += [f"  {count:>4} x {kind} [{m}, {n}]" for (kind, m, n), count in kinds.items()]
-    return "\n".join([*lines, *structure.notices, "", *(f"{row:<28}{value}" for row, value in rows.items())])
+    return "\n".join([*lines, *plan.notices, "", *(f"{row:<28}{value}" for row, value in rows.items())])
 
 
 def describe_data(source: SourceModel, data: TextDataModule) -> str:

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from dataclasses import replace
 from typing import Any
 
 from zssvd_pl.compression.method import SIZES, Method
@@ -12,18 +11,18 @@ from zssvd_pl.model.structure import Target
 
 
 class Budget:
-    """Sizes in bytes: of the dense targets, of everything else, and what the targets may take."""
+    """Sizes in bytes: of the dense targets, of everything else, and what the targets may take.
 
-    def __init__(self, method: Method, model: Any, targets: list[Target]) -> None:
+    `unused` is what the source holds beside the model, which an export keeps too.
+    """
+
+    def __init__(self, method: Method, model: Any, targets: list[Target], unused: int = 0) -> None:
         self.itemsize: int = model.dtype.itemsize
         costs = functools.cache(method.storage.costs)
         self.costs = {t.name: costs(t.rows, t.columns, self.itemsize, whole=not t.block) for t in targets}
-        for table in (target for target in targets if target.tied):
-            own = self.costs[table.name]
-            self.costs[table.name] = replace(own, forms=[form and form | {"tied": table.tied} for form in own.forms])
         self.dense = sum(target.weight(model).nbytes for target in targets)
         self.dense_tables = sum(target.weight(model).nbytes for target in targets if not target.block)
-        self.other = stored_size(model) - self.dense
+        self.other = stored_size(model) + unused - self.dense
         # The option that gives the size, and the bytes of the targets for its value v: v * unit - offset.
         self._option = next(name for name in SIZES if getattr(method, name) is not None)
         weights = sum(target.rows * target.columns for target in targets)

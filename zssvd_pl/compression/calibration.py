@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from zssvd_pl.algorithm.choice import Statistic
+from zssvd_pl.algorithm.pooling import borrowing
 from zssvd_pl.algorithm.whitening import Metric, Root
 from zssvd_pl.compression.corpus import Corpus
 from zssvd_pl.compression.draft import Draft
 from zssvd_pl.compression.table_metrics import TOKENS_PER_CHANNEL, table_covariances, table_metric
 from zssvd_pl.errors import require
 from zssvd_pl.model.statistics import WHOLE, next_token_loss, statistic_key, statistics, weight_gradients
-from zssvd_pl.model.structure import Target
+from zssvd_pl.model.structure import Target, families
 from zssvd_pl.model.sweep import Key
 from zssvd_pl.model.working import NON_FINITE_FIX
 from zssvd_pl.runtime.batches import Batch, share
@@ -33,6 +34,7 @@ class Calibration:
     def __init__(self, draft: Draft, corpus: Corpus, cache: TensorCache, of_source: bool = True) -> None:
         self.draft, self.corpus, self.cache, self._of_source = draft, corpus, cache, of_source
         self._weights, self._ranks, self._whitening = draft.weights, draft.weights.ranks, draft.plan.method.whitening
+        self._families, self._reached = families(draft.weights.targets), dict[str, bool]()
 
     def of_current_model(self) -> "Calibration":
         """One that starts empty and writes no files."""
@@ -58,10 +60,13 @@ class Calibration:
 
     def metrics(self, targets: Iterable[Target]) -> Iterator[tuple[Target, Metric]]:
         """Each owned target's metric; the input root is computed once for the layers that share it."""
-        reads, root = "", Root()
+        reads, root, pools = "", Root(), dict[str, dict[Statistic, Tensor]]()
         for target in targets:
             if not target.block:
                 yield target, table_metric(target, self.cache[f"table-{target.name}"])
+                continue
+            if target.family:
+                yield target, self._expert_metric(target, pools)
                 continue
             if target.reads != reads or Statistic.INPUT_FISHER in self._whitening.statistics:
                 reads, root = target.reads, self._whitening.input_root(self._statistics(target))
@@ -98,9 +103,22 @@ class Calibration:
     def choose_gradient_scale(self) -> None:
         self._weights.model.choose_gradient_scale(self.corpus.windows[:1].to(self._ranks.device))
 
+    def token_share(self, target: Target) -> float:
+        """The share of the calibration tokens that reached an owned target."""
+        return float(self.cache[_file((Statistic.TOKEN_SHARE, target.name))]) if target.family else 1.0
+
+    def expert_tokens(self) -> dict[str, list[int]]:
+        """How many calibration tokens each expert saw, by the module that holds the experts."""
+        owned, tokens = families(self._weights.owned), self.corpus.windows.numel()
+        mine = {name: [round(tokens * self.token_share(target)) for target in family] for name, family in owned.items()}
+        counts = self._ranks.merge(mine)
+        return {name.rpartition(".")[0]: counts[name] for name in self._families}
+
     def saw_tokens(self, target: Target) -> bool:
-        """False for a routed expert that the calibration text never reached."""
-        return not target.routed or all(value.any() for value in self._statistics(target).values())
+        """False for a routed expert if the calibration text reached none of its family."""
+        if target.family and target.family not in self._reached:
+            self._reached[target.family] = any(map(self.token_share, self._families[target.family]))
+        return self._reached.get(target.family, True)
 
     def teacher(self, batch: Batch) -> Tensor:
         return torch.stack([self.cache[self._teacher_file(index)] for index in batch.indices])
@@ -116,9 +134,26 @@ class Calibration:
                 require(_is_finite(covariance), f"The gradients of {name} are not finite. {NON_FINITE_FIX}")
                 self.cache.put(f"table-{name}", {"value": covariance})
 
+    def _kinds(self, target: Target) -> tuple[Statistic, ...]:
+        return (*self._whitening.statistics, *[Statistic.TOKEN_SHARE] * bool(target.family))
+
     def _statistics(self, target: Target, backward_only: bool = False) -> dict[Statistic, Tensor]:
-        kinds = [kind for kind in self._whitening.statistics if kind.needs_backward or not backward_only]
+        kinds = [kind for kind in self._kinds(target) if kind.needs_backward or not backward_only]
         return {kind: self.cache[_file(statistic_key(kind, target))] for kind in kinds}
+
+    def _expert_metric(self, target: Target, pools: dict[str, dict[Statistic, Tensor]]) -> Metric:
+        """`pools` keeps the sums of the families in one block."""
+        family, own = self._families[target.family], self._statistics(target)
+        if target.family not in pools:
+            for other in [name for name in pools if not name.startswith(f"{target.block}.")]:
+                del pools[other]
+            pools[target.family] = {kind: torch.zeros_like(value) for kind, value in own.items()}
+            for member in family:
+                for kind, value in self._statistics(member).items():
+                    pools[target.family][kind] += value
+        if self.saw_tokens(target):
+            own = borrowing(own, pools[target.family], len(family), self.corpus.windows.numel())
+        return Metric(self._whitening.input_root(own), self._whitening.output_root(own))
 
     def _missing(self) -> dict[Key, Slot]:
         slots = {
@@ -127,7 +162,7 @@ class Calibration:
             )
             for target in self._weights.targets
             if target.block
-            for kind in self._whitening.statistics
+            for kind in self._kinds(target)
         }
         mine = {key for key, slot in slots.items() if slot.owner == self._ranks.rank and _file(key) not in self.cache}
         missing = set().union(*self._ranks.gather(mine))

@@ -47,7 +47,7 @@ class Draft:
         workspace = Workspace(ranks.device, needs.room, needs.host_room, folder)
         weights = Weights(source.model, model, plan.method.storage, ranks, workspace)
         sweeper = Sweeper(model, ranks, workspace, progress, needs.activations)
-        for notice in plan.structure.notices:
+        for notice in plan.notices:
             progress.notice(notice)
         results = Results(settings={"model": settings}, fingerprints={"model": source.fingerprint})
         return cls(plan, source, weights, sweeper, results, progress)
@@ -55,7 +55,7 @@ class Draft:
     def report(self) -> dict[str, Any]:
         """The record, brought up to date."""
         results = self.results
-        results.set_layers(self.plan.structure, self.plan.budget, self.weights.forms)
+        results.set_layers(self.plan.structure, self.plan.budget, self.weights.forms, self.source.quantized_size)
         results.seconds, results.notices = dict(self.progress.seconds), list(self.progress.notices)
         results.versions = versions()
         return results.as_dict()

@@ -103,7 +103,9 @@ class _Shapes:
         self.kept = method.storage.kept_share(budget.expected / self.numbers, budget.itemsize)
 
         # A block keeps about 1.4 numbers for its backward pass for each that enters or leaves a target.
-        ends = max(sum(t.rows + t.columns * (t.reads == t.name) for t in some) for some in by_block.values())
+        ends = max(
+            sum((t.rows + t.columns * (t.reads == t.name)) * t.share for t in some) for some in by_block.values()
+        )
         self.activations = int(1.4 * ends * self.tokens * self.width)
         pairs = 0
         if work.ranks.device.type not in _FUSED_ATTENTION:

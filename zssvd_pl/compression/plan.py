@@ -1,13 +1,16 @@
 """The plan of a run: what it compresses, to which size, and what that takes. It needs shapes, and no weights."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 from zssvd_pl.compression.budget import Budget
 from zssvd_pl.compression.method import Method
 from zssvd_pl.compression.needs import Needs, estimate
 from zssvd_pl.compression.workload import Resources, Workload
+from zssvd_pl.model.dense import SourceModel
 from zssvd_pl.model.structure import Structure, find_structure
+from zssvd_pl.runtime.sizes import format_size
 
 
 @dataclass(frozen=True)
@@ -18,11 +21,35 @@ class Plan:
     structure: Structure
     budget: Budget
     needs: Needs
+    notices: list[str]
 
     @classmethod
-    def make(cls, model: Any, method: Method, resources: Resources, work: Workload) -> Self:
-        structure = find_structure(model, method.include, method.exclude, not work.ranks.sharded, method.takes_tables)
-        budget = Budget(method, model, structure.targets)
-        return cls(
-            method, resources, work, structure, budget, estimate(model, structure, method, budget, work, resources)
+    def make(cls, source: SourceModel, loaded: bool, method: Method, resources: Resources, work: Workload) -> Self:
+        """From the source's weights if they are `loaded`, and else from its skeleton."""
+        model, unused = (source.model, source.unused) if loaded else (source.skeleton, {})
+        structure = find_structure(model, method.include, method.exclude, work.ranks.sharded, method.takes_tables)
+        budget = Budget(method, model, structure.targets, sum(tensor.nbytes for tensor in unused.values()))
+        needs = estimate(model, structure, method, budget, work, resources)
+        notices = [*structure.notices, *_size_notices(source, method, budget)]
+        return cls(method, resources, work, structure, budget, needs, notices)
+
+
+def _size_notices(source: SourceModel, method: Method, budget: Budget) -> Iterator[str]:
+    whole = budget.dense + budget.other
+    if 2 * budget.dense < whole:
+        fixes = ["loosen --model.include and --model.exclude"] * bool(method.include or method.exclude)
+        fixes += ["use --config mixed with --model.target_bytes to compress the embeddings too"] * (
+            not method.takes_tables
+        )
+        yield (
+            f"The targets are only {budget.dense / whole:.0%} of the model, so it stays above {format_size(budget.other)}. "
+            f"To go further, {', or '.join(fixes) or 'start from a model without the parts that stay dense'}."
+        )
+    if source.quantization:
+        size, expected = source.quantized_size, budget.expected + budget.other
+        yield (
+            f"The source is quantized with {source.quantization}, and is dequantized first. Retention counts from the "
+            f"{format_size(whole)} that this gives."
+            + (f" The result will be {expected / size:.0%} of the source's files." if size else "")
+            + " For a smaller one use --config mixed with --model.target_bytes." * bool(size and expected >= size)
         )

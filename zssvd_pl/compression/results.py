@@ -27,6 +27,7 @@ class Results:
     sizes: dict[str, float] = field(default_factory=dict)
     layers: list[dict[str, Any]] = field(default_factory=list)
     predicted_loss: list[list[float]] = field(default_factory=list)
+    expert_tokens: dict[str, list[int]] = field(default_factory=dict)
     statistics: dict[str, Any] = field(default_factory=dict)
     seconds: dict[str, float] = field(default_factory=dict)
     notices: list[str] = field(default_factory=list)
@@ -59,7 +60,7 @@ class Results:
         places = sorted({i * last // _POINTS for i in range(_POINTS + 1)})
         self.predicted_loss = [[place, running_sum[place]] for place in places]
 
-    def set_layers(self, structure: Structure, budget: Budget, forms: Forms) -> None:
+    def set_layers(self, structure: Structure, budget: Budget, forms: Forms, source_bytes: int | None) -> None:
         self.layers = []
         for target in structure.targets:
             form, dense = forms.get(target.name, {}), target.rows * target.columns * budget.itemsize
@@ -67,7 +68,7 @@ class Results:
                 {
                     "name": target.name,
                     "block": structure.blocks.index(target.block) if target.block else None,
-                    "projection": target.name.removeprefix(f"{target.block}."),
+                    "projection": (target.family or target.name).removeprefix(f"{target.block}."),
                     "shape": [target.rows, target.columns],
                     "rank": form.get("rank"),
                     "bits": form.get("bits"),
@@ -86,7 +87,7 @@ class Results:
             "dense_target_bytes": dense,
             "model_bytes": whole,
             "dense_model_bytes": budget.dense + budget.other,
-        }
+        } | ({"quantized_source_bytes": source_bytes} if source_bytes else {})
 
 
 _version = functools.cache(metadata.version)

@@ -31,10 +31,13 @@ class Snapshot(NamedTuple):
 
 
 def assign_owners(targets: list[Target], count: int) -> dict[str, int]:
-    """Balance the work; layers that read the same input stay together, since they share its whitening."""
-    loads, owners = [0] * count, dict[str, int]()
+    """Balance the work; layers that read the same input stay together, since they share its whitening.
+
+    So does a family of experts, which pools its statistics.
+    """
+    loads, owners, shared = [0] * count, dict[str, int](), dict[str, int]()
     for target in targets:
-        owners[target.name] = owners.get(target.reads, loads.index(min(loads)))
+        owners[target.name] = shared.setdefault(target.family or target.reads, loads.index(min(loads)))
         loads[owners[target.name]] += target.rows * target.columns
     return owners
 
@@ -86,7 +89,7 @@ class Weights:
         """Store an owned target in a form, as near to `value` in the metric as that allows."""
         matrices = [value.right, value.left] if isinstance(value, Factors) else [value]
         _require_finite(target, matrices)
-        self.forms[target.name] = form
+        self.forms[target.name] = form | target.place
         self.put_parts(target, self.storage.encode(self.layout(target), matrices, metric, self.dtype))
 
     def put_parts(self, target: Target, parts: Parts) -> None:

@@ -2,6 +2,7 @@
 
 import copy
 import os
+import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
@@ -13,9 +14,10 @@ import xxhash
 from accelerate.hooks import remove_hook_from_module
 from safetensors import SafetensorError
 from torch import Tensor, nn
-from transformers import MODEL_FOR_CAUSAL_LM_MAPPING, AutoConfig, AutoModelForCausalLM, AutoTokenizer
+from transformers import AutoConfig, AutoTokenizer, ProcessorMixin
 
 from zssvd_pl.errors import ZSSVDError, first_line, require
+from zssvd_pl.model import belongings, families
 from zssvd_pl.runtime.devices import HOST
 from zssvd_pl.runtime.hub import require_hub
 
@@ -29,6 +31,7 @@ def locate(name_or_path: str, hub: Mapping[str, Any]) -> tuple[str, dict[str, An
         return str(path.parent), hub | {"gguf_file": path.name}
     if path.is_dir():
         inner = path / hub.get("subfolder", "")
+        families.refuse_adapter(inner)
         require((inner / "config.json").is_file(), f"{inner} has no config.json; give a Hugging Face model folder.")
         return str(path), hub
     require_hub(name_or_path, "model", "give a local folder or .gguf file", hub)
@@ -88,17 +91,25 @@ class SourceModel:
         if self.name and Path(self.name).expanduser().exists():
             self.name = os.path.abspath(os.path.expanduser(self.name))
         self.trust_remote_code, self.revision = trust_remote_code, revision
+        self.in_memory = False
+        self.processor: Any = None
 
     @classmethod
     def holding(cls, model: Any, tokenizer: Any) -> "SourceModel":
-        """Wrap a model that is already in memory."""
+        """Wrap a model that is already in memory. `tokenizer` may be a processor, or None for the model's own."""
+        model = families.unwrapped(model)
         name = type(model).__name__
-        require(hasattr(model, "config"), f"Expected a transformers model; got {name}.")
         source = cls(model.config.name_or_path or name)
         source._check(model.config)
+        method = families.quantization_method(model.config)
+        require(
+            not method, f"{name} is quantized with {method}; load it dequantized, or give its folder to `zssvd fit`."
+        )
         require(model.get_output_embeddings() is not None, f"{name} is not a causal language model: it has no head.")
         require(not any(p.is_meta for p in model.parameters()), f"{name} is partly offloaded; load it on the CPU.")
-        source.config = model.config
+        source.config, source.in_memory = model.config, True
+        if isinstance(tokenizer, ProcessorMixin):
+            source.processor, tokenizer = tokenizer, tokenizer.tokenizer
         if tokenizer is None:
             try:
                 require(model.config.name_or_path, "it was not loaded from anywhere")
@@ -109,7 +120,8 @@ class SourceModel:
                 ) from error
         require(callable(tokenizer), f"Expected a transformers tokenizer; got {type(tokenizer).__name__}.")
         source.tokenizer = tokenizer
-        source.model = source.skeleton = _with_stock_code(shallow_copy(model)).eval()
+        source.skeleton = _with_stock_code(shallow_copy(model)).eval()
+        source._loaded = source.skeleton, {}
         return source
 
     @cached_property
@@ -125,6 +137,8 @@ class SourceModel:
         if "gguf_file" in self._arguments:
             config.dtype = torch.bfloat16  # GGUF names none
             vars(config).pop("quantization_config", None)
+        if families.quantization_method(config) and config.dtype not in (torch.float16, torch.float32):
+            config.dtype = torch.bfloat16
         self._check(config)
         return config
 
@@ -137,7 +151,7 @@ class SourceModel:
 
     @cached_property
     def skeleton(self) -> Any:
-        """The model from its config alone: it runs, but every tensor is a view of one zero."""
+        """From the config alone: it runs, but every weight is a view of one zero. Small buffers may be written to."""
         with torch.device("meta"), reading(f"the model {self.name}"):
             model = self._from_config(experts_implementation="eager")  # the fused kernels reject such views
         zeros: dict[int, Tensor] = {}
@@ -146,28 +160,66 @@ class SourceModel:
                 for name, tensor in tensors.items():
                     if tensor is not None:
                         zero = torch.zeros((), dtype=tensor.dtype, device=HOST).expand(tensor.shape)
+                        zero = zero if isinstance(tensor, nn.Parameter) or zero.numel() > 2**20 else zero.clone()
                         zero = nn.Parameter(zero, False) if isinstance(tensor, nn.Parameter) else zero
                         tensors[name] = zeros.setdefault(id(tensor), zero)
         return model.eval()
 
-    @cached_property
+    @property
     def model(self) -> Any:
+        return self._loaded[0]
+
+    @property
+    def unused(self) -> dict[str, Tensor]:
+        """The tensors in its files that the architecture has no place for."""
+        return self._loaded[1]
+
+    @cached_property
+    def quantization(self) -> str | None:
+        return families.quantization_method(self.config)
+
+    @cached_property
+    def quantized_size(self) -> int | None:
+        """The bytes of a quantized source's files, if they are at hand."""
+        files = belongings.weight_files(self._arguments) if self.quantization else []
+        return sum(file.stat().st_size for file in files) or None
+
+    def save_companions(self, folder: Path) -> None:
+        """The tokenizer, and for a model that takes more than text its processor."""
+        if self.processor is not None:
+            self.processor.save_pretrained(folder)
+        elif self.config.get_text_config() is not self.config:
+            where = {"pretrained_model_name_or_path": self.name, "local_files_only": True}
+            for file in belongings.processor_files(where if self.in_memory else self._arguments):
+                shutil.copyfile(file, folder / file.name)
+        template = folder / "chat_template.jinja"
+        processors_own = template.read_bytes() if template.exists() else None
+        self.tokenizer.save_pretrained(folder)
+        if processors_own is not None:
+            template.write_bytes(processors_own)
+
+    @cached_property
+    def _loaded(self) -> tuple[Any, dict[str, Tensor]]:
         gguf = "gguf_file" in self._arguments
         with HOST, reading(f"the model {self.name}"):
-            model, info = AutoModelForCausalLM.from_pretrained(
+            model, info = families.auto_class(self.config, self.name).from_pretrained(
                 **self._arguments,
-                dtype=self.config.dtype if gguf else "auto",
+                **families.dequantizing(self.config, self.name),
+                dtype=self.config.dtype if gguf or self.quantization else "auto",
                 output_loading_info=True,
                 use_kernels=False,
             )
-        if missing := sorted(info["missing_keys"]):
-            raise ZSSVDError(f"{self.name} lacks {len(missing)} weights, such as {missing[0]}; fetch it again.")
-        if gguf:  # transformers refuses to save a model that it read from GGUF
-            with HOST:
+            if missing := sorted(info["missing_keys"]):
+                raise ZSSVDError(f"{self.name} lacks {len(missing)} weights, such as {missing[0]}; fetch it again.")
+            files = [] if gguf else belongings.weight_files(self._arguments)
+            unused = belongings.unused_tensors(model, info["unexpected_keys"], files)
+            if gguf:  # transformers refuses to save a model that it read from GGUF
                 plain = self._from_config()
-            plain.load_state_dict(model.state_dict())
-            model = plain
-        return model.eval()
+                plain.load_state_dict(model.state_dict())
+                model = plain
+        narrow = [name for name, weight in model.named_parameters() if weight.dtype.itemsize < 2]
+        require(not narrow, f"{self.name} keeps {narrow[:1]} quantized; start from its 16-bit or 32-bit weights.")
+        return model.eval(), unused
 
     @cached_property
     def fingerprint(self) -> str:
@@ -181,23 +233,17 @@ class SourceModel:
         return digest.hexdigest()
 
     def _from_config(self, **options: Any) -> Any:
-        return AutoModelForCausalLM.from_config(
-            copy.deepcopy(self.config), dtype=self.config.dtype, trust_remote_code=self.trust_remote_code, **options
+        return families.auto_class(self.config, self.name).from_config(
+            families.unquantized(self.config),
+            dtype=self.config.dtype,
+            trust_remote_code=self.trust_remote_code,
+            **options,
         )
 
     def _check(self, config: Any) -> None:
         require(not hasattr(config, "zssvd"), f"{self.name} is already compressed; start from its dense source.")
-        if quantization := getattr(config, "quantization_config", None):
-            method = (quantization if isinstance(quantization, dict) else vars(quantization)).get("quant_method")
-            fix = "pass the .gguf file's path" if method == "gguf" else "start from its 16-bit or 32-bit weights"
-            raise ZSSVDError(f"{self.name} is quantized with {method or 'an unknown method'}; {fix}.")
-        remote = "AutoModelForCausalLM" in (getattr(config, "auto_map", None) or {})
-        named = (config.architectures or [f"{config.model_type} model"])[0]
-        other_task = named.endswith(("MaskedLM", "Classification", "QuestionAnswering"))
-        causal = (remote or type(config) in MODEL_FOR_CAUSAL_LM_MAPPING) and getattr(
-            config, "is_encoder_decoder", 0
-        ) < 1
-        require(causal and not other_task, f"{self.name} is a {named}, not a causal language model.")
+        families.dequantizing(config, self.name)
+        families.auto_class(config, self.name)
 
 
 def context_length(config: Any) -> int | None:

@@ -1,18 +1,21 @@
 """Building, saving and loading the compressed model as a Hugging Face folder."""
 
+import math
 import shutil
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from safetensors import safe_open
 from torch import Tensor
-from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
-from transformers.pytorch_utils import Conv1D
+from transformers import AutoConfig, AutoTokenizer
 
 from zssvd_pl.errors import require
-from zssvd_pl.model.dense import locate, reading, shallow_copy
+from zssvd_pl.model.dense import SourceModel, locate, reading, shallow_copy, stored_tensors
+from zssvd_pl.model.families import auto_class
+from zssvd_pl.model.structure import stock_weight
 from zssvd_pl.portable import modeling_zssvd
-from zssvd_pl.portable.layouts_zssvd import Form, Layout, layout_of
+from zssvd_pl.portable.layouts_zssvd import Form, layout_of
 from zssvd_pl.runtime.files import atomic
 
 Forms = dict[str, Form]  # by the layer's name
@@ -24,40 +27,63 @@ def compressed_model(source: Any, forms: Forms, tensors: Mapping[str, Tensor]) -
     """The source model with its targets swapped for the given tensors. It shares the source's other weights."""
     model = shallow_copy(source)
     model.__class__ = modeling_zssvd.compressed_class(source.__class__)
-    version = max((Layout.known[form["layout"]].format_version for form in forms.values()), default=1)
-    model.config.zssvd = {"format_version": version, "layers": forms}
+    model.config.zssvd = {"format_version": modeling_zssvd.format_version(forms), "layers": forms}
     modeling_zssvd.swap_layers(model, forms)
-    model.load_state_dict(tensors, strict=False, assign=True)
+    for name, tensor in tensors.items():
+        layer, _, part = name.rpartition(".")
+        model.get_submodule(layer).load_state_dict({part: tensor}, strict=False, assign=True)
+    for name, weight in model.named_parameters():
+        if ".slices." in name and name not in tensors:  # a view would keep the whole fused tensor, and not be saved
+            weight.data = weight.data.clone()
     if any("tied" in form for form in forms.values()):
         model.tie_weights()
     return model.eval()
 
 
 def expanded_model(source: Any, forms: Forms, tensors: Mapping[str, Tensor]) -> Any:
-    """The stock architecture with the factors multiplied out."""
+    """The stock architecture with the weights unpacked and multiplied out."""
     model = shallow_copy(source)
+    for name in {_parameter_of(name, form) for name, form in forms.items()}:
+        model.get_parameter(name).data = model.get_parameter(name).data.clone()
     for name, form in forms.items():
-        layer = model.get_submodule(name)
-        dense = layer.weight.data.T if isinstance(layer, Conv1D) else layer.weight.data
-        layout = layout_of(len(dense), dense.shape[1], form)
-        weight = layout.product({key: tensors[f"{name}.{key}"] for key in layout.shapes()}).to(dense.dtype)
-        layer.weight.data = (weight.T if isinstance(layer, Conv1D) else weight).contiguous()
+        weight = stock_weight(model, name, form)
+        layout = layout_of(len(weight), weight.shape[1], form)
+        weight.copy_(layout.product({key: tensors[f"{name}.{key}"] for key in layout.shapes()}))
     return model
 
 
-def save(model: Any, tokenizer: Any, card: str, folder: Path) -> None:
+def _parameter_of(layer: str, form: Form) -> str:
+    return f"{layer.rsplit('.', 3)[0]}.{form['slice'][0]}" if "slice" in form else f"{layer}.weight"
+
+
+def save(model: Any, source: SourceModel, card: str, folder: Path) -> None:
     # A source may pair sampling settings with greedy decoding. transformers loads that but refuses to save it.
     generation, model.generation_config = model.generation_config, type(model.generation_config)()
     try:
         with atomic(folder) as partial:
-            model.save_pretrained(partial, max_shard_size="5GB")
+            everything = {"state_dict": model.state_dict() | source.unused} if source.unused else {}
+            model.save_pretrained(partial, max_shard_size="5GB", **everything)
+            _require_whole(partial, stored_tensors(model) | source.unused)
             generation.to_json_file(partial / "generation_config.json")
-            tokenizer.save_pretrained(partial)
+            source.save_companions(partial)
             (partial / "README.md").write_text(card, encoding="utf-8", errors="backslashreplace")
             for weights in partial.glob("*.safetensors"):  # they are created for their owner's eyes only
                 shutil.copymode(partial / "README.md", weights)
     finally:
         model.generation_config = generation
+
+
+def _require_whole(folder: Path, expected: Mapping[str, Tensor]) -> None:
+    """Numbers are counted, as transformers may rename or regroup a stock model's tensors when it saves them."""
+    written = {}
+    for file in folder.glob("*.safetensors"):
+        with safe_open(file, "pt") as tensors:
+            written |= {name: math.prod(tensors.get_slice(name).get_shape()) for name in tensors.keys()}  # noqa: SIM118
+    require(
+        sum(written.values()) >= sum(tensor.numel() for tensor in expected.values()),
+        f"The export would lose tensors, such as {min(expected.keys() - written.keys(), default='one')}, so it is not "
+        "written. The checkpoints are intact; please report this with the model's name.",
+    )
 
 
 def load_model(name_or_path: str, trust_remote_code: bool = False, compressed_only: bool = False, **kwargs: Any) -> Any:
@@ -70,7 +96,7 @@ def load_model(name_or_path: str, trust_remote_code: bool = False, compressed_on
         if hasattr(config, "zssvd"):
             return modeling_zssvd.ZSSVDForCausalLM.from_pretrained(path, config=config, **options)
         require(not compressed_only, f"{name_or_path} is not a compressed model; give the `model` folder of a run.")
-        return AutoModelForCausalLM.from_pretrained(path, **options)
+        return auto_class(config, name_or_path).from_pretrained(path, **options)
 
 
 def load_tokenizer(name_or_path: str, trust_remote_code: bool = False, revision: str | None = None) -> Any:

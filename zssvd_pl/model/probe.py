@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from zssvd_pl.errors import ZSSVDError, require
 from zssvd_pl.model.decode import caches_in
 from zssvd_pl.model.dense import shallow_copy
+from zssvd_pl.model.experts import ExpertWatch, Fused
 from zssvd_pl.model.stretch import stretch_of
 from zssvd_pl.runtime.devices import HOST
 
@@ -36,19 +37,21 @@ class Probe:
     Args:
         widths: The layers to replace, with the width of each one's output.
         blocks: The modules that may be decoder blocks.
+        fused: The parameters that hold experts.
 
     Attributes:
         inputs: For each replaced layer, its input in every call.
         calls: The blocks in the order in which they were called.
+        expert_rows: To how many experts of each parameter a token went.
     """
 
-    def __init__(self, model: Any, widths: dict[str, int], blocks: Collection[str]) -> None:
+    def __init__(self, model: Any, widths: dict[str, int], blocks: Collection[str], fused: list[Fused]) -> None:
         self._model = model = shallow_copy(model)
         self._head = model.get_output_embeddings()
         require(isinstance(self._head, nn.Linear), f"{type(model).__name__} has no linear language-model head.")
         self._seen: dict[str, list[Tensor]] = {}
         self._hidden: list[Tensor] = []
-        called: list[str] = []
+        self.experts, called = ExpertWatch(model, fused), list[str]()
         for number, (name, rows) in enumerate(widths.items()):
             model.get_submodule(name).forward = partial(self._answer, name, number, rows)
         for name in blocks:
@@ -58,6 +61,7 @@ class Probe:
         self._head.forward = self._send_ramp
         self._logits = self._forward().logits[0, 0].double()
         self.inputs, self.calls, self._seen = self._seen, list(called), {}
+        self.expert_rows = {own: rows / 2 for own, rows in self.experts.rows.items()}
 
     def logit_map(self) -> LogitMap:
         """From what became of a ramp that the head was made to return."""

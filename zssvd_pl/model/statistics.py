@@ -33,6 +33,8 @@ def statistics(
             sums.add_gram(key, x, weight)
         if (key := (Statistic.INPUT_MAGNITUDE, name)) in slots:
             sums.add(key, lambda total: total.add_(as_rows(x).abs().sum(0), alpha=weight))
+        if (key := (Statistic.TOKEN_SHARE, name)) in slots:
+            sums.add(key, lambda total: total.add_(x.numel() // x.shape[-1] * weight))
 
     def on_gradient(sums: Sums, name: str, windows: int, inputs: list[Tensor], gradients: list[Tensor]) -> None:
         x, g, weight = inputs[0], gradients[-1], 1 / tokens / model.gradient_scale**2

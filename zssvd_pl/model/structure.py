@@ -1,16 +1,19 @@
 """What to compress, found by running a few tokens through the model. There is no code per architecture."""
 
 import fnmatch
+import re
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from torch import Tensor, nn
 from transformers.pytorch_utils import Conv1D
 
 from zssvd_pl.errors import require
+from zssvd_pl.model.experts import Fused, fused_parameters
 from zssvd_pl.model.probe import LogitMap, Probe
+from zssvd_pl.portable.layouts_zssvd import Form
 
 
 @dataclass(frozen=True)
@@ -21,7 +24,9 @@ class Target:
         block: The name of the decoder block that holds it; none for a table, which is the embeddings or the head.
         reads: The name of the first target that reads the same input.
         transposed: The layer stores it as [columns, rows].
-        routed: It is part of an expert, which runs only for the tokens that a router sends it.
+        family: If it is part of a routed expert, the name that it shares with the same matrix of the other experts.
+        experts: How many there are of those, and `share` of the tokens each can be expected to get.
+        fused: The parameter of which it is a slice, if the experts are fused into one.
         lookup: It is the embeddings, and `tied` names the head if that shares them.
     """
 
@@ -30,14 +35,42 @@ class Target:
     columns: int
     block: str
     reads: str
-    transposed: bool
-    routed: bool
+    transposed: bool = False
+    family: str = ""
+    experts: int = 1
+    share: float = field(default=1.0, compare=False)
+    fused: str = ""
     lookup: bool = False
     tied: str = ""
 
+    @property
+    def place(self) -> Form:
+        """What its form must say for a loader to find it."""
+        found = {"slice": [self.fused, self.experts, self.transposed]} if self.fused else {}
+        return found | ({"tied": self.tied} if self.tied else {})
+
     def weight(self, model: nn.Module) -> Tensor:
-        weight = model.get_parameter(f"{self.name}.weight").detach()
-        return weight.T if self.transposed else weight
+        return stock_weight(model, self.name, self.place)
+
+
+def families(targets: Iterable[Target]) -> dict[str, list[Target]]:
+    """The routed experts among the targets, by their family."""
+    found: dict[str, list[Target]] = {}
+    for target in targets:
+        if target.family:
+            found.setdefault(target.family, []).append(target)
+    return found
+
+
+def stock_weight(model: nn.Module, name: str, form: Form) -> Tensor:
+    """A view [rows, columns] of a layer's weight in the stock architecture."""
+    if "slice" not in form:
+        layer: Any = model.get_submodule(name)
+        return layer.weight.data.T if isinstance(layer, Conv1D) else layer.weight.data
+    (parameter, count, transposed), (holder, _, _, expert) = form["slice"], name.rsplit(".", 3)
+    fused = model.get_parameter(f"{holder}.{parameter}").data
+    weight = fused.view(count, -1, fused.shape[-1])[int(expert)]
+    return weight.T if transposed else weight
 
 
 @dataclass(frozen=True)
@@ -58,64 +91,89 @@ class Structure:
 
 
 def find_structure(
-    model: Any, include: Sequence[str] = (), exclude: Sequence[str] = (), experts: bool = True, tables: bool = False
+    model: Any, include: Sequence[str] = (), exclude: Sequence[str] = (), sharded: bool = False, tables: bool = False
 ) -> Structure:
-    """Find the Linear and Conv1D layers inside the decoder blocks.
+    """Find the Linear and Conv1D layers and the fused experts inside the decoder blocks, and if asked the tables."""
+    lists = _blocks(model)
+    linears, fused = _linears(model, lists), fused_parameters(model, lists)
+    require(linears or fused, f"{type(model).__name__} has no Linear or Conv1D layers inside a list of decoder blocks.")
+    try:
+        probe = _probe(model, lists, fused)
+    except (TypeError, AttributeError):  # its code does more with the experts' weights than multiply by them
+        probe = _probe(model, lists, [])
+    blocks = list(dict.fromkeys(probe.calls))
+    separable, slices = probe.separable(blocks), _slices(probe, blocks)
+    outside = _tables(model) if tables else []
+    places = {block: number for number, block in enumerate(lists)}
+    candidates = sorted([*linears, *slices], key=lambda target: places[target.block])
 
-    `experts` admits those behind a router, and `tables` the embeddings and the head.
-    """
-    blocks = _blocks(model)
-    candidates: dict[str, Target] = {}
-    for block in blocks:
-        for name, layer in model.get_submodule(block).named_modules(prefix=block):
-            if isinstance(layer, nn.Linear | Conv1D) and not _is_router(model, name):
-                transposed = isinstance(layer, Conv1D)
-                rows, columns = layer.weight.T.shape if transposed else layer.weight.shape
-                routed = "expert" in name and any(part.isdigit() for part in name.removeprefix(block).split("."))
-                candidates[name] = Target(name, rows, columns, block, name, transposed, routed)
-    require(candidates, f"{type(model).__name__} has no Linear or Conv1D layers inside a list of decoder blocks.")
-    probe = _probe(model, blocks)
-    inputs, logit_map, blocks = probe.inputs, probe.logit_map(), list(dict.fromkeys(probe.calls))
-
-    outside = {table.name: table for table in _tables(model)} if tables else {}
     for option, patterns in (("include", include), ("exclude", exclude)):
         for pattern in patterns:
             require(
-                any(_matches(name, [pattern]) for name in candidates | outside),
-                f"--model.{option} pattern {pattern!r} matches no layer; names look like {next(iter(candidates))}.",
+                any(_matches(target, [pattern]) for target in (*candidates, *outside)),
+                f"--model.{option} pattern {pattern!r} matches no layer; names look like {candidates[0].name}.",
             )
     uses = Counter(id(weight) for _, weight in model.named_parameters(remove_duplicate=False))
+    reads_tables = bool(outside) and probe.reads_tables()
+
+    def obstacle(target: Target) -> str:
+        if not target.fused and uses[id(model.get_submodule(target.name).weight)] > 1 + bool(target.tied):
+            return "share their weight with another layer"
+        if not target.block:
+            return "are used outside their own layer" * reads_tables
+        if target.family and target.block in blocks:
+            return "are experts in blocks that a sharded run cannot take one at a time" * (sharded and not separable)
+        return "do not run exactly once on text" * (len(probe.inputs.get(target.name, ())) != 1)
+
     left_dense: dict[str, list[str]] = {}
     targets, first_reader = [], dict[int, str]()
-    for name, target in candidates.items():
-        if (include and not _matches(name, include)) or _matches(name, exclude):
+    for target in (*candidates, *outside):
+        if (include and not _matches(target, include)) or _matches(target, exclude):
             continue
-        if uses[id(model.get_submodule(name).weight)] > 1:
-            left_dense.setdefault("share their weight with another layer", []).append(name)
-        elif target.routed and not experts:
-            left_dense.setdefault("are routed experts in a sharded run", []).append(name)
-        elif target.routed and target.block in blocks:
+        if why := obstacle(target):
+            left_dense.setdefault(why, []).append(target.name)
+        elif target.family or not target.block:
             targets.append(target)
-        elif len(inputs.get(name, ())) != 1:
-            left_dense.setdefault("do not run exactly once on text", []).append(name)
         else:
-            targets.append(replace(target, reads=first_reader.setdefault(id(inputs[name][0]), name)))
-    require(targets, "No layer is left to compress; loosen --model.include or --model.exclude.")
-    wanted = [
-        t for name, t in outside.items() if (not include or _matches(name, include)) and not _matches(name, exclude)
-    ]
-    if wanted and (
-        probe.reads_tables() or any(uses[id(model.get_submodule(t.name).weight)] > 1 + bool(t.tied) for t in wanted)
-    ):
-        left_dense["are used outside their own layer"] = [table.name for table in wanted]
-    else:
-        targets += wanted
-    if fused := [name for name, weight in model.named_parameters() if weight.ndim == 3 and "expert" in name]:
-        left_dense["are fused experts"] = fused
+            targets.append(
+                replace(target, reads=first_reader.setdefault(id(probe.inputs[target.name][0]), target.name))
+            )
+    require(any(t.block for t in targets), "No layer is left to compress; loosen --model.include or --model.exclude.")
+    if unused := {f"{own.holder}.{own.parameter}" for own in fused} - {target.family for target in slices}:
+        left_dense["are fused experts that are not applied as plain matrices on text"] = sorted(unused)
     notices = [
         f"{len(names)} weights stay dense as they {why}, such as {names[0]}." for why, names in left_dense.items()
     ]
-    return Structure(targets, blocks, logit_map, probe.separable(blocks), probe.cached_numbers(), notices)
+    return Structure(targets, blocks, probe.logit_map(), separable, probe.cached_numbers(), notices)
+
+
+def _linears(model: Any, blocks: list[str]) -> list[Target]:
+    found = []
+    for block in blocks:
+        for name, layer in model.get_submodule(block).named_modules(prefix=block):
+            if isinstance(layer, nn.Linear | Conv1D) and not _is_router(model, name):
+                rows, columns = stock_weight(model, name, {}).shape
+                family = block + re.sub(r"(expert[^.]*)\.\d+\b", r"\1", name.removeprefix(block))
+                found.append(
+                    Target(name, rows, columns, block, name, isinstance(layer, Conv1D), family * (family != name))
+                )
+    counts = Counter(target.family for target in found)
+    return [replace(target, experts=counts[target.family]) if target.family else target for target in found]
+
+
+def _slices(probe: Probe, blocks: list[str]) -> list[Target]:
+    found = []
+    for fused, ways in probe.experts.transposed.items():
+        (count, *shape), block = fused.shape, next(b for b in blocks if fused.holder.startswith(f"{b}."))
+        if len(ways) == 1:
+            (transposed,), family = ways, f"{fused.holder}.{fused.parameter}"
+            rows, columns = shape[::-1] if transposed else shape
+            share = max(1, probe.expert_rows[fused]) / count
+            for name in (f"{fused.holder}.slices.{fused.key}.{expert}" for expert in range(count)):
+                found.append(
+                    Target(name, rows, columns, block, name, transposed, family, count, share, fused.parameter)
+                )
+    return found
 
 
 def _tables(model: Any) -> list[Target]:
@@ -123,9 +181,7 @@ def _tables(model: Any) -> list[Target]:
     embedding, head = model.get_input_embeddings(), model.get_output_embeddings()
 
     def table(module: Any, **role: Any) -> Target:
-        return Target(
-            names[module], len(module.weight), module.weight.shape[1], "", names[module], False, False, **role
-        )
+        return Target(names[module], len(module.weight), module.weight.shape[1], "", names[module], **role)
 
     if not isinstance(embedding, nn.Embedding):
         return [table(head)]
@@ -136,12 +192,13 @@ def _tables(model: Any) -> list[Target]:
 
 def without_targets(model: Any) -> Structure:
     """Enough to score a model, which may be a compressed one."""
-    return Structure([], [], _probe(model, []).logit_map(), False, (0, 0), [])
+    return Structure([], [], _probe(model, [], []).logit_map(), False, (0, 0), [])
 
 
-def _matches(name: str, patterns: Sequence[str]) -> bool:
+def _matches(target: Target, patterns: Sequence[str]) -> bool:
     """A pattern is a glob over whole dot-separated parts of the name: `q_proj`, `mlp`, `layers.0`, `*_proj`."""
-    return any(fnmatch.fnmatchcase(f".{name}.", f"*.{pattern}.*") for pattern in patterns)
+    names = (target.name, target.family, target.tied)
+    return any(fnmatch.fnmatchcase(f".{name}.", f"*.{pattern}.*") for name in names if name for pattern in patterns)
 
 
 def _blocks(module: nn.Module, prefix: str = "") -> list[str]:
@@ -152,13 +209,14 @@ def _blocks(module: nn.Module, prefix: str = "") -> list[str]:
 
 
 def _is_router(model: nn.Module, name: str) -> bool:
-    return "router" in name or hasattr(model.get_submodule(name.rpartition(".")[0]), "experts")
+    beside_experts = hasattr(model.get_submodule(name.rpartition(".")[0]), "experts")
+    return "router" in name or (beside_experts and not name.endswith("_proj"))
 
 
-def _probe(model: Any, blocks: list[str]) -> Probe:
+def _probe(model: Any, blocks: list[str], fused: list[Fused]) -> Probe:
     widths = {
         name: layer.out_features if isinstance(layer, nn.Linear) else layer.nf
         for name, layer in model.named_modules()
         if isinstance(layer, nn.Linear | Conv1D) and not _is_router(model, name)
     }
-    return Probe(model, widths, blocks)
+    return Probe(model, widths, blocks, fused)

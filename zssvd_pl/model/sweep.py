@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from zssvd_pl.model.stretch import stretch_of
+from zssvd_pl.model.tables import lookup_gradients
 from zssvd_pl.model.working import Observers, WorkingModel
 from zssvd_pl.runtime.batches import Batch
 from zssvd_pl.runtime.devices import moved
@@ -158,11 +159,13 @@ class Sweeper:
     ) -> dict[Key, Tensor]:
         """Replace the gradient of what leaves the group by that of what enters it, if the pass goes `further`."""
         assert measurement.at_head is not None
-        with self._turn(group) as (sums, run, last):
+        # Every rank's pass must reach the start of each block for FSDP, whichever experts its tokens went to.
+        whole = lookup_gradients(self.model.model.get_input_embeddings(), lambda _: None)
+        with self._turn(group) as (sums, run, last), whole if self.ranks.sharded else contextlib.nullcontext():
             for number, batch in enumerate(self.progress.track(batches, label)):
                 ids, entering = batch.ids.to(self.ranks.device), self._fetched(states[number])
                 states[number] = None
-                leaves = [leaf.requires_grad_(further) for leaf in _floats(entering)]
+                leaves = [leaf.requires_grad_(further or self.ranks.sharded) for leaf in _floats(entering)]
                 observers = measurement.watch(sums, batch)
                 with self.model.observing(Observers(gradients=observers.gradients)):
                     with self.model.observing(Observers(observers.inputs)):  # not when a block is recomputed

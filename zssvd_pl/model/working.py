@@ -20,6 +20,7 @@ from zssvd_pl.model.dense import shallow_copy
 from zssvd_pl.model.layers import GradientObserver, InputObserver, WorkingLinear
 from zssvd_pl.model.structure import Structure
 from zssvd_pl.model.tables import WorkingTable, all_dense
+from zssvd_pl.portable.experts_zssvd import slice_experts
 
 LOGITS_PER_CHUNK = 2**23
 NON_FINITE_FIX = "In float16, try --trainer.precision bf16-true; after a correction, lower its rate."
@@ -57,6 +58,8 @@ class WorkingModel(nn.Module):
         self.layers_in: dict[str, list[WorkingLinear]] = {block: [] for block in structure.blocks}
         self.gradient_scale, self.sharded = 1.0, False
         for target in (target for target in structure.targets if target.block):
+            if target.fused:
+                slice_experts(self.model, target.name, *target.place["slice"])
             layer = self.layers[target.name] = WorkingLinear(target, self.model.get_submodule(target.name), resident)
             self.layers_in[target.block].append(layer)
             self.model.set_submodule(target.name, layer)
@@ -92,7 +95,8 @@ class WorkingModel(nn.Module):
         for name in self.structure.blocks:
             block = self.model.get_submodule(name)
             block.forward = partial(self._visited, name, block.forward)
-            fully_shard(block, mesh=mesh, reshard_after_forward=True)
+            empty = {weight for weight in block.parameters() if not weight.numel()}
+            fully_shard(block, mesh=mesh, reshard_after_forward=True, ignored_params=empty)
         for layer in self.layers.values():
             layer.sharded = True
         inside = {part for name in self.structure.blocks for part in self.model.get_submodule(name).modules()}

@@ -265,6 +265,28 @@ class PackedLayout(Layout):
             yield self.rounded(parts, name, some).matrix().to(dtype)
 
 
+class WidenedLayout(Layout):
+    """An `inner` form with `added` components beside it, at the model's precision: a LoRA that has been merged."""
+
+    name = "widened"
+    format_version = 2
+    encodes_factors = False
+
+    def __init__(self, rows: int, columns: int, form: Form) -> None:
+        super().__init__(rows, columns, form)
+        self.inner, self.added = layout_of(rows, columns, form["inner"]), form["added"]
+
+    def shapes(self) -> Shapes:
+        added = _pair_shapes(self.rows, self.columns, self.added, None)
+        return self.inner.shapes() | {f"added_{name}": shape for name, shape in added.items()}
+
+    def matrices(self, parts: Mapping[str, Tensor], dtype: torch.dtype) -> list[Tensor]:
+        return [(self.inner.product(parts) + parts["added_left"].float() @ parts["added_weight"].float()).to(dtype)]
+
+    def apply(self, x: Tensor, parts: Mapping[str, Tensor]) -> Tensor:
+        return self.inner.apply(x, parts) + linear(linear(x, parts["added_weight"]), parts["added_left"])
+
+
 def _times(x: Tensor, pieces: Iterator[Tensor]) -> Tensor:
     outputs = [linear(x, piece) for piece in pieces]
     return outputs[0] if len(outputs) == 1 else torch.cat(outputs, -1)

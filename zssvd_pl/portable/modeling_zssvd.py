@@ -13,12 +13,13 @@ from typing import Any
 import torch
 import transformers
 from torch import Tensor, nn
+from transformers import PreTrainedModel
 from transformers.dynamic_module_utils import get_class_from_dynamic_module
 
-from .layouts_zssvd import Form, PackedLayout, Parts, layout_of
+from .experts_zssvd import mixed_class, slice_experts
+from .layouts_zssvd import Form, Layout, PackedLayout, Parts, layout_of
 
 FORMAT_VERSION = 2
-_ENTRY = "modeling_zssvd.ZSSVDForCausalLM"
 
 
 class _Compressed(nn.Module):
@@ -75,30 +76,43 @@ class _PackedLookup(_Compressed):
         return own.forward(torch.arange(ids.numel(), device=ids.device).view(ids.shape), *args, **kwargs)
 
 
-@functools.cache
-def _packed_embedding(base: type) -> Any:
-    return type(f"Packed{base.__name__}", (_PackedLookup, base), {})
+def format_version(forms: dict[str, Form]) -> int:
+    """The oldest that holds these layers, so that older releases open all that they can."""
+    return max(
+        (max(Layout.known[form["layout"]].format_version, 1 + ("slice" in form)) for form in forms.values()), default=1
+    )
 
 
 def swap_layers(model: Any, forms: dict[str, Form]) -> None:
     """Replace the named layers by empty compressed ones. An embedding's form names the head if that is `tied` to it."""
     for name, form in forms.items():
+        if "slice" in form:
+            slice_experts(model, name, *form["slice"])
         dense = model.get_submodule(name)
         like = dense.weight
         if isinstance(dense, nn.Embedding):
-            dense.__class__ = _packed_embedding(type(dense))
+            dense.__class__ = mixed_class(_PackedLookup, type(dense))
             embedding: Any = dense
             embedding.hold(*like.shape, form, like)
             dense.register_buffer("like", like.new_empty(0), persistent=False)  # follows the model's dtype
         else:
             rows, columns = like.shape if isinstance(dense, nn.Linear) else like.shape[::-1]
             model.set_submodule(name, CompressedLinear(rows, columns, form, like, dense.bias))
-        if tied := form.get("tied"):
+        if (tied := form.get("tied")) and hasattr(model, tied.partition(".")[0]):
             head = CompressedLinear(len(like), like.shape[1], form, like, model.get_submodule(tied).bias)
             model.set_submodule(tied, head)
             keys = {f"{tied}.{part}": f"{name}.{part}" for part in head.part_names}
             model._tied_weights_keys = (model._tied_weights_keys or {}) | keys  # noqa: SLF001
             model.all_tied_weights_keys = model.all_tied_weights_keys | keys
+
+
+def _forms_in(model: Any) -> dict[str, Form]:
+    """The layers' names are those in the model with a head. A bare body has them without its prefix."""
+    prefix = f"{model.base_model_prefix}."
+    forms: dict[str, Form] = model.config.zssvd["layers"]
+    if model.base_model is model:
+        forms = {name.removeprefix(prefix): form for name, form in forms.items()}
+    return {name: form for name, form in forms.items() if hasattr(model, name.partition(".")[0])}
 
 
 @functools.cache
@@ -108,30 +122,61 @@ def compressed_class(base: Any) -> Any:
     class Compressed(base):
         def __init__(self, config: Any, *args: Any, **kwargs: Any) -> None:
             super().__init__(config, *args, **kwargs)
-            swap_layers(self, config.zssvd["layers"])
+            swap_layers(self, _forms_in(self))
+
+        def __reduce_ex__(self, protocol: Any) -> Any:
+            return _blank, (base,), self.__getstate__()
 
         def save_pretrained(self, save_directory: Any, *args: Any, **kwargs: Any) -> None:
             kwargs["save_original_format"] = False  # conversions to older key names assume dense shapes
             super().save_pretrained(save_directory, *args, **kwargs)
-            file = Path(save_directory, "config.json")
-            if not kwargs.get("is_main_process", True) or not file.exists():
-                return
-            config = json.loads(file.read_text(encoding="utf-8"))
-            auto_map = config.setdefault("auto_map", {})
-            if not base.__module__.startswith("transformers."):
-                config["zssvd"]["base_class"] = f"{base.__module__.rpartition('.')[2]}.{base.__name__}"
-            auto_map["AutoModelForCausalLM"] = _ENTRY
-            file.write_text(json.dumps(config, indent=2, sort_keys=True) + "\n", encoding="utf-8")
-            for source in Path(__file__).parent.glob("*_zssvd.py"):
-                shutil.copyfile(source, Path(save_directory, source.name))
+            if kwargs.get("is_main_process", args[0] if args else True):
+                _add_code(self, base, Path(save_directory))
+
+        def _upload_modified_files(self, working_dir: Any, *args: Any, **kwargs: Any) -> Any:
+            """`save_pretrained(push_to_hub=True)` uploads before it returns."""
+            _add_code(self, base, Path(working_dir))
+            return super()._upload_modified_files(working_dir, *args, **kwargs)
 
     # transformers picks the loss, the attention code and the pipelines by a class's name and module.
     Compressed.__name__, Compressed.__qualname__, Compressed.__module__ = base.__name__, base.__name__, base.__module__
     return Compressed
 
 
+def _blank(base: Any) -> Any:
+    return object.__new__(compressed_class(base))
+
+
+def _add_code(model: Any, base: Any, folder: Path) -> None:
+    """Complete a saved folder with these files, and point each auto class that knows the architecture to them."""
+    file = folder / "config.json"
+    if not file.exists():
+        return
+    config = json.loads(file.read_text(encoding="utf-8"))
+    entries = [entry for entry in ENTRIES if type(model.config) in entry.classes()]
+    if not base.__module__.startswith("transformers."):
+        config["zssvd"]["base_class"] = f"{base.__module__.rpartition('.')[2]}.{base.__name__}"
+        entries = [entry for entry in ENTRIES if entry.generates and entry.auto in config.get("auto_map", {})]
+    elif model.can_generate():
+        config["zssvd"]["architecture"] = base.__name__
+    entries.append(ZSSVDForCausalLM)
+    config.setdefault("auto_map", {}).update({entry.auto: f"modeling_zssvd.{entry.__name__}" for entry in entries})
+    file.write_text(json.dumps(config, indent=2, sort_keys=True) + "\n", encoding="utf-8")
+    for source in Path(__file__).parent.glob("*_zssvd.py"):
+        shutil.copyfile(source, folder / source.name)
+
+
 class ZSSVDForCausalLM:
-    """The entry point for `AutoModelForCausalLM`. It returns an instance of the stock architecture's subclass."""
+    """The entry point for an auto class. It returns an instance of the stock architecture's subclass.
+
+    Every auto class that generates text gives the whole model, vision tower included.
+    """
+
+    auto, mapping, generates = "AutoModelForCausalLM", "MODEL_FOR_CAUSAL_LM_MAPPING", True
+
+    @classmethod
+    def classes(cls) -> Any:
+        return getattr(transformers, cls.mapping, {})
 
     @classmethod
     def register_for_auto_class(cls, auto_class: Any) -> None:
@@ -147,16 +192,47 @@ class ZSSVDForCausalLM:
         if version > FORMAT_VERSION:
             raise ValueError(f"{path} has format version {version}, newer than {FORMAT_VERSION}; upgrade zssvd_pl.")
         if "base_class" not in config.zssvd:
-            base = transformers.MODEL_FOR_CAUSAL_LM_MAPPING[type(config)]
+            named = getattr(transformers, config.zssvd.get("architecture", "") if cls.generates else "", None)
+            base = (
+                named if isinstance(named, type) and issubclass(named, PreTrainedModel) else cls.classes()[type(config)]
+            )
         elif kwargs.get("trust_remote_code"):
             base = get_class_from_dynamic_module(config.zssvd["base_class"], path, **kwargs)
-            base.register_for_auto_class("AutoModelForCausalLM")
+            base.register_for_auto_class(cls.auto)
         else:
             raise ValueError(f"The architecture of {path} is code in its folder; pass trust_remote_code=True.")
         wants_info = kwargs.pop("output_loading_info", False)
         model, info = compressed_class(base).from_pretrained(
             path, *args, config=config, output_loading_info=True, **kwargs
         )
-        if lacking := sorted(map(str, [*info["missing_keys"], *info["mismatched_keys"]])):
+        lacking = sorted(
+            str(key if isinstance(key, str) else key[0]) for key in (*info["missing_keys"], *info["mismatched_keys"])
+        )
+        if not cls.generates and model.base_model is not model:  # its head is new
+            lacking = [key for key in lacking if key.startswith(f"{model.base_model_prefix}.")]
+        if lacking:
             raise ValueError(f"{path} is damaged: it lacks {len(lacking)} tensors, such as {lacking[0]}.")
         return (model, info) if wants_info else model
+
+
+class ZSSVDForImageTextToText(ZSSVDForCausalLM):
+    auto, mapping = "AutoModelForImageTextToText", "MODEL_FOR_IMAGE_TEXT_TO_TEXT_MAPPING"
+
+
+class ZSSVDForMultimodalLM(ZSSVDForCausalLM):
+    auto, mapping = "AutoModelForMultimodalLM", "MODEL_FOR_MULTIMODAL_LM_MAPPING"
+
+
+class ZSSVDModel(ZSSVDForCausalLM):
+    auto, mapping, generates = "AutoModel", "MODEL_MAPPING", False
+
+
+class ZSSVDForSequenceClassification(ZSSVDForCausalLM):
+    auto, mapping, generates = "AutoModelForSequenceClassification", "MODEL_FOR_SEQUENCE_CLASSIFICATION_MAPPING", False
+
+
+class ZSSVDForTokenClassification(ZSSVDForCausalLM):
+    auto, mapping, generates = "AutoModelForTokenClassification", "MODEL_FOR_TOKEN_CLASSIFICATION_MAPPING", False
+
+
+ENTRIES = [ZSSVDForCausalLM, *ZSSVDForCausalLM.__subclasses__()]

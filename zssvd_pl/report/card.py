@@ -15,11 +15,14 @@ def public_name(results: dict[str, Any]) -> str:
 
 
 def describe_sizes(sizes: dict[str, float]) -> str:
+    source = sizes.get("quantized_source_bytes")
     return (
         f"Target matrices: {format_size(sizes['dense_target_bytes'])} -> {format_size(sizes['target_bytes'])} "
         f"(retention {sizes['retention']:.4f}, {sizes['bits_per_weight']:.2f} bits a weight). "
         f"Whole model: {format_size(sizes['dense_model_bytes'])} -> "
         f"{format_size(sizes['model_bytes'])} ({sizes['model_retention']:.4f})."
+    ) + (
+        f" The quantized source's files: {format_size(source)} ({sizes['model_bytes'] / source:.4f})." if source else ""
     )
 
 

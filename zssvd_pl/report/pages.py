@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
+from statistics import mean
 from typing import Any
 
 from zssvd_pl.compression.method import CHOICES
@@ -23,9 +24,21 @@ def run_report(results: dict[str, Any]) -> str:
         for row in iterations
         for name, kl in row.get("kl", {}).items()
     ]
-    inner = [layer for layer in results["layers"] if layer["block"] is not None]
-    ranks = {_place(layer): (layer["bytes"] / layer["dense_bytes"], str(layer["rank"] or "full")) for layer in inner}
-    bits = {_place(layer): (layer["bits"] / 8, str(layer["bits"])) for layer in inner if layer["bits"]}
+    cells: dict[tuple[str, int], list[dict[str, Any]]] = {}  # the experts of a layer share one
+    for layer in (layer for layer in results["layers"] if layer["block"] is not None):
+        cells.setdefault((layer["projection"], layer["block"]), []).append(layer)
+    ranks = {
+        place: (mean(one["bytes"] / one["dense_bytes"] for one in own), _rank(own)) for place, own in cells.items()
+    }
+    widths = {
+        place: mean(one["bits"] for one in own) for place, own in cells.items() if all(one["bits"] for one in own)
+    }
+    bits = {place: (width / 8, f"{width:.2g}") for place, width in widths.items()}
+    routed = {
+        (name, expert): (count / max(1, *counts), f"{count / 1000:.0f}k" if count >= 9500 else str(count))
+        for name, counts in results.get("expert_tokens", {}).items()
+        for expert, count in enumerate(counts)
+    }
     tables = [f"{layer['name']}: {layer['bits']} bits." for layer in results["layers"] if layer["block"] is None]
     size_bars = {
         "targets, dense": sizes["dense_target_bytes"],
@@ -44,9 +57,12 @@ def run_report(results: dict[str, Any]) -> str:
         + charts.lines(curves, "iteration", "perplexity", dense, log=True)
         + charts.table(["", *dense], rows),
         "Against the dense model": charts.table(["", "set", "KL, nats", "same likeliest token"], compared),
-        "Ranks": charts.paragraph("One column for each block. Darker matrices keep more of their storage.")
+        "Ranks": charts.paragraph(
+            "One column for each block. Darker matrices keep more of their storage; experts show their mean."
+        )
         + charts.heat_map(ranks),
         "Bits": charts.heat_map(bits) + "".join(map(charts.paragraph, tables)) if bits else "",
+        "Tokens per expert": charts.heat_map(routed) if routed else "",
         "Predicted loss": charts.lines(
             {"running sum of predicted changes": results["predicted_loss"]}, "components removed", "nats per token"
         ),
@@ -60,8 +76,10 @@ def run_report(results: dict[str, Any]) -> str:
     return charts.page(f"Compression of {public_name(results)}", sections)
 
 
-def _place(layer: dict[str, Any]) -> tuple[str, int]:
-    return layer["projection"], layer["block"]
+def _rank(layers: Sequence[dict[str, Any]]) -> str:
+    if not any(layer["rank"] for layer in layers):
+        return "full"
+    return f"{mean(layer['rank'] or min(layer['shape']) for layer in layers):.0f}"
 
 
 def spectra_page(blocks: Mapping[str, Sequence[dict[str, Any]]], energy: float) -> str:

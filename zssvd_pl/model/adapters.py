@@ -1,0 +1,58 @@
+"""Merging LoRA into a compressed model, by widening the rank."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from zssvd_pl.errors import require
+from zssvd_pl.portable.layouts_zssvd import Form, Parts, WidenedLayout, layout_of
+from zssvd_pl.portable.modeling_zssvd import CompressedLinear, format_version
+
+
+@torch.no_grad()
+def merge_lora(adapted: Any) -> Any:
+    require(hasattr(adapted, "merge_and_unload"), f"Expected a PeftModel with LoRA; got {type(adapted).__name__}.")
+    model = adapted.get_base_model()
+    require(hasattr(model.config, "zssvd"), "This model is not compressed; call its own merge_and_unload().")
+    forms = model.config.zssvd["layers"]
+    wrappers = {name: layer for name, layer in model.named_modules() if name in forms and hasattr(layer, "base_layer")}
+    tied = {form["tied"] for form in forms.values() if "tied" in form}
+    require(not any(hasattr(model.get_submodule(name), "base_layer") for name in tied), "A tied head cannot be merged.")
+    for name, wrapper in wrappers.items():
+        plain = isinstance(wrapper.base_layer, CompressedLinear) and hasattr(wrapper, "lora_A")
+        plain = plain and not getattr(wrapper, "lora_variant", None) and not any(wrapper.lora_bias.values())
+        require(plain, f"{name} has an adapter other than plain LoRA on a linear layer; keep it unmerged.")
+    for name, wrapper in wrappers.items():
+        layer = wrapper.base_layer
+        for adapter in (adapter for adapter in wrapper.active_adapters if adapter in wrapper.lora_A):
+            right, left = wrapper.lora_A[adapter].weight, wrapper.lora_B[adapter].weight * wrapper.scaling[adapter]
+            layer = _widened(layer, left.float(), right.float(), model.dtype)
+        model.set_submodule(name, layer)
+        forms[name] = layer.layout.form
+    model.config.zssvd["format_version"] = format_version(forms)
+    return adapted.merge_and_unload()  # what is left is on dense layers
+
+
+def _widened(layer: CompressedLinear, left: Tensor, right: Tensor, dtype: torch.dtype) -> CompressedLinear:
+    """Factors at the model's precision take the new components in; a rounded layer gets them beside it."""
+    old, shape = layer.layout, (layer.out_features, layer.in_features)
+    form: Form
+    if old.rank and not old.bits and old.name in ("factored", "pivoted") and old.rank + len(right) < min(shape):
+        own_right, own_left = old.matrices(layer.parts(), torch.float32)
+        form = old.form | {"layout": "factored", "rank": old.rank + len(right)}
+        parts = layout_of(*shape, form).encode([torch.cat([own_right, right]), torch.cat([own_left, left], 1)], dtype)
+    else:
+        parts = _beside(layer, left.to(dtype), right.to(dtype))
+        inner = old.form.get("inner", old.form)
+        form = inner | {"layout": WidenedLayout.name, "inner": inner, "added": len(parts["added_weight"])}
+    wider = CompressedLinear(*shape, form, right.to(dtype), layer.bias)
+    wider.load_state_dict(parts, strict=False, assign=True)
+    return wider
+
+
+def _beside(layer: nn.Module, left: Tensor, right: Tensor) -> Parts:
+    parts = dict(layer.state_dict())
+    parts["added_weight"] = torch.cat([parts.get("added_weight", right[:0]), right])
+    parts["added_left"] = torch.cat([parts.get("added_left", left[:, :0]), left], 1)
+    return parts

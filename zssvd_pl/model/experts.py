@@ -1,0 +1,59 @@
+"""Finding fused experts, and how a model's code applies them."""
+
+from collections import Counter
+from functools import partial
+from typing import Any, NamedTuple
+
+from torch import Tensor, nn
+
+from zssvd_pl.portable.experts_zssvd import Stack, eager_forward, users_of
+
+_COUNTS = ("num_experts", "moe_num_experts", "num_local_experts")
+
+
+class Fused(NamedTuple):
+    """A parameter that holds a matrix for each expert: [count, a, b], or [count * a, b]."""
+
+    holder: str
+    parameter: str
+    key: int
+    shape: tuple[int, int, int]
+
+
+def fused_parameters(model: nn.Module, blocks: list[str]) -> list[Fused]:
+    found = []
+    for block in blocks:
+        for name, module in model.get_submodule(block).named_modules(prefix=block):
+            if "Expert" not in type(module).__name__ and not name.endswith("experts"):
+                continue
+            own = [(key, weight) for key, weight in module.named_parameters(recurse=False) if "bias" not in key]
+            count = next((getattr(module, key) for key in _COUNTS if hasattr(module, key)), 0)
+            for number, (key, weight) in enumerate(own):
+                if weight.ndim == 3:
+                    found.append(Fused(name, key, number, (len(weight), weight.shape[1], weight.shape[2])))
+                elif weight.ndim == 2 and 0 < count < len(weight) and len(weight) % count == 0:
+                    found.append(Fused(name, key, number, (count, len(weight) // count, weight.shape[1])))
+    return found
+
+
+class ExpertWatch:
+    """Puts stand-ins for the fused parameters into a copy of a model, and notes how its passes use them.
+
+    Attributes:
+        transposed: For each parameter that was used, the ways in which it was: as x @ M, or as x @ M.T.
+        rows: How many tokens all of its experts took together.
+    """
+
+    def __init__(self, model: Any, fused: list[Fused]) -> None:
+        self.transposed: dict[Fused, set[bool]] = {}
+        self.rows: Counter[Fused] = Counter()
+        for own in fused:
+            holder = model.get_submodule(own.holder)
+            vars(holder)[own.parameter] = Stack(getattr(holder, own.parameter), own.shape, partial(self._answer, own))
+            for user in users_of(model, own.holder):
+                user.forward = partial(eager_forward(type(user)), user)
+
+    def _answer(self, fused: Fused, expert: int, x: Tensor, transposed: bool) -> Tensor:
+        self.transposed.setdefault(fused, set()).add(transposed)
+        self.rows[fused] += x.numel() // x.shape[-1]
+        return x.new_ones(*x.shape[:-1], fused.shape[2 if transposed else 1])

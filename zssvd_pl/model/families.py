@@ -1,0 +1,73 @@
+"""Which class reads a checkpoint, and what has to be undone first."""
+
+import copy
+import inspect
+from typing import Any
+
+import transformers
+from torch import nn
+from transformers.quantizers.auto import AUTO_QUANTIZATION_CONFIG_MAPPING
+
+from zssvd_pl.errors import ZSSVDError, require
+
+_OTHER_TASKS = ("MaskedLM", "Classification", "QuestionAnswering")
+_MERGE = "merge it into its base model with `merge_and_unload()`, and compress that"
+
+
+def auto_class(config: Any, name: str) -> Any:
+    """The one that gives the whole model: `AutoModelForCausalLM` would leave out a vision tower."""
+    named = (config.architectures or [f"{config.model_type} model"])[0]
+    kinds = {
+        transformers.AutoModelForImageTextToText: transformers.MODEL_FOR_IMAGE_TEXT_TO_TEXT_MAPPING,
+        transformers.AutoModelForMultimodalLM: transformers.MODEL_FOR_MULTIMODAL_LM_MAPPING,
+        transformers.AutoModelForCausalLM: transformers.MODEL_FOR_CAUSAL_LM_MAPPING,
+    }
+    remote = [kind for kind in kinds if kind.__name__ in (getattr(config, "auto_map", None) or {})]
+    local = [kind for kind, classes in kinds.items() if type(config) in classes]
+    exact = [kind for kind in local if kinds[kind][type(config)].__name__ == named]
+    usable = (remote or local) and not named.endswith(_OTHER_TASKS) and not getattr(config, "is_encoder_decoder", False)
+    require(usable, f"{name} is a {named}, not a causal language model.")
+    return (remote or exact or local)[0]
+
+
+def quantization_method(config: Any) -> str | None:
+    for part in (config, config.get_text_config()):
+        if settings := getattr(part, "quantization_config", None):
+            method = (settings if isinstance(settings, dict) else vars(settings)).get("quant_method")
+            return str(getattr(method, "value", method) or "an unknown method")
+    return None
+
+
+def dequantizing(config: Any, name: str) -> dict[str, Any]:
+    """The options with which `from_pretrained` turns a quantized checkpoint into plain weights."""
+    if (method := quantization_method(config)) is None:
+        return {}
+    kind = AUTO_QUANTIZATION_CONFIG_MAPPING.get(method)
+    if method == "gguf" or kind is None or "dequantize" not in inspect.signature(kind).parameters:
+        fix = "pass the .gguf file's path" if method == "gguf" else "start from its 16-bit or 32-bit weights"
+        raise ZSSVDError(f"{name} is quantized with {method}, which transformers cannot undo; {fix}.")
+    return {"quantization_config": kind(dequantize=True)}
+
+
+def unquantized(config: Any) -> Any:
+    config = copy.deepcopy(config)
+    for part in (config, config.get_text_config()):
+        vars(part).pop("quantization_config", None)
+    return config
+
+
+def unwrapped(model: Any) -> Any:
+    """The transformers model within a compiled one. One with adapters is refused, as they would be lost."""
+    model = getattr(model, "_orig_mod", model)
+    name = type(model).__name__
+    require(isinstance(model, nn.Module) and hasattr(model, "config"), f"Expected a transformers model; got {name}.")
+    adapted = any(hasattr(module, "base_layer") or "peft" in type(module).__module__ for module in model.modules())
+    require(not adapted, f"{name} carries a PEFT adapter; {_MERGE}.")
+    return model
+
+
+def refuse_adapter(folder: Any) -> None:
+    require(
+        (folder / "config.json").is_file() or not (folder / "adapter_config.json").is_file(),
+        f"{folder} is a PEFT adapter; load it with `peft.AutoPeftModelForCausalLM`, {_MERGE}.",
+    )
