@@ -50,7 +50,7 @@ class Generation:
         firsts = torch.randint(self.vocabulary, (count, 1), generator=generator, device=HOST)
         prompts = torch.cat([opening.expand(count, -1), firsts], 1).split(_PIECES_AT_ONCE)
         draws = torch.rand(count, length - 1, generator=generator, dtype=torch.float32, device=HOST)
-        mine = {}
+        mine: dict[int, list[int]] = {}
         for dealt in progress.track(deal(range(len(prompts)), ranks, 1), "Generating text"):
             if dealt or ranks.sharded:  # without a batch, only to take part in the other ranks' passes
                 batch = dealt[0] if dealt else len(prompts) - 1

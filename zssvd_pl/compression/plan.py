@@ -42,8 +42,9 @@ def _size_notices(source: SourceModel, method: Method, budget: Budget) -> Iterat
             not method.takes_tables
         )
         yield (
-            f"The targets are only {budget.dense / whole:.0%} of the model, so it stays above {format_size(budget.other)}. "
-            f"To go further, {', or '.join(fixes) or 'start from a model without the parts that stay dense'}."
+            f"The targets are only {budget.dense / whole:.0%} of the model, so it stays above "
+            f"{format_size(budget.other)}. To go further, "
+            f"{', or '.join(fixes) or 'start from a model without the parts that stay dense'}."
         )
     if source.quantization:
         size, expected = source.quantized_size, budget.expected + budget.other

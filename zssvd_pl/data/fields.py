@@ -38,7 +38,7 @@ def named(names: Iterable[Any], column: str) -> Fields | None:
 def candidates(record: Mapping[Any, Any]) -> list[list[Fields]]:
     """The usual ways to read a record that has no gaps, the likeliest first; several in one list are equally likely."""
     names = {plain(name): name for name in reversed(list(record))}
-    found = [[(names[name],)] for name in _WHOLE if name in names]
+    found: list[list[Fields]] = [[(names[name],)] for name in _WHOLE if name in names]
     texts = {key: name for key, name in names.items() if isinstance(record[name], str) or is_chat(record[name])}
     asks = [key for key in _ASKS if key in texts and not (key == "input" and texts.keys() & set(_ASKS[:5]))]
     answers = ["chosen"] if "chosen" in texts else [key for key in _ANSWERS if key in texts]

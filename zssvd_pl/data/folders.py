@@ -6,6 +6,7 @@ import os
 import re
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 from zssvd_pl.data import formats
 from zssvd_pl.errors import ZSSVDError, first_line, require
@@ -78,7 +79,7 @@ def _declared(folder: Path, config: str | None) -> dict[str, list[Path]] | None:
     try:
         is_card = card.is_file() and _is_card(card)
         metadata = DatasetCard(card.read_text(encoding="utf-8-sig")).data if is_card else None
-        configs = MetadataConfigs.from_dataset_card_data(metadata) if metadata is not None else {}
+        configs: Any = MetadataConfigs.from_dataset_card_data(metadata) if metadata is not None else {}
     except Exception as error:  # YAML and the two libraries share no base class
         raise ZSSVDError(
             f"Cannot read the dataset card {card}: {first_line(error)}. Name the files instead."
@@ -86,7 +87,7 @@ def _declared(folder: Path, config: str | None) -> dict[str, list[Path]] | None:
     if not configs:
         require(not config, f"{folder} declares no configs; name the config's own folder instead.")
         return None
-    config = config or configs.get_default_config_name()  # type: ignore[attr-defined, unused-ignore]
+    config = config or configs.get_default_config_name()
     require(
         config in configs, f"{folder} has the configs {', '.join(configs)}; add one as ::config=NAME to the source."
     )

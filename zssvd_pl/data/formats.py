@@ -124,7 +124,8 @@ def read_table(path: Path, encoding: str | None, column: str | None) -> Rows:
     ]
     headers = [split for split in splits if fields.is_header(split[0], column)]
     if not headers:
-        raise fields.no_column(str(path), max((split[0] for split in splits[:5]), key=len, default=[]), column)
+        first_row: list[str] = max((split[0] for split in splits[:5]), key=len, default=[])
+        raise fields.no_column(str(path), first_row, column)
     # Only a lone cell may be a title; once a wider header is seen, later rows are data.
     header, skipped, delimiter = next((split for split in headers if len(split[0]) > 1), headers[0])
     used = [fields.plain(name) for name in fields.needed(header, column)]

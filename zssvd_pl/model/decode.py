@@ -13,7 +13,7 @@ _CACHE_NAMES = ("cache", "past_key_values", "cache_params")  # a model may ignor
 def decode_step(model: Any, ids: Tensor, last: Mapping[str, Any] | None = None, **options: Any) -> Any:
     """The output for `ids`, given the `last` one for all but its final token. Without a cache it starts over."""
     caches = caches_in(last or {})
-    if caches and (argument := _cache_argument(type(model))):
+    if caches and (argument := _cache_argument(model.__class__)):
         ids, options = ids[:, -1:], options | {argument: caches[0]}
     return model(input_ids=ids, use_cache=True, **options)
 

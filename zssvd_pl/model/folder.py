@@ -75,7 +75,7 @@ def save(model: Any, source: SourceModel, card: str, folder: Path) -> None:
 
 def _require_whole(folder: Path, expected: Mapping[str, Tensor]) -> None:
     """Numbers are counted, as transformers may rename or regroup a stock model's tensors when it saves them."""
-    written = {}
+    written: dict[str, int] = {}
     for file in folder.glob("*.safetensors"):
         with safe_open(file, "pt") as tensors:
             written |= {name: math.prod(tensors.get_slice(name).get_shape()) for name in tensors.keys()}  # noqa: SIM118

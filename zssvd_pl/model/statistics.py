@@ -78,8 +78,7 @@ def weight_gradients(
     """Gradients of the loss's mean over `tokens`."""
 
     def observe(sums: Sums, name: str, inputs: list[Tensor], gradients: list[Tensor]) -> None:
-        terms = {WHOLE: (gradients[-1], inputs[0]), **dict(enumerate(zip(gradients, inputs, strict=True)))}
-        for which, (g, x) in terms.items():
+        for which, (g, x) in ((WHOLE, (gradients[-1], inputs[0])), *enumerate(zip(gradients, inputs, strict=True))):
             if (which, name) in slots:
                 sums.add_product((which, name), g, x, 1 / tokens / model.gradient_scale)
 

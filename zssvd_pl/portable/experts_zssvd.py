@@ -27,7 +27,7 @@ class _Operand:
 
     @classmethod
     def __torch_function__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        x, operand, *more = *args, *(kwargs or {}).values()
+        x, operand, *more = list(args) + list((kwargs or {}).values())
         if function is linear and isinstance(x, Tensor):
             y = operand.transpose(-1, -2).times(x)
             return y + more[0] if more and more[0] is not None else y
@@ -93,7 +93,7 @@ class TransposedLinear(nn.Module):
         return x @ self.weight
 
 
-def users_of(model: nn.Module, holder: str) -> list[nn.Module]:
+def users_of(model: nn.Module, holder: str) -> list[Any]:
     """The modules whose code may read a fused tensor: the one that holds it, and experts around that."""
     parent = model.get_submodule(holder.rpartition(".")[0])
     return [model.get_submodule(holder), *[parent] * ("Expert" in type(parent).__name__)]
@@ -128,7 +128,7 @@ def _multiply(layers: Any, shape: Any, transposed: bool, expert: int, x: Tensor,
 
 
 @functools.cache
-def mixed_class(mixin: type, base: type) -> Any:
+def mixed_class(mixin: Any, base: Any) -> Any:
     """`base` with `mixin` before it, under its own name. Its instances can be pickled and copied."""
 
     def reduce(self: Any, protocol: int) -> Any:
@@ -137,7 +137,7 @@ def mixed_class(mixin: type, base: type) -> Any:
     return type(base.__name__, (mixin, base), {"__reduce_ex__": reduce, "__module__": base.__module__})
 
 
-def _blank(mixin: type, base: type) -> Any:
+def _blank(mixin: Any, base: Any) -> Any:
     return object.__new__(mixed_class(mixin, base))
 
 
@@ -154,12 +154,14 @@ def slice_experts(model: nn.Module, layer: str, parameter: str, count: int, tran
         return
     for user in users_of(model, name):
         if not isinstance(user, _Sliced):
-            user.__class__ = mixed_class(_Sliced, type(user))
+            user.__class__ = mixed_class(_Sliced, user.__class__)
     fused, layers = getattr(holder, parameter), nn.ModuleList()
     stack = fused.detach().view(count, -1, fused.shape[-1])
     for matrix in stack:
         weight = nn.Parameter(matrix, fused.requires_grad)
-        layers.append(TransposedLinear(weight) if transposed else nn.Linear(*matrix.shape[::-1], False, device="meta"))
+        layers.append(
+            TransposedLinear(weight) if transposed else nn.Linear(matrix.shape[1], len(matrix), False, device="meta")
+        )
         layers[-1].weight = weight
     if not sliced:
         holder.slices = nn.ModuleDict()

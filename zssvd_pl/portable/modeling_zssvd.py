@@ -91,8 +91,8 @@ def swap_layers(model: Any, forms: dict[str, Form]) -> None:
         dense = model.get_submodule(name)
         like = dense.weight
         if isinstance(dense, nn.Embedding):
-            dense.__class__ = mixed_class(_PackedLookup, type(dense))
             embedding: Any = dense
+            embedding.__class__ = mixed_class(_PackedLookup, embedding.__class__)
             embedding.hold(*like.shape, form, like)
             dense.register_buffer("like", like.new_empty(0), persistent=False)  # follows the model's dtype
         else:
@@ -235,4 +235,4 @@ class ZSSVDForTokenClassification(ZSSVDForCausalLM):
     auto, mapping, generates = "AutoModelForTokenClassification", "MODEL_FOR_TOKEN_CLASSIFICATION_MAPPING", False
 
 
-ENTRIES = [ZSSVDForCausalLM, *ZSSVDForCausalLM.__subclasses__()]
+ENTRIES: list[type[ZSSVDForCausalLM]] = [ZSSVDForCausalLM, *ZSSVDForCausalLM.__subclasses__()]

@@ -43,12 +43,12 @@ class Sums:
     def add_gram(self, key: Hashable, x: Tensor, scale: float) -> None:
         """Add scale * x' x to the lower triangle, in panels that skip most of the upper one; see `mirrored`."""
         rows = as_rows(x)
-        panel = max(128, -(-rows.shape[1] // 96) * 16)
+        panel = max(96, -(-rows.shape[1] // 96) * 16)
 
         def add_term(total: Tensor) -> None:
             for start in range(0, rows.shape[1], panel):
                 end = start + panel
-                total[start:end, :end].addmm_(rows[:, start:end].T, rows[:, :end], alpha=scale)
+                total[start:, start:end].addmm_(rows[:, start:].T, rows[:, start:end], alpha=scale)
 
         with exact_products(x.dtype):
             self.add(key, add_term)
