@@ -20,7 +20,9 @@ def test_the_worked_examples(trained, tokenizer, tmp_path, monkeypatch):
     stored = [tensor for name, tensor in tiny.tensors_of(tmp_path / "model").items() if "_proj" in name]
     assert sum(tensor.nbytes for tensor in stored) == tiny.results_of(tmp_path)["sizes"]["target_bytes"]
     assert torch.int16 in {tensor.dtype for tensor in stored}
-    module = zssvd_pl.ZSSVDModule.load_from_checkpoint(tmp_path / "checkpoints/last.ckpt", model=trained, tokenizer=tokenizer)
+    module = zssvd_pl.ZSSVDModule.load_from_checkpoint(
+        tmp_path / "checkpoints/last.ckpt", model=trained, tokenizer=tokenizer
+    )
     reported = tiny.perplexities(tmp_path, "text")
     assert tiny.plain_perplexity(module) == pytest.approx(reported[-1], rel=1e-4)
     exported = reported[tiny.results_of(tmp_path)["exported_iteration"]]

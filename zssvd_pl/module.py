@@ -112,6 +112,7 @@ class ZSSVDModule(LightningModule):
         device_memory: All the memory of each device, such as 24GB. A larger model visits it. null is what is free.
         host_memory: The RAM of each node, for what the devices cannot hold. null is what is free.
         bits_per_weight: In place of retention, the targets' mean bits, all included. Packed storage's default is 4.25.
+        text_only: Of a model that also sees, take only the language model, where transformers has a class for that.
         statistics_limit: The most that statistics_dir holds; those of the oldest finished runs are deleted first.
     """
 
@@ -139,6 +140,7 @@ class ZSSVDModule(LightningModule):
         host_memory: int | str | None = None,
         statistics_limit: int | str = "200GB",
         bits_per_weight: float | None = None,
+        text_only: bool = False,
     ) -> None:
         super().__init__()
         require(export in ("best", "last"), f"--model.export must be best or last; got {export!r}.")
@@ -165,7 +167,7 @@ class ZSSVDModule(LightningModule):
             Path(statistics_dir or default_folder()).expanduser().absolute() if save_statistics else None,
             parse_size(statistics_limit, "--model.statistics_limit"),
         )
-        self.source = SourceModel(name_or_path and str(name_or_path), trust_remote_code, revision)
+        self.source = SourceModel(name_or_path and str(name_or_path), trust_remote_code, revision, text_only)
         self._export, self._progress = export, Progress()
         self._draft: Draft | None = None
         self._run: Run | None = None
@@ -270,13 +272,13 @@ class ZSSVDModule(LightningModule):
 
     def _load(self, trainer: Trainer | None) -> None:
         source, strategy = self.source, trainer and trainer.strategy
-        settings = {"name_or_path": source.name, "revision": source.revision, **self.method.describe()}
+        settings = {"name_or_path": source.name, "revision": source.revision, "text_only": source.text_only}
         with self._progress.phase("loading"):
             self._progress.say(f"Loading {source.name} ...")
             self._draft = Draft.of(
                 source,
                 self._plan(trainer, loaded=True),
-                settings | self.resources.describe() | {"export": self._export},
+                settings | self.method.describe() | self.resources.describe() | {"export": self._export},
                 self._progress,
                 Path(trainer.default_root_dir if trainer else "."),
                 trainer.precision_plugin.forward_context if trainer else contextlib.nullcontext,

@@ -23,7 +23,7 @@ def appendix(shapes, spectra, retention, real_storage):
     """Algorithms 1 and 2, line by line, with lists for heaps. Returns the ranks and the running sum."""
     budget = (1 - retention) * sum(m * n for m, n in shapes)
     threshold = [math.ceil(m * n / (m + n)) for m, n in shapes]
-    order = [sorted(range(len(values)), key=values.__getitem__) for values, _ in spectra]
+    order = [sorted(range(len(values)), key=values.__getitem__) for values, _, _ in spectra]
     pointer, plus, minus = [1] * len(shapes), [], []
 
     def push(layer):
@@ -131,7 +131,7 @@ def test_second_order_against_brute_force(seed):
     costs = [Pivoted().costs(m, n, 8) for m, n in shapes]
 
     def harm(ranks):
-        return sum(v * v / 2 for k, (values, _) in zip(ranks, spectra, strict=True) for v in values[k:])
+        return sum(v * v / 2 for k, (values, _, _) in zip(ranks, spectra, strict=True) for v in values[k:])
 
     options = itertools.product(*([*cost.ranks, 99] for cost in costs))
     points = [(sum(cost.size(k) for cost, k in zip(costs, ranks, strict=True)), harm(ranks)) for ranks in options]

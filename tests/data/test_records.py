@@ -167,6 +167,16 @@ def test_splits_in_python(tmp_path):
     assert TextDataModule(train, test).evaluation == [test]
 
 
+def test_a_datasets_transform_is_applied():
+    dataset = datasets.Dataset.from_dict({"text": ["raw"]})
+    assert read(dataset.with_transform(lambda rows: {"text": [text.upper() for text in rows["text"]]})) == "RAW"
+
+
+def test_a_long_file_is_read_like_its_first_rows():
+    rows = [{"text": "a\r\nb"}, {"text": None}, {"content": "c"}, {"text": ""}] * 200
+    assert read(rows) == parted(["a\nb", "c"] * 200)
+
+
 def test_zstandard_and_a_quote_that_opens_a_cell(tmp_path):
     assert read(CASES / "notes.jsonl.zst") == TRAIN
     lines = (CASES / "opening-quote.tsv").read_text().splitlines()[1:]

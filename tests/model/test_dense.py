@@ -6,6 +6,7 @@ import peft
 import pytest
 import tokenizers
 import torch
+import transformers
 from safetensors.torch import save_file
 
 import zssvd_pl
@@ -134,3 +135,37 @@ def test_adapters_are_refused_and_a_compiled_model_is_unwrapped(fit, refused, tr
 def test_a_run_says_when_most_of_the_model_stays(fit):
     (notice,) = tiny.results_of(fit(*ONE_SHOT, "--model.include=[self_attn]"))["notices"]
     assert "only 20% of the model" in notice and "--model.include" in notice
+
+
+def test_a_version_1_checkpoint_of_a_model_that_sees_opens_as_it_was_made(fit, tokenizer, tmp_path):
+    families.make("qwen3_5").save_pretrained(tmp_path / "source")
+    tokenizer.save_pretrained(tmp_path / "source")
+    run = fit(f"--model.name_or_path={tmp_path / 'source'}", "--model.text_only=true", *ONE_SHOT)
+    assert "Only the language model" in tiny.results_of(run)["notices"][-1]
+    checkpoint = torch.load(run / "checkpoints/last.ckpt", weights_only=True)
+    checkpoint["zssvd"]["format_version"] = 1
+    del checkpoint["zssvd"]["results"]["settings"]["model"]["text_only"]
+    torch.save(checkpoint, tmp_path / "old.ckpt")
+    module = zssvd_pl.ZSSVDModule.load_from_checkpoint(tmp_path / "old.ckpt")
+    assert tiny.plain_perplexity(module) == pytest.approx(tiny.perplexities(run)[0], rel=1e-4)
+
+
+def test_a_processor_goes_with_the_export(fit, tmp_path):
+    tokenizer, model = tiny.make_tokenizer(), families.make("llava", image_token_index=258)
+    tokenizer.add_special_tokens({"extra_special_tokens": ["<image>"]})
+    pictures = transformers.CLIPImageProcessorPil(size={"shortest_edge": 8}, crop_size=8)
+    options = {"patch_size": 4, "num_additional_image_tokens": 1, "vision_feature_select_strategy": "default"}
+    processor = transformers.LlavaProcessor(pictures, tokenizer, chat_template="<image>Look", **options)
+    for part in (model, processor):
+        part.save_pretrained(tmp_path / "source")
+    zssvd_pl.compress(model, processor, [tiny.TEXT], output_dir=tmp_path / "python", **SMALL)
+    question = {
+        "text": "<image>What is it?",
+        "images": torch.full((3, 8, 8), 99).byte().numpy(),
+        "return_tensors": "pt",
+    }
+    for run in (tmp_path / "python", fit(f"--model.name_or_path={tmp_path / 'source'}", *ONE_SHOT)):
+        saved = transformers.AutoProcessor.from_pretrained(run / "model", trust_remote_code=True)
+        torch.testing.assert_close(dict(saved(**question)), dict(processor(**question)))
+        assert saved.chat_template == "<image>Look"
+        assert zssvd_pl.load(run / "model")(**saved(**question)).logits.isfinite().all()

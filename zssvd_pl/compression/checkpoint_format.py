@@ -29,7 +29,7 @@ _DATA_SETTINGS = (
 )
 _METHOD_SETTINGS = (*SIZES, "include", "exclude", *CHOICES)
 _FINGERPRINTS = {
-    "model": "the source model's weights differ",
+    "model": "the source model's weights, or --model.text_only, differ",
     "calibration": "the calibration text differs",
     "evaluation": "the evaluation sets differ",
 }
@@ -55,6 +55,8 @@ def read_checkpoint(path: str | Path, verify: bool = True) -> dict[str, Any]:
     require(isinstance(checkpoint, dict) and KEY in checkpoint, f"{path} is not a checkpoint of zssvd_pl.")
     version = checkpoint[KEY]["format_version"]
     require(version <= FORMAT_VERSION, f"{path} has format version {version}, which is too new; upgrade zssvd_pl.")
+    if version == 1:  # its source was read as a causal language model, without any other parts
+        checkpoint[KEY]["results"]["settings"]["model"]["text_only"] = True
     # A file must not be able to grant itself trust.
     checkpoint[KEY]["results"]["settings"]["model"].pop("trust_remote_code", None)
     return dict(checkpoint)

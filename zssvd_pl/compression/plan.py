@@ -46,6 +46,8 @@ def _size_notices(source: SourceModel, method: Method, budget: Budget) -> Iterat
             f"{format_size(budget.other)}. To go further, "
             f"{', or '.join(fixes) or 'start from a model without the parts that stay dense'}."
         )
+    if source.loses_parts and source.skeleton.config.get_text_config() is source.skeleton.config:
+        yield "Only the language model is read and exported, as --model.text_only is set."
     if source.quantization:
         size, expected = source.quantized_size, budget.expected + budget.other
         yield (

@@ -32,7 +32,9 @@ class Reader(NamedTuple):
 
     @classmethod
     def of(cls, model: Any, tokenizer: Any) -> "Reader":
-        return cls(tokenizer, context_length(model.config), model.get_input_embeddings().num_embeddings)
+        embeddings = model.get_input_embeddings()
+        vocabulary = getattr(embeddings, "num_embeddings", None) or len(embeddings.weight)
+        return cls(tokenizer, context_length(model.config), vocabulary)
 
 
 class _Sampled(NamedTuple):

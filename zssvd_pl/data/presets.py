@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from zssvd_pl.data.folders import choose_split
+from zssvd_pl.data.splits import choose_split
 from zssvd_pl.errors import ZSSVDError, first_line
 
 

@@ -37,6 +37,10 @@ class Tally:
     first_skipped: str = ""
 
 
+class _Found(str):
+    """The text of a row."""
+
+
 class RecordReader:
     """Reads the rows of one file or dataset. The first rows decide which fields may stand in for one another."""
 
@@ -45,9 +49,10 @@ class RecordReader:
         self._names: dict[Any, None] = {}
         self._beside: set[str] = set()  # usual fields that come beside a likelier one, and so are something else
         self._lone: Fields | None = None
+        self._certain: str | None = None  # a field that needs no further thought wherever it holds text
 
     def pieces(self, rows: Rows) -> Iterator[Piece]:
-        rows = ((_native(row), where) for row, where in rows)
+        rows = ((self._shortcut(row) or _native(row), where) for row, where in rows)
         rows = rows if self.column else chats.gathered(rows)
         head, found, skipped = self._study(rows), 0, 0
         for row, where in itertools.chain(head, rows):
@@ -66,6 +71,10 @@ class RecordReader:
         if skipped and not found:
             raise fields.no_column(self.name, self._names, self.column)
 
+    def _shortcut(self, row: Any) -> "_Found | None":
+        text = row.get(self._certain) if type(row) is dict and self._certain else None
+        return _Found(text) if type(text) is str else None
+
     def _study(self, rows: Rows) -> list[tuple[Any, str]]:
         head, size = [], 0
         for row, where in rows:
@@ -82,7 +91,7 @@ class RecordReader:
     def _choose(self, row: Mapping[Any, Any], where: str) -> Fields | None:
         filled = _filled(row)
         if self.column:
-            chosen = fields.named(self._names, self.column)
+            chosen = fields.named(row, self.column) or fields.named(self._names, self.column)
             return tuple(name for name in chosen or () if name in filled) or None
         for ways in fields.candidates(filled):
             if ways[0][-1] not in self._beside:
@@ -94,6 +103,8 @@ class RecordReader:
 
     def _piece(self, row: Any, where: str) -> Piece | None:
         """None for a row that has no text."""
+        if isinstance(row, _Found):
+            return _cleaned(row)
         if not isinstance(row, Mapping):
             named = self.column and row is not None and not chats.is_chat(row)
             return None if row is None or named else self._joined({"": row}, {}, where)
@@ -104,6 +115,7 @@ class RecordReader:
             return "" if blank and not self.column else None
         self.tally.fields["+".join(map(str, chosen))] = None
         values = {fields.plain(name): row[name] for name in chosen}
+        self._certain = chosen[0] if list(values) == ["text"] and "+" not in (self.column or "") else self._certain
         return self._joined(values, {fields.plain(name): value for name, value in _filled(row).items()}, where)
 
     def _joined(self, values: dict[str, Any], others: dict[str, Any], where: str) -> Piece:
@@ -129,8 +141,12 @@ class RecordReader:
         else:
             self.tally.kinds["chats"] += 1
             text = chats.render(_turns(values, others), others.get("tools"), self.tokenizer, where)
-        # JSON can spell half of a surrogate pair, which tokenizers reject.
-        return str(text).encode("utf-8", "replace").decode().replace("\r\n", "\n")
+        return _cleaned(text)
+
+
+def _cleaned(text: str) -> str:
+    """JSON can spell half of a surrogate pair, which tokenizers reject."""
+    return text.encode("utf-8", "replace").decode().replace("\r\n", "\n")
 
 
 def _turns(values: dict[str, Any], others: dict[str, Any]) -> list[Any]:

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, Literal
 
-from zssvd_pl.data import fields, folders, formats
+from zssvd_pl.data import fields, formats, splits
 from zssvd_pl.data.chats import Rows
 from zssvd_pl.data.decoding import PACKED_ENDINGS
 from zssvd_pl.data.presets import PRESETS, hub_rows
@@ -130,9 +130,9 @@ class Stream:
             self._options.get("split"),
         )
         if path.is_dir():
-            return folders.split_files(path, config, split, self._role)
+            return splits.split_files(path, config, split, self._role)
         require(not (config or split), f"{self._place} names files, which have no config or split; give their folder.")
-        files = [path] if path.exists() else folders.data_files(map(Path, glob.glob(str(path), recursive=True)))
+        files = [path] if path.exists() else splits.data_files(map(Path, glob.glob(str(path), recursive=True)))
         require(files, f"{self._place} matches no text file; check the pattern.")
         return files, None
 
@@ -149,7 +149,7 @@ class Stream:
         """Whatever Python holds: splits, columns, a table, a dataset, or any iterable of records."""
         column, kind = self._options.get("column"), type(data).__name__
         if isinstance(data, Mapping) and not fields.is_header(list(data), column):
-            self.split = folders.choose_split(data, self._options.get("split"), self._role, name)
+            self.split = splits.choose_split(data, self._options.get("split"), self._role, name)
             data, kind = data[self.split], type(data[self.split]).__name__
         else:
             require("split" not in self._options, f"{name} is one dataset and has no splits; leave out ::split.")
@@ -187,7 +187,9 @@ def _rows_of(data: Any, column: str | None, name: str) -> Rows:
         data = (dict(zip(keys, values, strict=True)) for values in zip(*data.values(), strict=True))
     elif hasattr(data, "to_batches"):  # an Arrow table
         return formats.arrow_rows(data.to_batches(), data.schema.names, column, name)
-    elif type(data).__name__ == "Dataset" and hasattr(data, "with_format"):
+    elif (
+        type(data).__name__ == "Dataset" and getattr(data, "format", {}).get("type", "") is None
+    ):  # no transform is set
         return formats.arrow_rows(data.with_format("arrow").iter(256), list(data.column_names), column, name)
     elif hasattr(data, "iter_rows"):  # polars
         data = data.iter_rows(named=True)

@@ -86,12 +86,18 @@ def stored_size(model: nn.Module) -> int:
 class SourceModel:
     """A model and its tokenizer, each read when it is first needed, so that cheap checks come first."""
 
-    def __init__(self, name_or_path: str | None, trust_remote_code: bool = False, revision: str | None = None) -> None:
+    def __init__(
+        self,
+        name_or_path: str | None,
+        trust_remote_code: bool = False,
+        revision: str | None = None,
+        text_only: bool = False,
+    ) -> None:
         self.name = name_or_path or ""
         if self.name and Path(self.name).expanduser().exists():
             self.name = os.path.abspath(os.path.expanduser(self.name))
         self.trust_remote_code, self.revision = trust_remote_code, revision
-        self.in_memory = False
+        self.in_memory, self.text_only = False, text_only
         self.processor: Any = None
 
     @classmethod
@@ -129,6 +135,15 @@ class SourceModel:
         require(self.name, "No model is given; set --model.name_or_path.")
         path, options = locate(self.name, {"revision": self.revision})
         return {"pretrained_model_name_or_path": path, "trust_remote_code": self.trust_remote_code, **options}
+
+    @property
+    def _auto_class(self) -> Any:
+        return families.auto_class(self.config, self.name, self.text_only)
+
+    @property
+    def loses_parts(self) -> bool:
+        """`text_only` leaves out a part that reads something other than text."""
+        return not self.in_memory and self._auto_class is not families.auto_class(self.config, self.name)
 
     @cached_property
     def config(self) -> Any:
@@ -188,7 +203,7 @@ class SourceModel:
         """The tokenizer, and for a model that takes more than text its processor."""
         if self.processor is not None:
             self.processor.save_pretrained(folder)
-        elif self.config.get_text_config() is not self.config:
+        elif self.model.config.get_text_config() is not self.model.config:
             where = {"pretrained_model_name_or_path": self.name, "local_files_only": True}
             for file in belongings.processor_files(where if self.in_memory else self._arguments):
                 shutil.copyfile(file, folder / file.name)
@@ -202,7 +217,7 @@ class SourceModel:
     def _loaded(self) -> tuple[Any, dict[str, Tensor]]:
         gguf = "gguf_file" in self._arguments
         with HOST, reading(f"the model {self.name}"):
-            model, info = families.auto_class(self.config, self.name).from_pretrained(
+            model, info = self._auto_class.from_pretrained(
                 **self._arguments,
                 **families.dequantizing(self.config, self.name),
                 dtype=self.config.dtype if gguf or self.quantization else "auto",
@@ -211,7 +226,7 @@ class SourceModel:
             )
             if missing := sorted(info["missing_keys"]):
                 raise ZSSVDError(f"{self.name} lacks {len(missing)} weights, such as {missing[0]}; fetch it again.")
-            files = [] if gguf else belongings.weight_files(self._arguments)
+            files = [] if gguf or self.text_only else belongings.weight_files(self._arguments)
             unused = belongings.unused_tensors(model, info["unexpected_keys"], files)
             if gguf:  # transformers refuses to save a model that it read from GGUF
                 plain = self._from_config()
@@ -233,7 +248,7 @@ class SourceModel:
         return digest.hexdigest()
 
     def _from_config(self, **options: Any) -> Any:
-        return families.auto_class(self.config, self.name).from_config(
+        return self._auto_class.from_config(
             families.unquantized(self.config),
             dtype=self.config.dtype,
             trust_remote_code=self.trust_remote_code,

@@ -14,7 +14,7 @@ _OTHER_TASKS = ("MaskedLM", "Classification", "QuestionAnswering")
 _MERGE = "merge it into its base model with `merge_and_unload()`, and compress that"
 
 
-def auto_class(config: Any, name: str) -> Any:
+def auto_class(config: Any, name: str, text_only: bool = False) -> Any:
     """The one that gives the whole model: `AutoModelForCausalLM` would leave out a vision tower."""
     named = (config.architectures or [f"{config.model_type} model"])[0]
     kinds = {
@@ -27,7 +27,8 @@ def auto_class(config: Any, name: str) -> Any:
     exact = [kind for kind in local if kinds[kind][type(config)].__name__ == named]
     usable = (remote or local) and not named.endswith(_OTHER_TASKS) and not getattr(config, "is_encoder_decoder", False)
     require(usable, f"{name} is a {named}, not a causal language model.")
-    return (remote or exact or local)[0]
+    causal = transformers.AutoModelForCausalLM
+    return causal if text_only and causal in (remote or local) else (remote or exact or local)[0]
 
 
 def quantization_method(config: Any) -> str | None:

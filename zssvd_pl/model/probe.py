@@ -101,7 +101,10 @@ class Probe:
 
     def cached_numbers(self) -> tuple[int, int]:
         """The size of the decode cache: for each sequence, and further for each of its tokens."""
-        two, three = (_numbers_in(caches_in(self._forward(tokens, use_cache=True)), set()) for tokens in (2, 3))
+        try:
+            two, three = (_numbers_in(caches_in(self._forward(tokens, use_cache=True)), set()) for tokens in (2, 3))
+        except Exception:  # only generated text needs the cache, so this must not stop a run
+            return 0, 2 * self._head.in_features * len(self.calls)
         return max(0, 3 * two - 2 * three), three - two
 
     def _forward(self, tokens: int = 2, use_cache: bool = False) -> Any:

@@ -167,5 +167,3 @@ def slice_experts(model: nn.Module, layer: str, parameter: str, count: int, tran
         holder.slices = nn.ModuleDict()
     holder.slices[key], sliced[parameter] = layers, (key, tuple(stack.shape), transposed)
     setattr(holder, parameter, nn.Parameter(fused.new_empty((0,) * fused.ndim), requires_grad=False))
-    for module in (holder, *layers):
-        module._is_hf_initialized = True  # noqa: SLF001 (their values only ever come from a file)

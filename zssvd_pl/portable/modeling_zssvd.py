@@ -34,7 +34,6 @@ class _Compressed(nn.Module):
                 self.register_buffer(name, tensor)
             else:
                 self.register_parameter(name, nn.Parameter(tensor, requires_grad=dtype is None))
-        self._is_hf_initialized = True  # its values only ever come from a file
 
     def parts(self) -> Parts:
         return {name: self._tensor(name) for name in self.part_names}
@@ -54,6 +53,8 @@ class CompressedLinear(_Compressed, nn.Linear):
         self.in_features, self.out_features = columns, rows
         self.hold(rows, columns, form, like)
         self.register_parameter("bias", bias)
+        # Its values only ever come from a file. Not so an embedding's, whose own class may compute a buffer.
+        self._is_hf_initialized = True
 
     def forward(self, x: Tensor) -> Tensor:
         y, bias = self.layout.apply(x, self.parts()), self._tensor("bias")

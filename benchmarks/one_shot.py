@@ -1,0 +1,36 @@
+"""One-shot compression as a whole process, with no statistics saved, in forward passes timed before and after it."""
+
+import argparse
+import json
+import time
+from pathlib import Path
+
+import torch
+
+from benchmarks.measuring import SEQ_LEN, WINDOWS, forward_pass, measured_fit
+from benchmarks.smollm2 import fetch
+from zssvd_pl.runtime.devices import HOST, compute_dtype
+from zssvd_pl.runtime.quiet import quiet_libraries
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("calibration", help="the calibration text")
+    parser.add_argument("--output", type=Path, default=Path("runs/one-shot"))
+    options = parser.parse_args()
+    with quiet_libraries():
+        dense, dtype = fetch(), compute_dtype(torch.bfloat16, HOST)
+        arguments = [f"--model.name_or_path={dense}", "--model.retention=0.6", "--model.save_statistics=false"]
+        arguments += [f"--data.calibration={options.calibration}", f"--data.seq_len={SEQ_LEN}"]
+        arguments += [f"--data.calibration_windows={WINDOWS}", "--trainer.max_epochs=0"]
+        before, start = forward_pass(dense, dtype), time.perf_counter()
+        measured = measured_fit(options.output, *arguments)
+        seconds = time.perf_counter() - start
+        unit = (before + (after := forward_pass(dense, dtype))) / 2
+    phases = {name: round(spent / unit, 3) for name, spent in measured.results["seconds"].items()}
+    figures = {"dtype": str(dtype), "forward pass, seconds": [round(before), round(after)], "phases": phases}
+    print(json.dumps(figures | {"forward passes": round(seconds / unit, 2), "peak GB": measured.resident / 1e9}))
+
+
+if __name__ == "__main__":
+    main()
