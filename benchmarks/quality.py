@@ -16,10 +16,12 @@ from benchmarks.measuring import forward_pass, working_seconds
 from benchmarks.smollm2 import fetch
 from zssvd_pl import recipes
 from zssvd_pl.cli import main as zssvd
+from zssvd_pl.runtime.devices import HOST, compute_dtype
 from zssvd_pl.runtime.quiet import quiet_libraries
 
 ONE_SHOT = "--trainer.max_epochs=0"
 BEST = "--config=best"
+MIXED = "--config=mixed"
 GIVEN_TEXT = "--data.generated_share=0"
 FACTORED = "--model.storage=Factored"
 
@@ -38,6 +40,13 @@ SUITES = {
     "best": {
         **{f"best {retention}": at(retention, BEST) for retention in (0.6, 0.4, 0.8)},
         "best hq 0.4": at(0.4, BEST, "--config=hq"),
+    },
+    "mixed": {
+        **{f"mixed {bits}": [MIXED, f"--model.bits_per_weight={bits}"] for bits in (4.31, 3.3, 2.28, 1.5)},
+        "mixed 60MB": [MIXED, "--model.target_bytes=60MB"],
+        "mixed 4.31 uncorrected": [MIXED, "--model.bits_per_weight=4.31", ONE_SHOT],
+        "bits alone 2.28": [MIXED, "--model.bits_per_weight=2.28", "--model.storage.factors=false"],
+        "int4": [MIXED, "--config=int4"],
     },
     "seeds": {f"best 0.6 seed {seed}": at(0.6, BEST, f"--data.seed={seed}") for seed in (1, 2)},
     "ingredients": {
@@ -72,7 +81,9 @@ def measure(name: str, arguments: list[str], dense: Path, options: argparse.Name
         results = json.loads((run / "results.json").read_text())
         row = {"retention": round(results["sizes"]["retention"], 4), "iteration": results["exported_iteration"]}
         if options.timed:
-            row["forward passes"] = round(working_seconds(results) / forward_pass(dense, torch.bfloat16), 2)
+            row["forward passes"] = round(
+                working_seconds(results) / forward_pass(dense, compute_dtype(torch.bfloat16, HOST)), 2
+            )
         record.write_text(json.dumps(row | score(dense, run / "model", options)))
     return dict(json.loads(record.read_text()))
 

@@ -105,3 +105,20 @@ def test_the_price_of_a_table_predicts_its_kl(trained, tokenizer, tmp_path, monk
 )
 def test_bad_settings(fit, refused, argument, words):
     assert words in refused(fit, *MIXED, argument)
+
+
+def test_int4_is_written_for_plain_transformers(fit, refused, finished, tmp_path):
+    def export(run):
+        options = ["--format=compressed-tensors", f"--output={tmp_path}/stock"]
+        tiny.zssvd("export", f"--ckpt_path={run}/checkpoints/last.ckpt", *options)
+
+    assert "--config int4" in refused(export, finished)
+    run = fit(
+        *MIXED, "--config=int4", "--model.bits_per_weight=6", "--data.calibration_windows=8", "--model.export=last"
+    )
+    assert {(layer["rank"], layer["bits"]) for layer in tiny.results_of(run)["layers"]} == {(None, 4)}
+    export(run)
+    assert tiny.tensors_of(tmp_path / "stock")["model.layers.0.mlp.up_proj.weight_packed"].nbytes == 80 * 32 // 2
+    with torch.no_grad():
+        stock, own = AutoModelForCausalLM.from_pretrained(tmp_path / "stock"), zssvd_pl.load(run / "model")
+        torch.testing.assert_close(stock(SCORED).logits, own(SCORED).logits, atol=1e-4, rtol=1e-4)

@@ -10,6 +10,7 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 import zssvd_pl
 from tests import tiny
 from zssvd_pl import recipes
+from zssvd_pl.runtime.sums import Sums
 
 
 def small_data(**changes):
@@ -180,6 +181,21 @@ def test_memory_settings_do_not_change_the_result(fit, method, setting):
     assert tiny.ranks_of(bounded) == tiny.ranks_of(free)
     assert tiny.perplexities(bounded) == pytest.approx(tiny.perplexities(free), rel=1e-3)
     assert not list(bounded.glob(".spill*"))
+
+
+@pytest.mark.parametrize("architecture", ["llama", "gpt2"])
+def test_one_shot_without_saved_statistics_needs_no_wide_covariance(tokenizer, architecture, tmp_path, monkeypatch):
+    model, widths, add_gram = tiny.make_model(architecture, initializer_range=0.2), [], Sums.add_gram
+    monkeypatch.setattr(
+        Sums, "add_gram", lambda *arguments: widths.append(arguments[2].shape[-1]) or add_gram(*arguments)
+    )
+    options = {"seq_len": 32, "calibration_windows": 12, "batch_size": 12, "iterations": 0, "statistics_dir": tmp_path}
+    options |= {"whitening": zssvd_pl.ActivationWhitening(ridge=0.1, shrinkage=0.3)}
+    short = zssvd_pl.compress(model, tokenizer, [tiny.TEXT], 0.6, save_statistics=False, **options)
+    assert max(widths) == 32
+    full = zssvd_pl.compress(model, tokenizer, [tiny.TEXT], 0.6, **options)
+    assert max(widths) > 32 and short.config.zssvd == full.config.zssvd
+    torch.testing.assert_close(short(tiny.SAMPLE_IDS).logits, full(tiny.SAMPLE_IDS).logits, atol=1e-3, rtol=0)
 
 
 @pytest.mark.parametrize("precision", ["bf16-true", "16-true", "bf16-mixed", "64-true"])

@@ -43,4 +43,4 @@ def test_names_stay_text(finished):
     page = Page(run_report(results))
     assert "img" not in page.tags
     assert page.texts.count(NASTY) == 4
-    assert not any(piece in model_card(results, 0, dense=False) for piece in ("<img", "[a]", "`c`", "\n# d", "> |"))
+    assert not any(piece in model_card(results, 0, "zssvd") for piece in ("<img", "[a]", "`c`", "\n# d", "> |"))

@@ -13,6 +13,8 @@ class Statistic(StrEnum):
 
     INPUT_COVARIANCE = "input_covariance"  # x x', [n, n]
     INPUT_MAGNITUDE = "input_magnitude"  # |x|, [n]
+    INPUT_SQUARE = "input_square"  # x^2, [n]
+    RESPONSE = "response"  # W x x' W', [m, m]
     OUTPUT_COVARIANCE = "output_covariance"  # g g', [m, m]
     INPUT_FISHER = "input_fisher"  # each window's squared weight gradient, summed over the outputs, [n]
     TOKEN_SHARE = "token_share"  # 1 if the token is routed to the layer, [1]
@@ -25,7 +27,7 @@ class Statistic(StrEnum):
     def shape(self, rows: int, columns: int) -> tuple[int, ...]:
         if self is Statistic.TOKEN_SHARE:
             return (1,)
-        if self is Statistic.OUTPUT_COVARIANCE:
+        if self in (Statistic.OUTPUT_COVARIANCE, Statistic.RESPONSE):
             return (rows, rows)
         return (columns, columns) if self is Statistic.INPUT_COVARIANCE else (columns,)
 

@@ -16,7 +16,10 @@ def decompose(weight: Tensor, metric: Metric) -> tuple[Tensor, Tensor]:
     if weight.shape[0] > weight.shape[1]:
         return decompose(weight.T, Metric(metric.output, metric.input))
     whitened = in_float64(metric.input.multiply(metric.output.multiply(weight.T).T))  # squaring needs the digits
-    squares, vectors = torch.linalg.eigh(whitened @ whitened.T)
+    gram = whitened @ whitened.T
+    squares, vectors = torch.linalg.eigh(
+        gram if metric.input.response is None else gram + in_float64(metric.input.response)
+    )
     values, vectors = squares.flip(0).clamp_min(0).sqrt().to(weight.dtype), vectors.T.flip(0).to(weight.dtype)
     return values.to(weight.device), vectors.to(weight.device)
 

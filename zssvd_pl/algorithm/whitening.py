@@ -28,9 +28,14 @@ class Feedback(NamedTuple):
 
 @dataclass(frozen=True)
 class Root:
-    """An invertible square root S of a metric: lower triangular [n, n], diagonal [n], or the identity (None)."""
+    """An invertible square root S of a metric: lower triangular [n, n], diagonal [n], or the identity (None).
+
+    Attributes:
+        response: W C W' for a part C of the metric that `factor` leaves out. Such a root only decomposes that one W.
+    """
 
     factor: Tensor | None = None
+    response: Tensor | None = None
 
     def multiply(self, x: Tensor) -> Tensor:
         """x S"""
@@ -97,6 +102,7 @@ class Whitening(Choice, ABC):
     """Turns calibration statistics into a metric. Layers that read the same input share the input root."""
 
     statistics: ClassVar[tuple[Statistic, ...]] = ()
+    shortcut: ClassVar[tuple[Statistic, ...]] = ()  # cheaper ones, which suffice to truncate a wide matrix once
 
     @abstractmethod
     def input_root(self, statistics: Mapping[Statistic, Tensor]) -> Root: ...
@@ -125,12 +131,17 @@ class ActivationWhitening(Whitening):
     ridge: float = 1e-4
     shrinkage: float = 0.0
     statistics: ClassVar[tuple[Statistic, ...]] = (Statistic.INPUT_COVARIANCE,)
+    shortcut: ClassVar[tuple[Statistic, ...]] = (Statistic.INPUT_SQUARE, Statistic.RESPONSE)
 
     def __post_init__(self) -> None:
         require(self.ridge >= 0, f"whitening.ridge must not be negative; got {self.ridge}.")
         require(self.shrinkage >= 0, f"whitening.shrinkage must not be negative; got {self.shrinkage}.")
 
     def input_root(self, statistics: Mapping[Statistic, Tensor]) -> Root:
+        if Statistic.RESPONSE in statistics:
+            squares = statistics[Statistic.INPUT_SQUARE]
+            damping = (self.shrinkage * squares + self.ridge * squares.mean()).sqrt()
+            return Root(damping, statistics[Statistic.RESPONSE]) if squares.any() else Root()
         return cholesky_root(statistics[Statistic.INPUT_COVARIANCE], self.ridge, self.shrinkage)
 
 
@@ -150,6 +161,7 @@ class TwoSidedWhitening(ActivationWhitening):
     shrinkage: float = 0.2
     damping: float = 0.03
     statistics = (Statistic.INPUT_COVARIANCE, Statistic.OUTPUT_COVARIANCE)
+    shortcut = ()
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -8,7 +8,10 @@ from lightning.pytorch import Callback, Trainer
 from zssvd_pl.compression.draft import Draft
 from zssvd_pl.compression.run import Run
 from zssvd_pl.model.folder import compressed_model, expanded_model, save
+from zssvd_pl.model.pack_quantized import pack_quantized_model
 from zssvd_pl.report.card import describe_sizes, model_card
+
+_BUILDERS = {"zssvd": compressed_model, "dense": expanded_model, "compressed-tensors": pack_quantized_model}
 
 
 class Export(Callback):
@@ -31,10 +34,10 @@ class Export(Callback):
         draft.progress.say(f"Exported iteration {iteration}, {why}.{loading}")
 
 
-def write_model(draft: Draft, iteration: int, folder: Path, dense: bool = False) -> None:
+def write_model(draft: Draft, iteration: int, folder: Path, form: str = "zssvd") -> None:
     """Write the draft's current weights. Collective."""
     snapshot, ranks = draft.weights.gather(), draft.weights.ranks
     with ranks.failing_together():
         if ranks.rank == 0:
-            model = (expanded_model if dense else compressed_model)(draft.source.model, *snapshot)
-            save(model, draft.source, model_card(draft.report(), iteration, dense), folder)
+            model = _BUILDERS[form](draft.source.model, *snapshot)
+            save(model, draft.source, model_card(draft.report(), iteration, form), folder)

@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from zssvd_pl.callbacks.export import write_model
 from zssvd_pl.cli.options import require_positive
@@ -19,7 +19,12 @@ from zssvd_pl.runtime.progress import log
 
 
 def export(
-    ckpt_path: str, output: str, dense: bool = False, name_or_path: str | None = None, trust_remote_code: bool = False
+    ckpt_path: str,
+    output: str,
+    dense: bool = False,
+    name_or_path: str | None = None,
+    trust_remote_code: bool = False,
+    format: Literal["zssvd", "compressed-tensors"] = "zssvd",
 ) -> None:
     """Write a checkpoint as a model folder.
 
@@ -29,14 +34,16 @@ def export(
         dense: Multiply the factors out into a stock checkpoint, for runtimes that cannot load them. Saves no space.
         name_or_path: The source model, if it is no longer where the run found it.
         trust_remote_code: Run the Python code that comes with the source model.
+        format: compressed-tensors writes a run of the recipe int4 for runtimes that have nothing of ours.
     """
+    require(not dense or format == "zssvd", "Give --dense or --format, not both.")
     folder = Path(output).absolute()
     require(
         not folder.exists() or (folder.is_dir() and not any(folder.iterdir())),
         f"{output} exists; choose a new --output.",
     )
     draft = _from_checkpoint(ckpt_path, name_or_path, trust_remote_code)
-    write_model(draft, draft.results.iteration, folder, dense)
+    write_model(draft, draft.results.iteration, folder, "dense" if dense else format)
     remark = " It is a stock checkpoint of the dense size: it saves no space and no time." * dense
     log.info("Exported iteration %d to %s.%s", draft.results.iteration, output, remark)
 

@@ -134,11 +134,8 @@ class Calibration:
                 require(_is_finite(covariance), f"The gradients of {name} are not finite. {NON_FINITE_FIX}")
                 self.cache.put(f"table-{name}", {"value": covariance})
 
-    def _kinds(self, target: Target) -> tuple[Statistic, ...]:
-        return (*self._whitening.statistics, *[Statistic.TOKEN_SHARE] * bool(target.family))
-
     def _statistics(self, target: Target, backward_only: bool = False) -> dict[Statistic, Tensor]:
-        kinds = [kind for kind in self._kinds(target) if kind.needs_backward or not backward_only]
+        kinds = [kind for kind in self.draft.plan.wanted[target.name] if kind.needs_backward or not backward_only]
         return {kind: self.cache[_file(statistic_key(kind, target))] for kind in kinds}
 
     def _expert_metric(self, target: Target, pools: dict[str, dict[Statistic, Tensor]]) -> Metric:
@@ -162,7 +159,7 @@ class Calibration:
             )
             for target in self._weights.targets
             if target.block
-            for kind in self._kinds(target)
+            for kind in self.draft.plan.wanted[target.name]
         }
         mine = {key for key, slot in slots.items() if slot.owner == self._ranks.rank and _file(key) not in self.cache}
         missing = set().union(*self._ranks.gather(mine))

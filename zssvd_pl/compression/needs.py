@@ -11,6 +11,7 @@ from zssvd_pl.algorithm.distillation import Distillation
 from zssvd_pl.compression.budget import Budget
 from zssvd_pl.compression.generation import generated_at_once
 from zssvd_pl.compression.method import Method
+from zssvd_pl.compression.wanted import Wanted
 from zssvd_pl.compression.workload import Resources, Workload
 from zssvd_pl.model.statistics import statistic_key
 from zssvd_pl.model.structure import Structure, Target
@@ -82,7 +83,9 @@ class _Stage(NamedTuple):
 class _Shapes:
     """The sizes that the stages are made of. Those of a block are the largest block's."""
 
-    def __init__(self, model: Any, structure: Structure, method: Method, budget: Budget, work: Workload) -> None:
+    def __init__(
+        self, model: Any, structure: Structure, method: Method, budget: Budget, wanted: Wanted, work: Workload
+    ) -> None:
         targets, head = [target for target in structure.targets if target.block], model.get_output_embeddings()
         self.width, self.tokens = work.dtype.itemsize, work.seq_len * work.batch_size
         self.blocks, self.window = len(structure.blocks), work.seq_len * head.in_features
@@ -91,9 +94,7 @@ class _Shapes:
             by_block[target.block].append(target)
 
         def statistics(some: list[Target]) -> int:
-            shapes = {
-                statistic_key(s, t): s.shape(t.rows, t.columns) for t in some for s in method.whitening.statistics
-            }
+            shapes = {statistic_key(s, t): s.shape(t.rows, t.columns) for t in some for s in wanted[t.name]}
             return 4 * sum(map(math.prod, shapes.values()))
 
         self.numbers = sum(target.rows * target.columns for target in targets)
@@ -167,9 +168,15 @@ def _stages(
 
 
 def estimate(
-    model: Any, structure: Structure, method: Method, budget: Budget, work: Workload, resources: Resources
+    model: Any,
+    structure: Structure,
+    method: Method,
+    budget: Budget,
+    wanted: Wanted,
+    work: Workload,
+    resources: Resources,
 ) -> Needs:
-    shapes, ranks = _Shapes(model, structure, method, budget, work), work.ranks
+    shapes, ranks = _Shapes(model, structure, method, budget, wanted, work), work.ranks
     on_cpu, saving = ranks.device.type == "cpu", resources.statistics_dir is not None
     activations, passing = shapes.activations, shapes.passing
     if resources.activation_checkpointing:
@@ -177,11 +184,12 @@ def estimate(
     scratch, generating = max(passing, shapes.decomposing), shapes.generating * bool(work.generated_windows)
     other = (budget.other + budget.dense_tables) * (not on_cpu or ranks.sharded or shapes.width != budget.itemsize)
     other = (other + budget.dense_tables) * shapes.width // budget.itemsize  # compressed tables are unpacked beside
+    fewest = 1 if structure.separable else shapes.blocks  # in a group
 
     for resident in (True, False):
         stages = _stages(shapes, method, budget, work, activations, resident)
         targets = max(stage.targets for stage in stages)
-        least = max(generating, *(max(s.sums + s.passing + passing, s.sums + s.beside) for s in stages))
+        least = max(generating, *(max(s.sums + fewest * s.passing + passing, s.sums + s.beside) for s in stages))
         free = None
         if (size := resources.device_memory) is not None:
             free = _SHARE_OF_HOST * (size - other - targets) if on_cpu else _SHARE_OF_DEVICE * size - other - targets
@@ -197,16 +205,12 @@ def estimate(
     for stage in stages:
         turn = stage.sums + stage.passing
         state = min(stage.state, max(0, room - stage.targets - turn))
-        together = min(shapes.blocks, max(1, (room - stage.targets - state) // max(1, turn)))
-        together = together if structure.separable else shapes.blocks
-        working = together * stage.sums + max(together * stage.passing + passing, stage.beside)
-        borders = math.ceil(shapes.blocks / together) - 1
-        states = (
-            stage.windows
-            * shapes.window
-            * shapes.width
-            * (borders + bool(borders) if stage.backward else bool(borders))
-        )
+        together = min(shapes.blocks, max(fewest, (room - stage.targets - state) // max(1, turn)))
+        summing = min(together * stage.sums, max(stage.sums, room - stage.targets - state))  # the rest gives way
+        working = summing + max(together * stage.passing + passing, stage.beside)
+        groups = math.ceil(shapes.blocks / together)
+        waiting = 0 if groups == 1 else groups if stage.backward else 1  # states or gradients between two groups
+        states = waiting * stage.windows * shapes.window * shapes.width
         off_device = max(off_device, stage.state - state)
         best = budget.expected // ranks.count * (stage is stages[-1] and work.iterations > 0)
         off = always_parked + states + stage.state - state + best

@@ -7,6 +7,7 @@ from typing import Self
 from zssvd_pl.compression.budget import Budget
 from zssvd_pl.compression.method import Method
 from zssvd_pl.compression.needs import Needs, estimate
+from zssvd_pl.compression.wanted import Wanted, wanted_statistics
 from zssvd_pl.compression.workload import Resources, Workload
 from zssvd_pl.model.dense import SourceModel
 from zssvd_pl.model.structure import Structure, find_structure
@@ -20,6 +21,7 @@ class Plan:
     work: Workload
     structure: Structure
     budget: Budget
+    wanted: Wanted
     needs: Needs
     notices: list[str]
 
@@ -29,9 +31,10 @@ class Plan:
         model, unused = (source.model, source.unused) if loaded else (source.skeleton, {})
         structure = find_structure(model, method.include, method.exclude, work.ranks.sharded, method.takes_tables)
         budget = Budget(method, model, structure.targets, sum(tensor.nbytes for tensor in unused.values()))
-        needs = estimate(model, structure, method, budget, work, resources)
+        wanted = wanted_statistics(structure.targets, method, work, resources)
+        needs = estimate(model, structure, method, budget, wanted, work, resources)
         notices = [*structure.notices, *_size_notices(source, method, budget)]
-        return cls(method, resources, work, structure, budget, needs, notices)
+        return cls(method, resources, work, structure, budget, wanted, needs, notices)
 
 
 def _size_notices(source: SourceModel, method: Method, budget: Budget) -> Iterator[str]:

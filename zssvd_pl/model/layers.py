@@ -13,7 +13,7 @@ from zssvd_pl.model.structure import Target
 from zssvd_pl.portable.layouts_zssvd import MATRICES, Layout, Parts, Shapes
 from zssvd_pl.runtime.devices import moved
 
-InputObserver = Callable[[Tensor], None]
+InputObserver = Callable[[Tensor, Tensor], None]
 GradientObserver = Callable[[list[Tensor], list[Tensor]], None]
 
 
@@ -50,7 +50,7 @@ class WorkingLinear(nn.Module):
     Attributes:
         resident: What the layer computes with follows `.to()`. Otherwise it stays on the host and visits the device.
         dense: Compute with the dense weight, even if there is a value.
-        on_input: Called with the input.
+        on_input: Called with the input, and the output before its bias.
         on_gradient: Called in the backward pass with the input of each matrix and the gradient at its output.
     """
 
@@ -104,10 +104,10 @@ class WorkingLinear(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         if torch.is_autocast_enabled(x.device.type):
             x = x.to(torch.get_autocast_dtype(x.device.type))
-        if self.on_input is not None:
-            self.on_input(x.detach())
         # The backward pass reaches as far as the first observed layer, and no further.
         y = _Chain.apply(x, self, x.new_empty(0).requires_grad_(self.on_gradient is not None))
+        if self.on_input is not None:
+            self.on_input(x.detach(), y.detach())
         return y if self.bias is None else y + self.bias.to(y.dtype)
 
     def follow(self, device: torch.device) -> None:

@@ -28,7 +28,11 @@ def statistics(
     """Means over `tokens`. The head runs only for statistics of gradients."""
     backward = any(statistic.needs_backward for statistic, _ in slots)
 
-    def on_input(sums: Sums, name: str, weight: float, x: Tensor) -> None:
+    def on_input(sums: Sums, name: str, weight: float, x: Tensor, y: Tensor) -> None:
+        if (key := (Statistic.RESPONSE, name)) in slots:
+            sums.add_gram(key, y, weight)
+        if (key := (Statistic.INPUT_SQUARE, name)) in slots:
+            sums.add(key, lambda total: total.add_(as_rows(x).square().sum(0), alpha=weight))
         if (key := (Statistic.INPUT_COVARIANCE, name)) in slots:
             sums.add_gram(key, x, weight)
         if (key := (Statistic.INPUT_MAGNITUDE, name)) in slots:

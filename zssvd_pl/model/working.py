@@ -228,7 +228,7 @@ class WorkingModel(nn.Module):
         """Run `ids` again to find the first layer whose input is not finite. Collective in a sharded run."""
         broken: list[str] = []
 
-        def check(name: str, x: Tensor) -> None:
+        def check(name: str, x: Tensor, _: Tensor) -> None:
             broken.extend([] if x.isfinite().all() else [name])
 
         with torch.no_grad(), self.observing(Observers({name: partial(check, name) for name in self.layers})):

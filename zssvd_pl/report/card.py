@@ -7,6 +7,11 @@ from typing import Any
 from zssvd_pl.compression.method import CHOICES
 from zssvd_pl.runtime.sizes import format_size
 
+_STOCK = {
+    "dense": "The weights are unpacked and multiplied out, so this is a stock checkpoint that saves no space or time.",
+    "compressed-tensors": "The linear layers are 4-bit, pack-quantized; loading needs the compressed-tensors library.",
+}
+
 
 def public_name(results: dict[str, Any]) -> str:
     """The source model's name in what people share, where a local path does not belong."""
@@ -26,13 +31,13 @@ def describe_sizes(sizes: dict[str, float]) -> str:
     )
 
 
-def model_card(results: dict[str, Any], iteration: int, dense: bool) -> str:
+def model_card(results: dict[str, Any], iteration: int, form: str) -> str:
     settings = results["settings"]["model"]
     name = _plain(public_name(results))
     scores = results["iterations"][iteration]["perplexity"]
     rows = "".join(f"| {_plain(key)} | {results['dense'][key]:.5g} | {value:.5g} |\n" for key, value in scores.items())
-    if dense:
-        size = "The weights are unpacked and multiplied out, so this is a stock checkpoint that saves no space or time."
+    if form in _STOCK:
+        size = _STOCK[form]
         loading = "model = AutoModelForCausalLM.from_pretrained(FOLDER)"
     else:
         size = describe_sizes(results["sizes"])

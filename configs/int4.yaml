@@ -1,0 +1,5 @@
+# Over mixed: every target whole, in 4 bits, in a form that `zssvd export --format compressed-tensors` can write.
+model:
+  storage:
+    class_path: Packed
+    init_args: {min_bits: 4, max_bits: 4, factors: false, tables: false, column_scales: false, whole_zeros: true}
