@@ -122,3 +122,6 @@ def test_int4_is_written_for_plain_transformers(fit, refused, finished, tmp_path
     with torch.no_grad():
         stock, own = AutoModelForCausalLM.from_pretrained(tmp_path / "stock"), zssvd_pl.load(run / "model")
         torch.testing.assert_close(stock(SCORED).logits, own(SCORED).logits, atol=1e-4, rtol=1e-4)
+    again = fit(f"--model.name_or_path={tmp_path}/stock", "--trainer.max_epochs=0", name="from int4")  # as a source
+    assert tiny.results_of(again)["dense"]["other"] == pytest.approx(tiny.perplexities(run)[-1], rel=1e-4)
+    assert tiny.plain_perplexity(zssvd_pl.load(again / "model")) == pytest.approx(tiny.perplexities(again)[0], rel=1e-4)

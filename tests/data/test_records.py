@@ -151,9 +151,17 @@ def test_the_configs_of_a_card(tmp_path):
 
 
 def test_a_folder_of_notes_is_read_whole(tmp_path):
-    for name in ("README.md", "a.md", "test.md"):
+    for name in ("README.md", "a.md", "b.md", "test.md", "training plan.md"):
         (tmp_path / name).write_text(name)
-    assert read(tmp_path) == "README.md\n\na.md\n\ntest.md"
+    assert read(tmp_path) == "README.md\n\na.md\n\nb.md\n\ntest.md\n\ntraining plan.md"
+    with pytest.raises(ZSSVDError, match="plain text and has no column"):
+        read(f"{tmp_path}::column=body")
+
+
+def test_splits_by_names_in_any_case(tmp_path):
+    for name in ("Train.txt", "TEST.txt", "vocabulary.txt"):
+        (tmp_path / name).write_text(name)
+    assert [read(tmp_path, role=role) for role in ("calibration", "evaluation")] == ["Train.txt", "TEST.txt"]
 
 
 def test_splits_in_python(tmp_path):

@@ -117,6 +117,10 @@ class Stream:
             return self._object(datasets.load_from_disk(place), place)
         if os.path.exists(place) or glob.has_magic(place):
             self.files, self.split = self._local_files()
+            require(
+                "column" not in options or any(formats.suffix(file) in formats.READERS for file in self.files),
+                f"{place} is plain text and has no column {options.get('column')!r}; leave out ::column.",
+            )
             return itertools.chain.from_iterable(map(self._file, self.files))
         require_hub(place, "dataset", "give a local text file or folder")
         arguments = {"name": options.get("config"), "split": options.get("split"), "streaming": True}
@@ -140,9 +144,6 @@ class Stream:
         column, encoding = self._options.get("column"), self._options.get("encoding")
         if reader := formats.READERS.get(formats.suffix(file)):
             return self._records(reader(file, encoding, column), str(file))
-        require(
-            not column, f"{file} is plain text and has no column {column!r}; leave out ::column, or name the files."
-        )
         return iter([formats.read_blocks(file, encoding)])
 
     def _object(self, data: Any, name: str) -> Iterator[Iterable[Piece]]:

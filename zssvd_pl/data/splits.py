@@ -12,6 +12,7 @@ from zssvd_pl.data import formats
 from zssvd_pl.errors import ZSSVDError, first_line, require
 
 _USUAL_SPLITS = {"calibration": ["train"], "evaluation": ["test", "validation", "train"]}
+_KEYWORDS = {"train": {"train", "training"}, "validation": {"validation", "valid", "val", "dev"}, "test": {"test"}}
 _ABOUT_THE_DATA = re.compile(r"(readme|licen[cs]e|changelog|citation|notice|datasheet)\b.*", re.IGNORECASE)
 _SETTINGS = ("config.json", "dataset_info.json", "dataset_infos.json", "dataset_dict.json", "state.json")
 
@@ -46,20 +47,25 @@ def split_files(folder: Path, config: str | None, split: str | None, role: str) 
     require(files, f"{folder} holds no text files; these endings are read: {endings}.")
     splits = _declared(folder, config)
     if splits is None:
-        named = _by_name(folder)
-        splits = {name: own for name, some in named.items() if (own := sorted(set(some) & set(files)))}
-        if list(splits) == ["train"] and not any("train" in str(file.relative_to(folder)) for file in splits["train"]):
-            splits = {}  # the library's name for everything
-        others = sorted(set(files).difference(*splits.values()))
-        notes = "train" not in splits and others and all(formats.suffix(file) in formats.PLAIN for file in files)
-        if notes and not split:  # a note that happens to be called test.txt makes no split
+        splits = _inferred(folder, files)
+        if splits is None and not split:
             return files, None
-        splits = splits if "train" in splits or not others else {"train": others, **splits}
-        if others == files and not split:
-            return files, None
+        splits = splits or {"train": files}
     chosen = choose_split(splits, split, role, str(folder))
     require(splits[chosen], f"The split {chosen} of {folder} has no text files; these endings are read: {endings}.")
     return splits[chosen], chosen
+
+
+def _inferred(folder: Path, files: list[Path]) -> dict[str, list[Path]] | None:
+    """The splits that the files' names give; None if they give none. Without a train split, the other files are it."""
+    splits = {name: own for name, some in _by_name(folder).items() if (own := sorted(set(some) & set(files)))}
+    if not splits.keys() - {"train"}:  # the library calls everything that, and knows the words only in lower case
+        words = {file: set(re.split(r"[^a-z]+", str(file.relative_to(folder)).casefold())) for file in files}
+        splits = {name: own for name, keys in _KEYWORDS.items() if (own := [f for f in files if words[f] & keys])}
+    others = sorted(set(files).difference(*splits.values()))
+    if all(formats.suffix(file) in formats.PLAIN for file in files) and 2 * len(others) > len(files):
+        return None  # a note that happens to be called test.txt makes no split
+    return ({"train": others} if others and "train" not in splits else {}) | splits if splits else None
 
 
 def _is_card(file: Path) -> bool:

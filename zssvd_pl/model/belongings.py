@@ -13,8 +13,8 @@ from transformers.utils import cached_file
 
 from zssvd_pl.runtime.devices import HOST
 
-_PROCESSOR_FILES = ("processor_config.json", "preprocessor_config.json", "video_preprocessor_config.json")
-_PROCESSOR_FILES += ("chat_template.json", "chat_template.jinja")  # type: ignore[assignment]
+_PROCESSOR_FILES = ["processor_config.json", "preprocessor_config.json", "video_preprocessor_config.json"]
+_PROCESSOR_FILES += ["chat_template.json", "chat_template.jinja"]
 _COMPUTED = re.compile(r"(inv_freq|position_ids|attn\.bias|attention\.bias|masked_bias|causal_mask|_cached)$")
 
 

@@ -228,12 +228,18 @@ class SourceModel:
                 raise ZSSVDError(f"{self.name} lacks {len(missing)} weights, such as {missing[0]}; fetch it again.")
             files = [] if gguf or self.text_only else belongings.weight_files(self._arguments)
             unused = belongings.unused_tensors(model, info["unexpected_keys"], files)
-            if gguf:  # transformers refuses to save a model that it read from GGUF
-                plain = self._from_config()
-                plain.load_state_dict(model.state_dict())
-                model = plain
-        narrow = [name for name, weight in model.named_parameters() if weight.dtype.itemsize < 2]
-        require(not narrow, f"{self.name} keeps {narrow[:1]} quantized; start from its 16-bit or 32-bit weights.")
+            narrow = [
+                name
+                for name, weight in model.named_parameters()
+                if weight.dtype.itemsize < 2 and name.endswith("weight")
+            ]
+            require(not narrow, f"{self.name} keeps {narrow[:1]} quantized; start from its 16-bit or 32-bit weights.")
+            if gguf or families.quantization_method(
+                model.config
+            ):  # it still carries its quantizer's hooks and settings
+                plain, tensors = self._from_config(), model.state_dict()
+                plain.load_state_dict({name: tensors[name] for name in plain.state_dict()})
+                plain.generation_config, model = model.generation_config, plain
         return model.eval(), unused
 
     @cached_property

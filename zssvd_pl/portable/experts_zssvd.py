@@ -16,31 +16,8 @@ from torch.nn.functional import linear
 Multiply = Callable[[int, Tensor, bool], Tensor]  # expert, input, and whether that is x @ M and not x @ M.T
 
 
-class _Operand:
-    """Takes part in torch's products, and refuses all else."""
-
-    def times(self, x: Tensor) -> Tensor:
-        raise NotImplementedError
-
-    def transpose(self, *dims: int) -> "_Operand":
-        raise NotImplementedError
-
-    @classmethod
-    def __torch_function__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        x, operand, *more = list(args) + list((kwargs or {}).values())
-        if function is linear and isinstance(x, Tensor):
-            y = operand.transpose(-1, -2).times(x)
-            return y + more[0] if more and more[0] is not None else y
-        if function.__name__ in ("matmul", "__matmul__", "mm", "bmm") and isinstance(x, Tensor) and not more:
-            return operand.times(x)
-        return NotImplemented
-
-    def __rmatmul__(self, x: Tensor) -> Tensor:
-        return self.times(x)
-
-
-class Stack(_Operand):
-    """Stands for a tensor [experts, a, b], or for one expert's matrix in it."""
+class Stack:
+    """Stands for a tensor [experts, a, b], or for one expert's matrix in it, in products and nothing else."""
 
     def __init__(
         self, like: Tensor, shape: Any, multiply: Multiply, expert: int | None = None, turned: bool = False
@@ -80,6 +57,19 @@ class Stack(_Operand):
             y = self[expert].times(own[routed])
             outputs.append(y.new_zeros(len(own), y.shape[-1]).index_copy(0, routed, y))
         return torch.stack(outputs)
+
+    @classmethod
+    def __torch_function__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        x, operand, *more = list(args) + list((kwargs or {}).values())
+        if function is linear and isinstance(x, Tensor):
+            y = operand.transpose(-1, -2).times(x)
+            return y + more[0] if more and more[0] is not None else y
+        if function.__name__ in ("matmul", "__matmul__", "mm", "bmm") and isinstance(x, Tensor) and not more:
+            return operand.times(x)
+        return NotImplemented
+
+    def __rmatmul__(self, x: Tensor) -> Tensor:
+        return self.times(x)
 
 
 class TransposedLinear(nn.Module):
