@@ -44,7 +44,7 @@ def compress_mixture(experts: int, tokenizer: Any) -> None:
     sizes = {"hidden_size": 32, "moe_intermediate_size": 32, "num_hidden_layers": 2, "num_attention_heads": 4}
     config = Qwen3MoeConfig(vocab_size=len(tokenizer), num_experts=experts, num_experts_per_tok=2, **sizes)
     options = {"seq_len": 32, "calibration_windows": 8, "batch_size": 8, "iterations": 1, "save_statistics": False}
-    zssvd_pl.compress(AutoModelForCausalLM.from_config(config), tokenizer, [TEXT[:9999]], 0.6, **options)  # type: ignore[arg-type]
+    zssvd_pl.compress(AutoModelForCausalLM.from_config(config), tokenizer, [TEXT[:9999]], 0.6, **options)
 
 
 def write_text(path: Path, megabytes: int) -> Path:

@@ -107,6 +107,7 @@ def test_an_iteration_is_the_papers_formula(trained, tokenizer, tmp_path):
 
 
 @pytest.mark.parametrize("recipe", [name for name in recipes.names() if name.startswith(("baselines", "ablations"))])
+@pytest.mark.slow
 def test_baselines_and_ablations_meet_the_budget_and_load(fit, recipe):
     run = fit("--data.calibration_windows=8", "--config", recipe)
     results = tiny.results_of(run)

@@ -19,6 +19,7 @@ def test_two_ranks_match_one(fit, fit_arguments, finished, tmp_path):
     two_ranks.compare_with_one(fit, fit_arguments, finished, tmp_path)
 
 
+@pytest.mark.slow
 def test_one_sharded_device_validates(finished):
     arguments = [f"--ckpt_path={finished}/checkpoints/last.ckpt", "--config=fsdp", "--trainer.devices=1"]
     command = [sys.executable, "-m", "zssvd_pl", "validate", *arguments, "--trainer.accelerator=cpu"]

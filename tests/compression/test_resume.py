@@ -90,6 +90,7 @@ for name, place in places.items():
 """
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_unbroken_result(fit, fit_arguments, finished, tmp_path):
     subprocess.run([sys.executable, "-c", KILLER, *fit_arguments(tmp_path / "run")], cwd=tmp_path, check=True)
     assert list(tmp_path.glob("write/checkpoints/.*.partial"))

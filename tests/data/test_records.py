@@ -218,7 +218,7 @@ def test_rows_without_text_are_skipped_with_a_notice(tokenizer):
         ([{"text": "a"}, {"input_ids": [1]}], "", "both text and token ids"),
         ([{"input_ids": [1, -100]}], "", "negative"),
         ([{"input_ids": [1.5]}], "", "whole numbers"),
-        ([{"text": None}], "", "no column 'text'"),
+        ([{"text": None}], "", "no row with text in its columns 'text'"),
     ],
     ids=str,
 )

@@ -10,6 +10,8 @@ It can show: tensors on the wrong device, what stays on the device, its peak, an
 It cannot show: NCCL or a second GPU, streams, CUDA kernels and their rounding, cuSOLVER, autocast, pinned memory,
 device generators, running out of memory, the scratch memory of kernels, speed, or code that asks for "cuda" by name.
 
+A backward pass through complex numbers, as in the positions of Llama 4, crashes it.
+
 It rests on torch's experimental Python backend, and was written for torch 2.13 and lightning 2.6.
 """
 

@@ -170,7 +170,7 @@ def test_packed_tables_resume_and_generate(fit, device, memory):
 
 
 @SLOW
-@pytest.mark.parametrize("family", ["mixtral", "llama4_text"])
+@pytest.mark.parametrize("family", ["mixtral", "dbrx"])
 def test_experts(fit, tokenizer, device, tmp_path, family):
     families.make(family).save_pretrained(tmp_path / "source")
     tokenizer.save_pretrained(tmp_path / "source")

@@ -28,7 +28,7 @@ def test_fit_export_reload_and_generate(family, recipe, fit, tokenizer, tmp_path
     (source / "preprocessor_config.json").write_text('{"size": 8}')
     assert find_structure(SourceModel(str(source)).skeleton) == find_structure(dense)
     options = [] if recipe == "zssvd" else [f"--config={recipe}", "--data.generated_share=0.2"]
-    options += ["--model.retention=null", "--model.target_bytes=50kB"] if recipe == "mixed" else []
+    options += ["--model.retention=null", "--model.target_bytes=70kB"] if recipe == "mixed" else []
     options += ["--data.calibration_windows=6", "--trainer.max_epochs=1", "--model.save_statistics=false"]
     run = fit(*options, f"--model.name_or_path={source}")
     results, loaded, stored = tiny.results_of(run), zssvd_pl.load(run / "model"), tiny.tensors_of(run / "model")

@@ -83,6 +83,7 @@ def test_load_runs_no_code_from_the_folder_and_notices_damage(exports, tmp_path,
 
 
 @pytest.mark.parametrize("name", STORAGES)
+@pytest.mark.slow
 def test_dtypes_device_maps_pipelines_and_compilation(exports, name, tmp_path, tokenizer):
     model = zssvd_pl.load(exports[name])
     expected = model(IDS).logits

@@ -66,6 +66,8 @@ def needed(names: Sequence[str], column: str | None) -> list[str]:
 def no_column(where: str, names: Iterable[Any], column: str | None) -> ZSSVDError:
     names = [str(name) for name in names]
     found = ", ".join(repr(name[:40]) for name in names[:20])
+    if is_header(names, column):
+        return ZSSVDError(f"{where} has no row with text in its columns {found}. Check it, or add ::column=NAME.")
     missing = next((part for part in (column or "").split("+") if find(names, part) is None), column) or "text"
     hint = suggestion(missing, names) if column else ""
     others = f"only {found}" if found else "nor any other"
