@@ -9,14 +9,14 @@ demo: .venv/.installed
 
 test: .venv/.installed
 	$(PYTEST) -m "not slow"
-	$(PYTEST) -m "not slow" --device simulated
+	$(PYTEST) -m "not slow" --device=simulated
 
 test-slow: .venv/.installed
 	$(PYTEST) -m slow
-	$(PYTEST) -m slow --device simulated
+	$(PYTEST) -m slow --device=simulated
 
 test-gpu: .venv/.installed
-	$(BIN)/python -m pytest -q --device cuda
+	$(BIN)/python -m pytest -q --device=cuda
 
 lint: .venv/.installed
 	$(BIN)/ruff check .
