@@ -44,7 +44,8 @@ SUITES = {
     "mixed": {
         **{f"mixed {bits}": [MIXED, f"--model.bits_per_weight={bits}"] for bits in (4.31, 3.3, 2.28, 1.5)},
         "mixed 60MB": [MIXED, "--model.target_bytes=60MB"],
-        "mixed 4.31 uncorrected": [MIXED, "--model.bits_per_weight=4.31", ONE_SHOT],
+        **{f"uncorrected {bits}": [MIXED, f"--model.bits_per_weight={bits}", ONE_SHOT] for bits in (4.31, 3.3)},
+        "uncorrected 60MB": [MIXED, "--model.target_bytes=60MB", ONE_SHOT],
         "bits alone 2.28": [MIXED, "--model.bits_per_weight=2.28", "--model.storage.factors=false"],
         "int4": [MIXED, "--config=int4"],
     },
