@@ -61,13 +61,14 @@ class Truncation(Callback):
 def truncate_model(calibration: Calibration, weight_of: WeightOf, teacher: bool = False) -> list[float]:
     """Truncate the model, whose owned matrices `weight_of` gives. Returns the running sum of predicted changes."""
     calibration.collect(teacher)  # 1. the second moments C = X X' of every layer's inputs
-    _score_components(calibration, weight_of)
-    decisions, running_sum = _select(calibration)
-    _truncate(calibration, weight_of, decisions)
+    saved_as = _spectrum_prefix(calibration)
+    _score_components(calibration, saved_as, weight_of)
+    decisions, running_sum = _select(calibration, saved_as)
+    _truncate(calibration, saved_as, weight_of, decisions)
     return running_sum
 
 
-def _score_components(calibration: Calibration, weight_of: WeightOf) -> None:
+def _score_components(calibration: Calibration, saved_as: str, weight_of: WeightOf) -> None:
     """2. Whiten each weight by S with S S' = C, and decompose W S = U Sigma V'.
 
     3. Predict the change in loss from dropping each component: Delta L_i = -sigma_i u_i' H v_i, for the whitened
@@ -75,7 +76,7 @@ def _score_components(calibration: Calibration, weight_of: WeightOf) -> None:
     """
     draft, cache, weights = calibration.draft, calibration.cache, calibration.draft.weights
     storage = draft.plan.method.storage
-    lacking = weights.ranks.merge({t.name: True for t in weights.owned if _spectrum(calibration, t) not in cache})
+    lacking = weights.ranks.merge({t.name: True for t in weights.owned if saved_as + t.name not in cache})
     targets = [target for target in weights.targets if target.name in lacking]
     scoring = calibration.batches(range(calibration.corpus.count_for(draft.plan.method.selection.tokens)))
     with draft.progress.phase("decomposition"):
@@ -88,16 +89,16 @@ def _score_components(calibration: Calibration, weight_of: WeightOf) -> None:
                 changes = loss_changes(project(weight, metric, vectors), gradient)
             prices = values.new_tensor(storage.prices(draft.plan.budget.costs[target.name], weight, metric, vectors))
             spectrum = {"values": values, "vectors": vectors.clone(), "changes": changes, "prices": prices}
-            cache.put(_spectrum(calibration, target), spectrum)
+            cache.put(saved_as + target.name, spectrum)
 
 
-def _select(calibration: Calibration) -> tuple[Decisions, list[float]]:
+def _select(calibration: Calibration, saved_as: str) -> tuple[Decisions, list[float]]:
     """4. Drop components across the whole model until it fits the budget, so that the predicted changes cancel."""
     draft, weights, budget = calibration.draft, calibration.draft.weights, calibration.draft.plan.budget
     with draft.progress.phase("selection"):
         mine = {}
         for target in filter(calibration.saw_tokens, weights.owned):
-            saved = calibration.cache.read(_spectrum(calibration, target), "values", "changes", "prices")
+            saved = calibration.cache.read(saved_as + target.name, "values", "changes", "prices")
             mine[target.name] = Spectrum(*(tensor.tolist() for tensor in saved))
         if draft.plan.method.selection.tokens:
             _borrow_scores(calibration, mine)
@@ -117,7 +118,7 @@ def _select(calibration: Calibration) -> tuple[Decisions, list[float]]:
     return decisions, selected.running_sum
 
 
-def _truncate(calibration: Calibration, weight_of: WeightOf, decisions: Decisions) -> None:
+def _truncate(calibration: Calibration, saved_as: str, weight_of: WeightOf, decisions: Decisions) -> None:
     """5. Keep the chosen components, W' = U_k Sigma_k V_k' S^-1, as two factors. Where those save nothing, keep W."""
     weights, progress = calibration.draft.weights, calibration.draft.progress
     with progress.phase("truncation"):
@@ -131,7 +132,7 @@ def _truncate(calibration: Calibration, weight_of: WeightOf, decisions: Decision
             if kept is None:
                 weights.put(target, form, weights.original(target), metric)
             else:
-                (vectors,) = calibration.cache.read(_spectrum(calibration, target), "vectors")
+                (vectors,) = calibration.cache.read(saved_as + target.name, "vectors")
                 chosen = vectors[torch.tensor(kept, device=vectors.device)]
                 weights.put(target, form, project(weight_of(target), metric, chosen), metric)
         weights.publish()
@@ -148,12 +149,12 @@ def _borrow_scores(calibration: Calibration, spectra: dict[str, Spectrum]) -> No
             spectra[target.name] = spectra[target.name]._replace(loss_changes=own)
 
 
-def _spectrum(calibration: Calibration, target: Target) -> str:
-    """The name under which a target's decomposition is saved."""
+def _spectrum_prefix(calibration: Calibration) -> str:
+    """A decomposition is saved under this, followed by its target's name."""
     method = calibration.draft.plan.method
     scored_windows = calibration.corpus.count_for(method.selection.tokens)
     priced = [method.storage.describe()] if method.storage.rounds else []
-    return f"spectrum-{digest(method.whitening.describe(), scored_windows, priced)}-{target.name}"
+    return f"spectrum-{digest(method.whitening.describe(), scored_windows, priced)}-"
 
 
 _NAMES = {"perplexity": "perplexity", "kl": "KL"}
