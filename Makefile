@@ -6,7 +6,7 @@ PYTEST := $(BIN)/python -m pytest -q -n 2 --dist worksteal
 .PHONY: demo test test-slow test-gpu lint wheel-check serve-check
 
 demo: .venv/.installed
-	$(BIN)/python -m benchmarks.demo
+	$(BIN)/python -m benchmarks.demo $(if $(MODEL),--model '$(MODEL)')
 
 test: .venv/.installed
 	$(PYTEST) -m "not slow"

@@ -1,14 +1,16 @@
-"""Compress the real SmolLM2-135M on Python's own documentation, in a few minutes on two cores."""
+"""Compress SmolLM2-135M, or another model, on Python's own documentation, in a few minutes on two cores."""
 
+import argparse
 import subprocess
 import sys
 import time
 from pathlib import Path
 from pydoc_data.topics import topics
 
-from benchmarks.smollm2 import fetch
+from benchmarks.models import add_model_option
 from zssvd_pl.cli import main as zssvd
-from zssvd_pl.runtime.quiet import quiet_libraries
+from zssvd_pl.errors import ZSSVDError
+from zssvd_pl.runtime.hub import require_hub
 
 PROMPT = "A Python function is"
 
@@ -23,8 +25,14 @@ def split_text() -> tuple[str, str]:
 
 
 def main() -> None:
-    with quiet_libraries():
-        dense = fetch()
+    parser = argparse.ArgumentParser(description=__doc__)
+    add_model_option(parser)
+    dense = parser.parse_args().model
+    if not Path(dense).expanduser().exists():
+        try:
+            require_hub(dense, "model", "download it elsewhere, and give its folder: make demo MODEL=FOLDER")
+        except ZSSVDError as error:
+            raise SystemExit(f"error: {error}") from None
     run = Path("runs", time.strftime("demo-%Y%m%d-%H%M%S"))
     run.mkdir(parents=True)
     for name, text in zip(("calibration", "evaluation"), split_text(), strict=True):

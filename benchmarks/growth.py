@@ -1,5 +1,6 @@
 """How a run's time grows with ten times the experts, and the reading's time and memory with ten times the text."""
 
+import argparse
 import gzip
 import json
 import random
@@ -16,7 +17,7 @@ import torch
 from transformers import AutoModelForCausalLM, Qwen3MoeConfig
 
 import zssvd_pl
-from benchmarks.smollm2 import fetch
+from benchmarks.models import add_model_option
 from zssvd_pl.data.datamodule import Reader
 from zssvd_pl.model.folder import load_tokenizer
 from zssvd_pl.runtime.progress import Progress
@@ -61,10 +62,16 @@ def read(path: Path, tokenizer: Any) -> None:
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add_model_option(parser)  # for its tokenizer
+    parser.add_argument("--experts", type=int, default=16, help="the smaller number")
+    parser.add_argument("--megabytes", type=int, default=4, help="of the smaller text")
+    options = parser.parse_args()
+    counts, sizes = (2, options.experts, 10 * options.experts), (options.megabytes, 10 * options.megabytes)
     with quiet_libraries(), tempfile.TemporaryDirectory() as scratch:
-        tokenizer = load_tokenizer(str(fetch()))
-        _, few, many = (seconds(partial(compress_mixture, count, tokenizer)) for count in (2, 16, 160))
-        readings = [partial(read, write_text(Path(scratch, f"{size}.jsonl.gz"), size), tokenizer) for size in (4, 40)]
+        tokenizer = load_tokenizer(options.model)
+        _, few, many = (seconds(partial(compress_mixture, count, tokenizer)) for count in counts)
+        readings = [partial(read, write_text(Path(scratch, f"{size}.jsonl.gz"), size), tokenizer) for size in sizes]
         times, peaks = ([meter(reading) for reading in readings] for meter in (seconds, peak))
     ratios = {"experts, time": many / few, "text, time": times[1] / times[0], "text, memory": peaks[1] / peaks[0]}
     print(json.dumps({name: round(ratio, 2) for name, ratio in ratios.items()}))

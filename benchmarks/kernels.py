@@ -9,10 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from benchmarks.measuring import SEQ_LEN
-from benchmarks.random_model import billion, random_packed
+from benchmarks.random_model import add_size_options, large_model, random_packed
 from zssvd_pl.evaluation.throughput import compare_speed, held_size
 from zssvd_pl.model.dense import shallow_copy, stored_size
-from zssvd_pl.portable.linear_zssvd import CompressedLinear
+from zssvd_pl.portable.layers_zssvd import select_kernels
 from zssvd_pl.runtime.devices import named_device
 from zssvd_pl.runtime.quiet import quiet_libraries
 
@@ -24,7 +24,7 @@ class BareKernel(nn.Module):
         super().__init__()
         self.codes = torch.randint(256, (rows, columns // 2), dtype=torch.uint8, device=device)
         self.table = torch.full((columns // 64, rows, 2), 0.002, dtype=torch.bfloat16, device=device)
-        self.kernel = getattr(torch, "_weight_int4pack_mm" + "_for_cpu" * (device.type == "cpu"))
+        self.kernel = getattr(torch, "_weight_int4pack_mm_for_cpu" if device.type == "cpu" else "_weight_int4pack_mm")
         if device.type != "cpu":
             self.codes = torch._convert_weight_to_int4pack(self.codes, 8)  # noqa: SLF001
 
@@ -50,17 +50,17 @@ def main() -> None:
     parser.add_argument("runs", type=Path, nargs="+", help="runs on a real Llama, whose choice of forms is copied")
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--device", default="cpu")
+    add_size_options(parser)
     options = parser.parse_args()
     device, models, files = named_device(options.device), {}, {}
     with quiet_libraries():
-        dense = billion()
+        dense = large_model(options)
         for run in options.runs:
             for widen in (False, True):
-                name = run.name + ", widened" * widen
+                name = f"{run.name}, widened" if widen else run.name
                 models[name] = random_packed(dense, run).to(device)
                 files[name] = stored_size(models[name])
-                for layer in (layer for layer in models[name].modules() if isinstance(layer, CompressedLinear)):
-                    layer.widen = widen
+                select_kernels(models[name], widen)
         bare = with_bare_kernels(dense, device).to(device)
         models["dense"] = dense.to(device)
         decoding = compare_speed(models | {"bare": bare}, 1, 4, 8, options.repeats)

@@ -10,8 +10,8 @@ from pathlib import Path
 from pydoc_data.topics import topics
 
 from benchmarks.measuring import measured_fit
+from benchmarks.models import add_model_option
 from benchmarks.random_model import random_llama
-from benchmarks.smollm2 import fetch
 from zssvd_pl.cli import main as zssvd
 from zssvd_pl.model.folder import load_tokenizer
 from zssvd_pl.runtime.quiet import quiet_libraries
@@ -25,14 +25,16 @@ def planned_memory(arguments: list[str]) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--blocks", type=int, default=84, help="of width 1024; 84 give 1.0B parameters")
+    parser.add_argument("--blocks", type=int, default=84, help="at width 1024, 84 give 1.0B parameters")
     parser.add_argument("--seq_len", type=int, default=128)
     parser.add_argument("--windows", type=int, nargs="+", default=[2, 20], help="one run for each")
     parser.add_argument("--iterations", type=int, nargs="+", default=[1, 0], help="for each of those runs")
+    parser.add_argument("--width", type=int, default=1024)
+    add_model_option(parser)  # for its tokenizer
     options = parser.parse_args()
     with quiet_libraries(), tempfile.TemporaryDirectory() as scratch:
-        folder, tokenizer = Path(scratch), load_tokenizer(str(fetch()))
-        random_llama(1024, options.blocks, len(tokenizer)).save_pretrained(folder / "dense")
+        folder, tokenizer = Path(scratch), load_tokenizer(options.model)
+        random_llama(options.width, options.blocks, len(tokenizer)).save_pretrained(folder / "dense")
         tokenizer.save_pretrained(folder / "dense")
         (folder / "text.txt").write_text("\n".join(topics.values()), encoding="utf-8")
         print("| windows | iterations | model | planned | peak anonymous | calibration |\n" + "| --- " * 6 + "|")

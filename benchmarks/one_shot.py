@@ -7,28 +7,31 @@ from pathlib import Path
 
 import torch
 
-from benchmarks.measuring import SEQ_LEN, WINDOWS, forward_pass, measured_fit
-from benchmarks.smollm2 import fetch
+from benchmarks.measuring import add_text_options, forward_pass, measured_fit, text_arguments
+from benchmarks.models import add_model_option
 from zssvd_pl.runtime.devices import HOST, compute_dtype
 from zssvd_pl.runtime.quiet import quiet_libraries
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("calibration", help="the calibration text")
+    add_model_option(parser)
+    add_text_options(parser)
     parser.add_argument("--output", type=Path, default=Path("runs/one-shot"))
     options = parser.parse_args()
     with quiet_libraries():
-        dense, dtype = fetch(), compute_dtype(torch.bfloat16, HOST)
-        arguments = [f"--model.name_or_path={dense}", "--model.retention=0.6", "--model.save_statistics=false"]
-        arguments += [f"--data.calibration={options.calibration}", f"--data.seq_len={SEQ_LEN}"]
-        arguments += [f"--data.calibration_windows={WINDOWS}", "--trainer.max_epochs=0", "--prompts=[]"]
-        before, start = forward_pass(dense, dtype), time.perf_counter()
+        arguments = [*text_arguments(options), "--model.retention=0.6", "--model.save_statistics=false"]
+        arguments += ["--trainer.max_epochs=0", "--prompts=[]"]
+        before, start = forward_pass(options), time.perf_counter()
         measured = measured_fit(options.output, *arguments)
         seconds = time.perf_counter() - start
-        unit = (before + (after := forward_pass(dense, dtype))) / 2
+        unit = (before + (after := forward_pass(options))) / 2
     phases = {name: round(spent / unit, 3) for name, spent in measured.results["seconds"].items()}
-    figures = {"dtype": str(dtype), "forward pass, seconds": [round(before), round(after)], "phases": phases}
+    figures = {
+        "dtype": str(compute_dtype(torch.bfloat16, HOST)),
+        "forward pass, seconds": [round(before), round(after)],
+        "phases": phases,
+    }
     print(json.dumps(figures | {"forward passes": round(seconds / unit, 2), "peak GB": measured.resident / 1e9}))
 
 

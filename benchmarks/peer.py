@@ -1,32 +1,48 @@
 """Runs the peer, llm-compressor, on the windows that our own runs are given."""
 
+import argparse
 import subprocess
 import sys
+import sysconfig
+from importlib.metadata import version
 from pathlib import Path
 
 from safetensors.torch import save_file
 
-from benchmarks.measuring import SEQ_LEN
 from zssvd_pl.data.datamodule import Reader, TextDataModule
 from zssvd_pl.model.dense import SourceModel
+from zssvd_pl.runtime.devices import HOST, compute_dtype
 from zssvd_pl.runtime.files import atomic
 from zssvd_pl.runtime.progress import Progress
 
-PACKAGES = ["torch==2.13.0", "llmcompressor==0.14.0.1"]  # it pins an older transformers than ours
-ENVIRONMENT = Path(".venv-peer")
+PACKAGES = [
+    f"torch=={version('torch').partition('+')[0]}",
+    "llmcompressor==0.14.0.1",
+]  # it pins an older transformers than ours
+ENVIRONMENT = Path(__file__).parents[1] / ".venv-peer"
 
 
-def quantize(dense: Path, calibration: str, windows: int, run: Path) -> None:
-    """Write `run`/model."""
-    python, source = ENVIRONMENT / "bin" / "python", SourceModel(str(dense))
+def install() -> Path:
+    """The peer's Python. Its environment lies over this one, so only the packages that differ are fetched."""
+    python = ENVIRONMENT / "bin" / "python"
     if not python.exists():
         subprocess.run([sys.executable, "-m", "venv", ENVIRONMENT], check=True)
-    subprocess.run([python, "-m", "pip", "install", "--quiet", *PACKAGES], check=True)
-    data = TextDataModule(calibration, seq_len=SEQ_LEN, calibration_windows=windows)
+        (next(ENVIRONMENT.glob("lib/*/site-packages")) / "below.pth").write_text(sysconfig.get_path("purelib"))
+    subprocess.run([python, "-m", "pip", "install", "--quiet", "--no-compile", *PACKAGES], check=True)
+    return python
+
+
+def quantize(options: argparse.Namespace, run: Path) -> None:
+    """Write `run`/model."""
+    python, source = install(), SourceModel(options.model)
+    data = TextDataModule(options.calibration, seq_len=options.seq_len, calibration_windows=options.windows)
     text = data.read(Reader.of(source.skeleton, source.tokenizer), Progress(), calibrating=True)
     assert text.calibration is not None
     run.mkdir(parents=True)
     save_file({"windows": text.calibration.contiguous()}, run / "windows.safetensors")
     with atomic(run / "model") as partial:
         script = Path(__file__).with_name("peer_gptq.py")
-        subprocess.run([python, script, dense, run / "windows.safetensors", partial], stdout=sys.stderr, check=True)
+        # -P, or the files beside the script would hide the libraries of the same names
+        command: list[str | Path] = [python, "-P", script, options.model, run / "windows.safetensors", partial]
+        passes = str(compute_dtype(source.skeleton.dtype, HOST)).removeprefix("torch.")
+        subprocess.run([*command, passes], stdout=sys.stderr, check=True)

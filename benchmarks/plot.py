@@ -4,6 +4,7 @@ import argparse
 import json
 from pathlib import Path
 
+from benchmarks.models import SMOLLM2
 from zssvd_pl.report import charts
 
 SERIES = {
@@ -21,7 +22,7 @@ SERIES = {
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("text", help="the name of the scored text, as the rows give it")
-    parser.add_argument("--runs", type=Path, default=Path("runs/quality"))
+    parser.add_argument("--runs", type=Path, default=Path("runs/quality", Path(SMOLLM2).name))
     parser.add_argument("--output", type=Path, default=Path("docs/kl.svg"))
     options = parser.parse_args()
     series = {}

@@ -1,24 +1,20 @@
-"""KL and perplexity of recipes on the real small model. Rows share statistics, and none is run twice."""
+"""KL and perplexity of recipes on a real model. Rows share statistics, and none is run twice."""
 
 import argparse
-import contextlib
-import io
 import json
 import shutil
-import subprocess
-import sys
+import time
+from collections.abc import Callable, Mapping
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
-import torch
-from safetensors.torch import load_file
-
 from benchmarks import peer
-from benchmarks.measuring import SEQ_LEN, forward_pass, working_seconds
-from benchmarks.smollm2 import fetch
+from benchmarks.measuring import add_text_options, forward_pass, text_arguments
+from benchmarks.models import add_model_option
+from benchmarks.scoring import Scorer
 from zssvd_pl import recipes
 from zssvd_pl.cli import main as zssvd
-from zssvd_pl.runtime.devices import HOST, compute_dtype
 from zssvd_pl.runtime.quiet import quiet_libraries
 
 PEER = "llm-compressor GPTQ"
@@ -51,6 +47,7 @@ SUITES = {
         "int4": [MIXED, "--config=int4"],
         PEER: [],
     },
+    "bits": {f"mixed {bits}": [MIXED, f"--model.bits_per_weight={bits}"] for bits in (4.25, 3.25, 2.25)},
     "ingredients": {
         "one-shot": at(0.6, ONE_SHOT),
         "with two-sided whitening": at(0.6, BEST, ONE_SHOT, GIVEN_TEXT, FACTORED, "--model.selection=ZeroSum"),
@@ -67,75 +64,62 @@ SUITES = {
 }
 
 
-def measure(name: str, arguments: list[str], dense: Path, options: argparse.Namespace) -> dict[str, Any]:
-    run = options.output / name.replace(" ", "-").replace("/", "-")
-    record = run / "score.json"
-    if not record.exists():
-        if not (run / "model").exists():
-            shutil.rmtree(run, ignore_errors=True)
-            if name == PEER:
-                peer.quantize(dense, options.calibration, options.windows, run)
-            else:
-                fit(arguments, dense, run, options)
-        row = score(dense, run / "model", options)
-        if options.timed and name != PEER:
-            seconds = working_seconds(json.loads((run / "results.json").read_text()))
-            row["forward passes"] = round(seconds / forward_pass(dense, compute_dtype(torch.bfloat16, HOST), 8), 2)
-        record.write_text(json.dumps(row))
-    return dict(json.loads(record.read_text()))
+def add_options(parser: argparse.ArgumentParser) -> None:
+    add_text_options(parser)
+    parser.add_argument("texts", type=Path, nargs="*", help="the texts to score")
+    parser.add_argument("--scored", type=int, nargs="+", default=[16, 8], help="evenly spaced windows of each text")
+    parser.add_argument("--rows", nargs="+", help="only these rows")
+    parser.add_argument("--uncorrected", action="store_true", help="leave out the recipes' corrections")
+    parser.add_argument("--timed", action="store_true", help="also give each row's processor time, in forward passes")
+    parser.add_argument("--output", type=Path, default=Path("runs/quality"), help="gets a folder for each model")
 
 
-def fit(arguments: list[str], dense: Path, run: Path, options: argparse.Namespace) -> None:
-    data = [f"--data.calibration={options.calibration}", f"--data.calibration_windows={options.windows}"]
-    common = [f"--model.name_or_path={dense}", *data, f"--data.seq_len={SEQ_LEN}", "--prompts=[]"]
-    zssvd(["fit", *arguments, *common, f"--trainer.default_root_dir={run}"])
+def runs_of(options: argparse.Namespace) -> Path:
+    return Path(options.output, Path(options.model).name)
 
 
-def score(dense: Path, model: Path, options: argparse.Namespace) -> dict[str, Any]:
-    """`bits` for each weight of the blocks' matrices, and for each text its perplexity and its KL."""
-    if options.judge:
-        judged = subprocess.run(
-            [sys.executable, options.judge, dense, model, *options.texts], stdout=subprocess.PIPE, check=True
-        )
-        return dict(json.loads(judged.stdout.splitlines()[-1]))
-    texts = [
-        f"--evaluation={json.dumps(options.texts)}",
-        f"--seq_len={SEQ_LEN}",
-        f"--evaluation_windows={options.scored}",
-    ]
-    with contextlib.redirect_stdout(io.StringIO()) as printed:
-        zssvd(["evaluate", f"--model={model}", f"--dense={dense}", *texts])
-    scores = json.loads(printed.getvalue())
-    row = {"bits": round(16 * _block_bytes(model) / _block_bytes(dense), 3)}
-    for name, perplexity in scores["perplexity"].items():
-        row |= {name: round(perplexity, 2), f"kl-{name}": round(scores["kl"][name], 4)}
-    return row
+def fit(arguments: list[str], options: argparse.Namespace, run: Path) -> None:
+    more = [ONE_SHOT] if options.uncorrected else []
+    zssvd(["fit", *arguments, *more, *text_arguments(options), "--prompts=[]", f"--trainer.default_root_dir={run}"])
 
 
-def _block_bytes(folder: Path) -> int:
-    tensors = {name: tensor for file in folder.glob("*.safetensors") for name, tensor in load_file(file).items()}
-    return sum(tensor.nbytes for name, tensor in tensors.items() if "_proj." in name)
+def print_rows(makers: Mapping[str, Callable[[Path], None]], options: argparse.Namespace) -> None:
+    """Each maker fills the folder that it is given. What is scored is the most specific export there."""
+    counts = [*options.scored, *options.scored[-1:] * len(options.texts)]
+    texts = dict(zip(options.texts, counts, strict=False))
+    scorer = cache(partial(Scorer, options.model, texts, options.seq_len, runs_of(options) / "dense-logits"))
+    for number, name in enumerate(options.rows or makers):
+        label = f"uncorrected {name}" if options.uncorrected else name
+        run = runs_of(options) / label.replace(" ", "-").replace("/", "-")
+        if not (record := run / "score.json").exists():
+            timing: dict[str, Any] = {}
+            if not (run / "model").exists():
+                shutil.rmtree(run, ignore_errors=True)
+                start = time.process_time()
+                makers[name](run)
+                seconds = time.process_time() - start
+                if options.timed:
+                    timing["forward passes"] = round(seconds / forward_pass(options, time.process_time, timed=8), 2)
+            export = next(path for path in (run / "model.gguf", run / "vllm", run / "model") if path.exists())
+            record.write_text(json.dumps(scorer().score(export) | timing))
+        row = json.loads(record.read_text())
+        if not number:
+            print(f"| row | {' | '.join(row)} |\n|{' --- |' * (len(row) + 1)}")
+        print(f"| {label} | {' | '.join(map(str, row.values()))} |", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suite", choices=SUITES)
-    parser.add_argument("calibration", help="the calibration text")
-    parser.add_argument("texts", nargs="*", help="the texts to score, in windows of 512 tokens")
-    parser.add_argument("--windows", type=int, default=64, help="calibration windows")
-    parser.add_argument("--scored", type=int, default=16, help="evenly spaced windows of each text, without --judge")
-    parser.add_argument("--timed", action="store_true", help="also give each row's time, in forward passes")
-    parser.add_argument("--rows", nargs="+", help="only these rows of the suite")
-    parser.add_argument("--judge", help="score with `python JUDGE DENSE EXPORT TEXTS`, which prints a JSON line")
-    parser.add_argument("--output", type=Path, default=Path("runs/quality"))
+    add_model_option(parser)
+    add_options(parser)
     options = parser.parse_args()
+    makers = {
+        name: partial(peer.quantize, options) if name == PEER else partial(fit, arguments, options)
+        for name, arguments in SUITES[options.suite].items()
+    }
     with quiet_libraries():
-        dense = fetch()
-    for number, name in enumerate(options.rows or SUITES[options.suite]):
-        row = measure(name, SUITES[options.suite][name], dense, options)
-        if not number:
-            print(f"| row | {' | '.join(row)} |\n|{' --- |' * (len(row) + 1)}")
-        print(f"| {name} | {' | '.join(map(str, row.values()))} |", flush=True)
+        print_rows(makers, options)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Large models with random weights, for measurements that depend only on shapes."""
 
+import argparse
 import json
 import math
 from pathlib import Path
@@ -31,8 +32,15 @@ def random_llama(width: int, blocks: int, vocabulary: int) -> Any:
     return model.eval()
 
 
-def billion() -> Any:
-    return random_llama(width=2048, blocks=22, vocabulary=32000)
+def add_size_options(parser: argparse.ArgumentParser) -> None:
+    """The defaults give 1B parameters."""
+    parser.add_argument("--width", type=int, default=2048, help="of the random model; a multiple of 256")
+    parser.add_argument("--blocks", type=int, default=22)
+    parser.add_argument("--vocabulary", type=int, default=32000)
+
+
+def large_model(options: argparse.Namespace) -> Any:
+    return random_llama(options.width, options.blocks, options.vocabulary)
 
 
 def random_packed(model: Any, run: Path) -> Any:
@@ -71,8 +79,8 @@ def random_factors(model: Any, storage: Storage, retention: float) -> Any:
     forms, tensors, targets = {}, {}, find_structure(model).targets
     pool = _pool(max(target.rows * target.columns for target in targets))
     for target in targets:
-        costs = storage.costs(target.rows, target.columns, 2)
-        rank = max(rank for rank in costs.ranks if costs.size(rank) <= retention * costs.sizes[-1])
+        candidates = storage.candidates(target.rows, target.columns, 2)
+        rank = max(rank for rank in candidates.ranks if candidates.size(rank) <= retention * candidates.sizes[-1])
         forms[target.name] = {"layout": storage.layout, "rank": rank, "bits": None}
         for part, (shape, dtype) in layout_of(target.rows, target.columns, forms[target.name]).shapes().items():
             tensors[f"{target.name}.{part}"] = torch.randperm(shape[0], dtype=dtype) if dtype else _cut(pool, shape)

@@ -6,10 +6,9 @@ import time
 from pathlib import Path
 from statistics import median
 
-from benchmarks.random_model import billion, random_packed, random_tensors
-from benchmarks.server import serving
-from benchmarks.smollm2 import fetch
-from zssvd_pl.model.pack_quantized import pack_quantized_model
+from benchmarks.random_model import add_size_options, large_model, random_packed, random_tensors
+from benchmarks.server import VLLM, serving
+from zssvd_pl.export.compressed_tensors import pack_quantized_model
 from zssvd_pl.runtime.quiet import quiet_libraries
 
 PROMPT, NEW_TOKENS = [1, 2, 3, 4], 24
@@ -18,7 +17,7 @@ PROMPT, NEW_TOKENS = [1, 2, 3, 4], 24
 def speed(model: Path, *options: str, plugin: bool) -> float:
     """The median of three answers, after one that warms up."""
     seconds = []
-    with serving(model, "--enforce-eager", f"--tokenizer={fetch()}", *options, plugin=plugin) as complete:
+    with serving(model, "--enforce-eager", "--skip-tokenizer-init", *options, plugin=plugin) as complete:
         for _ in range(4):
             start = time.perf_counter()
             complete(PROMPT, NEW_TOKENS)
@@ -30,13 +29,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("int4", type=Path, help="a run of the recipe int4 on a real Llama, whose forms are copied")
     parser.add_argument("mixed", type=Path, help="likewise of mixed")
+    add_size_options(parser)
     options = parser.parse_args()
     with quiet_libraries(), tempfile.TemporaryDirectory() as scratch:
-        dense, folder = billion(), Path(scratch)
+        dense, folder = large_model(options), Path(scratch)
         dense.save_pretrained(folder / "dense")
         pack_quantized_model(dense, *random_tensors(dense, options.int4)).save_pretrained(folder / "int4")
         random_packed(dense, options.mixed).save_pretrained(folder / "mixed")
         del dense
+        if not VLLM.exists():
+            raise SystemExit(f"There is no {VLLM}; `make serve-check` installs it.")
         speeds = {
             "dense": speed(folder / "dense", plugin=False),
             "int4, stock": speed(folder / "int4", plugin=False),

@@ -9,12 +9,10 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
-import torch
-
 import zssvd_pl
-from benchmarks.measuring import SEQ_LEN, WINDOWS, forward_pass, measured_fit, working_seconds
-from benchmarks.random_model import billion, random_factors
-from benchmarks.smollm2 import fetch
+from benchmarks.measuring import add_text_options, forward_pass, measured_fit, text_arguments, working_seconds
+from benchmarks.models import add_model_option
+from benchmarks.random_model import add_size_options, large_model, random_factors
 from zssvd_pl.cli import main as zssvd
 from zssvd_pl.evaluation.throughput import compare_speed
 from zssvd_pl.model.folder import load_model
@@ -23,15 +21,9 @@ from zssvd_pl.runtime.quiet import quiet_libraries
 Figures = dict[str, list[float]]
 
 
-def one_shot(dense: Path, text: str) -> list[str]:
-    data = [f"--data.calibration={text}", f"--data.seq_len={SEQ_LEN}", f"--data.calibration_windows={WINDOWS}"]
-    model = [f"--model.name_or_path={dense}", "--model.retention=0.6"]
-    return [*model, *data, "--data.held_back_windows=1", "--trainer.max_epochs=0", "--prompts=[]"]
-
-
-def time_compression(dense: Path, common: list[str], folder: Path, figures: Figures) -> None:
+def time_compression(options: argparse.Namespace, common: list[str], folder: Path, figures: Figures) -> None:
     """`common` must name a statistics folder that is still empty."""
-    units = {str(dtype)[6:]: forward_pass(dense, dtype) for dtype in (torch.bfloat16, torch.float32)}
+    unit = forward_pass(options)
     first = measured_fit(folder / "first", *common)
     more = measured_fit(folder / "more", f"--ckpt_path={folder}/first/checkpoints/last.ckpt", "--trainer.max_epochs=1")
     second = measured_fit(folder / "second", *common, "--model.retention=0.8")
@@ -41,10 +33,9 @@ def time_compression(dense: Path, common: list[str], folder: Path, figures: Figu
         "second retention": working_seconds(second.results),
     }
     print(first.results["seconds"], second.results["seconds"], sep="\n", file=sys.stderr)
-    for dtype, unit in units.items():
-        figures[f"{dtype} forward pass, seconds"].append(unit)
-        for name, value in seconds.items():
-            figures[f"{name}, {dtype} forward passes"].append(value / unit)
+    figures["forward pass, seconds"].append(unit)
+    for name, value in seconds.items():
+        figures[f"{name}, forward passes"].append(value / unit)
     figures["one-shot peak memory, GB"].append(first.resident / 1e9)
 
 
@@ -52,34 +43,38 @@ def time_inference(label: str, models: dict[str, Any], prompt: int, new: int, re
     for speeds in compare_speed(models, 1, prompt, new, repeats):
         for name in list(models)[1:]:
             for key, speed in speeds[name].items():
-                if prompt == SEQ_LEN or key.startswith("decode"):
+                if prompt > new or key.startswith("decode"):
                     figures[f"{label} {name} {key.split('_')[0]}, over dense"].append(speed / speeds["dense"][key])
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("calibration", help="the calibration text")
+    add_model_option(parser)
+    add_text_options(parser)
+    add_size_options(parser)
     parser.add_argument("--repeats", type=int, default=3, help="of the compression runs; 0 times only inference")
     parser.add_argument("--inference_repeats", type=int, default=5)
     options = parser.parse_args()
     figures: Figures = defaultdict(list)
     with quiet_libraries(), tempfile.TemporaryDirectory() as scratch:
-        dense, folder = fetch(), Path(scratch, "runs")
-        common = one_shot(dense, options.calibration)
-        common += [f"--model.statistics_dir={folder}/statistics"] * bool(options.repeats)
+        folder = Path(scratch, "runs")
+        common = [*text_arguments(options), "--model.retention=0.6", "--data.held_back_windows=1"]
+        common += ["--trainer.max_epochs=0", "--prompts=[]"]
+        if options.repeats:
+            common.append(f"--model.statistics_dir={folder}/statistics")
         for _ in range(options.repeats):
             shutil.rmtree(folder, ignore_errors=True)
-            time_compression(dense, common, folder, figures)
+            time_compression(options, common, folder, figures)
         storages = {"factored": zssvd_pl.Factored(), "pivoted": zssvd_pl.Pivoted()}
-        models = {"dense": load_model(str(dense))}
+        models = {"dense": load_model(options.model)}
         for name, storage in storages.items():
             own = [f"--model.storage={type(storage).__name__}", f"--trainer.default_root_dir={folder / name}"]
             zssvd(["fit", *common, *own])
             models[name] = load_model(str(folder / name / "model"))
-        time_inference("135M", models, SEQ_LEN, 32, options.inference_repeats, figures)
-        large = billion()
+        time_inference("real", models, options.seq_len, 32, options.inference_repeats, figures)
+        large = large_model(options)
         models = {"dense": large} | {name: random_factors(large, storage, 0.6) for name, storage in storages.items()}
-        time_inference("1B", models, 4, 8, options.inference_repeats, figures)
+        time_inference("random", models, 4, 8, options.inference_repeats, figures)
     print("| figure | median | range |\n| --- | --- | --- |")
     for name, values in figures.items():
         print(f"| {name} | {median(values):.2f} | {min(values):.2f} to {max(values):.2f} |")

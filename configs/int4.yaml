@@ -1,5 +1,6 @@
-# Over mixed: every target whole, in 4 bits, in a form that `zssvd export --format compressed-tensors` can write.
+# Over mixed: every target whole, in 4 bits (W4A16), and written to RUN/vllm as compressed-tensors.
 model:
+  format: compressed-tensors
   whitening:
     class_path: TwoSidedWhitening
     init_args: {sinks: true}

@@ -2,6 +2,10 @@ import os
 
 os.environ.update(HF_HUB_OFFLINE="1", OMP_NUM_THREADS="1", TOKENIZERS_PARALLELISM="false")
 
+import subprocess
+import sys
+
+import huggingface_hub
 import pytest
 import transformers
 
@@ -29,6 +33,30 @@ def pytest_collection_modifyitems(items):
 def _private_caches(tmp_path_factory):
     os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
     transformers.dynamic_module_utils.HF_MODULES_CACHE = str(tmp_path_factory.mktemp("modules"))
+
+
+@pytest.fixture(scope="session")
+def online():
+    """The environment for a process that may use the hub, with this one's cache."""
+    return os.environ | {"HF_HUB_OFFLINE": "0", "HF_HUB_CACHE": huggingface_hub.constants.HF_HUB_CACHE}
+
+
+@pytest.fixture(scope="session")
+def download(online):
+    """Brings a real model into the cache and gives its id back. With no hub in reach the test is skipped."""
+    script = "import sys, transformers; from zssvd_pl.runtime.hub import require_hub as need; need(sys.argv[1], 'model', '')\n"
+    script += (
+        "for kind in (transformers.AutoTokenizer, transformers.AutoModelForCausalLM): kind.from_pretrained(sys.argv[1])"
+    )
+
+    def fetch(name):
+        done = subprocess.run([sys.executable, "-c", script, name], env=online, capture_output=True, text=True)
+        if "cannot be reached" in done.stderr:
+            pytest.skip(f"{name} needs a model hub")
+        assert done.returncode == 0, done.stderr
+        return name
+
+    return fetch
 
 
 @pytest.fixture(scope="session")

@@ -6,7 +6,8 @@ import torch
 
 import zssvd_pl
 from zssvd_pl.algorithm.decomposition import truncate
-from zssvd_pl.algorithm.whitening import Metric
+from zssvd_pl.algorithm.hessians import Metric
+from zssvd_pl.algorithm.storage import Job
 from zssvd_pl.model.folder import compressed_model
 from zssvd_pl.portable.layouts_zssvd import layout_of
 
@@ -37,6 +38,10 @@ def name_of(form):
     return "-".join(str(value) for value in form.values() if not isinstance(value, dict))
 
 
+def quantized(layout, matrices, metric, **options):
+    return zssvd_pl.Packed(**options).encode([Job(layout, matrices, metric)], torch.float32)[0]
+
+
 def encoded(weight, form, dtype=torch.float32):
     """A layout, and its tensors for a matrix near `weight`."""
     assert not (form.get("rotated") and weight.shape[1] % form["group"])
@@ -46,7 +51,7 @@ def encoded(weight, form, dtype=torch.float32):
         return layout, encoded(weight, form["inner"], dtype)[1] | {k: v.to(dtype).clone() for k, v in added.items()}
     matrices = list(truncate(weight, Metric(), form["rank"]))[::-1] if form["rank"] else [weight]
     if form["layout"] == "packed":
-        return layout, zssvd_pl.Packed(column_scales=form["column_scales"]).encode(layout, matrices, Metric(), dtype)
+        return layout, quantized(layout, matrices, Metric(), column_scales=form["column_scales"])
     return layout, layout.encode(matrices, dtype)
 
 

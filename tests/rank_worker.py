@@ -11,7 +11,9 @@ from zssvd_pl.cli import main
 
 def record_held(self, trainer, module):
     """How much of the dense and the compressed targets this rank holds."""
-    layers = module.draft.weights.model.layers.values()
+    layers = module.parts.weights.model.layers.values()
+    blocks = module.parts.weights.model.model.modules()
+    assert len({id(block._get_fsdp_state()._comm_ctx) for block in blocks if hasattr(block, "_get_fsdp_state")}) <= 1
     dense = sum(
         (layer.weight.to_local() if hasattr(layer.weight, "to_local") else layer.weight).nbytes for layer in layers
     )

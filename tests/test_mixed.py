@@ -1,5 +1,7 @@
 """The recipe that chooses rank and bits, end to end."""
 
+import collections
+
 import pytest
 import torch
 from transformers import AutoModelForCausalLM
@@ -7,6 +9,7 @@ from transformers import AutoModelForCausalLM
 import zssvd_pl
 from tests import tiny
 from zssvd_pl.model.structure import find_structure
+from zssvd_pl.runtime.cache import TensorCache
 
 MIXED = ["--config=mixed", "--model.retention=null", "--model.storage.group_size=16", "--trainer.max_epochs=1"]
 SCORED = tiny.scored_windows()
@@ -62,28 +65,29 @@ def test_a_size_in_bytes_takes_in_the_tables(architecture, tokenizer, tmp_path):
 
 
 def test_tables_stay_dense_in_a_model_that_reads_their_weights(trained):
-    assert [t.name for t in find_structure(trained, tables=True).targets if not t.block] == ["model.embed_tokens"]
-    assert all(t.block for t in find_structure(trained, exclude=["embed_tokens"], tables=True).targets)
-    structure = find_structure(tiny.make_mamba(), tables=True)  # it casts to the dtype of its head's weight
+    assert [t.name for t in find_structure(trained, embeddings=True).targets if not t.block] == ["model.embed_tokens"]
+    assert all(t.block for t in find_structure(trained, exclude=["embed_tokens"], embeddings=True).targets)
+    structure = find_structure(tiny.make_mamba(), embeddings=True)  # it casts to the dtype of its head's weight
     assert all(target.block for target in structure.targets)
     assert "outside their own layer" in structure.notices[-1]
 
 
-def test_the_price_of_a_table_predicts_its_kl(trained, tokenizer, tmp_path, monkeypatch):
-    prices = []
+def test_the_cost_of_the_embeddings_predicts_its_kl(trained, tokenizer, tmp_path, monkeypatch):
+    costs = []
     encode = zssvd_pl.Packed.encode
 
-    def watch(self, layout, matrices, metric, dtype):
-        parts = encode(self, layout, matrices, metric, dtype)
-        error = metric.output.multiply((layout.product(parts) - matrices[0]).T).T
-        prices.append(float(metric.input.multiply(error).square().sum()) / 2)
-        return parts
+    def watch(self, jobs, dtype):
+        encoded = encode(self, jobs, dtype)
+        for (layout, matrices, metric), parts in zip(jobs, encoded, strict=True):
+            error = metric.output.multiply((layout.product(parts) - matrices[0]).T).T
+            costs.append(float(metric.input.multiply(error).square().sum()) / 2)
+        return encoded
 
     monkeypatch.setattr(zssvd_pl.Packed, "encode", watch)
     storage = zssvd_pl.Packed(min_bits=4, max_bits=4, factors=False)
     options = {"seq_len": 32, "calibration_windows": 30, "batch_size": 30, "iterations": 0, "output_dir": tmp_path}
     zssvd_pl.compress(trained, tokenizer, [tiny.TEXT], recipe="mixed", storage=storage, target_bytes="1MB", **options)
-    assert 0.5 < sum(prices) / tiny.results_of(tmp_path)["iterations"][0]["kl"]["held_back"] < 2
+    assert 0.5 < sum(costs) / tiny.results_of(tmp_path)["iterations"][0]["kl"]["held_back"] < 2
 
 
 @pytest.mark.parametrize(
@@ -118,3 +122,15 @@ def test_int4_is_written_for_plain_transformers(fit, refused, finished, tmp_path
     again = fit(f"--model.name_or_path={tmp_path}/stock", "--trainer.max_epochs=0", name="from int4")  # as a source
     assert tiny.results_of(again)["dense"]["other"] == pytest.approx(tiny.perplexities(run)[-1], rel=1e-4)
     assert tiny.plain_perplexity(zssvd_pl.load(again / "model")) == pytest.approx(tiny.perplexities(again)[0], rel=1e-4)
+
+
+def test_an_unreachable_kl_does_not_advise_the_recipe_in_use(fit, refused):
+    line = refused(fit, *MIXED, "--model.max_kl=1e-9", "--data.calibration_windows=2", "--data.generated_share=0")
+    assert "more bits" in line and "mixed" not in line
+
+
+def test_each_statistic_is_read_once_for_each_use_and_distillation_reads_none(fit, monkeypatch):
+    reads, group = collections.Counter(), TensorCache.group
+    monkeypatch.setattr(TensorCache, "group", lambda self, key, *a: reads.update([key]) or group(self, key, *a))
+    fit(*MIXED, "--data.calibration_windows=2", "--data.generated_share=0")
+    assert {count for key, count in reads.items() if "covariance" in key} == {2}  # for the costs, and to round

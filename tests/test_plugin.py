@@ -9,7 +9,7 @@ from zssvd_vllm.pieces import Piece
 from zssvd_vllm.support import servable_forms
 
 from tests import layouts
-from zssvd_pl.portable.layouts_zssvd import Layout
+from zssvd_pl.portable.catalogue_zssvd import LAYOUTS
 
 
 def piece_of(form, shape, rows, columns, dtype=torch.float32):
@@ -45,7 +45,7 @@ def test_embeddings_are_looked_up_in_a_ranks_own_rows():
 
 
 def test_every_layout_can_be_cut():
-    shipped = {name for name, kind in Layout.known.items() if kind.__module__ == Layout.__module__}
+    shipped = {kind.name for kind in LAYOUTS}
     assert shipped == _CUTS.keys() - {"plain"} == {form["layout"] for form in layouts.FORMS}
 
 

@@ -68,10 +68,10 @@ def test_a_failure_on_one_rank_ends_all_with_its_message(fit_arguments, tmp_path
 
 RANK_0_FAILS = """
 import sys
-from zssvd_pl.callbacks import checkpointing, export, guard, reporting
+from zssvd_pl.callbacks import checkpoints, export, guard, report
 from zssvd_pl.cli import fit, main
 
-places = [(guard, "refuse_overwrite"), (checkpointing, "write_checkpoint"), (reporting, "run_report"), (export, "save")]
+places = [(guard, "refuse_overwrite"), (checkpoints, "write_checkpoint"), (report, "run_report"), (export, "save")]
 for module, name in places:
     real = getattr(module, name)
     setattr(module, name, lambda *_: {}[name])

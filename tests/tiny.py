@@ -11,6 +11,10 @@ import transformers
 from safetensors.torch import load_file
 
 from zssvd_pl.cli import main
+from zssvd_pl.model.passes import BlockRunner
+from zssvd_pl.runtime.processes import Processes
+from zssvd_pl.runtime.progress import Progress
+from zssvd_pl.runtime.workspace import Workspace
 
 TEXT = "\n".join(topics[name] for name in ("assignment", "class", "calls", "execmodel", "import", "compound"))
 OTHER_TEXT = topics["formatstrings"]
@@ -105,6 +109,10 @@ def plain_kl_and_top1(model, dense):
     return (right.exp() * (right - own)).sum(-1).mean().item(), (
         own.argmax(-1) == right.argmax(-1)
     ).float().mean().item()
+
+
+def runner_of(model, folder, room=10**9, processes=None):
+    return BlockRunner(model, processes or Processes(), Workspace(model.device, room, 0, folder), Progress(), 1)
 
 
 def zssvd(*arguments):

@@ -4,7 +4,8 @@ import importlib
 from typing import Any
 
 EXPORTS = {
-    "api": ["compress", "load", "merge_lora"],
+    "api": ["compress"],
+    "loading": ["load", "merge_lora"],
     "errors": ["ZSSVDError"],
     "module": ["ZSSVDModule"],
     "data.datamodule": ["TextDataModule"],
@@ -20,7 +21,7 @@ EXPORTS = {
     "algorithm.correction": ["ProjectOntoGradient", "ProjectOntoResidual", "GradientDescent", "Blend"],
     "algorithm.distillation": ["Distillation"],
     "algorithm.storage": ["Factored", "Pivoted", "Remapped"],
-    "algorithm.packed": ["Packed"],
+    "algorithm.quantized": ["Packed", "Quantized"],
 }
 _HOMES = {name: home for home, names in EXPORTS.items() for name in names}
 __all__ = list(_HOMES)

@@ -16,9 +16,9 @@ from zssvd_pl.compression.method import merged_recipes, restore_choices
 from zssvd_pl.data.datamodule import TextDataModule
 from zssvd_pl.data.sources import Source
 from zssvd_pl.errors import ZSSVDError, require, suggestion
-from zssvd_pl.model import adapters
-from zssvd_pl.model.folder import load_model
+from zssvd_pl.model.folder import compressed_model
 from zssvd_pl.module import ZSSVDModule
+from zssvd_pl.portable.layers_zssvd import select_kernels
 from zssvd_pl.runtime.devices import named_device
 from zssvd_pl.runtime.quiet import quiet_libraries
 from zssvd_pl.trainer import accelerator_for
@@ -81,26 +81,6 @@ def compress(
             logger=False,
         )
         trainer.fit(module, datamodule=TextDataModule(**sections["data"]))
-        return copy.deepcopy(module.compressed_model()).to(device)
-
-
-def load(folder: str | os.PathLike, *, widen: bool = False, **options: Any) -> Any:
-    """Open an exported model, without running any code from its folder.
-
-    Args:
-        folder: A run's `model` folder, or a hub id.
-        widen: Hold packed codes in 4 or 8 bits, whatever their width. That decodes faster and takes more memory.
-        options: Passed to `from_pretrained`, such as `dtype`, `device_map`, `revision` or `token`.
-            `trust_remote_code=True` is needed only if the source model's architecture was itself remote code.
-    """
-    return load_model(os.fspath(folder), compressed_only=True, widen=widen, **options)
-
-
-def merge_lora(model: Any) -> Any:
-    """Merge a PEFT model's active LoRA adapters into its compressed model, and return that. Like PEFT's own
-    `merge_and_unload`, it uses up the model that it is given. Each adapted layer's rank grows by the adapter's.
-
-    Args:
-        model: What `peft.get_peft_model` or `PeftModel.from_pretrained` made of a compressed model.
-    """
-    return adapters.merge_lora(model)
+        small = copy.deepcopy(compressed_model(module.source.model, *module.parts.weights.gather())).to(device)
+    select_kernels(small)
+    return small

@@ -1,4 +1,4 @@
-"""The LightningModule, and the paper's iteration. The truncation before the first one is compression/truncator.py."""
+"""The LightningModule. The method's steps are in compression/: truncator.py, and then iteration.py or distiller.py."""
 
 import contextlib
 from collections.abc import Mapping, Sequence
@@ -7,86 +7,41 @@ from typing import Any, Literal, Self
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
-from torch import Tensor, nn
+from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
 from zssvd_pl.algorithm.correction import Correction, OneStep
-from zssvd_pl.algorithm.decomposition import truncate
 from zssvd_pl.algorithm.distillation import Distillation
 from zssvd_pl.algorithm.selection import Selection
 from zssvd_pl.algorithm.storage import Storage
 from zssvd_pl.algorithm.whitening import Whitening
 from zssvd_pl.callbacks import callbacks_for
 from zssvd_pl.callbacks.export import Export
-from zssvd_pl.compression.calibration import Calibration
+from zssvd_pl.compression.assembly import Assembly
 from zssvd_pl.compression.checkpoint_format import FORMAT_VERSION, KEY, differences, read_checkpoint
 from zssvd_pl.compression.corrector import Corrector
 from zssvd_pl.compression.distiller import Distiller
-from zssvd_pl.compression.draft import Draft
+from zssvd_pl.compression.iteration import PapersIteration
 from zssvd_pl.compression.method import DEFAULT_BITS, DEFAULT_RETENTION, DEFAULTS, Method, restore_choices
 from zssvd_pl.compression.plan import Plan
 from zssvd_pl.compression.run import Run
-from zssvd_pl.compression.truncator import Truncator
 from zssvd_pl.compression.validation import Validation
 from zssvd_pl.compression.weights import Snapshot
-from zssvd_pl.compression.workload import Resources
+from zssvd_pl.compression.workload import Resources, Workload
 from zssvd_pl.data.datamodule import Reader, Text, TextDataModule
 from zssvd_pl.errors import ZSSVDError, require
+from zssvd_pl.export.base import Exporter, format_of
 from zssvd_pl.model.dense import SourceModel
 from zssvd_pl.model.folder import compressed_model
-from zssvd_pl.portable.layouts_zssvd import PlainLayout
+from zssvd_pl.portable.layers_zssvd import select_kernels
 from zssvd_pl.runtime.batches import Batch
-from zssvd_pl.runtime.devices import HOST, moved, named_device
+from zssvd_pl.runtime.devices import HOST, named_device
 from zssvd_pl.runtime.eviction import default_folder
+from zssvd_pl.runtime.processes import Processes
 from zssvd_pl.runtime.progress import Progress
-from zssvd_pl.runtime.ranks import Ranks
 from zssvd_pl.runtime.sizes import parse_size
 from zssvd_pl.strategy import ShardedStrategy
-from zssvd_pl.trainer import adapt_trainer, ranks_of, workload_of
-
-
-class PapersIteration(Corrector):
-    """One gradient, one update that leaves the low-rank manifold, and a truncation back to the same ranks."""
-
-    def __init__(self, anchor: Tensor, calibration: Calibration, correction: OneStep) -> None:
-        super().__init__(anchor, calibration)
-        self.correction = correction
-
-    def batches(self) -> list[Batch]:
-        """Fresh windows, taken from the end, as the first ones scored the components."""
-        corpus, epoch = self.calibration.corpus, self.draft.results.iteration
-        count = corpus.count_for(self.correction.tokens)
-        return self.calibration.batches([-(epoch * count + place + 1) % len(corpus.windows) for place in range(count)])
-
-    def begin(self) -> None:
-        self.calibration.collect()  # after a resume without the saved statistics
-
-    def correct(self, batches: list[Batch]) -> None:
-        weights, corrected = self.weights, {}
-        # 6. The gradient g of the loss at the truncated weights W'.
-        for target, metric, g in self.calibration.gradients(weights.factored(weights.targets), batches, "correction"):
-            # 7. By default W+ = W' + <g, W - W'> / <g, g> g: the least change with the effect of going back to W.
-            original, truncated = weights.original(target), weights.current(target)
-            updated = self.correction.update(original, truncated, torch.zeros_like(original) if g is None else g)
-            if self.correction.recompute:
-                corrected[target.name] = weights.workspace.park(updated)
-            else:  # 8. Truncate W+ to the same rank in the same metric.
-                form = weights.forms[target.name]
-                weights.put(target, form, truncate(updated, metric, form["rank"]), metric)
-        if self.correction.recompute:
-            self._truncate_anew(corrected)
-        weights.publish()
-
-    def _truncate_anew(self, corrected: dict[str, Tensor]) -> None:
-        """Treat the corrected model as a new dense model. A matrix that ends up dense gets its original back."""
-        weights, dtype = self.weights, self.weights.model.dtype
-        for target in weights.factored(weights.targets):
-            parts = {"weight": weights.workspace.keep(corrected[target.name].to(dtype))} if weights.owns(target) else {}
-            weights.lend(target, PlainLayout(target.rows, target.columns, {"rank": None, "bits": None}), dtype, parts)
-        Truncator(
-            self.calibration.of_current_model(),
-            lambda t: moved(corrected[t.name], weights.ranks.device) if t.name in corrected else weights.original(t),
-        ).truncate_to(self.draft.allowed)
+from zssvd_pl.trainer import adapt_trainer, processes_of, workload_of
 
 
 class ZSSVDModule(LightningModule):
@@ -115,6 +70,7 @@ class ZSSVDModule(LightningModule):
         text_only: Of a model that also sees, take only the language model, where transformers has a class for that.
         statistics_limit: The most that statistics_dir holds; those of the oldest finished runs are deleted first.
         max_kl: In place of a size, find the smallest model whose KL from the dense one on held-back text is within it.
+        format: Also write the model for another runtime, and keep to what that can hold: compressed-tensors.
     """
 
     writes_model = True
@@ -143,12 +99,13 @@ class ZSSVDModule(LightningModule):
         bits_per_weight: float | None = None,
         text_only: bool = False,
         max_kl: float | None = None,
+        format: str | None = None,
     ) -> None:
         super().__init__()
         require(export in ("best", "last"), f"--model.export must be best or last; got {export!r}.")
         self.automatic_optimization = False
         if retention is target_bytes is bits_per_weight is max_kl is None:
-            rounding = isinstance(storage, Storage) and storage.rounds
+            rounding = isinstance(storage, Storage) and storage.quantizes
             retention, bits_per_weight = (None, DEFAULT_BITS) if rounding else (DEFAULT_RETENTION, None)
         self.method = Method(
             retention,
@@ -161,6 +118,7 @@ class ZSSVDModule(LightningModule):
             storage or DEFAULTS["storage"](),
             [include] if isinstance(include, str) else list(include or []),
             [exclude] if isinstance(exclude, str) else list(exclude or []),
+            format and Exporter.named(format).name,
         )
         self.resources = Resources(
             _size(memory_limit, "memory_limit"),
@@ -172,7 +130,7 @@ class ZSSVDModule(LightningModule):
         )
         self.source = SourceModel(name_or_path and str(name_or_path), trust_remote_code, revision, text_only)
         self._export, self._progress = export, Progress()
-        self._draft: Draft | None = None
+        self._parts: Assembly | None = None
         self._run: Run | None = None
         self._validation: Validation | None = None
         self._restored_forms: dict[str, Any] = {}
@@ -204,26 +162,30 @@ class ZSSVDModule(LightningModule):
     @property
     def results(self) -> dict[str, Any]:
         """What `results.json` holds."""
-        return self.draft.report()
+        return self.parts.record.report()
 
     def compressed_model(self) -> Any:
         """The current weights as a transformers model on the CPU; it shares the source's uncompressed weights.
 
-        Every rank must call this, and only rank 0 gets the model.
+        Every process must call this, and only process 0 gets the model.
         """
-        snapshot = self.draft.weights.gather()
-        return compressed_model(self.source.model, *snapshot) if self.draft.weights.ranks.rank == 0 else None
+        snapshot = self.parts.weights.gather()
+        if self.parts.weights.processes.index != 0:
+            return None
+        model = compressed_model(self.source.model, *snapshot)
+        select_kernels(model)
+        return model
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
-        return self.draft.weights.model.model(*args, **kwargs)
+        return self.parts.weights.model.model(*args, **kwargs)
 
     # What the callbacks, the DataModule and the commands work with
 
     @property
-    def draft(self) -> Draft:
-        if self._draft is None:
+    def parts(self) -> Assembly:
+        if self._parts is None:
             raise ZSSVDError("The module holds no model yet; fit it, or use load_from_checkpoint.")
-        return self._draft
+        return self._parts
 
     @property
     def run(self) -> Run:
@@ -235,8 +197,12 @@ class ZSSVDModule(LightningModule):
         assert self._validation is not None, "only with a trainer"
         return self._validation
 
+    def plan(self, work: Workload, resources: Resources, loaded: bool = False, method: Method | None = None) -> Plan:
+        method = method or self.method
+        return Plan.make(self.source, loaded, method, format_of(method.format, self.source), resources, work)
+
     def training_batches(self) -> Sequence[Batch]:
-        return self._corrector.batches() if self.draft.results.iteration < self.draft.plan.work.iterations else []
+        return self._corrector.batches() if self.parts.results.iteration < self.parts.plan.work.iterations else []
 
     def validation_batches(self, name: str) -> Sequence[Sequence[Batch]]:
         return self.validation.steps(name)
@@ -253,32 +219,34 @@ class ZSSVDModule(LightningModule):
         with self._progress.phase("loading"):
             self._plan(self.trainer, loaded=False)
             self._text()
-        if self._draft is not None:  # from a checkpoint or an earlier call: build it again for this trainer
-            saved, snapshot = self._draft.results.as_dict(), self._draft.weights.snapshot()
-            self._draft = self._run = self._validation = None
+        if self._parts is not None:  # from a checkpoint or an earlier call: build it again for this trainer
+            saved, snapshot = self._parts.results.as_dict(), self._parts.weights.snapshot()
+            self._parts = self._run = self._validation = None
             self.configure_model()
             if saved["iterations"]:
-                self.draft.results.adopt(saved)
+                self.parts.results.adopt(saved)
                 self._progress.continue_from({}, saved["notices"])
-                self.draft.weights.restore(snapshot)
+                self.parts.weights.restore(snapshot)
 
     def configure_model(self) -> None:
         trainer = self._trainer
         with HOST:  # Lightning makes the accelerator the default device for this hook
-            if self._draft is None:
+            if self._parts is None:
                 self._load(trainer)
             if trainer is not None and trainer.state.fn == "fit":
-                self._run = Run.on(self.draft, self._text())
+                self._run = Run.on(self.parts, self._text())
                 self._validation = self._run.validation
             elif trainer is not None:
-                self._validation = Validation(self.draft, self._text().sets)
+                self._validation = Validation(
+                    self.parts.weights, self.parts.runner, self._text().sets, self._data.batch_size
+                )
 
     def _load(self, trainer: Trainer | None) -> None:
         source, strategy = self.source, trainer and trainer.strategy
         settings = {"name_or_path": source.name, "revision": source.revision, "text_only": source.text_only}
         with self._progress.phase("loading"):
             self._progress.say(f"Loading {source.name} ...")
-            self._draft = Draft.of(
+            self._parts = Assembly.of(
                 source,
                 self._plan(trainer, loaded=True),
                 settings | self.method.describe() | self.resources.describe() | {"export": self._export},
@@ -287,14 +255,14 @@ class ZSSVDModule(LightningModule):
                 trainer.precision_plugin.forward_context if trainer else contextlib.nullcontext,
                 strategy.device_mesh["data_parallel"] if isinstance(strategy, ShardedStrategy) else None,
             )
-        self._model = self._draft.weights.model
+        self._model = self._parts.weights.model
         frozen = [name for name, _ in (*self.named_parameters(), *self.named_buffers()) if name != "_anchor"]
         DistributedDataParallel._set_params_and_buffers_to_ignore_for_model(self, frozen)  # noqa: SLF001
 
     def _plan(self, trainer: Trainer | None, loaded: bool) -> Plan:
-        ranks, data = (ranks_of(trainer), self._data) if trainer else (Ranks(self.device), TextDataModule())
-        work = workload_of(trainer, ranks, self.source.model if loaded else self.source.skeleton, data)
-        return Plan.make(self.source, loaded, self.method, self.resources.on_this_machine(work), work)
+        processes, data = (processes_of(trainer), self._data) if trainer else (Processes(self.device), TextDataModule())
+        work = workload_of(trainer, processes, self.source.model if loaded else self.source.skeleton, data)
+        return self.plan(work, self.resources.on_this_machine(work), loaded)
 
     @property
     def _data(self) -> TextDataModule:
@@ -310,9 +278,9 @@ class ZSSVDModule(LightningModule):
     def configure_optimizers(self) -> Corrector:
         correction = self.method.correction
         if isinstance(correction, Distillation):
-            return Distiller(self._anchor, self.run.calibration, correction)
+            return Distiller(self._anchor, self.run.calibration, self.run.record, correction)
         assert isinstance(correction, OneStep)
-        return PapersIteration(self._anchor, self.run.calibration, correction)
+        return PapersIteration(self._anchor, self.run.calibration, self.run.record, correction)
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
         return batch  # a pass moves it when it gets to it
@@ -326,7 +294,7 @@ class ZSSVDModule(LightningModule):
         return corrector
 
     def on_train_epoch_start(self) -> None:
-        self._progress.say(f"Iteration {self.draft.results.iteration + 1} ...")
+        self._progress.say(f"Iteration {self.parts.results.iteration + 1} ...")
         with self._progress.phase("correction"), torch.no_grad():
             self.run.best.protect()
             self._corrector.begin()
@@ -356,18 +324,18 @@ class ZSSVDModule(LightningModule):
 
     def state_dict(self, *args: Any, **kwargs: Any) -> dict[str, Any]:  # type: ignore[override, unused-ignore]
         """Only the compressed layers' tensors, on the host; everything else is read from the source model."""
-        return dict(self._draft.weights.gather().tensors) if self._draft else {}
+        return dict(self._parts.weights.gather().tensors) if self._parts else {}
 
     def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
-        self.draft.weights.restore(Snapshot(self._restored_forms or self.draft.weights.forms, state_dict))
+        self.parts.weights.restore(Snapshot(self._restored_forms or self.parts.weights.forms, state_dict))
         self._restored_forms = {}
         return nn.modules.module._IncompatibleKeys([], [])  # noqa: SLF001
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[KEY] = {"format_version": FORMAT_VERSION, "forms": self.draft.weights.forms, "results": self.results}
+        checkpoint[KEY] = {"format_version": FORMAT_VERSION, "forms": self.parts.weights.forms, "results": self.results}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        saved, trainer, results = checkpoint[KEY]["results"], self._trainer, self.draft.results
+        saved, trainer, results = checkpoint[KEY]["results"], self._trainer, self.parts.results
         resuming = trainer is not None and trainer.state.fn == "fit"
         found = differences(saved, self.results, with_data=resuming)
         require(

@@ -15,7 +15,7 @@ class ShardedStrategy(DDPStrategy):
 
     Args:
         process_group_backend: Such as nccl or gloo; None suits the device.
-        timeout: How long a rank waits for the others. It must cover rank 0 writing a checkpoint or the model.
+        timeout: How long a process waits for the others. It must cover process 0 writing a checkpoint or the model.
     """
 
     def __init__(

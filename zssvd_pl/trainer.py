@@ -13,7 +13,7 @@ from zssvd_pl.compression.workload import Workload
 from zssvd_pl.data.datamodule import TextDataModule
 from zssvd_pl.errors import ZSSVDError, require
 from zssvd_pl.runtime.devices import compute_dtype
-from zssvd_pl.runtime.ranks import Ranks
+from zssvd_pl.runtime.processes import Processes
 from zssvd_pl.strategy import ShardedStrategy
 
 _WHOLE_EPOCHS = {
@@ -59,14 +59,16 @@ def accelerator_for(device: torch.device) -> Accelerator:
     raise ZSSVDError(f"Lightning has no accelerator for the device {device}; register one, or pass device='cpu'.")
 
 
-def ranks_of(trainer: Trainer) -> Ranks:
+def processes_of(trainer: Trainer) -> Processes:
     strategy = trainer.strategy
-    return Ranks(strategy.root_device, trainer.global_rank, trainer.world_size, isinstance(strategy, ShardedStrategy))
+    return Processes(
+        strategy.root_device, trainer.global_rank, trainer.world_size, isinstance(strategy, ShardedStrategy)
+    )
 
 
-def workload_of(trainer: Trainer | None, ranks: Ranks, model: Any, data: TextDataModule) -> Workload:
+def workload_of(trainer: Trainer | None, processes: Processes, model: Any, data: TextDataModule) -> Workload:
     """Lightning's default precision, 32-true, leaves a model in its own dtype."""
-    dtype = _PRECISIONS.get(str(trainer.precision) if trainer else "", compute_dtype(model.dtype, ranks.device))
+    dtype = _PRECISIONS.get(str(trainer.precision) if trainer else "", compute_dtype(model.dtype, processes.device))
     fitting = trainer is not None and trainer.state.fn != "validate"
     return Workload(
         seq_len=data.seq_len,
@@ -76,6 +78,6 @@ def workload_of(trainer: Trainer | None, ranks: Ranks, model: Any, data: TextDat
         iterations=abs(trainer.max_epochs or 0) if trainer and fitting else 0,
         dtype=dtype,
         precision=str(trainer.precision) if trainer else "32-true",
-        ranks=ranks,
-        processes=trainer.num_devices if trainer else 1,
+        processes=processes,
+        local_processes=trainer.num_devices if trainer else 1,
     )

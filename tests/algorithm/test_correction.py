@@ -2,8 +2,8 @@ import pytest
 import torch
 
 from zssvd_pl import Blend, Distillation, GradientDescent, ProjectOntoGradient, ProjectOntoResidual
-from zssvd_pl.algorithm.trainees import MEMORY, FactorTrainee, factored_direction
-from zssvd_pl.algorithm.whitening import Metric
+from zssvd_pl.algorithm.hessians import Metric
+from zssvd_pl.algorithm.trainables import MEMORY, TrainableFactors, factored_direction
 from zssvd_pl.portable.layouts_zssvd import layout_of
 
 
@@ -51,14 +51,14 @@ def test_factored_moments_are_exact_for_gradients_of_rank_one_squares():
 
 def test_steps_far_below_the_precision_of_float16_add_up():
     layout, (right, left) = layout_of(9, 9, {"layout": "factored", "rank": 6, "bits": None}), matrices(0)[:2]
-    trainee = FactorTrainee(layout)
-    state = trainee.start(layout.encode([right, left.T], torch.float32), None, Metric())
+    trainable = TrainableFactors(layout)
+    state = trainable.start(layout.encode([right, left.T], torch.float32), None, Metric)
     assert sum(tensor.nbytes for tensor in state.values() if tensor.ndim == 2) == 4 * (6 * 9 + 9 * 6)
-    start = [state[name].float() + state[f"{name} pending"] for name in trainee.shown]
+    start = [state[name].float() + state[f"{name} pending"] for name in trainable.shown]
     for number in range(1, 201):
-        trainee.step(state, [torch.ones(6, 9), torch.ones(9, 6)], 1e-4, number)
+        trainable.step(state, [torch.ones(6, 9), torch.ones(9, 6)], 1e-4, number)
     right, left = (matrix - 200 * 1e-4 * matrix.square().mean().sqrt() for matrix in start)
-    torch.testing.assert_close(layout.product(trainee.finish(state, torch.float32)), left @ right, atol=3e-3, rtol=0)
+    torch.testing.assert_close(layout.product(trainable.finish(state, torch.float32)), left @ right, atol=3e-3, rtol=0)
     torch.testing.assert_close(state["left"].float(), left, atol=0.008, rtol=0)
 
 

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from zssvd_pl.algorithm.decomposition import decompose, effective_rank, loss_changes, project, truncate
-from zssvd_pl.algorithm.whitening import Metric, Root, cholesky_root, diagonal_root
+from zssvd_pl.algorithm.hessians import Metric, Root, cholesky_root, diagonal_root
 
 SHAPES = [(7, 12), (12, 7), (9, 9)]
 

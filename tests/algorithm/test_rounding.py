@@ -1,4 +1,4 @@
-"""Packing, rounding, prices and the choice among forms, against brute force."""
+"""Packing, rounding, costs and the choice among forms, against brute force."""
 
 import itertools
 import math
@@ -6,15 +6,17 @@ import math
 import pytest
 import torch
 
+from tests.layouts import quantized
 from zssvd_pl import Packed, RankAndBits, TwoSidedWhitening
-from zssvd_pl.algorithm import rounding
+from zssvd_pl.algorithm import ldlq
 from zssvd_pl.algorithm.choice import Statistic
 from zssvd_pl.algorithm.decomposition import decompose, project
-from zssvd_pl.algorithm.rounding import Grid
+from zssvd_pl.algorithm.hessians import Metric, Root, cholesky_root
+from zssvd_pl.algorithm.quantizers import grid_rounding
+from zssvd_pl.algorithm.quantizers.grid_rounding import Grid
 from zssvd_pl.algorithm.selection import Spectrum
-from zssvd_pl.algorithm.trainees import ScaleTrainee
-from zssvd_pl.algorithm.whitening import Metric, Root, cholesky_root
-from zssvd_pl.portable import layouts_zssvd
+from zssvd_pl.algorithm.trainables import TrainableScales
+from zssvd_pl.portable import piecewise_zssvd
 from zssvd_pl.portable.layouts_zssvd import layout_of
 from zssvd_pl.portable.packing_zssvd import pack, unpack, unpack_columns
 
@@ -29,7 +31,11 @@ def problem(rows, columns, seed=0):
     return torch.randn(rows, columns) * (0.5 + torch.rand(rows, 1)), Metric(root(columns), root(rows))
 
 
-def price(error, metric):
+def round_matrix(weight, metric, grid):
+    return grid_rounding.round_matrices([weight], [metric], [grid])[0]
+
+
+def cost(error, metric):
     a, g = (root.factor @ root.factor.T for root in metric)
     return float((g @ error @ a @ error.T).trace()) / 2
 
@@ -53,11 +59,11 @@ def test_codes_take_their_bits_and_come_back(bits, columns):
 @pytest.mark.parametrize("shape", [(11, 14), (3, 5), (18, 6)])
 def test_each_entry_is_the_best_one_given_those_before_it(monkeypatch, shape, sides):
     """Babai's rounding in the Kronecker product of the metrics, one entry at a time, by plain linear algebra."""
-    for name, value in {"_TILE": 4, "_STRIP": 4, "_NUMBERS": 30}.items():
-        monkeypatch.setattr(rounding, name, value)
+    monkeypatch.setattr(grid_rounding, "_TILE", 4)
+    monkeypatch.setattr(ldlq, "_NUMBERS", 30)
     weight, metric = problem(*shape)
     metric = metric if sides == 2 else Metric(metric.input, Root(torch.ones(shape[0])))
-    found = rounding.round_matrix(weight, metric, Grid(3, 8, column_scales=True))
+    found = round_matrix(weight, metric, Grid(3, 8, column_scales=True))
     a, g = (r.factor @ r.factor.T if r.factor.ndim == 2 else r.factor.diag() for r in metric)
     rows, columns = (h.diagonal().argsort(descending=True) for h in (g, a))
     hessian = torch.kron(g[rows][:, rows].contiguous(), a[columns][:, columns].contiguous()).double()
@@ -72,24 +78,24 @@ def test_each_entry_is_the_best_one_given_those_before_it(monkeypatch, shape, si
 def test_the_estimate_is_near_the_price_of_rounding_and_feedback_beats_the_nearest(rank, bits):
     (weight, metric), storage, layout = problem(96, 128, bits), Packed(), packed(96, 128, rank, bits, 64)
     layout.form["rotated"] = True
-    vectors, costs = decompose(weight, metric)[1], storage.costs(96, 128, 2)
+    vectors, candidates = decompose(weight, metric)[1], storage.candidates(96, 128, 2)
     matrices = list(project(weight, metric, vectors[:rank])[::-1]) if rank else [weight]
     exact = matrices[1] @ matrices[0] if rank else weight
-    parts = storage.encode(layout, matrices, metric, torch.bfloat16)
-    assert sum(part.nbytes for part in parts.values()) == costs.sizes[costs.forms.index(layout.form)]
-    paid = price(layout.product(parts) - exact, metric)
-    assert storage.prices(costs, weight, metric, vectors)[costs.forms.index(layout.form)] == pytest.approx(
+    parts = quantized(layout, matrices, metric)
+    assert sum(part.nbytes for part in parts.values()) == candidates.sizes[candidates.forms.index(layout.form)]
+    paid = cost(layout.product(parts) - exact, metric)
+    assert storage.costs(candidates, weight, metric, vectors)[candidates.forms.index(layout.form)] == pytest.approx(
         paid, rel=0.5
     )
     layout = packed(96, 128, rank, bits, 64, column_scales=False)
-    nearest = layout.encode_rounded([rounding.round_matrix(matrix, Metric(), Grid(bits, 64)) for matrix in matrices])
-    assert paid < 0.6 * price(layout.product(nearest) - exact, metric)
+    nearest = layout.encode_rounded([round_matrix(matrix, Metric(), Grid(bits, 64)) for matrix in matrices])
+    assert paid < 0.6 * cost(layout.product(nearest) - exact, metric)
 
 
 @pytest.mark.parametrize("rank", [None, 12])
 @pytest.mark.parametrize("weights", ["plain", "zero", "one-sided", "outlier"])
 def test_a_layer_is_its_product_forward_and_backward_in_pieces(monkeypatch, rank, weights):
-    monkeypatch.setattr(layouts_zssvd, "_PIECE_NUMBERS", 100)
+    monkeypatch.setattr(piecewise_zssvd, "PIECE_NUMBERS", 100)
     (weight, metric), layout = problem(21, 37), packed(21, 37, rank, 6)
     weight = {
         "zero": 0 * weight,
@@ -97,7 +103,7 @@ def test_a_layer_is_its_product_forward_and_backward_in_pieces(monkeypatch, rank
         "outlier": weight.index_fill(1, torch.tensor(3), 99),
     }.get(weights, weight)
     matrices = list(project(weight, metric, decompose(weight, metric)[1][:rank])[::-1]) if rank else [weight]
-    parts = Packed().encode(layout, matrices, metric, torch.float32)
+    parts = quantized(layout, matrices, metric)
     product, exact = layout.product(parts), matrices[1] @ matrices[0] if rank else weight
     assert (product - exact).norm() <= 0.15 * exact.norm() + 1e-20
     x = torch.randn(2, 3, 37, requires_grad=True)
@@ -108,11 +114,11 @@ def test_a_layer_is_its_product_forward_and_backward_in_pieces(monkeypatch, rank
 
 def test_a_rotation_is_sylvesters_and_rounds_in_the_turned_metric():
     weight, metric = problem(12, 32)
-    found = rounding.round_matrix(weight, metric, Grid(3, 8, column_scales=True, rotated=True))
+    found = round_matrix(weight, metric, Grid(3, 8, column_scales=True, rotated=True))
     signs = torch.tensor([[(-1) ** (i & j).bit_count() for j in range(8)] for i in range(8)])
     turn = torch.block_diag(*[signs / 8**0.5] * 4) * found.columns  # W = coded @ turn
     turned = Metric(cholesky_root((turn @ metric.input.factor) @ (turn @ metric.input.factor).T, 0), metric.output)
-    plain = rounding.round_matrix(weight @ turn.inverse(), turned, Grid(3, 8))
+    plain = round_matrix(weight @ turn.inverse(), turned, Grid(3, 8))
     assert (plain.codes == found.codes).float().mean() > 0.95
     torch.testing.assert_close(found.matrix(), found._replace(rotated=False, columns=None).matrix() @ turn)
 
@@ -122,11 +128,7 @@ def test_a_rotation_tames_a_column_that_is_large_and_costly():
     weight[:, 5] *= 30
     metric = Metric(cholesky_root(torch.diag(torch.ones(64).index_fill(0, torch.tensor(5), 1e4)) + 0.5, 0))
     plain, turned = (
-        float(
-            metric.input.multiply(
-                rounding.round_matrix(weight, metric, Grid(3, 64, True, rotated)).matrix() - weight
-            ).norm()
-        )
+        float(metric.input.multiply(round_matrix(weight, metric, Grid(3, 64, True, rotated)).matrix() - weight).norm())
         for rotated in (False, True)
     )
     assert turned < 0.9 * plain
@@ -144,7 +146,7 @@ def test_a_token_that_takes_most_of_the_gradient_is_protected():
 
     def loss(whitening):
         metric = Metric(whitening.input_root(found), whitening.output_root(found))
-        error = rounding.round_matrix(weight, metric, Grid(4, 64)).matrix() - weight
+        error = round_matrix(weight, metric, Grid(4, 64)).matrix() - weight
         return ((g @ error) * x).sum(1).square().mean()
 
     assert loss(TwoSidedWhitening(sinks=True)) < 0.5 * loss(TwoSidedWhitening())
@@ -153,38 +155,40 @@ def test_a_token_that_takes_most_of_the_gradient_is_protected():
 @pytest.mark.parametrize("bits", [2, 4, 8])
 def test_whole_zero_points(bits):
     weight, metric = problem(16, 64)
-    found = rounding.round_matrix(weight + torch.linspace(-3, 3, 16)[:, None], metric, Grid(bits, 16, whole_zeros=True))
+    found = round_matrix(weight + torch.linspace(-3, 3, 16)[:, None], metric, Grid(bits, 16, whole_zeros=True))
     layout = packed(16, 64, None, bits, column_scales=False)
     assert torch.equal(layout.rounded(layout.encode_rounded([found]), "weight").zero, found.zero.round())
 
 
 def test_training_the_scales_finds_those_of_least_squares():
     (weight, metric), layout = problem(8, 32), packed(8, 32, None, 2)
-    parts, trainee = Packed().encode(layout, [weight], metric, torch.float32), ScaleTrainee(layout)
-    state = trainee.start(parts, weight, metric)
+    parts, trainable = quantized(layout, [weight], metric), TrainableScales(layout)
+    state = trainable.start(parts, weight, lambda: metric)
     for number in range(1, 301):
-        trainee.step(state, [state["weight"] - weight], 5e-3 * (1 - number / 301), number)
+        trainable.step(state, [state["weight"] - weight], 5e-3 * (1 - number / 301), number)
     start, wanted = (matrix.view(8, 2, 16) for matrix in (layout.product(parts), weight))
     best = start * (start * wanted).sum(-1, keepdim=True) / start.square().sum(-1, keepdim=True)
-    torch.testing.assert_close(layout.product(trainee.finish(state, torch.float32)), best.flatten(1), rtol=0.02, atol=0)
+    torch.testing.assert_close(
+        layout.product(trainable.finish(state, torch.float32)), best.flatten(1), rtol=0.02, atol=0
+    )
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_the_choice_of_forms_is_near_the_best_of_all(seed):
-    storage, spectra, costs, harms = Packed(group_size=16, max_bits=5), [], [], []
+    storage, spectra, candidates, harms = Packed(group_size=16, max_bits=5), [], [], []
     for number, shape in enumerate([(32, 48), (48, 32), (32, 32)]):
         weight, metric = problem(*shape, seed=3 * seed + number)
         values, vectors = decompose(weight, metric)
-        costs.append(storage.costs(*shape, 2))
-        spectra.append(Spectrum(values.tolist(), [], storage.prices(costs[-1], weight, metric, vectors)))
-        tails = [float(values[form["rank"] or 32 :].square().sum()) / 2 for form in costs[-1].forms]
-        harms.append([tail + price for tail, price in zip(tails, spectra[-1].prices, strict=True)])
+        candidates.append(storage.candidates(*shape, 2))
+        spectra.append(Spectrum(values.tolist(), [], storage.costs(candidates[-1], weight, metric, vectors)))
+        tails = [float(values[form["rank"] or 32 :].square().sum()) / 2 for form in candidates[-1].forms]
+        harms.append([tail + cost for tail, cost in zip(tails, spectra[-1].costs, strict=True)])
 
     def total(table, levels):
         return sum(row[level] for row, level in zip(table, levels, strict=True))
 
-    sizes, budget = [cost.sizes for cost in costs], 900 + 400 * seed
-    levels = RankAndBits(floor=0).select(spectra, costs, budget).levels
+    sizes, budget = [options.sizes for options in candidates], 900 + 400 * seed
+    levels = RankAndBits(floor=0).select(spectra, candidates, budget).levels
     options = itertools.product(*(range(len(row)) for row in sizes))
     assert total(sizes, levels) <= budget
     assert total(harms, levels) <= 1.15 * min(total(harms, one) for one in options if total(sizes, one) <= budget)

@@ -49,16 +49,19 @@ def appendix(shapes, spectra, retention, real_storage):
     return [min(shape) - (p - 1) for shape, p in zip(shapes, pointer, strict=True)], sums
 
 
-def stored(plan, costs):
-    return sum(cost.size(len(kept)) if kept else cost.sizes[-1] for kept, cost in zip(plan.kept, costs, strict=True))
+def stored(plan, candidates):
+    return sum(
+        options.size(len(kept)) if kept else options.sizes[-1]
+        for kept, options in zip(plan.kept, candidates, strict=True)
+    )
 
 
 @pytest.mark.parametrize("seed", range(10))
 @pytest.mark.parametrize("retention", [0.8, 0.6, 0.4])
 def test_zero_sum_against_the_appendix(seed, retention):
     shapes, spectra = problem(seed, count=30)
-    costs = [Factored().costs(m, n, 1) for m, n in shapes]
-    plan = ZeroSum(floor=0).select(spectra, costs, int(retention * sum(m * n for m, n in shapes)))
+    candidates = [Factored().candidates(m, n, 1) for m, n in shapes]
+    plan = ZeroSum(floor=0).select(spectra, candidates, int(retention * sum(m * n for m, n in shapes)))
     ranks, sums = appendix(shapes, spectra, retention, real_storage=True)
     assert plan.running_sum == sums
     assert plan.kept == [
@@ -88,11 +91,11 @@ STORAGES = [
 def test_every_rule_meets_the_budget_with_every_storage(rule, storage):
     for seed in range(2):
         shapes, spectra = problem(seed, count=50, sides=(64, 100))  # so that one step is under 0.005
-        costs = [storage.costs(m, n, 2) for m, n in shapes]
+        candidates = [storage.candidates(m, n, 2) for m, n in shapes]
         dense = 2 * sum(m * n for m, n in shapes)
         retention = random.Random(seed).uniform(0.3, 0.5 if storage.bits else 1)
-        plan = rule.select(spectra, costs, int(retention * dense))
-        assert retention - 0.005 <= stored(plan, costs) / dense <= retention
+        plan = rule.select(spectra, candidates, int(retention * dense))
+        assert retention - 0.005 <= stored(plan, candidates) / dense <= retention
         assert all(len(kept) % (storage.rank_multiple or 1) == 0 for kept in plan.kept if kept)
 
 
@@ -101,7 +104,7 @@ def test_the_floor(rule):
     shapes, spectra = problem(0)
     spectra[0] = Spectrum(*([1e-6 * number for number in numbers] for numbers in spectra[0]))
     plan = rule.select(
-        spectra, [Factored().costs(m, n, 1) for m, n in shapes], math.ceil(0.4 * sum(m * n for m, n in shapes))
+        spectra, [Factored().candidates(m, n, 1) for m, n in shapes], math.ceil(0.4 * sum(m * n for m, n in shapes))
     )
     m, n = shapes[0]
     assert len(plan.kept[0]) == int(0.3 * m * n / (m + n))
@@ -111,7 +114,7 @@ def test_the_floor(rule):
 def test_without_spectral_order_the_dropped_components_come_first_by_the_criterion(criterion):
     shapes, spectra = problem(3, count=1)
     plan = Greedy(criterion, spectral_order=False).select(
-        spectra, [Factored().costs(*shapes[0], 1)], 10 * sum(shapes[0])
+        spectra, [Factored().candidates(*shapes[0], 1)], 10 * sum(shapes[0])
     )
     keys = [change if criterion == "most_negative" else abs(change) for change in spectra[0].loss_changes]
     assert plan.kept[0] == sorted(sorted(range(len(keys)), key=keys.__getitem__)[-10:])
@@ -120,7 +123,7 @@ def test_without_spectral_order_the_dropped_components_come_first_by_the_criteri
 def test_uniform_is_the_closed_form():
     shapes = [(60, 60), (60, 120), (120, 60)]
     spectra = [Spectrum([1.0] * 60, [0.0] * 60)] * 3
-    plan = Uniform().select(spectra, [Factored().costs(m, n, 1) for m, n in shapes], 9000)
+    plan = Uniform().select(spectra, [Factored().candidates(m, n, 1) for m, n in shapes], 9000)
     assert [len(kept) for kept in plan.kept] == [0.5 * m * n / (m + n) for m, n in shapes]
 
 
@@ -128,16 +131,18 @@ def test_uniform_is_the_closed_form():
 def test_second_order_against_brute_force(seed):
     """At the budget where a multiplier's solution lands, no other choice of ranks does less harm."""
     shapes, spectra = problem(seed, count=3, sides=(8, 14))
-    costs = [Pivoted().costs(m, n, 8) for m, n in shapes]
+    candidates = [Pivoted().candidates(m, n, 8) for m, n in shapes]
 
     def harm(ranks):
         return sum(v * v / 2 for k, (values, _, _) in zip(ranks, spectra, strict=True) for v in values[k:])
 
-    options = itertools.product(*([*cost.ranks, 99] for cost in costs))
-    points = [(sum(cost.size(k) for cost, k in zip(costs, ranks, strict=True)), harm(ranks)) for ranks in options]
+    options = itertools.product(*([*options.ranks, 99] for options in candidates))
+    points = [
+        (sum(options.size(k) for options, k in zip(candidates, ranks, strict=True)), harm(ranks)) for ranks in options
+    ]
     for price in (1e-3, 1e-2):
         budget, _ = min(points, key=lambda point: point[1] + price * point[0])
-        plan = SecondOrder(floor=0).select(spectra, costs, budget)
+        plan = SecondOrder(floor=0).select(spectra, candidates, budget)
         least = min(total for size, total in points if size <= budget)
         assert harm([len(kept) if kept else 99 for kept in plan.kept]) == pytest.approx(least)
         assert plan.running_sum[-1] == pytest.approx(least)

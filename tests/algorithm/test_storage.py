@@ -47,7 +47,7 @@ def test_the_size_is_the_real_one_and_the_layer_is_the_product(storage, shape, d
 def test_a_dense_matrix_in_8_bits():
     storage, weight, x = Factored(bits=8), factors(48, 80, 40).product(), torch.randn(3, 80)
     parts = layout(storage, (48, 80), None).encode([weight], torch.float32)
-    assert sum(part.nbytes for part in parts.values()) == storage.costs(48, 80, 4).sizes[-1]
+    assert sum(part.nbytes for part in parts.values()) == storage.candidates(48, 80, 4).sizes[-1]
     assert (layer_of(storage, parts, (48, 80), None, torch.float32)(x) - 1 - x @ weight.T).norm() < 0.02 * (
         x @ weight.T
     ).norm()
@@ -59,7 +59,7 @@ def test_the_papers_counts():
     assert (
         layout(Remapped(), (100, 40), 11).size(2) - layout(Remapped(), (100, 40), 10).size(2) == 2 * 100 + 2
     )  # and one scale
-    assert Factored().costs(60, 60, 2).ranks[-1] == 29
+    assert Factored().candidates(60, 60, 2).ranks[-1] == 29
 
 
 @pytest.mark.parametrize(
@@ -75,7 +75,7 @@ def test_the_papers_counts():
     ids=str,
 )
 def test_which_ranks_are_allowed(storage, shape, step):
-    assert storage.costs(*shape, 2).ranks[:3] == [step, 2 * step, 3 * step]
+    assert storage.candidates(*shape, 2).ranks[:3] == [step, 2 * step, 3 * step]
 
 
 @pytest.mark.parametrize("storage", STORAGES, ids=str)

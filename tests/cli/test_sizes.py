@@ -85,3 +85,13 @@ def test_a_bound_that_no_size_meets(fit, refused, tmp_path):
     assert not (tmp_path / "run/model").exists()
     assert "not both" in refused(fit, "--model.max_kl=0.1")
     assert "above 0" in refused(fit, *SEARCH, "--model.max_kl=0")
+
+
+def test_a_sweep_has_the_dense_model_answer_once(fit_arguments, tmp_path, monkeypatch):
+    from zssvd_pl.callbacks import answers
+
+    roles, answer = [], answers._answer
+    monkeypatch.setattr(answers, "_answer", lambda run, role: roles.append(role) or answer(run, role))
+    tiny.zssvd("sweep", *fit_arguments(tmp_path, "--prompts=[The]", "--trainer.max_epochs=0")[1:], "--sizes=[0.5, 0.7]")
+    assert roles == ["dense", "model", "model"]
+    assert tiny.results_of(tmp_path / "sizes/0.7")["answers"][0].keys() == {"prompt", "dense", "model"}

@@ -64,8 +64,7 @@ def test_a_second_retention_reuses_the_statistics_unless_they_are_damaged(fit, f
 KILLER = """
 import os, sys, torch
 from zssvd_pl.cli import main
-from zssvd_pl import module
-from zssvd_pl.compression import truncator
+from zssvd_pl.compression import iteration, truncator
 import zssvd_pl.cli.fit
 
 def die_at(owner, name, call):
@@ -79,7 +78,7 @@ def die_at(owner, name, call):
         return real(*args, **kwargs)
     setattr(owner, name, wrapper)
 
-places = {"truncation": (truncator, "decompose", 5), "iteration": (module, "truncate", 3)}
+places = {"truncation": (truncator, "decompose", 5), "iteration": (iteration, "truncate", 3)}
 places["write"] = torch, "save", 3
 for name, place in places.items():
     if not os.fork():
@@ -102,7 +101,7 @@ def test_a_killed_run_resumes_to_the_unbroken_result(fit, fit_arguments, finishe
 
 
 def test_a_full_disk_is_a_clear_error_and_loses_nothing(fit, refused, finished, monkeypatch):
-    monkeypatch.setattr("zssvd_pl.callbacks.reporting.run_report", lambda _: "")  # larger than a tiny checkpoint
+    monkeypatch.setattr("zssvd_pl.callbacks.report.run_report", lambda _: "")  # larger than a tiny checkpoint
     run = fit("--trainer.max_epochs=1")
     limits, handler = resource.getrlimit(resource.RLIMIT_FSIZE), signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
     resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, limits[1]))  # the system now refuses to let a file grow
@@ -166,3 +165,17 @@ def test_a_lost_best_checkpoint_gives_a_notice_and_the_best_of_the_rest(fit):
     held_back = tiny.perplexities(run, "held_back")
     assert results["exported_iteration"] == held_back.index(min(held_back[1:]))
     assert "iteration-000.ckpt is missing" in results["notices"][0]
+
+
+@pytest.mark.parametrize(
+    ("place", "words"), [("truncator.decompose", "no checkpoint yet"), ("iteration.truncate", "zssvd fit --ckpt_path")]
+)
+def test_ctrl_c_says_what_is_saved_and_how_to_go_on(fit, place, words, monkeypatch, capsys):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(f"zssvd_pl.compression.{place}", interrupt)
+    monkeypatch.setattr("signal.signal", lambda *_: None)  # Lightning would ignore Ctrl-C from then on
+    with pytest.raises(SystemExit):
+        fit()
+    assert words in capsys.readouterr().err.partition("Interrupted.")[2]

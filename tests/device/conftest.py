@@ -12,11 +12,19 @@ from tests.device import simulated
 
 @dataclass
 class Device:
-    """`options` put a trainer on it. A GPU's kernels round differently, so there the `tolerance` is wider."""
+    """`options` put a trainer on it. A GPU's kernels round differently, so there the `tolerance` is wider, and whole
+    numbers such as ranks have some `slack`."""
 
     name: str
     options: list[str]
     tolerance: float
+    slack: float = 0
+
+    def held(self):
+        gc.collect()
+        if self.name.startswith("cuda"):
+            torch._C._cuda_clearCublasWorkspaces()
+        return torch.accelerator.memory_allocated(self.name)
 
     def peak_of(self, work):
         gc.collect()
@@ -31,7 +39,7 @@ def device(request):
     if request.config.getoption("--device") == "cuda":
         if not torch.cuda.is_available():
             pytest.exit("There is no GPU; `make test` runs these tests on a simulated one.", returncode=1)
-        yield Device("cuda:0", ["--trainer.accelerator=cuda"], 1e-2)
+        yield Device("cuda:0", ["--trainer.accelerator=cuda"], 1e-2, 0.1)
         return
     simulated.install()
     with sdpa_kernel(SDPBackend.MATH):

@@ -45,12 +45,13 @@ _INDEXING = (aten.index, aten.index_put_, aten._index_put_impl_)
 
 @dataclass
 class Usage:
-    """Bytes on the device, now and at most, and bytes copied each way."""
+    """Bytes on the device, now and at most, bytes copied each way, and operations that a GPU would launch."""
 
     live: int = 0
     peak: int = 0
     to_device: int = 0
     to_host: int = 0
+    operations: int = 0
 
     def add(self, size: int) -> None:
         self.live += size
@@ -126,6 +127,7 @@ def _run(op: OpOverload, *args: Any, **kwargs: Any) -> Any:
                 tensor = next(filter(_is_ours, arguments.values()))
                 hosted[name] = torch.tensor(number, dtype=torch.result_type(tensor, number), device="cpu")
     result = op(**hosted)
+    usage.operations += not op.name().startswith("aten::empty")
     changed = {}
     for name in written:  # the kernel may have resized them
         for tensor, host in zip(tree_leaves(arguments[name]), tree_leaves(hosted[name]), strict=True):
@@ -142,6 +144,7 @@ def _run(op: OpOverload, *args: Any, **kwargs: Any) -> Any:
 
 def _copy(source: Tensor, target: Tensor, non_blocking: bool = False) -> Tensor:
     _on_host(target).copy_(_on_host(source))
+    usage.operations += 1
     if not _is_ours(source):
         usage.to_device += target.nbytes
     elif not _is_ours(target):

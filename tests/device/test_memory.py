@@ -1,13 +1,24 @@
 """Where things are kept, and what the plan says of that."""
 
+import itertools
 import re
+from types import SimpleNamespace
 
 import pytest
 import torch
 from transformers.models.llama.modeling_llama import LlamaDecoderLayer
 
-from tests import tiny
+from tests import layouts, tiny
+from zssvd_pl import Packed
+from zssvd_pl.algorithm.hessians import Metric, Root, ldl_of
+from zssvd_pl.algorithm.quantizers.grid_rounding import Grid, round_matrices, step_along
+from zssvd_pl.compression import memory
+from zssvd_pl.compression.encoder import Encoder
+from zssvd_pl.compression.generation import Generation
+from zssvd_pl.model.structure import Target, find_structure
+from zssvd_pl.model.working import WorkingModel
 from zssvd_pl.runtime import devices
+from zssvd_pl.runtime.processes import Processes
 from zssvd_pl.runtime.sizes import parse_size
 from zssvd_pl.runtime.workspace import Workspace
 
@@ -72,3 +83,60 @@ def test_the_plan_is_near_the_peak(fit_arguments, deep, device, simulation, tmp_
     tiny.zssvd("plan", *arguments)
     planned = parse_size(re.search(r"peak memory per device +(\S+ \S+)", capsys.readouterr().out)[1], "")
     assert planned == pytest.approx(device.peak_of(lambda: tiny.zssvd("fit", *arguments)), rel=0.25)
+
+
+@pytest.mark.slow
+def test_the_probe_for_float16_keeps_to_the_limit(fit, deep, device):
+    def peak(precision):
+        options = ["--model.memory_limit=1", "--data.seq_len=128", "--data.calibration_windows=1"]
+        options += ["--trainer.max_epochs=0", f"--trainer.precision={precision}", "--model.include=[q_proj]"]
+        return device.peak_of(lambda: fit(*deep, *device.options, *options, name=precision))
+
+    assert peak("16-true") < 1.1 * peak("bf16-true")
+
+
+def test_blocks_on_the_host_come_once_for_each_token_of_many_batches(trained, device, simulation, tmp_path):
+    def generate(room):
+        model = WorkingModel(trained, find_structure(trained), torch.float32, resident=False).to(device.name)
+        runner = tiny.runner_of(model, tmp_path, room, Processes(model.device))
+        simulation.usage.reset()
+        return Generation(192, 4, [], 258, seed=0).write(runner, piece_bytes=10), simulation.usage.to_device
+
+    blocks = sum(weight.nbytes for name, weight in trained.named_parameters() if "_proj" in name)
+    texts, copied = zip(*map(generate, (0, 2 * 64 * 10, 10**9)), strict=True)
+    assert [size // blocks for size in copied] == [9, 3, 1]
+    assert torch.equal(texts[0], texts[1]) and torch.equal(texts[0], texts[2])
+
+
+def test_ordering_a_hessian_builds_no_index_of_its_size(device):
+    hessian = torch.eye(256, device=device.name)
+    with torch.profiler.profile() as profile:
+        assert device.peak_of(lambda: ldl_of(hessian)) <= 4.1 * hessian.nbytes
+    assert sum(event.name == "aten::index_select" for event in profile.events()) >= 2
+
+
+@pytest.mark.slow
+def test_rounding_8b_launches_at_most_3_million_operations(device, simulation, capsys):
+    """At a quarter of each width a matrix takes the same number of steps. The batches are those of the whole widths."""
+    shapes = {"q": (4096, 4096), "k": (1024, 4096), "v": (1024, 4096), "o": (4096, 4096)}
+    shapes |= {"gate": (14336, 4096), "up": (14336, 4096), "down": (4096, 14336)}
+    storage, batches, nothing = Packed(), [], torch.empty(0, device="cpu")
+    storage.encode = lambda jobs, _: batches.append((jobs[0].layout.rows, jobs[0].layout.columns, len(jobs))) or jobs
+    encoder = Encoder(SimpleNamespace(storage=storage, dtype=None, put=lambda *_: None), memory._ROUNDING_ON_DEVICE)
+    for block, (name, shape) in itertools.product(range(32), shapes.items()):
+        encoder.add(Target(f"{block}.{name}", *shape, str(block), ""), layouts.packed(4), nothing, Metric())
+    encoder.flush()
+
+    def operations(rows, columns):
+        sides = [side // 4 if side > 1024 else side // 2 for side in (rows, columns)]
+        assert [side // step_along(side) for side in sides] == [side // step_along(side) for side in (rows, columns)]
+        metric = Metric(*(Root(torch.eye(side, device=device.name)) for side in sides[::-1]))
+        weight, start = torch.ones(sides, device=device.name), simulation.usage.operations
+        round_matrices([weight], [metric], [Grid(4, 64, True, True)])
+        return simulation.usage.operations - start
+
+    counts = {shape: operations(*shape) for shape in set(shapes.values())}
+    total = sum(counts[rows, columns] + 1000 * (count - 1) for rows, columns, count in batches)  # for its own grids
+    with capsys.disabled():
+        print(f"\n{total:,} operations in {len(batches)} batches")
+    assert total <= 3e6

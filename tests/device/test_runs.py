@@ -1,7 +1,6 @@
 """Every recipe and every command, on the device against the CPU."""
 
 import copy
-import gc
 import json
 import types
 
@@ -13,6 +12,7 @@ import zssvd_pl
 from tests import layouts, tiny
 from tests.model import families
 from zssvd_pl import recipes
+from zssvd_pl.callbacks import answers as answers_module
 from zssvd_pl.portable import int4_zssvd
 
 FEW = ["--data.calibration_windows=8", "--trainer.max_epochs=1", "--model.save_statistics=false"]
@@ -25,7 +25,8 @@ IDS = tiny.windows_of(tiny.OTHER_TEXT)[:2]
 
 
 def assert_alike(run, other, device):
-    assert device.tolerance > 1e-3 or tiny.ranks_of(run) == tiny.ranks_of(other)
+    sizes, theirs = ([layer["bytes"] for layer in tiny.results_of(own)["layers"]] for own in (run, other))
+    assert sum(abs(a - b) for a, b in zip(sizes, theirs, strict=True)) <= device.slack * sum(sizes)
     assert tiny.perplexities(run) == pytest.approx(tiny.perplexities(other), rel=device.tolerance)
     exported = [tiny.plain_perplexity(zssvd_pl.load(folder / "model")) for folder in (run, other)]
     assert exported[0] == pytest.approx(exported[1], rel=device.tolerance)
@@ -34,6 +35,7 @@ def assert_alike(run, other, device):
 @pytest.mark.parametrize("names", [*MAIN, *(pytest.param(n, marks=SLOW) for n in OTHERS)], ids="+".join)
 def test_recipes(fit_arguments, device, tmp_path, names):
     for name, options in (("cpu", []), ("device", device.options)):
+        options = [*options, "--model.storage.group_size=16"] if "int4" in names else options
         command, *arguments = fit_arguments(tmp_path / name, *FEW, *options)
         tiny.zssvd(command, *(f"--config={recipe}" for recipe in names), *arguments)
     assert_alike(tmp_path / "device", tmp_path / "cpu", device)
@@ -96,7 +98,8 @@ def test_commands(finished, dense_folder, inputs, device, tmp_path, capsys):
     spectra = [
         printed("spectra", checkpoint, f"--output={tmp_path}/{i}.html", where) for i, where in enumerate((here, there))
     ]
-    assert device.tolerance > 1e-3 or spectra[0] == spectra[1]
+    for ours, theirs in zip(*map(json.loads, spectra), strict=True):
+        assert all(abs(ours[key] - theirs[key]) <= 20 * device.slack for key in ("weight", "gradient"))
 
     tiny.zssvd("export", checkpoint, f"--output={tmp_path}/plain")
     with torch.device(device.name):
@@ -145,10 +148,9 @@ def test_the_factors_follow_the_module(trained, tokenizer, device, tmp_path, mem
     module = zssvd_pl.ZSSVDModule.from_model(trained, tokenizer, retention=0.6, device_memory=memory)
     data = zssvd_pl.TextDataModule([tiny.TEXT], seq_len=32, calibration_windows=8, batch_size=8)
     trainer = Trainer(max_epochs=1, devices=1, default_root_dir=tmp_path, logger=False, **options)
-    held = torch.accelerator.memory_allocated(device.name)
+    held = device.held()
     trainer.fit(module, datamodule=data)
-    gc.collect()
-    assert device.tolerance > 1e-3 or torch.accelerator.memory_allocated(device.name) - held < 100
+    assert device.held() - held < 100 + 1e5 * device.slack  # an allocator rounds up
     expected = module.compressed_model()(IDS).logits
     torch.testing.assert_close(module(IDS).logits, expected)
     path = tmp_path / f"checkpoints/iteration-00{module.results['exported_iteration']}.ckpt"
@@ -186,7 +188,16 @@ def test_max_kl_and_answers(fit, device):
     runs = fit(*common, *device.options, name="device"), fit(*common)
     assert_alike(*runs, device)
     answers = [tiny.results_of(run)["answers"] for run in runs]
-    assert len(answers[0]) == 2 and (device.tolerance > 1e-3 or answers[0] == answers[1])
+    shown = slice(4 if device.slack else None)  # a near tie changes all that follows it
+    assert len(answers[0]) == 2
+    assert all(a[role][shown] == b[role][shown] for a, b in zip(*answers, strict=True) for role in a)
+
+
+def test_the_answers_are_generated_on_the_device(fit, device, monkeypatch):
+    places, greedy = [], answers_module.greedy
+    monkeypatch.setattr(answers_module, "greedy", lambda model, *a: places.append(model.device) or greedy(model, *a))
+    fit(*FEW, *device.options, "--trainer.max_epochs=0", "--prompts=[The]")
+    assert places == [torch.device(device.name)] * 2
 
 
 @SLOW
@@ -211,7 +222,7 @@ def test_every_layout_in_16_bits(device, tmp_path, widen, monkeypatch):
     for ids in (IDS[:1, :3], IDS):
         logits, expected = model.to(device.name)(ids.to(device.name)).logits.cpu(), exact(ids).logits
         assert (logits - expected).norm() < 0.03 * expected.norm()
-        assert any("arranged" in name for name, _ in model.named_buffers())
+        assert "kernel=int4" in repr(model)
     torch.testing.assert_close(model.cpu().float().state_dict(), exact.state_dict())
 
 

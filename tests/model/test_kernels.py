@@ -11,7 +11,7 @@ import zssvd_pl
 from tests import layouts, tiny
 from zssvd_pl.evaluation.throughput import held_size
 from zssvd_pl.model.dense import stored_size
-from zssvd_pl.portable import arranged_zssvd, int4_zssvd
+from zssvd_pl.portable import int4_zssvd, repacked_zssvd
 from zssvd_pl.portable.linear_zssvd import CompressedLinear
 
 WIDE = {"hidden_size": 128, "intermediate_size": 256}
@@ -21,8 +21,9 @@ FORMS = [*(layouts.packed(bits) for bits in range(2, 9)), layouts.packed(3, 40),
 def layer_and_matrix(form, shape=(300, 200), widen=False):
     torch.manual_seed(0)
     layout, parts = layouts.encoded(torch.randn(shape) * torch.rand(shape[1]), form, torch.bfloat16)
-    layer = CompressedLinear(layout, parts).eval()
+    layer = CompressedLinear(layout, parts, dtype=torch.bfloat16).eval()
     layer.widen = widen
+    layer.select_kernel()
     return layer, layout.product(parts), parts
 
 
@@ -34,7 +35,7 @@ def assert_near(actual, expected):
 @pytest.mark.parametrize("form", FORMS, ids=layouts.name_of)
 @pytest.mark.parametrize("widen", [False, True])
 def test_products_gradients_and_the_way_back(form, widen, monkeypatch):
-    monkeypatch.setattr(arranged_zssvd, "_PIECE_NUMBERS", 1)
+    monkeypatch.setattr(repacked_zssvd, "PIECE_NUMBERS", 1)
     layer, matrix, parts = layer_and_matrix(form, widen=widen)
     for shape in ((1, 200), (2, 3, 200), (50, 200)):
         x = torch.randn(shape).bfloat16()
@@ -54,7 +55,7 @@ def test_rotated_groups(form, tokens):
 
 @pytest.mark.parametrize("bits", [3, 4])
 @torch.no_grad()
-def test_an_arranged_layer_compiles_without_a_break(bits):
+def test_a_repacked_layer_compiles_without_a_break(bits):
     (layer, _, _), x = layer_and_matrix(layouts.packed(bits, rotated=True), (64, 64)), torch.randn(1, 64).bfloat16()
     expected = layer(x)
     assert torch.equal(torch.compile(layer, backend="eager", fullgraph=True)(x), expected)
@@ -70,14 +71,14 @@ def test_a_kernel_of_another_order_is_understood(monkeypatch):
 
     monkeypatch.setattr(int4_zssvd.Int4Kernel, "_native", native)
     kernel, codes = int4_zssvd.Int4Kernel(torch.device("cpu"), 32, 32), torch.randint(16, (192, 32), dtype=torch.uint8)
-    assert torch.equal(kernel.transposed(kernel.arrange(codes)), codes.T)
-    assert kernel.native(kernel.arrange(codes)).shape == (24, 2, 16)
+    assert torch.equal(kernel.transposed(kernel.repack(codes)), codes.T)
+    assert kernel.native(kernel.repack(codes)).shape == (24, 2, 16)
 
 
 def test_a_kernel_that_computes_something_else_is_not_used(monkeypatch):
     multiply = int4_zssvd.Int4Kernel.multiply
     monkeypatch.setattr(int4_zssvd.Int4Kernel, "multiply", lambda *arguments: multiply(*arguments).flip(1))
-    monkeypatch.setattr(arranged_zssvd, "int4_kernel", int4_zssvd.int4_kernel.__wrapped__)
+    monkeypatch.setattr(repacked_zssvd, "int4_kernel", int4_zssvd.int4_kernel.__wrapped__)
     layer, matrix, _ = layer_and_matrix(layouts.packed(4))
     x = torch.randn(1, 200).bfloat16()
     assert_near(layer(x), x.float() @ matrix.T)
@@ -90,11 +91,12 @@ def test_the_order_of_the_kernel_is_never_handed_on(way):
     with torch.inference_mode():
         layer(torch.ones(1, 200).bfloat16())
     other = way(layer)
-    assert torch.equal(other.weight, parts["weight"]) and not list(other.buffers())
-    torch.testing.assert_close(other(torch.eye(200)), matrix.T)
+    assert torch.equal(other.__getstate__()["_parameters"]["weight"], parts["weight"])
+    assert other.__getstate__()["_modules"] == {"kernel": None}
+    torch.testing.assert_close(other.float()(torch.eye(200)), matrix.T)
 
 
-def test_new_tensors_replace_arranged_ones():
+def test_new_tensors_replace_repacked_ones():
     (layer, matrix, _), x = layer_and_matrix(layouts.packed(4)), torch.randn(1, 200).bfloat16()
     layer(x)
     layer.load_state_dict(layouts.encoded(-matrix, layouts.packed(4))[1])

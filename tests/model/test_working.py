@@ -8,32 +8,31 @@ from transformers.models.llama.modeling_llama import LlamaDecoderLayer
 
 from tests import tiny
 from zssvd_pl.algorithm.choice import Statistic
-from zssvd_pl.model import working
+from zssvd_pl.model import head, working
+from zssvd_pl.model.gradient_scale import choose_gradient_scale
+from zssvd_pl.model.head import Head
 from zssvd_pl.model.statistics import WHOLE, statistics, weight_gradients
 from zssvd_pl.model.structure import find_structure
-from zssvd_pl.model.sweep import Sweeper
 from zssvd_pl.runtime.batches import share
-from zssvd_pl.runtime.progress import Progress
-from zssvd_pl.runtime.ranks import Ranks
+from zssvd_pl.runtime.processes import Processes
 from zssvd_pl.runtime.sums import Slot, mirrored
-from zssvd_pl.runtime.workspace import Workspace
 
 IDS = tiny.windows_of(tiny.TEXT)[:9]
 PREDICTED = IDS[:, 1:].numel()
 
 
 def measured(model, measurement, batches, tmp_path, room):
-    sweeper = Sweeper(model, Ranks(), Workspace(torch.device("cpu"), room, 0, tmp_path), Progress(), activations=1)
-    groups = [dict(totals) for _, totals in sweeper.run(measurement, batches, "test")]
+    runner = tiny.runner_of(model, tmp_path, room)
+    groups = [dict(totals) for _, totals in runner.run(measurement, batches, "test")]
     return {key: total for totals in groups for key, total in totals.items()}
 
 
 def gradients(model, tmp_path, room=10**9, **options):
     slots = {(WHOLE, target.name): Slot((target.rows, target.columns), 0) for target in model.structure.targets}
     measurement = weight_gradients(
-        model, slots, PREDICTED, lambda _, ids, hidden: model.backward(hidden, ids, **options)
+        model, slots, PREDICTED, lambda _, ids, hidden: Head(model).backward(hidden, ids, **options)
     )
-    totals = measured(model, measurement, share(IDS, Ranks(), len(IDS)), tmp_path, room)
+    totals = measured(model, measurement, share(IDS, Processes(), len(IDS)), tmp_path, room)
     return {name: total for (_, name), total in totals.items()}
 
 
@@ -41,11 +40,11 @@ def gradients(model, tmp_path, room=10**9, **options):
 @pytest.mark.parametrize("architecture", ["llama", "gpt2", "gemma2", "granite"])
 @pytest.mark.parametrize("distilling", [False, True])
 def test_chunked_gradients(architecture, distilling, room, tmp_path, monkeypatch):
-    monkeypatch.setattr(working, "LOGITS_PER_CHUNK", 1)
+    monkeypatch.setattr(head, "LOGITS_PER_CHUNK", 1)
     plain = tiny.make_model(architecture, initializer_range=0.2)
     model = working.WorkingModel(plain, find_structure(plain), torch.float32, activation_checkpointing=distilling)
     loss, options = plain(IDS, labels=IDS).loss, {}
-    assert model.compare(model.hidden(IDS), IDS)[0] / PREDICTED == pytest.approx(loss.item(), rel=1e-5)
+    assert Head(model).compare(model.hidden(IDS), IDS)[0] / PREDICTED == pytest.approx(loss.item(), rel=1e-5)
     if distilling:
         teacher, student = (plain(ids).logits[:, :-1].flatten(0, 1) for ids in (IDS.flip(0), IDS))
         shares, labels = torch.linspace(0, 1, len(IDS)), IDS[:, 1:].flatten()
@@ -76,7 +75,7 @@ def test_small_gradients_do_not_underflow_in_float16(tmp_path):
         )
 
     assert error() > 0.3
-    half.choose_gradient_scale(IDS[:1])
+    choose_gradient_scale(tiny.runner_of(half, tmp_path), IDS[0])
     assert error() < 0.02
 
 
@@ -101,17 +100,17 @@ def test_statistics(trained, tmp_path, room):
         Statistic.INPUT_FISHER: sum((b.T @ a).square().sum(0) for a, b in zip(xs, gs, strict=True)),
     }
     slots = {(kind, name): Slot(kind.shape(80, 32), 0) for kind in expected}
-    totals = measured(model, statistics(model, slots, len(x)), share(IDS, Ranks(), 4), tmp_path, room)
+    totals = measured(model, statistics(model, slots, len(x)), share(IDS, Processes(), 4), tmp_path, room)
     for kind, value in expected.items():
         total = totals[kind, name]
         torch.testing.assert_close(mirrored(total) if total.ndim == 2 else total, value / len(x))
 
 
 def test_kl_and_agreement_are_those_of_the_full_logits(trained, monkeypatch):
-    monkeypatch.setattr(working, "LOGITS_PER_CHUNK", 1)
+    monkeypatch.setattr(head, "LOGITS_PER_CHUNK", 1)
     model = working.WorkingModel(trained, find_structure(trained), torch.float32)
     own, dense = (trained(ids).logits[:, :-1].log_softmax(-1) for ids in (IDS, IDS.flip(0)))
-    _, kl, agreement = model.compare(model.hidden(IDS), IDS, model.hidden(IDS.flip(0))).tolist()
+    _, kl, agreement = Head(model).compare(model.hidden(IDS), IDS, model.hidden(IDS.flip(0))).tolist()
     assert kl == pytest.approx(
         torch.nn.functional.kl_div(own, dense, reduction="sum", log_target=True).item(), rel=1e-5
     )

@@ -5,7 +5,8 @@ import yaml
 from huggingface_hub import ModelCard
 
 from tests import tiny
-from zssvd_pl.report.card import public_name
+from zssvd_pl.export.folder import OwnFolder
+from zssvd_pl.report.card import model_card, public_name
 
 
 def test_the_card_has_the_licence_the_figures_and_a_recipe_that_runs(fit, dense_folder, tmp_path):
@@ -27,3 +28,10 @@ def test_the_card_has_the_licence_the_figures_and_a_recipe_that_runs(fit, dense_
 @pytest.mark.parametrize(("name", "shown"), [("org/model", "org/model"), ("/home/me/model", "model")])
 def test_no_path_is_shown(name, shown):
     assert public_name({"settings": {"model": {"name_or_path": name}}}) == shown
+
+
+def test_a_local_folder_is_no_base_model(finished):
+    results = tiny.results_of(finished)
+    for name in ("/home/me/llama", "LlamaForCausalLM"):
+        results["settings"]["model"]["name_or_path"] = name
+        assert ModelCard(model_card(results, 0, OwnFolder.usage, {}, 0)).data.base_model is None

@@ -5,7 +5,7 @@ import pytest
 import zssvd_pl
 from tests import tiny
 from zssvd_pl.data.prompts import read_prompts
-from zssvd_pl.model.working import WorkingModel
+from zssvd_pl.export.folder import OwnFolder
 from zssvd_pl.report import charts
 from zssvd_pl.report.card import model_card
 from zssvd_pl.report.pages import run_report
@@ -51,7 +51,7 @@ def test_names_stay_text(finished):
     page = Page(run_report(results))
     assert "img" not in page.tags
     assert page.texts.count(NASTY) == 6 and "<img>$\\nope$" in page.texts
-    card = model_card(results, 0, "zssvd", {}, 0)
+    card = model_card(results, 0, OwnFolder.usage, {}, 0)
     assert not any(piece in card for piece in ("<img", "[a]", "`c`", "\n# d", "> |"))
 
 
@@ -83,6 +83,6 @@ def test_prompts_in_a_code_page(tmp_path):
 
 
 def test_a_run_survives_answers_that_fail(fit, monkeypatch):
-    monkeypatch.setattr(WorkingModel, "greedy", lambda *_: 1 / 0)
+    monkeypatch.setattr("zssvd_pl.callbacks.answers.greedy", lambda *_: 1 / 0)
     results = tiny.results_of(fit("--prompts=[a]", "--trainer.max_epochs=0"))
     assert results["exported_iteration"] == 0 and "no answers" in results["notices"][0]

@@ -40,11 +40,11 @@ def test_a_killed_job_holds_nothing(tmp_path):
 
 def test_a_run_makes_room_and_the_command_lists_and_clears(fit, tmp_path, capsys):
     runs = [
-        fit("--trainer.max_epochs=0", f"--data.seed={seed}", "--model.statistics_limit=330kB", name=str(seed))
+        fit("--trainer.max_epochs=0", f"--data.seed={seed}", "--model.statistics_limit=230kB", name=str(seed))
         for seed in range(3)
     ]
     saved = [tiny.results_of(run)["statistics"] for run in runs]
-    assert 2 * saved[0]["bytes"] < 330_000 < 3 * saved[0]["bytes"]
+    assert 2 * saved[0]["bytes"] < 230_000 < 3 * saved[0]["bytes"]
     where = f"--statistics_dir={tmp_path / 'statistics'}"
     capsys.readouterr()
     tiny.zssvd("cache", where)
@@ -53,3 +53,13 @@ def test_a_run_makes_room_and_the_command_lists_and_clears(fit, tmp_path, capsys
     assert all(row.endswith("my model-1.5") for row in rows)
     tiny.zssvd("cache", where, "--clear")
     assert not list(tmp_path.glob("statistics/*/*"))
+
+
+def test_nothing_is_deleted_for_statistics_that_would_not_fit_anyway(fit, tmp_path):
+    root = tmp_path / "statistics"
+    other = entry(root, "a", 5)
+    run = fit("--trainer.max_epochs=0", "--model.statistics_limit=20kB")
+    assert "more than --model.statistics_limit" in tiny.results_of(run)["notices"][0]
+    assert [own.folder for own in eviction.entries(root)] == [other]
+    with eviction.holding(entry(root, "b", 0), "running"):
+        assert eviction.shrink(root, 2500, coming=2000) == []

@@ -1,6 +1,9 @@
-"""The hub's options and caches, without a hub."""
+"""The hub's options and caches and failures. Only the last test needs a hub."""
 
 import shutil
+import subprocess
+import sys
+import types
 
 import datasets
 import huggingface_hub
@@ -73,3 +76,50 @@ def test_unk_is_a_word_in_the_presets_and_on_request(monkeypatch):
 
     assert [has_the_token("ptb"), has_the_token("me/set", split_special_tokens=True)] == [False, False]
     assert [has_the_token("me/set"), has_the_token("ptb", split_special_tokens=False)] == [True, True]
+
+
+def http_error(status, kind=huggingface_hub.errors.HfHubHTTPError):
+    response = types.SimpleNamespace(
+        status_code=status, headers={"Retry-After": "2"}, request=None, text="", content=b""
+    )
+    return kind(f"{status} error", response=response)
+
+
+@pytest.mark.parametrize("status", [429, 503])
+def test_a_busy_hub_is_asked_again_and_then_named(status, monkeypatch):
+    failures, pauses = [http_error(status)], []
+
+    def answer(*_, **__):
+        if failures:
+            raise failures.pop()
+
+    monkeypatch.setattr(hub.HfApi, "repo_info", answer)
+    monkeypatch.setattr(hub.time, "sleep", pauses.append)
+    hub.require_hub("example/busy", "model", "")
+    assert pauses == [2]
+    failures += [http_error(status)] * 9
+    with pytest.raises(zssvd_pl.ZSSVDError, match=f"busy.*{status}.*Try again"):
+        hub.require_hub("example/busy", "model", "")
+
+
+def test_a_gated_model_says_how_to_get_access(fit, refused, monkeypatch):
+    def gated(*_, **__):
+        raise OSError("Something general") from http_error(401, huggingface_hub.errors.GatedRepoError)
+
+    monkeypatch.setattr(hub.HfApi, "repo_info", lambda *_, **__: None)
+    monkeypatch.setattr(transformers.AutoConfig, "from_pretrained", gated)
+    line = refused(fit, "--model.name_or_path=example/gated")
+    assert "accept its terms" in line and "hf auth login" in line
+
+
+@pytest.mark.slow
+def test_a_real_model_by_its_hub_id(download, online, inputs, tmp_path):
+    options = [f"--model.name_or_path={download('distilbert/distilgpt2')}", "--model.retention=0.9", "--prompts=[]"]
+    options += [f"--data.calibration={inputs}/text.txt", "--data.seq_len=128", "--data.calibration_windows=8"]
+    options += ["--model.include=[attn]", "--trainer.max_epochs=0", "--trainer.accelerator=cpu"]
+    subprocess.run([sys.executable, "-m", "zssvd_pl", "fit", *options], cwd=tmp_path, env=online, check=True)
+    folder = tmp_path / "zssvd-run/model"
+    model, words = zssvd_pl.load(folder), transformers.AutoTokenizer.from_pretrained(folder)
+    written = model.generate(**words("one, two, three, four,", return_tensors="pt"), max_new_tokens=3, do_sample=False)
+    assert "five" in words.decode(written[0])
+    assert huggingface_hub.ModelCard.load(folder / "README.md").data.base_model == "distilbert/distilgpt2"

@@ -1,14 +1,17 @@
 import random
+import socket
 
+import psutil
 import pytest
 import torch
 
 from zssvd_pl import ZSSVDError
 from zssvd_pl.runtime.batches import share
-from zssvd_pl.runtime.files import atomic
-from zssvd_pl.runtime.ranks import Ranks
+from zssvd_pl.runtime.files import atomic, remove_leftovers, write_text
+from zssvd_pl.runtime.processes import Processes
 from zssvd_pl.runtime.sizes import parse_size
 from zssvd_pl.runtime.sums import Slot, Sums, mirrored
+from zssvd_pl.runtime.symmetric import folded, folded_size, unfolded
 from zssvd_pl.runtime.workspace import Workspace
 
 CPU = torch.device("cpu")
@@ -19,7 +22,7 @@ def test_ranks_see_each_window_once_and_take_the_same_steps(seed):
     generator = random.Random(seed)
     count, ranks, size, step = (generator.randint(1, top) for top in (20, 6, 4, 9))
     windows = torch.arange(count)[:, None].expand(-1, 3)
-    shares = [share(windows, Ranks(CPU, rank, ranks), size, step=step) for rank in range(ranks)]
+    shares = [share(windows, Processes(CPU, rank, ranks), size, step=step) for rank in range(ranks)]
     seen = [int(row[0]) for batches in shares for batch in batches if batch.indices for row in batch.ids]
     assert sorted(seen) == list(range(count))
     assert len({tuple((batch.ends_step, batch.step_windows) for batch in batches) for batches in shares}) == 1
@@ -29,7 +32,7 @@ def test_ranks_see_each_window_once_and_take_the_same_steps(seed):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 def test_gram_sums_in_memory_and_on_disk(tmp_path, capacity, dtype):
     x = torch.randn(2, 3, 10, 300, generator=torch.Generator().manual_seed(0)).to(dtype)
-    sums = Sums(Ranks(), {"c": Slot((300, 300), 0)}, Workspace(CPU, capacity, 0, tmp_path).zeros)
+    sums = Sums(Processes(), {"c": Slot((300, 300), 0)}, Workspace(CPU, capacity, 0, tmp_path).zeros)
     for batch in x:
         sums.add_gram("c", batch, 0.5)
     rows = x.double().view(-1, 300)
@@ -59,3 +62,25 @@ def test_sizes():
     for size in ("two", -1, 0, "2 GX"):
         with pytest.raises(ZSSVDError, match="--limit"):
             parse_size(size, "--limit")
+
+
+@pytest.mark.parametrize("side", [1, 2, 7, 40])
+def test_a_symmetric_matrix_comes_back_from_half_or_a_quarter_of_its_size(side):
+    x = torch.randn(9, side, generator=torch.Generator().manual_seed(side)) * torch.logspace(-9, 3, side)
+    x[:, side // 2] = 0
+    matrix = mirrored(x.T @ x)
+    assert torch.equal(unfolded(folded(matrix.tril(), narrow=False)), matrix)
+    parts, units = folded(matrix.tril(), narrow=True), matrix.diagonal().sqrt()
+    assert ((unfolded(parts) - matrix).abs() <= 2e-5 * units * units[:, None]).all()
+    assert sum(part.nbytes for part in parts.values()) == folded_size(side, narrow=True)
+
+
+def test_two_machines_with_one_process_id_keep_apart(tmp_path, monkeypatch):
+    with atomic(tmp_path / "file") as ours:
+        ours.write_text("ours")
+        monkeypatch.setattr(socket, "gethostname", lambda: "another")
+        monkeypatch.setattr(psutil, "pid_exists", lambda _: False)
+        remove_leftovers(tmp_path)
+        write_text(tmp_path / "file", "theirs")
+        assert ours.read_text() == "ours"
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["ours"]

@@ -10,8 +10,8 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 from zssvd_vllm.support import MODEL_TYPES
 
 import zssvd_pl
+from benchmarks.models import SMOLLM2
 from benchmarks.server import ServerFailed, serving
-from benchmarks.smollm2 import fetch
 from tests import layouts, tiny
 
 SIZES = {"hidden_size": 128, "intermediate_size": 192, "head_dim": 32, "num_hidden_layers": 4}
@@ -95,11 +95,11 @@ def test_int4_needs_nothing_of_ours(tokenizer, tmp_path):
         compare(complete, AutoModelForCausalLM.from_pretrained(tmp_path / "stock", dtype=torch.float32), 0.15)
 
 
-def test_the_real_model(tmp_path):
+def test_the_real_model(tmp_path, download):
     """SERVED_MODEL may name an export of SmolLM2 by `mixed`, which saves making one."""
     folder = Path(os.environ.get("SERVED_MODEL") or tmp_path / "model")
     if not folder.exists():
-        dense = AutoModelForCausalLM.from_pretrained(fetch())
+        dense = AutoModelForCausalLM.from_pretrained(download(SMOLLM2))
         options = {"seq_len": 256, "calibration_windows": 8, "generated_share": 0, "save_statistics": False}
         zssvd_pl.compress(dense, None, [tiny.TEXT], recipe="mixed", iterations=0, output_dir=tmp_path, **options)
     prompts = AutoTokenizer.from_pretrained(folder)(["The capital of France is", tiny.OTHER_TEXT[:300]]).input_ids

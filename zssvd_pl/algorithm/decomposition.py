@@ -7,7 +7,7 @@ projection of W, so nothing is ever divided by a singular value and a zero weigh
 import torch
 from torch import Tensor
 
-from zssvd_pl.algorithm.whitening import Metric
+from zssvd_pl.algorithm.hessians import Metric
 from zssvd_pl.portable.tensors_zssvd import Factors, in_float64
 
 

@@ -5,9 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from zssvd_pl.algorithm.correction import Correction
-from zssvd_pl.algorithm.trainees import FactorTrainee, ScaleTrainee, Trainee
 from zssvd_pl.errors import require
-from zssvd_pl.portable.layouts_zssvd import Layout, PackedLayout
 
 
 @dataclass
@@ -39,12 +37,6 @@ class Distillation(Correction):
         require(self.judge in ("perplexity", "kl"), f"correction.judge must be perplexity or kl; got {self.judge!r}.")
         step = self.windows_per_step
         require(step is None or step >= 1, f"correction.windows_per_step must be at least 1; got {step}.")
-
-    def trainee(self, layout: Layout) -> Trainee | None:
-        """How a layer of this layout is trained; None if it is not."""
-        if isinstance(layout, PackedLayout):
-            return ScaleTrainee(layout)
-        return FactorTrainee(layout) if layout.rank else None
 
     def rate_at(self, step: int, steps: int, epoch: int, setbacks: int) -> float:
         """The rate at `step`, counted from 1, of an iteration with `steps` steps."""

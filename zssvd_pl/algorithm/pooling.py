@@ -1,6 +1,6 @@
 """Statistics of routed experts, each of which sees only some of the tokens.
 
-An expert's loss counts by its share of the tokens. One that saw few borrows from the pool of its family, which is the
+An expert's loss counts by its share of the tokens. One that saw few borrows from the pool of its group, which is the
 same matrix of all experts in its layer.
 """
 
@@ -19,7 +19,7 @@ Statistics = Mapping[Statistic, Tensor]
 
 
 def borrowing(own: Statistics, pool: Statistics, experts: int, tokens: int) -> dict[Statistic, Tensor]:
-    """An expert's statistics for its metric, from its own and its family's sums, both as means over all `tokens`."""
+    """An expert's statistics for its metric, from its own and its group's sums, both as means over all `tokens`."""
     share, pooled_share = float(own[Statistic.TOKEN_SHARE]), float(pool[Statistic.TOKEN_SHARE])
     blended = {}
     for kind in own.keys() - {Statistic.TOKEN_SHARE}:
@@ -33,10 +33,10 @@ def borrowing(own: Statistics, pool: Statistics, experts: int, tokens: int) -> d
 def borrowed_changes(
     values: Sequence[list[float]], changes: Sequence[list[float]], tokens: Sequence[float]
 ) -> list[list[float]]:
-    """A family's first-order loss changes, given how many of the scoring tokens each expert can be expected to see.
+    """A group's first-order loss changes, given how many of the scoring tokens each expert can be expected to see.
 
     An expert that saw none would have no gradient, and lose all its components for free. Its changes take the size
-    that is usual in its family for their singular values.
+    that is usual in its group for their singular values.
     """
     pairs = [pair for own in zip(values, changes, strict=True) if any(own[1]) for pair in zip(*own, strict=True)]
     ratios = [abs(change) / value for value, change in pairs if value > 0]

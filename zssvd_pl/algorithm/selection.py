@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from zssvd_pl.algorithm.choice import Choice
-from zssvd_pl.algorithm.storage import Costs
+from zssvd_pl.algorithm.storage import Candidates
 from zssvd_pl.errors import require
 from zssvd_pl.portable.layouts_zssvd import Form
 
@@ -24,19 +24,19 @@ class Spectrum(NamedTuple):
     """One matrix's singular values, largest first, and the predicted loss change of dropping each.
 
     Attributes:
-        prices: What rounding adds to the loss in each of the matrix's forms.
+        costs: What rounding adds to the loss in each of the matrix's forms.
     """
 
     singular_values: list[float]
     loss_changes: list[float]
-    prices: Sequence[float] = ()
+    costs: Sequence[float] = ()
 
 
 class Selected(NamedTuple):
     """What a selection decides.
 
     Attributes:
-        levels: For each matrix, which of the forms in its `Costs` it takes.
+        levels: For each matrix, which of the forms in its `Candidates` it takes.
         kept: For each matrix, the components that its factors hold; None if it is not factored.
         running_sum: Of the predicted loss changes.
     """
@@ -56,18 +56,20 @@ class Selection(Choice, ABC):
         require(self.floor is None or 0 <= self.floor <= 1, f"selection.floor must be from 0 to 1; got {self.floor}.")
 
     @abstractmethod
-    def select(self, spectra: Sequence[Spectrum], costs: Sequence[Costs], budget: int) -> Selected:
+    def select(self, spectra: Sequence[Spectrum], candidates: Sequence[Candidates], budget: int) -> Selected:
         """Choose, given that `smallest_size` fits the budget."""
 
-    def least_ranks(self, costs: Sequence[Costs], budget: int) -> list[int]:
+    def least_ranks(self, candidates: Sequence[Candidates], budget: int) -> list[int]:
         floor = self.floor
         if floor is None:  # the authors use 0.3 at retention 0.4, and none at 0.6 and 0.8
-            retention = budget / sum(cost.sizes[-1] for cost in costs)
+            retention = budget / sum(options.sizes[-1] for options in candidates)
             floor = 0.75 * retention if retention < 0.5 else 0.0
-        return [max(1, int(floor * cost.break_even)) for cost in costs]
+        return [max(1, int(floor * options.break_even)) for options in candidates]
 
-    def smallest_size(self, costs: Sequence[Costs], budget: int) -> int:
-        return sum(cost.size(rank) for cost, rank in zip(costs, self.least_ranks(costs, budget), strict=True))
+    def smallest_size(self, candidates: Sequence[Candidates], budget: int) -> int:
+        return sum(
+            options.size(rank) for options, rank in zip(candidates, self.least_ranks(candidates, budget), strict=True)
+        )
 
 
 class _Removal(Selection):
@@ -83,10 +85,10 @@ class _Removal(Selection):
     def _place(self, singular_value: float, loss_change: float) -> tuple[int, float]:
         """The heap (0 for Q+, 1 for Q-) and the key of a candidate."""
 
-    def select(self, spectra: Sequence[Spectrum], costs: Sequence[Costs], budget: int) -> Selected:
+    def select(self, spectra: Sequence[Spectrum], candidates: Sequence[Candidates], budget: int) -> Selected:
         heaps: tuple[list[tuple[float, int, int]], ...] = ([], [])
         ranks = [len(spectrum.singular_values) for spectrum in spectra]
-        least = self.least_ranks(costs, budget)
+        least = self.least_ranks(candidates, budget)
 
         def offer(matrix: int, component: int) -> None:
             values, changes, _ = spectra[matrix]
@@ -98,25 +100,27 @@ class _Removal(Selection):
                 offer(matrix, component)
 
         removed: list[list[int]] = [[] for _ in spectra]
-        size, running_sum = sum(cost.sizes[-1] for cost in costs), [0.0]
+        size, running_sum = sum(options.sizes[-1] for options in candidates), [0.0]
         while size > budget:
             preferred = int(running_sum[-1] > 0)
             _, matrix, component = heapq.heappop(heaps[preferred] or heaps[1 - preferred])
             if ranks[matrix] <= least[matrix]:
                 continue
-            size -= costs[matrix].size(ranks[matrix]) - costs[matrix].size(ranks[matrix] - 1)
+            size -= candidates[matrix].size(ranks[matrix]) - candidates[matrix].size(ranks[matrix] - 1)
             ranks[matrix] -= 1
             removed[matrix].append(component)
             running_sum.append(running_sum[-1] + spectra[matrix].loss_changes[component])
             if self.spectral_order:
                 offer(matrix, component - 1)
 
-        levels = _fill([cost.level(rank) for cost, rank in zip(costs, ranks, strict=True)], costs, budget)
+        levels = _fill(
+            [options.level(rank) for options, rank in zip(candidates, ranks, strict=True)], candidates, budget
+        )
         kept: list[list[int] | None] = []
-        for spectrum, cost, level, dropped in zip(spectra, costs, levels, removed, strict=True):
+        for spectrum, options, level, dropped in zip(spectra, candidates, levels, removed, strict=True):
             full = len(spectrum.singular_values)
-            dense = level == len(cost.ranks)
-            kept.append(None if dense else sorted(set(range(full)) - set(dropped[: full - cost.ranks[level]])))
+            dense = level == len(options.ranks)
+            kept.append(None if dense else sorted(set(range(full)) - set(dropped[: full - options.ranks[level]])))
         return Selected(list(levels), kept, running_sum)
 
 
@@ -171,13 +175,13 @@ class Greedy(_Removal):
 class Uniform(Selection):
     """Every matrix keeps the same share of its own size, as in SVD-LLM."""
 
-    def select(self, spectra: Sequence[Spectrum], costs: Sequence[Costs], budget: int) -> Selected:
-        shares = [_exact(cost.sizes) / cost.sizes[-1] for cost in costs]
+    def select(self, spectra: Sequence[Spectrum], candidates: Sequence[Candidates], budget: int) -> Selected:
+        shares = [_exact(options.sizes) / options.sizes[-1] for options in candidates]
 
         def levels_at(cut: float) -> list[int]:
             return [max(0, int((share <= 1 - cut).sum()) - 1) for share in shares]
 
-        return _leading(_fill(_bisect(levels_at, 0, 1, costs, budget), costs, budget), spectra, costs)
+        return _leading(_fill(_bisect(levels_at, 0, 1, candidates, budget), candidates, budget), spectra, candidates)
 
 
 @dataclass
@@ -192,28 +196,30 @@ class SecondOrder(Selection):
 
     floor: float | None = 0.1
 
-    def select(self, spectra: Sequence[Spectrum], costs: Sequence[Costs], budget: int) -> Selected:
+    def select(self, spectra: Sequence[Spectrum], candidates: Sequence[Candidates], budget: int) -> Selected:
         harms: list[Tensor] = []
-        for spectrum, cost, least in zip(spectra, costs, self.least_ranks(costs, budget), strict=True):
+        for spectrum, options, least in zip(spectra, candidates, self.least_ranks(candidates, budget), strict=True):
             tails = (_exact(spectrum.singular_values) ** 2 / 2).flip(0).cumsum(0).flip(0)
-            harms.append(torch.cat([tails[cost.ranks], tails.new_zeros(1)]))
-            harms[-1][: cost.level(least)] = math.inf
-        sizes = [_exact(cost.sizes) for cost in costs]
+            harms.append(torch.cat([tails[options.ranks], tails.new_zeros(1)]))
+            harms[-1][: options.level(least)] = math.inf
+        sizes = [_exact(options.sizes) for options in candidates]
 
-        def levels_at(log_price: float) -> list[int]:
-            return [int((harm + math.exp(log_price) * size).argmin()) for harm, size in zip(harms, sizes, strict=True)]
+        def levels_at(pressure: float) -> list[int]:
+            return [int((harm + math.exp(pressure) * size).argmin()) for harm, size in zip(harms, sizes, strict=True)]
 
         def gain(matrix: int, level: int) -> float:
             return float(harms[matrix][level] - harms[matrix][level + 1])
 
-        return _leading(_fill(_bisect(levels_at, -150, 150, costs, budget), costs, budget, gain), spectra, costs)
+        return _leading(
+            _fill(_bisect(levels_at, -150, 150, candidates, budget), candidates, budget, gain), spectra, candidates
+        )
 
 
 @dataclass
 class RankAndBits(Selection):
     """Give each matrix the form, whole or factored at any rank and width, that makes the total loss least.
 
-    A form's loss is that of SecondOrder plus the storage's price for rounding, in the same units.
+    A form's loss is that of SecondOrder plus the storage's cost of rounding, in the same units.
 
     Args:
         floor: The least rank, as a share of m n / (m + n).
@@ -221,20 +227,25 @@ class RankAndBits(Selection):
 
     floor: float | None = 0.1
 
-    def smallest_size(self, costs: Sequence[Costs], budget: int) -> int:
-        least = self.least_ranks(costs, budget)
-        return sum(cost.sizes[self._allowed(cost, rank).index(True)] for cost, rank in zip(costs, least, strict=True))
+    def smallest_size(self, candidates: Sequence[Candidates], budget: int) -> int:
+        least = self.least_ranks(candidates, budget)
+        return sum(
+            options.sizes[self._allowed(options, rank).index(True)]
+            for options, rank in zip(candidates, least, strict=True)
+        )
 
-    def select(self, spectra: Sequence[Spectrum], costs: Sequence[Costs], budget: int) -> Selected:
+    def select(self, spectra: Sequence[Spectrum], candidates: Sequence[Candidates], budget: int) -> Selected:
         rows = []
-        for spectrum, cost, least in zip(spectra, costs, self.least_ranks(costs, budget), strict=True):
+        for spectrum, options, least in zip(spectra, candidates, self.least_ranks(candidates, budget), strict=True):
             tails = (_exact([*spectrum.singular_values, 0]) ** 2 / 2).flip(0).cumsum(0).flip(0).tolist()
-            prices = spectrum.prices or [0.0] * len(cost.forms)
-            offers = zip(cost.forms, prices, self._allowed(cost, least), strict=True)
-            rows.append(_exact([tails[_rank(form) or -1] + price if ok else math.inf for form, price, ok in offers]))
+            costs = spectrum.costs or [0.0] * len(options.forms)
+            offers = zip(options.forms, costs, self._allowed(options, least), strict=True)
+            rows.append(_exact([tails[_rank(form) or -1] + cost if ok else math.inf for form, cost, ok in offers]))
         harms = pad_sequence(rows, batch_first=True, padding_value=math.inf)
-        sizes = pad_sequence([_exact(cost.sizes) for cost in costs], batch_first=True)
-        levels = _bisect(lambda price: (harms + math.exp(price) * sizes).argmin(1).tolist(), -150, 150, costs, budget)
+        sizes = pad_sequence([_exact(options.sizes) for options in candidates], batch_first=True)
+        levels = _bisect(
+            lambda pressure: (harms + math.exp(pressure) * sizes).argmin(1).tolist(), -150, 150, candidates, budget
+        )
         chosen = torch.tensor(levels, device="cpu")[:, None]
         while True:  # spend what the last step left over, the best gain for each byte first
             extra, gains = sizes - sizes.gather(1, chosen), harms.gather(1, chosen) - harms
@@ -244,13 +255,13 @@ class RankAndBits(Selection):
             matrix, level = divmod(int(merits.argmax()), merits.shape[1])
             chosen[matrix] = level
         levels = chosen[:, 0].tolist()
-        ranks = [_rank(cost.forms[level]) for cost, level in zip(costs, levels, strict=True)]
+        ranks = [_rank(options.forms[level]) for options, level in zip(candidates, levels, strict=True)]
         running_sum = itertools.accumulate(sorted(harms.gather(1, chosen)[:, 0].tolist()), initial=0.0)
         return Selected(levels, [list(range(rank)) if rank else None for rank in ranks], list(running_sum))
 
     @staticmethod
-    def _allowed(cost: Costs, least: int) -> list[bool]:
-        return [(_rank(form) or least) >= least for form in cost.forms]
+    def _allowed(options: Candidates, least: int) -> list[bool]:
+        return [(_rank(form) or least) >= least for form in options.forms]
 
 
 def _rank(form: Form | None) -> int | None:
@@ -261,33 +272,33 @@ def _exact(numbers: Sequence[float]) -> Tensor:
     return torch.tensor(numbers, dtype=torch.float64, device="cpu")
 
 
-def _size(levels: Sequence[int], costs: Sequence[Costs]) -> int:
-    return sum(cost.sizes[level] for cost, level in zip(costs, levels, strict=True))
+def _size(levels: Sequence[int], candidates: Sequence[Candidates]) -> int:
+    return sum(options.sizes[level] for options, level in zip(candidates, levels, strict=True))
 
 
 def _bisect(
-    levels_at: Callable[[float], list[int]], low: float, high: float, costs: Sequence[Costs], budget: int
+    levels_at: Callable[[float], list[int]], low: float, high: float, candidates: Sequence[Candidates], budget: int
 ) -> list[int]:
     """The levels at the least pressure that fits; more pressure never makes a matrix larger."""
-    if sum(cost.sizes[-1] for cost in costs) <= budget:
-        return [len(cost.sizes) - 1 for cost in costs]
+    if sum(options.sizes[-1] for options in candidates) <= budget:
+        return [len(options.sizes) - 1 for options in candidates]
     for _ in range(40):
         middle = (low + high) / 2
-        low, high = (middle, high) if _size(levels_at(middle), costs) > budget else (low, middle)
+        low, high = (middle, high) if _size(levels_at(middle), candidates) > budget else (low, middle)
     return levels_at(high)
 
 
 def _fill(
-    levels: list[int], costs: Sequence[Costs], budget: int, gain: Callable[[int, int], float] | None = None
+    levels: list[int], candidates: Sequence[Candidates], budget: int, gain: Callable[[int, int], float] | None = None
 ) -> list[int]:
     """Spend what a coarse last step left over, best gain per byte first; without gains, smallest matrix first."""
-    spare = budget - _size(levels, costs)
-    tolerated = _SLACK * sum(cost.sizes[-1] for cost in costs) if gain is None else 0
+    spare = budget - _size(levels, candidates)
+    tolerated = _SLACK * sum(options.sizes[-1] for options in candidates) if gain is None else 0
     while spare > tolerated:
         offers = []
-        for matrix, (cost, level) in enumerate(zip(costs, levels, strict=True)):
-            if level < len(cost.ranks) and (step := cost.sizes[level + 1] - cost.sizes[level]) <= spare:
-                merit = gain(matrix, level) / step if gain else -cost.sizes[level] / cost.sizes[-1]
+        for matrix, (options, level) in enumerate(zip(candidates, levels, strict=True)):
+            if level < len(options.ranks) and (step := options.sizes[level + 1] - options.sizes[level]) <= spare:
+                merit = gain(matrix, level) / step if gain else -options.sizes[level] / options.sizes[-1]
                 offers.append((merit, matrix, step))
         if not offers:
             break
@@ -297,14 +308,14 @@ def _fill(
     return levels
 
 
-def _leading(levels: Sequence[int], spectra: Sequence[Spectrum], costs: Sequence[Costs]) -> Selected:
+def _leading(levels: Sequence[int], spectra: Sequence[Spectrum], candidates: Sequence[Candidates]) -> Selected:
     """Keep each matrix's largest components. The running sum is that of sigma^2 / 2, smallest first."""
     kept: list[list[int] | None] = []
     dropped: list[float] = []
-    for level, spectrum, cost in zip(levels, spectra, costs, strict=True):
-        dense = level == len(cost.ranks)
-        kept.append(None if dense else list(range(cost.ranks[level])))
-        dropped += [] if dense else spectrum.singular_values[cost.ranks[level] :]
+    for level, spectrum, options in zip(levels, spectra, candidates, strict=True):
+        dense = level == len(options.ranks)
+        kept.append(None if dense else list(range(options.ranks[level])))
+        dropped += [] if dense else spectrum.singular_values[options.ranks[level] :]
     return Selected(
         list(levels), kept, list(itertools.accumulate((value**2 / 2 for value in sorted(dropped)), initial=0.0))
     )

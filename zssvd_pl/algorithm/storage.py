@@ -1,26 +1,36 @@
-"""Storage: the forms that a matrix may take, and what each costs in bytes. The layouts themselves are portable."""
+"""Storage: the forms that a matrix may take, and what each takes in bytes. The layouts themselves are portable."""
 
 import bisect
 from abc import ABC
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, Literal
+from typing import ClassVar, Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
 from zssvd_pl.algorithm.choice import Choice
-from zssvd_pl.algorithm.whitening import Metric
+from zssvd_pl.algorithm.hessians import Metric
+from zssvd_pl.algorithm.trainables import Trainable, TrainableFactors
 from zssvd_pl.errors import require, suggestion
-from zssvd_pl.portable.layouts_zssvd import Form, Int8Layout, Layout, Parts, layout_of
+from zssvd_pl.portable.factored_zssvd import Int8Layout
+from zssvd_pl.portable.layouts_zssvd import Form, Layout, Parts, layout_of
 
 _KERNEL_WIDTH = 16  # matrix products are fastest when rows hold whole vectors of this many numbers
 
 
+class Job(NamedTuple):
+    """What is to be stored in a layout, [W] or [right, left], and the metric in which it should stay close."""
+
+    layout: Layout
+    matrices: Sequence[Tensor]
+    metric: Metric
+
+
 @dataclass(frozen=True)
-class Costs:
-    """What one matrix costs in every form.
+class Candidates:
+    """The forms that one matrix may take, and their sizes.
 
     Attributes:
         forms: From the smallest to the largest, which is not factored. None is the matrix as it is.
@@ -31,6 +41,17 @@ class Costs:
     forms: list[Form | None]
     sizes: list[int]
     break_even: float
+
+    @classmethod
+    def among(
+        cls, forms: Sequence[Form | None], size: Callable[[Form | None], int], rows: int, columns: int
+    ) -> "Candidates":
+        """Without a whole form among them, the matrix may also stay as it is."""
+        forms = [*forms, None] if all(form and form["rank"] for form in forms) else forms
+        offers = sorted(((size(form), form) for form in forms), key=lambda offer: offer[0])
+        largest = [offer for offer in offers if not (offer[1] and offer[1]["rank"])][-1]
+        offers = [*(offer for offer in offers if offer[0] < largest[0]), largest]
+        return cls([form for _, form in offers], [size for size, _ in offers], rows * columns / (rows + columns))
 
     @cached_property
     def ranks(self) -> list[int]:
@@ -48,8 +69,8 @@ class Costs:
 class Storage(Choice, ABC):
     """By default one layout, at every rank that makes a matrix smaller, at the model's own precision or in 8 bits."""
 
-    layout: str
-    rounds: ClassVar[bool] = False  # it offers several widths, each with a price
+    layout: str = ""
+    quantizes: ClassVar[bool] = False  # it offers several widths, each at a cost
     tables: bool = False  # it can hold the embeddings and the head
     unpacks_to: ClassVar[float] = 1.0  # numbers in the factors for each full-width number that is stored
     bits: Literal[8] | None = None
@@ -61,32 +82,37 @@ class Storage(Choice, ABC):
         require(multiple is None or multiple >= 1, f"storage.rank_multiple must be at least 1; got {multiple}.")
 
     def forms(self, rows: int, columns: int) -> list[Form | None]:
-        """The forms on offer. The last is the largest that is worth having."""
+        """The forms on offer. A factored one counts only if it is smaller than a whole one."""
         step = self.rank_multiple or (_KERNEL_WIDTH if min(rows, columns) >= 32 * _KERNEL_WIDTH else 1)
         whole = {"layout": Int8Layout.name, "rank": None, "bits": self.bits} if self.bits else None
         ranks = range(step, min(rows, columns), step)
         return [*({"layout": self.layout, "rank": rank, "bits": self.bits} for rank in ranks), whole]
 
-    def costs(self, rows: int, columns: int, itemsize: int, whole: bool = False) -> Costs:
-        forms = [form for form in self.forms(rows, columns) if not (whole and form and form["rank"])]
-        *others, largest = [
-            (layout_of(rows, columns, form).size(itemsize) if form else rows * columns * itemsize, form)
-            for form in forms
-        ]
-        offers = [*sorted((offer for offer in others if offer[0] < largest[0]), key=lambda offer: offer[0]), largest]
-        return Costs([form for _, form in offers], [size for size, _ in offers], rows * columns / (rows + columns))
+    def candidates(self, rows: int, columns: int, itemsize: int) -> Candidates:
+        def size(form: Form | None) -> int:
+            return layout_of(rows, columns, form).size(itemsize) if form else rows * columns * itemsize
+
+        return Candidates.among(self.forms(rows, columns), size, rows, columns)
 
     def kept_share(self, bytes_per_weight: float, itemsize: int) -> float:
         """About how many numbers the unpacked matrices hold for each dense weight, for plans."""
         return min(1.0, bytes_per_weight / (1 if self.bits else itemsize) * self.unpacks_to)
 
-    def prices(self, costs: Costs, weight: Tensor, metric: Metric, vectors: Tensor) -> list[float]:
+    def costs(self, candidates: Candidates, weight: Tensor, metric: Metric, vectors: Tensor) -> list[float]:
         """What storing each form adds to the loss, beyond its truncation. Empty where that is next to nothing."""
         return []
 
-    def encode(self, layout: Layout, matrices: Sequence[Tensor], metric: Metric, dtype: torch.dtype) -> Parts:
-        """The tensors to store for [W] or [right, left]."""
-        return layout.encode(matrices, dtype)
+    def batch_key(self, layout: Layout) -> tuple[object, ...]:
+        """Layouts with the same key are quicker to encode together. It is empty if there is nothing to gain."""
+        return ()
+
+    def encode(self, jobs: Sequence[Job], dtype: torch.dtype) -> list[Parts]:
+        """The tensors to store for jobs of one `batch_key`."""
+        return [job.layout.encode(job.matrices, dtype) for job in jobs]
+
+    def trainable(self, layout: Layout) -> Trainable | None:
+        """How distillation trains a layer of this layout; None if it does not."""
+        return TrainableFactors(layout) if layout.rank else None
 
 
 @dataclass

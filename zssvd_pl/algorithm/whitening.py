@@ -1,111 +1,15 @@
-"""Whitening: the metric ||R' (W - W') S|| in which a low-rank W' is close to W."""
+"""Whitening: from statistics to the Hessians' roots, and so to the metric ||R' (W - W') S|| of a layer's error."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
-import torch
 from torch import Tensor
 
 from zssvd_pl.algorithm.choice import Choice, Statistic
-from zssvd_pl.errors import ZSSVDError, require
-
-
-class Feedback(NamedTuple):
-    """A metric H as U diag(weights) U' for a unit upper triangle U, with its channels by falling diagonal.
-
-    Attributes:
-        order: The channels in that order. None, with `triangle`, if H is diagonal.
-        weights: What an error costs in each channel, in their own order, once the later ones have made up for it.
-    """
-
-    order: Tensor | None
-    triangle: Tensor | None
-    weights: Tensor | None
-
-
-@dataclass(frozen=True)
-class Root:
-    """An invertible square root S of a metric: lower triangular [n, n], diagonal [n], or the identity (None).
-
-    Attributes:
-        response: W C W' for a part C of the metric that `factor` leaves out. Such a root only decomposes that one W.
-    """
-
-    factor: Tensor | None = None
-    response: Tensor | None = None
-
-    def multiply(self, x: Tensor) -> Tensor:
-        """x S"""
-        if self.factor is None:
-            return x
-        return x * self.factor if self.factor.ndim == 1 else x @ self.factor
-
-    def divide(self, x: Tensor) -> Tensor:
-        """x S^-1"""
-        if self.factor is None or self.factor.ndim == 1:
-            return x if self.factor is None else x / self.factor
-        return torch.linalg.solve_triangular(self.factor, x, upper=False, left=False)
-
-    @cached_property
-    def feedback(self) -> Feedback:
-        if self.factor is None or self.factor.ndim == 1:
-            return Feedback(None, None, None if self.factor is None else self.factor.square())
-        return feedback_of(_gram(self.factor))
-
-    def gram(self, like: Tensor) -> Tensor:
-        """S S', for channels `like` these."""
-        if self.factor is None or self.factor.ndim == 1:
-            return self.multiply(torch.ones_like(like)).square().diag()
-        return _gram(self.factor)
-
-
-def feedback_of(metric: Tensor) -> Feedback:
-    rising = metric.diagonal().argsort(stable=True)
-    lower = cholesky_root(metric[rising[:, None], rising], 0).factor
-    assert lower is not None
-    pivots = lower.diagonal().clone()
-    return Feedback(rising.flip(0), lower.div_(pivots).flip(0, 1), pivots.square()[rising.argsort()])
-
-
-def _gram(lower: Tensor) -> Tensor:
-    """L L' for a lower triangle, by halves, which skips most of its zeros."""
-    half = len(lower) // 2
-    if half < 128:
-        return lower @ lower.T
-    top, side, bottom = lower[:half, :half], lower[half:, :half], lower[half:, half:]
-    across = side @ top.T
-    return torch.cat([torch.cat([_gram(top), across.T], 1), torch.cat([across, _gram(bottom).addmm_(side, side.T)], 1)])
-
-
-class Metric(NamedTuple):
-    """S on the input side and R on the output side; the whitened weight is A = R' W S."""
-
-    input: Root = Root()
-    output: Root = Root()
-
-
-def cholesky_root(covariance: Tensor, ridge: float, shrinkage: float = 0.0) -> Root:
-    """S with S S' = C + shrinkage diag(C) + ridge mean(diag C) I. The ridge grows tenfold until that factorises."""
-    level = covariance.diagonal().mean()
-    if level == 0:
-        return Root()
-    for _ in range(12):
-        damped = covariance.clone()
-        damped.diagonal().mul_(1 + shrinkage).add_(ridge * level)
-        factor, failed = torch.linalg.cholesky_ex(damped)
-        if not failed:
-            return Root(factor)
-        ridge = max(10 * ridge, 1e-8)
-    raise ZSSVDError("A covariance cannot be factorised at any ridge; check the model for non-finite activations.")
-
-
-def diagonal_root(scale: Tensor) -> Root:
-    """A diagonal S in which dead channels keep a small weight, so that it stays invertible."""
-    level = scale.mean()
-    return Root(scale.clamp_min(1e-4 * level)) if level > 0 else Root()
+from zssvd_pl.algorithm.hessians import Root, cholesky_root, diagonal_root
+from zssvd_pl.errors import require
 
 
 class Whitening(Choice, ABC):
@@ -176,7 +80,8 @@ class TwoSidedWhitening(ActivationWhitening):
 
     @property
     def statistics(self) -> tuple[Statistic, ...]:  # type: ignore[override]
-        return (Statistic.INPUT_COVARIANCE, Statistic.OUTPUT_COVARIANCE, *[Statistic.WEIGHTED_INPUT] * self.sinks)
+        both = (Statistic.INPUT_COVARIANCE, Statistic.OUTPUT_COVARIANCE)
+        return (*both, Statistic.WEIGHTED_INPUT) if self.sinks else both
 
     def __post_init__(self) -> None:
         super().__post_init__()

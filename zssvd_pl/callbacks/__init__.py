@@ -3,12 +3,12 @@
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 
-from zssvd_pl.callbacks.answering import Answers, DenseAnswers
+from zssvd_pl.callbacks.answers import Answers, DenseAnswers
 from zssvd_pl.callbacks.caching import Caching
-from zssvd_pl.callbacks.checkpointing import Checkpoints
+from zssvd_pl.callbacks.checkpoints import Checkpoints
 from zssvd_pl.callbacks.export import Export
 from zssvd_pl.callbacks.guard import Guard
-from zssvd_pl.callbacks.reporting import Report
+from zssvd_pl.callbacks.report import Report
 from zssvd_pl.callbacks.truncation import Truncation
 
 

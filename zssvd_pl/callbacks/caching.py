@@ -16,16 +16,16 @@ class Caching(Callback):
 
     def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
         run: Run = pl_module.run
-        cache, plan = run.calibration.cache, run.draft.plan
+        cache, plan = run.calibration.cache, run.plan
         if cache.folder is None:
             return
-        with plan.work.ranks.failing_together():
-            self._hold.enter_context(eviction.holding(cache.folder, run.draft.source.name))
-        with plan.work.ranks.failing_together():
+        with plan.work.processes.failing_together():
+            self._hold.enter_context(eviction.holding(cache.folder, run.source.name))
+        with plan.work.processes.failing_together():
             if trainer.local_rank == 0:
-                coming = max(0, plan.needs.statistics // trainer.num_nodes - cache.size())
+                coming = max(0, plan.memory.statistics // trainer.num_nodes - cache.size())
                 for entry in eviction.shrink(cache.folder.parent, plan.resources.statistics_limit, coming):
-                    run.draft.progress.say(
+                    run.progress.say(
                         f"Statistics: deleted {format_size(entry.size)} of {entry.model}, the oldest, "
                         "to stay within --model.statistics_limit"
                     )
@@ -34,8 +34,8 @@ class Caching(Callback):
         run: Run = pl_module.run
         if (folder := run.calibration.cache.folder) is not None:
             size = run.calibration.cache.size()
-            run.draft.results.statistics = {"folder": str(folder), "bytes": size}
-            run.draft.progress.say(f"Statistics: {format_size(size)} in {folder} (`zssvd cache` lists and clears them)")
+            run.results.statistics = {"folder": str(folder), "bytes": size}
+            run.progress.say(f"Statistics: {format_size(size)} in {folder} (`zssvd cache` lists and clears them)")
         self._hold.close()
 
     def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:

@@ -1,20 +1,18 @@
-"""Writes the chosen iteration as a Hugging Face folder, with its model card."""
+"""Writes the chosen iteration: as a Hugging Face folder, and in the run's further format if it has one."""
 
 import math
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from lightning.pytorch import Callback, Trainer
 
-from zssvd_pl.compression.draft import Draft
+from zssvd_pl.compression.assembly import Assembly
 from zssvd_pl.compression.run import Run
 from zssvd_pl.errors import require
-from zssvd_pl.model.dense import stored_size
-from zssvd_pl.model.folder import compressed_model, expanded_model, save
-from zssvd_pl.model.pack_quantized import pack_quantized_model
-from zssvd_pl.report.card import describe_sizes, model_card
-
-_BUILDERS = {"zssvd": compressed_model, "dense": expanded_model, "compressed-tensors": pack_quantized_model}
+from zssvd_pl.export.base import Compressed, Exporter
+from zssvd_pl.export.folder import OwnFolder
+from zssvd_pl.report.card import describe_sizes
 
 
 class Export(Callback):
@@ -25,28 +23,35 @@ class Export(Callback):
 
     def on_fit_end(self, trainer: Trainer, pl_module: Any) -> None:
         run: Run = pl_module.run
-        draft, folder = run.draft, Path(trainer.default_root_dir, "model")
-        with draft.progress.phase("export"):
-            best = self._best or run.best.score(draft.results.iteration) == math.inf
-            iteration = run.best.bring_back() if best else draft.results.iteration
+        kinds = [] if self._in_memory else [OwnFolder.name, run.plan.method.format or OwnFolder.name]
+        exporters = [Exporter.named(name)(run.source) for name in dict.fromkeys(kinds)]
+        outputs = {Path(trainer.default_root_dir, exporter.output): exporter for exporter in exporters}
+        with run.progress.phase("export"):
+            best = self._best or run.best.score(run.results.iteration) == math.inf
+            iteration = run.best.bring_back() if best else run.results.iteration
             require(
                 run.best.score(iteration) < math.inf,
                 f"Iteration {iteration} breaks --model.max_kl and no earlier one is at hand; export iteration 0.",
             )
-            if not self._in_memory:
-                write_model(draft, iteration, folder)
-        draft.results.exported_iteration = iteration
-        draft.progress.say(describe_sizes(draft.sizes()))
+            if outputs:
+                write_outputs(run, iteration, outputs)
+        run.results.exported_iteration = iteration
+        run.progress.say(describe_sizes(run.record.sizes()))
         why = "the best on held-back calibration text" if best else "the last"
-        loading = "" if self._in_memory else f" Load it with:\n  zssvd_pl.load({str(folder)!r})"
-        draft.progress.say(f"{'Took' if self._in_memory else 'Exported'} iteration {iteration}, {why}.{loading}")
+        loading = f" Load it with:\n  zssvd_pl.load({str(next(iter(outputs)))!r})" if outputs else ""
+        run.progress.say(f"{'Exported' if outputs else 'Took'} iteration {iteration}, {why}.{loading}")
+        say_commands(run, outputs)
 
 
-def write_model(draft: Draft, iteration: int, folder: Path, form: str = "zssvd") -> None:
-    """Write the draft's current weights. Collective."""
-    snapshot, ranks = draft.weights.gather(), draft.weights.ranks
-    with ranks.failing_together():
-        if ranks.rank == 0:
-            model = _BUILDERS[form](draft.source.model, *snapshot)
-            card = model_card(draft.report(), iteration, form, draft.source.licence, stored_size(model))
-            save(model, draft.source, card, folder)
+def write_outputs(parts: Assembly, iteration: int, outputs: Mapping[Path, Exporter]) -> None:
+    """Write the current weights. Collective."""
+    snapshot, processes = parts.weights.gather(), parts.weights.processes
+    with processes.failing_together():
+        for path, exporter in outputs.items() if processes.index == 0 else ():
+            exporter.write(Compressed(snapshot, parts.record.report(), iteration), path)
+
+
+def say_commands(parts: Assembly, outputs: Mapping[Path, Exporter]) -> None:
+    for path, exporter in outputs.items():
+        if commands := exporter.commands(path):
+            parts.progress.say("\n  ".join([f"Run {path} with:", *commands]))

@@ -1,17 +1,20 @@
-"""Refuses, before the long work, a run that would overwrite another or fill the disk."""
+"""Refuses, before the long work, a run that would overwrite another or fill the disk. Ends a broken one well."""
 
 import json
+import shlex
 import shutil
 import signal
 from pathlib import Path
 from typing import Any
 
 from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from zssvd_pl.compression.checkpoint_format import KEY, differences, read_checkpoint
 from zssvd_pl.compression.run import Run
 from zssvd_pl.errors import require
 from zssvd_pl.runtime.files import explained, remove_leftovers
+from zssvd_pl.runtime.progress import log
 from zssvd_pl.runtime.sizes import format_size
 
 
@@ -30,30 +33,42 @@ def refuse_overwrite(folder: Path) -> None:
     )
 
 
+def _way_on(trainer: Trainer, module: Any) -> str:
+    last = Path(trainer.default_root_dir, "checkpoints", "last.ckpt")
+    if trainer.checkpoint_callbacks and last.exists():
+        return f"Every finished iteration is saved. Resume with:\n  zssvd fit --ckpt_path {shlex.quote(str(last))}"
+    if folder := module.resources.statistics_dir:
+        return f"There is no checkpoint yet. Start the same run again; it reuses what is finished in {folder}."
+    return "There is no checkpoint yet, and statistics are not saved; start the same run again."
+
+
 class Guard(Callback):
     def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
         run: Run = pl_module.run
-        plan = run.draft.plan
-        with plan.work.ranks.failing_together():
+        plan = run.plan
+        with plan.work.processes.failing_together():
             if trainer.is_global_zero:
                 self._check_folder(Path(trainer.default_root_dir), run, trainer.ckpt_path is not None)
             if trainer.local_rank == 0:
                 self._check_disk(trainer, run)
-        if plan.needs.limit is not None and plan.needs.limit < plan.needs.least:
-            generating = " --data.generated_share 0 avoids the cache of generation." * bool(plan.work.generated_windows)
-            run.draft.progress.notice(
-                f"One block's turn or one decomposition takes about {format_size(plan.needs.least)}, more than the "
+        if plan.memory.limit is not None and plan.memory.limit < plan.memory.least:
+            generating = (
+                " --data.generated_share 0 avoids the cache of generation." if plan.work.generated_windows else ""
+            )
+            run.progress.notice(
+                f"One block's turn or one decomposition takes about {format_size(plan.memory.least)}, more than the "
                 "memory limit. Lower --data.batch_size or --data.seq_len, or raise the limit." + generating
             )
 
     def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
-        """Ranks that wait in a collective operation would otherwise wait for its timeout."""
-        launcher = trainer.strategy.launcher
+        if isinstance(exception, KeyboardInterrupt | SIGTERMException) and trainer.is_global_zero:
+            log.warning("Interrupted. %s", _way_on(trainer, pl_module))
+        launcher = trainer.strategy.launcher  # its processes may wait in a collective operation, until the timeout
         if launcher is not None and isinstance(exception, Exception):
             launcher.kill(signal.SIGTERM if not hasattr(signal, "SIGKILL") else signal.SIGKILL)
 
     def _check_folder(self, folder: Path, run: Run, resuming: bool) -> None:
-        fresh = run.draft.results.iteration < 0
+        fresh = run.results.iteration < 0
         require(resuming or fresh, "This module is already compressed; pass ckpt_path to continue its run.")
         if not resuming:
             refuse_overwrite(folder)
@@ -71,20 +86,18 @@ class Guard(Callback):
                     theirs = json.loads(path.read_text(encoding="utf-8"))
                 else:
                     theirs = read_checkpoint(path, verify=False)[KEY]["results"]
-                return not differences(theirs, run.draft.results.as_dict(), with_data=True)
+                return not differences(theirs, run.results.as_dict(), with_data=True)
             except (OSError, ValueError, KeyError, TypeError):
                 continue
         return False
 
     def _check_disk(self, trainer: Trainer, run: Run) -> None:
-        cache, plan, size = run.calibration.cache, run.draft.plan, run.draft.plan.budget.expected
-        checkpoints = (
-            max(0, plan.work.iterations - run.draft.results.iteration) + 2 if trainer.checkpoint_callbacks else 0
-        )
+        cache, plan, size = run.calibration.cache, run.plan, run.plan.budget.expected
+        checkpoints = max(0, plan.work.iterations - run.results.iteration) + 2 if trainer.checkpoint_callbacks else 0
         outputs = (checkpoints + 1) * size + plan.budget.other if trainer.is_global_zero else 0
-        demands = [(Path(trainer.default_root_dir), outputs + plan.needs.spilled * trainer.num_devices)]
+        demands = [(Path(trainer.default_root_dir), outputs + plan.memory.spilled * trainer.num_devices)]
         if cache.folder is not None:
-            demands.append((cache.folder, max(0, plan.needs.statistics // trainer.num_nodes - cache.size())))
+            demands.append((cache.folder, max(0, plan.memory.statistics // trainer.num_nodes - cache.size())))
         by_disk: dict[int, int] = {}
         for folder, demand in demands:
             existing = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())

@@ -25,6 +25,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except ZSSVDError as error:
         print(f"error: {' '.join(str(error).split())}", file=sys.stderr)
         raise SystemExit(1) from None
+    except KeyboardInterrupt:  # within a run, its callback has said more
+        print("Interrupted. Files that were finished are intact, and no other is left.", file=sys.stderr)
+        raise SystemExit(130) from None
     except RuntimeError as error:
         if not any(sign in str(error) for sign in _LOST_PEER):
             raise
@@ -45,12 +48,14 @@ def _dispatch(arguments: list[str]) -> None:
     if "-h" in rest or "--help" in rest:
         print(usage.command_help(command))
         return
-    from zssvd_pl.cli import fit, parser
+    from zssvd_pl.cli import parser
     from zssvd_pl.runtime.quiet import quiet_libraries
 
+    # Only the commands that need Lightning import it, and with it matplotlib. It sets its loggers' levels then.
+    home = import_module(f"zssvd_pl.{usage.HOMES.get(command, 'cli.fit')}")
     rest = ["--help" if argument == "--help=all" else argument for argument in rest]
     with quiet_libraries():
         if command in usage.TRAINER_COMMANDS:
-            fit.run(command, rest)
+            home.run(command, rest)
         else:
-            parser.call(getattr(import_module(f"zssvd_pl.{usage.HOMES[command]}"), command), rest)
+            parser.call(getattr(home, command), rest)

@@ -2,15 +2,16 @@
 
 import json
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
-from zssvd_pl.callbacks.export import write_model
+from zssvd_pl.callbacks.export import say_commands, write_outputs
 from zssvd_pl.cli.options import require_positive
-from zssvd_pl.compression.draft import Draft
+from zssvd_pl.compression.assembly import Assembly
 from zssvd_pl.compression.run import Run
 from zssvd_pl.data.datamodule import Reader, TextDataModule
 from zssvd_pl.errors import require
 from zssvd_pl.evaluation.spectra import effective_ranks
+from zssvd_pl.export.base import Exporter
 from zssvd_pl.module import ZSSVDModule
 from zssvd_pl.report.pages import spectra_page
 from zssvd_pl.runtime.devices import named_device
@@ -24,7 +25,7 @@ def export(
     dense: bool = False,
     name_or_path: str | None = None,
     trust_remote_code: bool = False,
-    format: Literal["zssvd", "compressed-tensors"] = "zssvd",
+    format: str = "zssvd",
 ) -> None:
     """Write a checkpoint as a model folder.
 
@@ -37,15 +38,17 @@ def export(
         format: compressed-tensors writes a run of the recipe int4 for runtimes that have nothing of ours.
     """
     require(not dense or format == "zssvd", "Give --dense or --format, not both.")
-    folder = Path(output).absolute()
+    kind, path = Exporter.named("dense" if dense else format), Path(output).absolute()
     require(
-        not folder.exists() or (folder.is_dir() and not any(folder.iterdir())),
-        f"{output} exists; choose a new --output.",
+        not path.exists() or (path.is_dir() and not any(path.iterdir())), f"{output} exists; choose a new --output."
     )
-    draft = _from_checkpoint(ckpt_path, name_or_path, trust_remote_code)
-    write_model(draft, draft.results.iteration, folder, "dense" if dense else format)
-    remark = " It is a stock checkpoint of the dense size: it saves no space and no time." * dense
-    log.info("Exported iteration %d to %s.%s", draft.results.iteration, output, remark)
+    parts = _from_checkpoint(ckpt_path, name_or_path, trust_remote_code)
+    outputs = {path: kind(parts.source)}
+    outputs[path].require_holds(parts.weights.targets, parts.weights.forms)
+    write_outputs(parts, parts.results.iteration, outputs)
+    remark = " It is a stock checkpoint of the dense size: it saves no space and no time." if dense else ""
+    log.info("Exported iteration %d to %s.%s", parts.results.iteration, output, remark)
+    say_commands(parts, outputs)
 
 
 def spectra(
@@ -75,21 +78,21 @@ def spectra(
     require_positive(windows=windows)
     require(0 < energy <= 1, f"--energy must be above 0 and at most 1; got {energy}.")
     require(not Path(output).exists(), f"{output} exists; choose a new --output.")
-    draft = _from_checkpoint(ckpt_path, name_or_path, trust_remote_code, map_location=named_device(device))
-    names = draft.plan.structure.blocks
+    parts = _from_checkpoint(ckpt_path, name_or_path, trust_remote_code, map_location=named_device(device))
+    names = parts.plan.structure.blocks
     blocks = sorted({0, (len(names) - 1) // 2, len(names) - 1}) if blocks is None else blocks
     require(blocks and all(0 <= i < len(names) for i in blocks), f"--blocks must be from 0 to {len(names) - 1}.")
     settings = (
-        draft.results.settings["data"] | {"evaluation": []} | ({"calibration": calibration} if calibration else {})
+        parts.results.settings["data"] | {"evaluation": []} | ({"calibration": calibration} if calibration else {})
     )
     require(settings["calibration"], "The run's text was only in memory; give --calibration.")
-    text = TextDataModule(**settings).read(Reader.of(draft.source.model, draft.source.tokenizer), draft.progress, True)
-    calibrated = Run.on(draft, text).calibration
+    text = TextDataModule(**settings).read(Reader.of(parts.source.model, parts.source.tokenizer), parts.progress, True)
+    calibrated = Run.on(parts, text).calibration
     batches = calibrated.batches(range(min(windows, len(calibrated.corpus.windows))))
-    targets = {target.name: target for target in draft.weights.targets if target.block in [names[i] for i in blocks]}
+    targets = {target.name: target for target in parts.weights.targets if target.block in [names[i] for i in blocks]}
     require(targets, "None of these --blocks holds a compressed layer.")
     found = {
-        name: effective_ranks(name, draft.weights.current(targets[name]), gradient, energy)
+        name: effective_ranks(name, parts.weights.current(targets[name]), gradient, energy)
         for _, gradients in calibrated.gradient_sums(list(targets.values()), batches, "gradient")
         for (_, name), gradient in gradients.items()
     }
@@ -100,6 +103,6 @@ def spectra(
     print(json.dumps([row for block in rows.values() for row in block], indent=1))
 
 
-def _from_checkpoint(path: str, name_or_path: str | None, trust_remote_code: bool, **options: Any) -> Draft:
+def _from_checkpoint(path: str, name_or_path: str | None, trust_remote_code: bool, **options: Any) -> Assembly:
     options |= {"name_or_path": name_or_path} if name_or_path else {}
-    return ZSSVDModule.load_from_checkpoint(path, trust_remote_code=trust_remote_code, **options).draft
+    return ZSSVDModule.load_from_checkpoint(path, trust_remote_code=trust_remote_code, **options).parts

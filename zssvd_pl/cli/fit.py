@@ -16,13 +16,16 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from zssvd_pl.callbacks.guard import refuse_overwrite
 from zssvd_pl.cli.arguments import DEFAULT_RUN, resolve
 from zssvd_pl.cli.parser import Parser
-from zssvd_pl.cli.planning import describe_data, describe_plan
-from zssvd_pl.cli.sweeping import sweep
-from zssvd_pl.compression.plan import Plan
+from zssvd_pl.cli.plan import describe_data, describe_plan
+from zssvd_pl.cli.sweep import sweep
 from zssvd_pl.data.datamodule import TextDataModule
 from zssvd_pl.errors import ZSSVDError, first_line, require
 from zssvd_pl.module import ZSSVDModule
-from zssvd_pl.trainer import ranks_of, workload_of
+from zssvd_pl.trainer import processes_of, workload_of
+
+
+class _Parser(Parser, LightningArgumentParser):
+    pass
 
 
 class _CLI(LightningCLI):
@@ -64,16 +67,17 @@ def run(command: str, arguments: list[str]) -> None:
     if command == "data":
         print(describe_data(module.source, data))
     elif isinstance(cli, _PlanCLI):
-        ranks = replace(ranks_of(trainer), device=torch.device("cuda")) if cli.absent_gpus else ranks_of(trainer)
-        work = workload_of(trainer, ranks, module.source.skeleton, data)
-        plan = Plan.make(module.source, False, module.method, module.resources, work)
-        print(describe_plan(plan, module.source.name))
+        processes = (
+            replace(processes_of(trainer), device=torch.device("cuda")) if cli.absent_gpus else processes_of(trainer)
+        )
+        work = workload_of(trainer, processes, module.source.skeleton, data)
+        print(describe_plan(module.plan(work, module.resources), module.source.name))
     elif command == "validate":
         require(path, "validate needs --ckpt_path; for a model folder use `zssvd evaluate`.")
         trainer.loggers = [] if isinstance(trainer.logger, CSVLogger) else trainer.loggers
         trainer.validate(module, datamodule=data, ckpt_path=path, verbose=False, weights_only=True)
         if trainer.is_global_zero:
-            print(json.dumps({"iteration": module.draft.results.iteration, **module.validation.latest}))
+            print(json.dumps({"iteration": module.parts.results.iteration, **module.validation.latest}))
     else:
         if not path:
             refuse_overwrite(Path(trainer.default_root_dir))
@@ -98,7 +102,7 @@ def _configured(command: str, arguments: list[str]) -> LightningCLI:
             trainer_defaults=defaults,
             seed_everything_default=False,
             parser_kwargs={"prog": f"zssvd {command}"},
-            parser_class=Parser,
+            parser_class=_Parser,
             args=arguments,
             run=False,
             auto_configure_optimizers=False,

@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable
 from typing import Any, NoReturn
 
-from lightning.pytorch.cli import LightningArgumentParser
+from jsonargparse import ArgumentParser
 
 from zssvd_pl.errors import ZSSVDError, suggestion
 
@@ -15,7 +15,7 @@ _UNKNOWN = re.compile(
 )
 
 
-class Parser(LightningArgumentParser):
+class Parser(ArgumentParser):
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         options = [name[2:] for action in self._actions for name in action.option_strings if name.startswith("--")]
         message = " ".join(message.split())
@@ -24,7 +24,7 @@ class Parser(LightningArgumentParser):
             raise ZSSVDError(f"Unknown option {word}.{suggestion(word, options)} See --help.")
         if mistyped := re.search(r'Parser key "(.+?)": .*?(Expected .+?)(?: - | Given|$)', message):
             given = message.partition("Given value: ")[2]
-            raise ZSSVDError(f"--{mistyped[1]}: {mistyped[2]}{f'; got {given}' * bool(given)}"[:400])
+            raise ZSSVDError(f"--{mistyped[1]}: {mistyped[2]}{f'; got {given}' if given else ''}"[:400])
         raise ZSSVDError(message[:400])
 
 

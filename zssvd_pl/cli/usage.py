@@ -24,8 +24,7 @@ COMMANDS = {
 TRAINER_COMMANDS = ("fit", "sweep", "plan", "data", "validate")
 HOMES = {  # of the other commands' functions
     **dict.fromkeys(("export", "spectra"), "cli.checkpoint_commands"),
-    **dict.fromkeys(("generate", "evaluate", "benchmark"), "cli.model_commands"),
-    "cache": "cli.cache_command",
+    **{name: f"cli.{name}" for name in ("generate", "evaluate", "benchmark", "cache")},
 }
 
 _PACKAGE = Path(__file__).parents[1]
@@ -57,7 +56,8 @@ def command_help(command: str) -> str:
     sections = [f"usage: zssvd {command} [options]\n\n{COMMANDS[command]} Defaults are in brackets."]
     if command not in TRAINER_COMMANDS:
         return "\n\n".join([*sections, "\n".join(_options(_definition(HOMES[command], command), "--"))])
-    sections += [_entry("--sizes LIST", _SIZES)] * (command == "sweep")
+    if command == "sweep":
+        sections.append(_entry("--sizes LIST", _SIZES))
     sections.append("\n".join(_entry(name, text) for name, text in _TRAINER_OPTIONS.items()))
     sections.append("\n".join(_options(_definition("module", "ZSSVDModule"), "--model.")))
     data = _definition("data.datamodule", "TextDataModule")
@@ -65,7 +65,7 @@ def command_help(command: str) -> str:
     sections.append((ast.get_docstring(data) or "").split("\n\n")[1])
     for home, names in EXPORTS.items():
         if home.startswith("algorithm."):
-            kind = home.removeprefix("algorithm.").replace("distillation", "correction").replace("packed", "storage")
+            kind = home.removeprefix("algorithm.").replace("distillation", "correction").replace("quantized", "storage")
             for definition in (_definition(home, name) for name in names):
                 summary = " ".join((ast.get_docstring(definition) or "").split("\n\n")[0].split())
                 entries = [_entry(f"--model.{kind} {definition.name}", summary)]

@@ -1,1 +1,1 @@
-"""Applying the algorithm to a model, over any number of ranks and within a memory limit."""
+"""Applying the algorithm to a model, over any number of processes and within a memory limit."""

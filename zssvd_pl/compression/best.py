@@ -6,15 +6,17 @@ from pathlib import Path
 from typing import Any
 
 from zssvd_pl.compression.checkpoint_format import KEY, file_name, read_checkpoint, snapshot_of
-from zssvd_pl.compression.draft import Draft
-from zssvd_pl.compression.weights import Snapshot
+from zssvd_pl.compression.method import Method
+from zssvd_pl.compression.results import Results
+from zssvd_pl.compression.weights import Snapshot, Weights
 from zssvd_pl.data.datamodule import HELD_BACK
 from zssvd_pl.errors import ZSSVDError
+from zssvd_pl.runtime.progress import Progress
 
 
 class BestIteration:
-    def __init__(self, draft: Draft) -> None:
-        self._draft, self._results = draft, draft.results
+    def __init__(self, method: Method, results: Results, weights: Weights, progress: Progress) -> None:
+        self._method, self._results, self._weights, self._progress = method, results, weights, progress
         self._kept: tuple[int, Snapshot] | None = None
 
     def score(self, iteration: int) -> float:
@@ -22,7 +24,7 @@ class BestIteration:
 
     def judged(self, scores: Mapping[str, Any]) -> float:
         """Lower is better, and whatever breaks `max_kl` is infinitely bad."""
-        method = self._draft.plan.method
+        method = self._method
         broken = method.max_kl is not None and scores["kl"][HELD_BACK] > method.max_kl
         return math.inf if broken else float(scores[method.correction.judge][HELD_BACK])
 
@@ -30,7 +32,7 @@ class BestIteration:
         """Before the weights change, set them aside if no earlier iteration was better."""
         if self._is_current():
             self._kept = None  # frees its room for the new one
-            self._kept = self._results.iteration, self._draft.weights.snapshot()
+            self._kept = self._results.iteration, self._weights.snapshot()
 
     def recover(self, folder: Path) -> None:
         """After a resume, find the best iteration among the checkpoints in `folder`. Collective."""
@@ -43,10 +45,10 @@ class BestIteration:
             usable = checkpoint[KEY]["results"]["iterations"] == self._results.iterations[: best + 1]
         except ZSSVDError:
             usable = False
-        if self._draft.weights.ranks.all(usable):
+        if self._weights.processes.all(usable):
             self._kept = best, snapshot_of(checkpoint)
         else:
-            self._draft.progress.notice(
+            self._progress.notice(
                 f"Iteration {best} was the best, but cannot be exported: {path} is missing or damaged."
             )
 
@@ -54,7 +56,7 @@ class BestIteration:
         """Return to the best weights that are at hand, and give their iteration. Collective."""
         if self._kept is None or self._is_current():
             return self._results.iteration
-        self._draft.weights.restore(self._kept[1])
+        self._weights.restore(self._kept[1])
         return self._kept[0]
 
     def _is_current(self) -> bool:

@@ -4,34 +4,42 @@ import functools
 import math
 from typing import Any
 
+from zssvd_pl.algorithm.storage import Candidates
+from zssvd_pl.compression.formats import Format
 from zssvd_pl.compression.method import SIZES, Method
-from zssvd_pl.errors import require
+from zssvd_pl.errors import ZSSVDError, require
 from zssvd_pl.model.dense import stored_size
 from zssvd_pl.model.structure import Target
+from zssvd_pl.portable.layouts_zssvd import Form, layout_of
 
 
 class Budget:
     """Sizes in bytes: of the dense targets, of everything else, and what the targets may take.
 
-    `unused` is what the source holds beside the model, which an export keeps too. Under `max_kl` the size is not known
+    `unused` is what the source holds beside the model, which an export keeps too. Where the run is for another
+    format, the targets count as that holds them, and `beside` is what it has in place of `other`.
+
+    Under `max_kl` the size is not known
     beforehand, so the largest is allowed.
     """
 
-    def __init__(self, method: Method, model: Any, targets: list[Target], unused: int = 0) -> None:
+    def __init__(self, method: Method, model: Any, targets: list[Target], format: Format, unused: int = 0) -> None:
         self.itemsize: int = model.dtype.itemsize
-        costs = functools.cache(method.storage.costs)
-        self.costs = {t.name: costs(t.rows, t.columns, self.itemsize, whole=not t.block) for t in targets}
+        self._method, self._format, self._by_shape = method, format, functools.cache(self._candidates)
+        self.candidates = {target.name: self._candidates_of(target) for target in targets}
+        for unit in self.units(targets):
+            self._keep_common(unit)
         self.dense = sum(target.weight(model).nbytes for target in targets)
-        self.dense_tables = sum(target.weight(model).nbytes for target in targets if not target.block)
+        self.dense_embeddings = sum(target.weight(model).nbytes for target in targets if not target.block)
         self.other = stored_size(model) + unused - self.dense
+        self.beside = format.other_bytes(model, targets) or self.other
         # The option that gives the size, and the bytes of the targets for its value v: v * unit - offset.
         self._option = next(name for name in SIZES if getattr(method, name) is not None)
         weights = sum(target.rows * target.columns for target in targets)
-        scales = {"retention": (self.dense, 0), "target_bytes": (1, self.other), "bits_per_weight": (weights / 8, 0)}
-        self._unit, self._offset = scales.get(self._option, (1, self.other))
-        self.largest = sum(cost.sizes[-1] for cost in self.costs.values())
+        scales = {"retention": (self.dense, 0), "target_bytes": (1, self.beside), "bits_per_weight": (weights / 8, 0)}
+        self._unit, self._offset = scales.get(self._option, (1, self.beside))
+        self.largest = sum(own.sizes[-1] for own in self.candidates.values())
         self.allowed = self.largest if method.max_kl else int(getattr(method, self._option) * self._unit) - self._offset
-        self._method = method
         self.check_reachable(targets)
 
     @functools.cached_property
@@ -39,14 +47,58 @@ class Budget:
         """About what the targets will take: less than allowed if they fit without losing any component."""
         return min(self.allowed, self.largest)
 
+    def size(self, rows: int, columns: int, form: Form | None) -> int:
+        return (
+            self._format.size(layout_of(rows, columns, form), self.itemsize) if form else rows * columns * self.itemsize
+        )
+
+    def units(self, targets: list[Target]) -> list[list[Target]]:
+        """Those that must share a form."""
+        found: dict[str, list[Target]] = {}
+        for target in targets:
+            found.setdefault(self._format.unit(target), []).append(target)
+        return list(found.values())
+
+    def joint(self, unit: list[Target]) -> Candidates:
+        first, *others = (self.candidates[target.name] for target in unit)
+        sizes = zip(first.sizes, *(own.sizes for own in others), strict=True)
+        return Candidates(first.forms, list(map(sum, sizes)), first.break_even) if others else first
+
+    def _candidates_of(self, target: Target) -> Candidates:
+        refused = frozenset[int]()
+        if type(self._format) is not Format:
+            forms = self._method.storage.forms(target.rows, target.columns)
+            refused = frozenset(place for place, form in enumerate(forms) if self._format.objection(target, form))
+        found = self._by_shape(target.rows, target.columns, not target.block, refused)
+        if found.forms[-1] is None and (objection := self._format.objection(target, None)):
+            raise ZSSVDError(self._format.objection(target, forms[-1]) if refused else objection)
+        return found
+
+    def _candidates(self, rows: int, columns: int, whole: bool, refused: frozenset[int]) -> Candidates:
+        forms = enumerate(self._method.storage.forms(rows, columns))
+        allowed = [form for place, form in forms if place not in refused and not (whole and form and form["rank"])]
+        return Candidates.among(allowed, functools.partial(self.size, rows, columns), rows, columns)
+
+    def _keep_common(self, unit: list[Target]) -> None:
+        if len(unit) == 1:
+            return
+        require(self._method.storage.quantizes, "This --model.format is for quantized models; use its own recipe.")
+        own = [self.candidates[target.name] for target in unit]
+        forms = [f for f in own[0].forms if not (f and f["rank"]) and all(f in other.forms for other in own)]
+        require(forms, f"{unit[0].name} and {unit[-1].name} must share a form, and have none in common.")
+        for target, old in zip(unit, own, strict=True):
+            self.candidates[target.name] = Candidates(
+                forms, [old.sizes[old.forms.index(f)] for f in forms], old.break_even
+            )
+
     def fixed(self, reducible: list[Target]) -> int:
         """What the others take, which stay in their largest form."""
-        return self.largest - sum(self.costs[target.name].sizes[-1] for target in reducible)
+        return self.largest - sum(self.candidates[target.name].sizes[-1] for target in reducible)
 
     def least(self, reducible: list[Target], allowed: int) -> int:
         """The selection's floor may depend on what is allowed."""
-        costs, fixed = [self.costs[target.name] for target in reducible], self.fixed(reducible)
-        return fixed + self._method.selection.smallest_size(costs, max(0, allowed - fixed))
+        candidates, fixed = [self.candidates[target.name] for target in reducible], self.fixed(reducible)
+        return fixed + self._method.selection.smallest_size(candidates, max(0, allowed - fixed))
 
     def check_reachable(self, reducible: list[Target]) -> None:
         least = self.least(reducible, self.allowed)

@@ -27,7 +27,7 @@ _DATA_SETTINGS = (
     "bos_per_window",
     "generated_share",
 )
-_METHOD_SETTINGS = (*SIZES, "include", "exclude", *CHOICES)
+_METHOD_SETTINGS = (*SIZES, "include", "exclude", "format", *CHOICES)
 _FINGERPRINTS = {
     "model": "the source model's weights, or --model.text_only, differ",
     "calibration": "the calibration text differs",

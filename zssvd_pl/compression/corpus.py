@@ -7,20 +7,23 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from zssvd_pl.compression.draft import Draft
 from zssvd_pl.compression.generation import Generation, interleave
+from zssvd_pl.compression.weights import Weights
+from zssvd_pl.model.passes import BlockRunner
 from zssvd_pl.runtime.cache import TensorCache
 from zssvd_pl.runtime.devices import HOST
 
 
 @dataclass
 class Corpus:
-    """Text is generated when the windows are first asked for, which all ranks must do together."""
+    """Text is generated when the windows are first asked for, which all processes must do together."""
 
-    draft: Draft
+    weights: Weights
+    runner: BlockRunner
     given: Tensor
     generation: Generation
     cache: TensorCache
+    piece_bytes: int
 
     @property
     def windows(self) -> Tensor:
@@ -39,12 +42,14 @@ class Corpus:
     def _mixed(self) -> tuple[Tensor, Tensor]:
         if not self.generation.windows:
             return self.given, torch.ones(len(self.given), dtype=torch.bool, device=HOST)
-        weights, progress = self.draft.weights, self.draft.progress
-        first = weights.ranks.rank == 0  # all ranks take its saved text, as theirs may differ
-        text = weights.ranks.gather(self.cache["generated"].cpu() if first and "generated" in self.cache else None)[0]
+        weights, progress = self.weights, self.runner.progress
+        first = weights.processes.index == 0  # all processes take its saved text, as theirs may differ
+        text = weights.processes.gather(self.cache["generated"].cpu() if first and "generated" in self.cache else None)[
+            0
+        ]
         if text is None:
             with progress.phase("generation"), weights.dense():
-                text = self.generation.write(weights.model, weights.ranks, progress)
+                text = self.generation.write(self.runner, self.piece_bytes)
             if first:
                 self.cache.put("generated", {"value": text})
         return interleave(self.given, text)

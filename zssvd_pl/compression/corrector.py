@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from zssvd_pl.compression.calibration import Calibration
+from zssvd_pl.compression.record import Record
 from zssvd_pl.runtime.batches import Batch
 
 
@@ -15,12 +16,17 @@ class Corrector(torch.optim.Optimizer):
 
     A step takes the gradient over the batches that were added, a group of blocks at a time, and changes each group as
     soon as the backward pass has left it. An epoch starts from the stored weights and ends in them, so a checkpoint
-    needs no optimizer state. `anchor` is a placeholder: the weights belong to their owning ranks, not to autograd.
+    needs no optimizer state. `anchor` is a placeholder: the weights belong to their owning processes, not to autograd.
     """
 
-    def __init__(self, anchor: Tensor, calibration: Calibration) -> None:
+    def __init__(self, anchor: Tensor, calibration: Calibration, record: Record) -> None:
         super().__init__([anchor], {})
-        self.calibration, self.draft, self.weights = calibration, calibration.draft, calibration.draft.weights
+        self.calibration, self.record, self.plan, self.weights = (
+            calibration,
+            record,
+            calibration.plan,
+            calibration.weights,
+        )
         self._added: list[Batch] = []
 
     def batches(self) -> list[Batch]:
@@ -41,5 +47,5 @@ class Corrector(torch.optim.Optimizer):
             closure()
         batches, self._added = self._added, []
         # Lightning steps in its precision context; the model enters that for its own passes only.
-        with torch.no_grad(), torch.autocast(self.weights.ranks.device.type, enabled=False):
+        with torch.no_grad(), torch.autocast(self.weights.processes.device.type, enabled=False):
             self.correct(batches)

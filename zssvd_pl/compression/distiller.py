@@ -2,17 +2,20 @@
 
 import math
 from collections.abc import Mapping
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from zssvd_pl.algorithm.distillation import Distillation
-from zssvd_pl.algorithm.trainees import Trainee
+from zssvd_pl.algorithm.trainables import Trainable
 from zssvd_pl.compression.calibration import Calibration
 from zssvd_pl.compression.corrector import Corrector
+from zssvd_pl.compression.record import Record
+from zssvd_pl.model.head import Head
+from zssvd_pl.model.passes import Key
 from zssvd_pl.model.statistics import weight_gradients
 from zssvd_pl.model.structure import Target
-from zssvd_pl.model.sweep import Key
 from zssvd_pl.portable.layouts_zssvd import Parts, PlainLayout
 from zssvd_pl.runtime.batches import Batch
 from zssvd_pl.runtime.devices import copy_into, moved
@@ -22,13 +25,13 @@ from zssvd_pl.runtime.sums import Slot
 class Distiller(Corrector):
     """Only a matrix's owner holds its training state."""
 
-    def __init__(self, anchor: Tensor, calibration: Calibration, correction: Distillation) -> None:
-        super().__init__(anchor, calibration)
-        work = self.draft.plan.work
-        self.correction, self.device = correction, work.ranks.device
-        self.step_windows = correction.windows_per_step or work.batch_size * work.ranks.count
+    def __init__(self, anchor: Tensor, calibration: Calibration, record: Record, correction: Distillation) -> None:
+        super().__init__(anchor, calibration, record)
+        work = self.plan.work
+        self.correction, self.device = correction, work.processes.device
+        self.step_windows = correction.windows_per_step or work.batch_size * work.processes.count
         self.steps, self.taken = math.ceil((work.windows + work.generated_windows) / self.step_windows), 0
-        self.trainees: dict[Target, Trainee] = {}
+        self.trainables: dict[Target, Trainable] = {}
         self.states: dict[Target, Parts] = {}
 
     def batches(self) -> list[Batch]:
@@ -39,60 +42,64 @@ class Distiller(Corrector):
         self.calibration.collect(teacher=True)  # after a resume without the saved statistics
         self.calibration.choose_gradient_scale()
         compressed = (target for target in weights.targets if target.block and target.name in weights.forms)
-        self.trainees = {t: trainee for t in compressed if (trainee := self.correction.trainee(weights.layout(t)))}
-        self.taken, metrics = 0, self.calibration.metrics(filter(weights.owns, self.trainees))
-        with workspace.on_device.reserved(self.draft.plan.needs.turn):
-            for target, trainee in self.trainees.items():
+        self.trainables = {
+            t: trainable for t in compressed if (trainable := weights.storage.trainable(weights.layout(t)))
+        }
+        self.taken, metrics = 0, self.calibration.metrics()
+        with workspace.on_device.reserved(self.plan.memory.turn):
+            for target, trainable in self.trainables.items():
                 if weights.owns(target):
-                    state = trainee.start(weights.parts(target), weights.original(target), next(metrics)[1])
+                    state = trainable.start(
+                        weights.parts(target), weights.original(target), partial(metrics.of, target)
+                    )
                     self.states[target] = {name: workspace.keep(tensor) for name, tensor in state.items()}
                 self._show(target)
 
     def correct(self, batches: list[Batch]) -> None:
-        weights, results = self.weights, self.draft.results
+        weights, results = self.weights, self.record.results
         self.taken += 1
         rate = self.correction.rate_at(self.taken, self.steps, results.iteration, results.setbacks)
         slots = {
             (number, target.name): Slot(shape, weights.owners[target.name])
-            for target, trainee in self.trainees.items()
-            for number, shape in enumerate(trainee.layout.matrix_shapes())
+            for target, trainable in self.trainables.items()
+            for number, shape in enumerate(trainable.layout.matrix_shapes())
         }
-        tokens = batches[0].step_windows * (self.draft.plan.work.seq_len - 1)
+        tokens = batches[0].step_windows * (self.plan.work.seq_len - 1)
         measurement = weight_gradients(weights.model, slots, tokens, self._loss)
-        for blocks, gradients in self.draft.sweeper.run(measurement, batches, "correction") if slots else ():
-            for target in (target for target in self.trainees if target.block in blocks):
+        for blocks, gradients in self.calibration.runner.run(measurement, batches, "correction") if slots else ():
+            for target in (target for target in self.trainables if target.block in blocks):
                 if weights.owns(target):
                     self._train(target, gradients, rate)
                 self._show(target)
         if self.taken == self.steps:
             for target in list(self.states):
                 state = self._on_device(self.states.pop(target))
-                weights.put_parts(target, self.trainees[target].finish(state, weights.dtype))
+                weights.put(target, weights.forms[target.name], self.trainables[target].finish(state, weights.dtype))
             weights.publish()
 
     def _loss(self, batch: Batch, ids: Tensor, hidden: Tensor) -> None:
         if not batch.indices:
-            self.weights.model.backward(hidden, ids, weight=0.0)
+            Head(self.weights.model).backward(hidden, ids, weight=0.0)
             return
         # A generated token is a sample of the teacher's distribution, so as a label it would add only noise.
         shares = self.correction.label_weight * torch.stack(
             [self.calibration.corpus.is_given[i] for i in batch.indices]
         )
-        self.weights.model.backward(hidden, ids, teacher=self.calibration.teacher(batch), label_weight=shares)
+        Head(self.weights.model).backward(hidden, ids, teacher=self.calibration.teacher(batch), label_weight=shares)
 
     def _train(self, target: Target, gradients: dict[Key, Tensor], rate: float) -> None:
-        trainee, resting = self.trainees[target], self.states[target]
-        own = [moved(gradients.pop((number, target.name)), self.device) for number in range(len(trainee.shown))]
+        trainable, resting = self.trainables[target], self.states[target]
+        own = [moved(gradients.pop((number, target.name)), self.device) for number in range(len(trainable.shown))]
         state = self._on_device(resting)
-        trainee.step(state, own, rate, self.taken)
+        trainable.step(state, own, rate, self.taken)
         for name, tensor in state.items():
             if tensor is not resting[name]:
                 copy_into(resting[name], tensor)
 
     def _show(self, target: Target) -> None:
-        trainee, state = self.trainees[target], self.states.get(target, {})
-        layout = PlainLayout(target.rows, target.columns, trainee.layout.form)
-        self.weights.lend(target, layout, torch.float16, {name: state[name] for name in trainee.shown if state})
+        trainable, state = self.trainables[target], self.states.get(target, {})
+        layout = PlainLayout(target.rows, target.columns, trainable.layout.form)
+        self.weights.lend(target, layout, torch.float16, {name: state[name] for name in trainable.shown if state})
 
     def _on_device(self, state: Mapping[str, Tensor]) -> Parts:
         return {name: moved(tensor, self.device) for name, tensor in state.items()}

@@ -9,20 +9,19 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from zssvd_pl.model.working import WorkingModel
+from zssvd_pl.model.passes import BlockRunner
+from zssvd_pl.model.sampling import sample
 from zssvd_pl.runtime.batches import deal
 from zssvd_pl.runtime.devices import HOST
-from zssvd_pl.runtime.progress import Progress
-from zssvd_pl.runtime.ranks import Ranks
 
 # Many short pieces cover more topics than a few long ones, and take fewer decode steps.
 _PIECE_TOKENS = 128
-# Fixed, because sampling amplifies rounding: the text must not depend on the batch size or the number of ranks.
+# Fixed, because sampling amplifies rounding: the text must not depend on the batch size or the number of processes.
 _PIECES_AT_ONCE = 64
 
 
 def generated_at_once(seq_len: int) -> tuple[int, int]:
-    """The most sequences that the decode cache holds, and their length."""
+    """The sequences of one batch, and their length."""
     return _PIECES_AT_ONCE, min(_PIECE_TOKENS, seq_len)
 
 
@@ -41,8 +40,13 @@ class Generation:
     vocabulary: int
     seed: int
 
-    def write(self, model: WorkingModel, ranks: Ranks, progress: Progress) -> Tensor:
-        """Windows of independent pieces, each sampled at temperature 1 after a random token. Collective."""
+    def write(self, runner: BlockRunner, piece_bytes: int = 0) -> Tensor:
+        """Windows of independent pieces, each sampled at temperature 1 after a random token. Collective.
+
+        Blocks that wait on the host come to the device for every token. Then as many batches go together as there is
+        room for, at `piece_bytes` for each piece.
+        """
+        model, processes, room = runner.model, runner.processes, runner.workspace.on_device
         body, opening = self.seq_len - len(self.opening), torch.tensor(self.opening, dtype=torch.long, device=HOST)
         length = min(_PIECE_TOKENS, body)
         count = math.ceil(self.windows * body / length)
@@ -51,13 +55,18 @@ class Generation:
         prompts = torch.cat([opening.expand(count, -1), firsts], 1).split(_PIECES_AT_ONCE)
         draws = torch.rand(count, length - 1, generator=generator, dtype=torch.float32, device=HOST)
         mine: dict[int, list[int]] = {}
-        for dealt in progress.track(deal(range(len(prompts)), ranks, 1), "Generating text"):
-            if dealt or ranks.sharded:  # without a batch, only to take part in the other ranks' passes
-                batch = dealt[0] if dealt else len(prompts) - 1
-                inputs = prompts[batch], draws.split(_PIECES_AT_ONCE)[batch]
-                written = model.sample(*(tensor.to(ranks.device) for tensor in inputs))
-                mine |= dict.fromkeys(dealt, written[:, len(opening) :].flatten().tolist())
-        batches = ranks.merge(mine)
+        batch_bytes, draws_of = _PIECES_AT_ONCE * piece_bytes, draws.split(_PIECES_AT_ONCE)
+        together = 1 if model.resident else min(len(prompts), 1 + max(0, room.free) // max(1, batch_bytes))
+        with room.reserved((together - 1) * batch_bytes), runner.as_many_as_fit():
+            for dealt in runner.progress.track(deal(range(len(prompts)), processes, together), "Generating text"):
+                if dealt or processes.sharded:  # without a batch, only to take part in the other processes' passes
+                    chosen = dealt or [len(prompts) - 1]
+                    starts, own = (
+                        torch.cat([of[n] for n in chosen]).to(processes.device) for of in (prompts, draws_of)
+                    )
+                    written = sample(model, starts, own, _PIECES_AT_ONCE)[:, len(opening) :].split(_PIECES_AT_ONCE)
+                    mine |= {batch: ids.flatten().tolist() for batch, ids in zip(dealt, written, strict=False)}
+        batches = processes.merge(mine)
         ids = torch.tensor([token for batch in range(len(prompts)) for token in batches[batch]], device=HOST)
         return torch.cat([opening.expand(self.windows, -1), ids[: self.windows * body].view(-1, body)], 1)
 

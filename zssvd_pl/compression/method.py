@@ -10,7 +10,7 @@ from zssvd_pl import recipes
 from zssvd_pl.algorithm.choice import Choice, Statistic
 from zssvd_pl.algorithm.correction import Correction, ProjectOntoGradient
 from zssvd_pl.algorithm.distillation import Distillation  # noqa: F401 (so that `named` finds it)
-from zssvd_pl.algorithm.packed import Packed  # noqa: F401
+from zssvd_pl.algorithm.quantized import Packed  # noqa: F401
 from zssvd_pl.algorithm.selection import RankAndBits, Selection, ZeroSum
 from zssvd_pl.algorithm.storage import Factored, Storage
 from zssvd_pl.algorithm.whitening import ActivationWhitening, Whitening
@@ -46,6 +46,7 @@ class Method:
     storage: Storage
     include: list[str]
     exclude: list[str]
+    format: str | None = None
 
     def __post_init__(self) -> None:
         given = [f"--model.{name}" for name in SIZES if getattr(self, name) is not None]
@@ -63,17 +64,17 @@ class Method:
             choice = getattr(self, name)
             require(isinstance(choice, kind), f"{name} must be an instance of a {kind.__name__} class; got {choice!r}.")
         require(
-            not self.storage.rounds or isinstance(self.selection, RankAndBits),
+            not self.storage.quantizes or isinstance(self.selection, RankAndBits),
             f"{type(self.selection).__name__} chooses only ranks, and {type(self.storage).__name__} needs bits too; "
             "use --config mixed, or --model.selection RankAndBits.",
         )
         require(
-            Statistic.OUTPUT_COVARIANCE in self.whitening.statistics or not self.takes_tables,
+            Statistic.OUTPUT_COVARIANCE in self.whitening.statistics or not self.takes_embeddings,
             "Only TwoSidedWhitening can weigh the embeddings against the blocks; use it, or set storage.tables false.",
         )
 
     @property
-    def takes_tables(self) -> bool:
+    def takes_embeddings(self) -> bool:
         return self.storage.tables and (self.target_bytes is not None or self.max_kl is not None)
 
     def sized(self, option: str, value: Any) -> Self:

@@ -1,13 +1,13 @@
 """The plan of a run: what it compresses, to which size, and what that takes. It needs shapes, and no weights."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, replace
 
 from zssvd_pl.compression.budget import Budget
+from zssvd_pl.compression.formats import Format
+from zssvd_pl.compression.memory import MemoryPlan, estimate
 from zssvd_pl.compression.method import Method
-from zssvd_pl.compression.needs import Needs, estimate
-from zssvd_pl.compression.wanted import Wanted, wanted_statistics
+from zssvd_pl.compression.statistics import RequiredStatistics, required_statistics
 from zssvd_pl.compression.workload import Resources, Workload
 from zssvd_pl.model.dense import SourceModel
 from zssvd_pl.model.structure import Structure, find_structure
@@ -21,29 +21,44 @@ class Plan:
     work: Workload
     structure: Structure
     budget: Budget
-    wanted: Wanted
-    needs: Needs
+    statistics: RequiredStatistics
+    memory: MemoryPlan
     notices: list[str]
 
     @classmethod
-    def make(cls, source: SourceModel, loaded: bool, method: Method, resources: Resources, work: Workload) -> Self:
+    def make(
+        cls, source: SourceModel, loaded: bool, method: Method, format: Format, resources: Resources, work: Workload
+    ) -> "Plan":
         """From the source's weights if they are `loaded`, and else from its skeleton."""
         model, unused = (source.model, source.unused) if loaded else (source.skeleton, {})
-        structure = find_structure(model, method.include, method.exclude, work.ranks.sharded, method.takes_tables)
-        budget = Budget(method, model, structure.targets, sum(tensor.nbytes for tensor in unused.values()))
-        wanted = wanted_statistics(structure.targets, method, work, resources)
-        needs = estimate(model, structure, method, budget, wanted, work, resources)
+        structure = find_structure(
+            model, method.include, method.exclude, work.processes.sharded, method.takes_embeddings
+        )
+        format.check(structure.targets)
+        budget = Budget(method, model, structure.targets, format, sum(tensor.nbytes for tensor in unused.values()))
         notices = [*structure.notices, *_size_notices(source, method, budget)]
-        return cls(method, resources, work, structure, budget, wanted, needs, notices)
+
+        def within(resources: Resources) -> "Plan":
+            required = required_statistics(structure.targets, method, work, resources)
+            memory = estimate(model, structure, method, budget, required, work, resources)
+            return cls(method, resources, work, structure, budget, required, memory, notices)
+
+        plan = within(resources)
+        if plan.memory.statistics // work.nodes <= resources.statistics_limit:
+            return plan
+        notices.append(
+            f"The statistics take {format_size(plan.memory.statistics)}, more than --model.statistics_limit, so they "
+            "are not saved and a resumed run calibrates again. Raise the limit to keep them."
+        )
+        return within(replace(resources, statistics_dir=None))
 
 
 def _size_notices(source: SourceModel, method: Method, budget: Budget) -> Iterator[str]:
     whole = budget.dense + budget.other
     if 2 * budget.dense < whole:
-        fixes = ["loosen --model.include and --model.exclude"] * bool(method.include or method.exclude)
-        fixes += ["use --config mixed with --model.target_bytes to compress the embeddings too"] * (
-            not method.takes_tables
-        )
+        fixes = ["loosen --model.include and --model.exclude"] if method.include or method.exclude else []
+        if not method.takes_embeddings:
+            fixes.append("use --config mixed with --model.target_bytes to compress the embeddings too")
         yield (
             f"The targets are only {budget.dense / whole:.0%} of the model, so it stays above "
             f"{format_size(budget.other)}. To go further, "
@@ -57,5 +72,5 @@ def _size_notices(source: SourceModel, method: Method, budget: Budget) -> Iterat
             f"The source is quantized with {source.quantization}, and is dequantized first. Retention counts from the "
             f"{format_size(whole)} that this gives."
             + (f" The result will be {expected / size:.0%} of the source's files." if size else "")
-            + " For a smaller one use --config mixed with --model.target_bytes." * bool(size and expected >= size)
+            + (" For a smaller one use --config mixed with --model.target_bytes." if size and expected >= size else "")
         )

@@ -9,7 +9,6 @@ from typing import Any
 from zssvd_pl.compression.budget import Budget
 from zssvd_pl.model.folder import Forms
 from zssvd_pl.model.structure import Structure
-from zssvd_pl.portable.layouts_zssvd import layout_of
 
 _POINTS = 400
 _PACKAGES = ("zssvd_pl", "torch", "lightning", "transformers", "datasets")
@@ -70,22 +69,24 @@ class Results:
                 {
                     "name": target.name,
                     "block": structure.blocks.index(target.block) if target.block else None,
-                    "projection": (target.family or target.name).removeprefix(f"{target.block}."),
+                    "projection": (target.expert_group or target.name).removeprefix(f"{target.block}."),
                     "shape": [target.rows, target.columns],
                     "rank": form.get("rank"),
                     "bits": form.get("bits"),
-                    "bytes": layout_of(target.rows, target.columns, form).size(budget.itemsize) if form else dense,
+                    "bytes": budget.size(target.rows, target.columns, form),
                     "dense_bytes": dense,
                 }
             )
         inner = [layer for layer in self.layers if layer["block"] is not None]
-        stored, dense = sum(layer["bytes"] for layer in inner), budget.dense - budget.dense_tables
-        whole = sum(layer["bytes"] for layer in self.layers) + budget.other
+        stored, dense = sum(layer["bytes"] for layer in inner), budget.dense - budget.dense_embeddings
+        whole = sum(layer["bytes"] for layer in self.layers) + budget.beside
         self.sizes = {
             "retention": stored / dense,
             "bits_per_weight": 8 * stored / sum(math.prod(layer["shape"]) for layer in inner),
             "model_retention": whole / (budget.dense + budget.other),
-            "target_bytes": stored,
+            "matrix_bytes": stored,
+            "dense_matrix_bytes": dense,
+            "target_bytes": stored,  # the older names of those two; the option target_bytes is `model_bytes`
             "dense_target_bytes": dense,
             "model_bytes": whole,
             "dense_model_bytes": budget.dense + budget.other,

@@ -1,4 +1,4 @@
-"""Scoring a draft on its evaluation sets, against the dense model.
+"""Scoring a model on its evaluation sets, against the dense model.
 
 The dense model runs once, and its last hidden states wait off the device, so no second model is ever there.
 """
@@ -8,13 +8,14 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from zssvd_pl.compression.draft import Draft
+from zssvd_pl.compression.weights import Weights
 from zssvd_pl.evaluation.scores import Scored, Scores, by_metric
-from zssvd_pl.model.sweep import Measurement
+from zssvd_pl.model.head import Head
+from zssvd_pl.model.passes import BlockRunner, Measurement
 from zssvd_pl.runtime.batches import Batch, share
 from zssvd_pl.runtime.devices import moved
 
-_BATCHES_PER_STEP = 16  # they share one visit of each block
+_BATCHES_PER_STEP = 16  # they share one onloading of each block
 
 
 @dataclass
@@ -33,25 +34,26 @@ class Validation:
         dense: Filled in when it is first needed. Runs on the same model and sets may share it.
     """
 
-    def __init__(self, draft: Draft, sets: Mapping[str, Tensor]) -> None:
+    def __init__(self, weights: Weights, runner: BlockRunner, sets: Mapping[str, Tensor], batch_size: int) -> None:
         self.sets, self.latest = sets, Scored()
-        self._draft, self._model, self._ranks = draft, draft.weights.model, draft.weights.ranks
+        self._weights, self._runner, self._batch_size = weights, runner, batch_size
+        self._model, self._processes = weights.model, weights.processes
         self.dense = DenseScores()
         self._scores: dict[str, Scores] = {}
 
     def steps(self, name: str) -> list[list[Batch]]:
-        batches = share(self.sets[name], self._ranks, self._draft.plan.work.batch_size)
+        batches = share(self.sets[name], self._processes, self._batch_size)
         return [batches[start : start + _BATCHES_PER_STEP] for start in range(0, len(batches), _BATCHES_PER_STEP)]
 
     def dense_perplexity(self) -> dict[str, float]:
         if not self.dense.perplexity:
-            scores = {name: Scores(self._model, self._ranks) for name in self.sets}
+            scores = {name: Scores(self._model, self._processes) for name in self.sets}
 
             def keep(name: str, batch: Batch, ids: Tensor, hidden: Tensor) -> None:
                 scores[name].update(ids, hidden)
-                self.dense.states[name, batch.indices] = self._draft.weights.workspace.park(hidden)
+                self.dense.states[name, batch.indices] = self._weights.workspace.offload(hidden)
 
-            with self._draft.weights.dense():
+            with self._weights.dense():
                 for name, batches in self._all_steps(self.sets, "Evaluating the dense model"):
                     self._pass(name, batches, keep)
                 self.dense.perplexity = by_metric(scores)["perplexity"]
@@ -60,7 +62,9 @@ class Validation:
     def begin(self, names: Iterable[str] = ()) -> None:
         """A round over the named sets, or else all."""
         self.dense_perplexity()
-        self._scores = {name: Scores(self._model, self._ranks, self._model.dense_logits) for name in names or self.sets}
+        self._scores = {
+            name: Scores(self._model, self._processes, Head(self._model).dense_logits) for name in names or self.sets
+        }
 
     def step(self, name: str, batches: Sequence[Batch]) -> None:
         def compare(name: str, batch: Batch, ids: Tensor, hidden: Tensor) -> None:
@@ -83,11 +87,11 @@ class Validation:
         return scored
 
     def _all_steps(self, names: Iterable[str], label: str) -> Iterable[tuple[str, list[Batch]]]:
-        return self._draft.progress.track([(name, step) for name in names for step in self.steps(name)], label)
+        return self._runner.progress.track([(name, step) for name in names for step in self.steps(name)], label)
 
     def _pass(self, name: str, batches: Sequence[Batch], use: Callable[[str, Batch, Tensor, Tensor], None]) -> None:
         def at_head(batch: Batch, ids: Tensor, hidden: Tensor) -> None:
             if batch.indices:
                 use(name, batch, ids, hidden)
 
-        list(self._draft.sweeper.run(Measurement(at_head=at_head), batches, "evaluation"))
+        list(self._runner.run(Measurement(at_head=at_head), batches, "evaluation"))

@@ -1,4 +1,4 @@
-"""The compressed weights of a run. Each matrix has one owner: the rank that decomposes and corrects it."""
+"""The compressed weights of a run. Each matrix has one owner: the process that decomposes and corrects it."""
 
 from collections.abc import Iterable, Mapping
 from contextlib import AbstractContextManager
@@ -9,17 +9,15 @@ import torch
 from torch import Tensor
 
 from zssvd_pl.algorithm.storage import Storage
-from zssvd_pl.algorithm.whitening import Metric
 from zssvd_pl.errors import require
+from zssvd_pl.model.embeddings import all_dense
 from zssvd_pl.model.folder import Forms
 from zssvd_pl.model.layers import Value
 from zssvd_pl.model.structure import Target
-from zssvd_pl.model.tables import all_dense
 from zssvd_pl.model.working import NON_FINITE_FIX, WorkingModel
 from zssvd_pl.portable.layouts_zssvd import Form, Layout, Parts, layout_of
-from zssvd_pl.portable.tensors_zssvd import Factors
 from zssvd_pl.runtime.devices import HOST, moved
-from zssvd_pl.runtime.ranks import Ranks, Specs
+from zssvd_pl.runtime.processes import Processes, Specs
 from zssvd_pl.runtime.sums import is_finite
 from zssvd_pl.runtime.workspace import Workspace
 
@@ -34,27 +32,35 @@ class Snapshot(NamedTuple):
 def assign_owners(targets: list[Target], count: int) -> dict[str, int]:
     """Balance the work; layers that read the same input stay together, since they share its whitening.
 
-    So does a family of experts, which pools its statistics.
+    So does a group of experts, which pools its statistics.
     """
     loads, owners, shared = [0] * count, dict[str, int](), dict[str, int]()
     for target in targets:
-        owners[target.name] = shared.setdefault(target.family or target.reads, loads.index(min(loads)))
+        owners[target.name] = shared.setdefault(target.expert_group or target.reads, loads.index(min(loads)))
         loads[owners[target.name]] += target.rows * target.columns
     return owners
 
 
 class Weights:
-    """Owners `put` new values, and `publish` then shows them to the model on every rank.
+    """Owners `put` new values, and `publish` then shows them to the model on every process.
 
     The model computes with exactly the tensors that will be exported, rounded and quantized. What it holds on the
     device counts against the workspace's room.
     """
 
-    def __init__(self, source: Any, model: WorkingModel, storage: Storage, ranks: Ranks, workspace: Workspace) -> None:
-        self.source, self.model, self.storage, self.ranks, self.workspace = source, model, storage, ranks, workspace
+    def __init__(
+        self, source: Any, model: WorkingModel, storage: Storage, processes: Processes, workspace: Workspace
+    ) -> None:
+        self.source, self.model, self.storage, self.processes, self.workspace = (
+            source,
+            model,
+            storage,
+            processes,
+            workspace,
+        )
         self.dtype: torch.dtype = source.dtype
         self.targets = model.structure.targets
-        self.owners = assign_owners(self.targets, ranks.count)
+        self.owners = assign_owners(self.targets, processes.count)
         self.owned = [target for target in self.targets if self.owns(target)]
         self.forms: Forms = {}
         self._held = dict.fromkeys(self.owners, 0)
@@ -62,7 +68,7 @@ class Weights:
             self._count(target, None)
 
     def owns(self, target: Target) -> bool:
-        return self.owners[target.name] == self.ranks.rank
+        return self.owners[target.name] == self.processes.index
 
     def factored(self, targets: Iterable[Target]) -> list[Target]:
         return [target for target in targets if self.forms.get(target.name, {}).get("rank")]
@@ -72,10 +78,10 @@ class Weights:
 
     def parts(self, target: Target) -> Parts:
         """The stored tensors of an owned, compressed target, on the device."""
-        return {key: moved(part, self.ranks.device) for key, part in self._value(target).parts.items()}
+        return {key: moved(part, self.processes.device) for key, part in self._value(target).parts.items()}
 
     def original(self, target: Target) -> Tensor:
-        return moved(target.weight(self.source), self.ranks.device).float()
+        return moved(target.weight(self.source), self.processes.device).float()
 
     def current(self, target: Target) -> Tensor:
         """The float32 matrix that an owned target stands for now."""
@@ -86,21 +92,15 @@ class Weights:
         self.forms.pop(target.name, None)
         self._hold(target, None)
 
-    def put(self, target: Target, form: Form, value: Factors | Tensor, metric: Metric) -> None:
-        """Store an owned target in a form, as near to `value` in the metric as that allows."""
-        matrices = [value.right, value.left] if isinstance(value, Factors) else [value]
-        _require_finite(target, matrices)
-        self.forms[target.name] = form | target.place
-        self.put_parts(target, self.storage.encode(self.layout(target), matrices, metric, self.dtype))
-
-    def put_parts(self, target: Target, parts: Parts) -> None:
-        """Store new tensors for an owned target, in the form that it has."""
-        _require_finite(target, parts.values())
+    def put(self, target: Target, form: Form, parts: Parts) -> None:
+        """Store new tensors for an owned target."""
+        self.forms[target.name] = form
+        require_finite(target, parts.values())
         self._hold(target, Value(self.layout(target), self._placed(parts)))
 
     def publish(self) -> None:
         """Collective."""
-        merged = self.ranks.merge({t.name: self.forms[t.name] for t in self.owned if t.name in self.forms})
+        merged = self.processes.merge({t.name: self.forms[t.name] for t in self.owned if t.name in self.forms})
         self.forms = {target.name: merged[target.name] for target in self.targets if target.name in merged}
         for target in self.targets:
             if target.name in self.forms:
@@ -119,9 +119,9 @@ class Weights:
         return all_dense(list(self.model.holders.values()))
 
     def snapshot(self) -> Snapshot:
-        """This rank's share of the current state, off the device, to `restore` later."""
+        """This process's share of the current state, off the device, to `restore` later."""
         mine = ((t.name, self._value(t).parts) for t in self.owned if t.name in self.forms)
-        tensors = {f"{name}.{key}": self.workspace.park(part) for name, parts in mine for key, part in parts.items()}
+        tensors = {f"{name}.{key}": self.workspace.offload(part) for name, parts in mine for key, part in parts.items()}
         return Snapshot(dict(self.forms), tensors)
 
     def restore(self, snapshot: Snapshot) -> None:
@@ -139,13 +139,13 @@ class Weights:
         self.publish()
 
     def gather(self) -> Snapshot:
-        """The whole state on the host of rank 0. It passes through the device one layer at a time. Collective."""
+        """The whole state on the host of process 0. It passes through the device one layer at a time. Collective."""
         tensors = {}
         for target in self.targets:
             if target.name in self.forms:
                 value = self._value(target)
                 for key, part in value.fetch(value.parts).items():
-                    if self.ranks.rank == 0:
+                    if self.processes.index == 0:
                         tensors[f"{target.name}.{key}"] = moved(part, HOST)
         return Snapshot(dict(self.forms), tensors)
 
@@ -155,17 +155,17 @@ class Weights:
         return value
 
     def _share(self, target: Target, layout: Layout, dtype: torch.dtype, parts: Parts, counted: bool = True) -> None:
-        """Every rank keeps a copy of the owner's tensors. In a sharded run they are sent for each use instead."""
+        """Every process keeps a copy of the owner's tensors. In a sharded run they are sent for each use instead."""
         specs: Specs = {key: (shape, own or dtype) for key, (shape, own) in layout.shapes().items()}
-        send = partial(self.ranks.broadcast, self.owners[target.name], specs)
-        if self.ranks.sharded:
+        send = partial(self.processes.broadcast, self.owners[target.name], specs)
+        if self.processes.sharded:
             self._hold(target, Value(layout, parts, send), counted)
         else:
             received = send(parts)
             self._hold(target, Value(layout, parts if self.owns(target) else self._placed(received)), counted)
 
     def _placed(self, parts: Parts) -> Parts:
-        place = partial(moved, device=self.model.device) if self.model.resident else self.workspace.park
+        place = partial(moved, device=self.model.device) if self.model.resident else self.workspace.offload
         return {key: place(part) for key, part in parts.items()}
 
     def _hold(self, target: Target, value: Value | None, counted: bool = True) -> None:
@@ -175,14 +175,14 @@ class Weights:
     def _count(self, target: Target, value: Value | None, counted: bool = True) -> None:
         dense = target.rows * target.columns * self.dtype.itemsize * bool(target.block)
         held = sum(part.nbytes for part in value.parts.values()) * counted if value else 0
-        if self.ranks.sharded:
-            held += dense // self.ranks.count
-        elif value is None and self.ranks.device.type != "cpu":
+        if self.processes.sharded:
+            held += dense // self.processes.count
+        elif value is None and self.processes.device.type != "cpu":
             held = dense
         self.workspace.on_device.take(held * self.model.resident - self._held[target.name])
         self._held[target.name] = held * self.model.resident
 
 
-def _require_finite(target: Target, tensors: Iterable[Tensor]) -> None:
+def require_finite(target: Target, tensors: Iterable[Tensor]) -> None:
     finite = all(is_finite(tensor) for tensor in tensors if tensor.is_floating_point())
     require(finite, f"The factors of {target.name} are not finite. {NON_FINITE_FIX}")

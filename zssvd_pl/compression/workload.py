@@ -7,7 +7,7 @@ from typing import Any, Self
 import torch
 
 from zssvd_pl.runtime.devices import HOST, free_memory
-from zssvd_pl.runtime.ranks import Ranks
+from zssvd_pl.runtime.processes import Processes
 
 
 @dataclass(frozen=True)
@@ -16,7 +16,7 @@ class Workload:
 
     Attributes:
         dtype: That of the passes.
-        processes: How many ranks share this node.
+        local_processes: How many processes share this node.
     """
 
     seq_len: int
@@ -26,8 +26,12 @@ class Workload:
     iterations: int
     dtype: torch.dtype
     precision: str
-    ranks: Ranks
-    processes: int
+    processes: Processes
+    local_processes: int
+
+    @property
+    def nodes(self) -> int:
+        return max(1, self.processes.count // self.local_processes)
 
 
 @dataclass(frozen=True)
@@ -44,7 +48,11 @@ class Resources:
     def on_this_machine(self, work: Workload) -> Self:
         """With what is free now in place of the memory that was not given."""
         host = self.host_memory or free_memory(HOST, 1)
-        device = host // work.processes if work.ranks.device.type == "cpu" else free_memory(work.ranks.device, 1)
+        device = (
+            host // work.local_processes
+            if work.processes.device.type == "cpu"
+            else free_memory(work.processes.device, 1)
+        )
         return replace(self, device_memory=self.device_memory or device, host_memory=host)
 
     def describe(self) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """The DataModule: calibration windows, held-back windows, and any number of evaluation sets."""
 
+import json
 import math
 import os
 from collections.abc import Sequence
@@ -15,6 +16,7 @@ from zssvd_pl.data.sources import Source
 from zssvd_pl.errors import require
 from zssvd_pl.model.dense import context_length
 from zssvd_pl.runtime.batches import Batch, Batches
+from zssvd_pl.runtime.cache import digest
 from zssvd_pl.runtime.progress import Progress
 
 HELD_BACK = "held_back"
@@ -37,6 +39,15 @@ class Reader(NamedTuple):
         vocabulary = getattr(embeddings, "num_embeddings", None) or len(embeddings.weight)
         return cls(tokenizer, context_length(model.config), vocabulary)
 
+    def fingerprint(self) -> str:
+        """Differs between readers that may cut a text differently, even if one was made by changing the other."""
+        tokenizer, backend = self.tokenizer, getattr(self.tokenizer, "backend_tokenizer", None)
+        rules = json.loads(backend.to_str()) if backend else tokenizer.get_vocab()
+        settled = rules | {"truncation": None, "padding": None}  # every call sets these anew
+        return digest(
+            settled, tokenizer.chat_template, tokenizer.all_special_ids, tokenizer("a").input_ids, self.vocabulary
+        )
+
 
 class _Sampled(NamedTuple):
     stream: sources.Stream
@@ -57,7 +68,7 @@ class Text(NamedTuple):
 
 
 class Schedule(Protocol):
-    """The trainer's module says in which batches it takes the windows, as that depends on its method and its ranks."""
+    """The trainer's module says in which batches it takes the windows: that depends on its method and processes."""
 
     def training_batches(self) -> Sequence[Batch]: ...
 
@@ -132,7 +143,7 @@ class TextDataModule(LightningDataModule):
             "prompts": None if prompts is None else read_prompts(prompts),
         }
         self.summaries: list[str] = []  # of each source that has been read
-        self._text = Text(None, {}, self.settings)
+        self._text, self._read_by = Text(None, {}, self.settings), ""
 
     def train_dataloader(self) -> Batches:
         return Batches(self._schedule.training_batches)
@@ -146,12 +157,14 @@ class TextDataModule(LightningDataModule):
         return cast(Schedule, self.trainer and self.trainer.lightning_module)
 
     def read(self, reader: Reader, progress: Progress, calibrating: bool) -> Text:
-        """Read and tokenize the text, once. Validation alone reads the calibration text only if there is no other."""
+        """Once for each reader. Validation alone reads the calibration text only if there is no other."""
         require(
             reader.context is None or self.seq_len <= reader.context,
             f"--data.seq_len {self.seq_len} is longer than the model's context; use at most {reader.context}.",
         )
         calibrating = calibrating or not self.evaluation
+        if (fingerprint := reader.fingerprint()) != self._read_by:
+            self._text, self._read_by, self.summaries = Text(None, {}, self.settings), fingerprint, []
         if self._text.calibration is not None or (self._text.sets and not calibrating):
             return self._text
         sets: dict[str, Tensor] = {}
@@ -200,7 +213,7 @@ class TextDataModule(LightningDataModule):
         progress.say(self.summaries[-1])
         if count := stream.tally.skipped:
             first = stream.tally.first_skipped.rpartition(os.sep)[2]  # notices are shared, and paths are not
-            progress.notice(f"Skipped {count:,} {role} row{'s' * (count > 1)} without text, such as {first}.")
+            progress.notice(f"Skipped {count:,} {role} row{'s' if count > 1 else ''} without text, such as {first}.")
         return _Sampled(stream, text)
 
     def _cut(self, source: Source, texts: list[Any], reader: Reader) -> Tensor:

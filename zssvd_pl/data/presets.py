@@ -6,6 +6,7 @@ from typing import Any
 
 from zssvd_pl.data.splits import choose_split
 from zssvd_pl.errors import ZSSVDError, first_line
+from zssvd_pl.runtime.hub import hub_problem
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,9 @@ def hub_rows(path: str, arguments: dict[str, Any], role: str) -> tuple[Iterator[
 
     def refusal(error: Exception) -> ZSSVDError:  # datasets has no common base class for its errors
         fix = "Set ::config=NAME or ::split=NAME after its name, or give a local file."
-        return ZSSVDError(f"Cannot load the dataset {path}: {first_line(error)}. {fix}")
+        return ZSSVDError(
+            hub_problem(f"the dataset {path}", error) or f"Cannot load the dataset {path}: {first_line(error)}. {fix}"
+        )
 
     def rows(dataset: Any) -> Iterator[Any]:
         try:

@@ -137,7 +137,7 @@ class RecordReader:
             self.tally.kinds["text"] += 1
             text = first
             for part in list(values.values())[1:]:
-                text += "\n" * (not (text[-1:].isspace() or part[:1].isspace())) + part
+                text += part if text[-1:].isspace() or part[:1].isspace() else f"\n{part}"
         else:
             self.tally.kinds["chats"] += 1
             text = chats.render(_turns(values, others), others.get("tools"), self.tokenizer, where)

@@ -11,8 +11,8 @@ from zssvd_pl.evaluation.scores import Scored, Scores, by_metric
 from zssvd_pl.model.working import WorkingModel
 from zssvd_pl.runtime.batches import share
 from zssvd_pl.runtime.devices import HOST, moved
+from zssvd_pl.runtime.processes import Processes
 from zssvd_pl.runtime.progress import Progress
-from zssvd_pl.runtime.ranks import Ranks
 
 
 @dataclass
@@ -38,13 +38,13 @@ def score_sets(
     model: WorkingModel, sets: Mapping[str, Tensor], batch_size: int, reference: Reference | None, keep: bool
 ) -> Scored:
     """With `keep`, the model is the dense one, and fills the `reference`. Otherwise it is compared with that."""
-    ranks, progress, scores = Ranks(model.device), Progress(), {}
+    processes, progress, scores = Processes(model.device), Progress(), {}
     against = None if keep else reference
     for name, windows in sets.items():
-        scores[name] = Scores(model, ranks, against.logits if against else None)
-        for batch in progress.track(share(windows, ranks, batch_size), f"Evaluating on {name}"):
-            hidden = model.hidden(ids := batch.ids.to(ranks.device))
-            dense = moved(against.states[name, batch.indices], ranks.device) if against else None
+        scores[name] = Scores(model, processes, against.logits if against else None)
+        for batch in progress.track(share(windows, processes, batch_size), f"Evaluating on {name}"):
+            hidden = model.hidden(ids := batch.ids.to(processes.device))
+            dense = moved(against.states[name, batch.indices], processes.device) if against else None
             scores[name].update(ids, hidden, dense)
             if reference and keep:
                 reference.states[name, batch.indices] = moved(hidden, HOST)

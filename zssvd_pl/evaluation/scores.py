@@ -1,4 +1,4 @@
-"""Perplexity, KL divergence from the dense model and agreement with it, over windows and exact over ranks."""
+"""Perplexity, KL divergence from the dense model and agreement with it, over windows and exact over processes."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -8,9 +8,10 @@ from torch import Tensor
 from torchmetrics import MeanMetric
 from torchmetrics.text import Perplexity
 
+from zssvd_pl.model.head import Head
 from zssvd_pl.model.working import WorkingModel
 from zssvd_pl.runtime.devices import HOST
-from zssvd_pl.runtime.ranks import Ranks
+from zssvd_pl.runtime.processes import Processes
 
 Scored = dict[str, dict[str, float]]  # by the metric, and then by the set
 
@@ -32,20 +33,20 @@ class Scores:
     """
 
     def __init__(
-        self, model: WorkingModel, ranks: Ranks, dense_logits: Callable[[Tensor], Tensor] | None = None
+        self, model: WorkingModel, processes: Processes, dense_logits: Callable[[Tensor], Tensor] | None = None
     ) -> None:
-        self._model, self._ranks, self._dense_logits = model, ranks, dense_logits
+        self._model, self._processes, self._dense_logits = model, processes, dense_logits
         self._broken: list[list[int]] | None = None
-        gather: Callable[..., Any] = lambda state, group: ranks.gather(state)  # noqa: E731
-        options: dict[str, Any] = {"sync_on_compute": ranks.count > 1, "dist_sync_fn": gather}
+        gather: Callable[..., Any] = lambda state, group: processes.gather(state)  # noqa: E731
+        options: dict[str, Any] = {"sync_on_compute": processes.count > 1, "dist_sync_fn": gather}
         with HOST:
             self._perplexity = _SummedPerplexity(**options).set_dtype(torch.float64)
             means = ("kl", "top1") if dense_logits else ()
             self._means = {name: MeanMetric(**options).set_dtype(torch.float64) for name in means}
-        self._add(torch.zeros(1 + len(means), dtype=torch.float64, device=HOST), 0)  # a rank may get no window
+        self._add(torch.zeros(1 + len(means), dtype=torch.float64, device=HOST), 0)  # a process may get no window
 
     def update(self, ids: Tensor, hidden: Tensor, dense_hidden: Tensor | None = None) -> None:
-        sums = self._model.compare(hidden, ids, dense_hidden, self._dense_logits)
+        sums = Head(self._model).compare(hidden, ids, dense_hidden, self._dense_logits)
         if self._broken is None and not sums.isfinite().all():
             self._broken = ids.tolist()
         if self._broken is None:
@@ -53,8 +54,8 @@ class Scores:
 
     def values(self) -> dict[str, float]:
         """By the metric's name. A loss that is not finite is an error that names the layer. Collective."""
-        for ids in filter(None, self._ranks.gather(self._broken)):
-            raise self._model.explain_non_finite(torch.tensor(ids, device=self._ranks.device))
+        for ids in filter(None, self._processes.gather(self._broken)):
+            raise self._model.explain_non_finite(torch.tensor(ids, device=self._processes.device))
         means = {name: max(0.0, float(mean.compute())) for name, mean in self._means.items()}
         return {"perplexity": min(float(self._perplexity.compute()), 1e300), **means}
 

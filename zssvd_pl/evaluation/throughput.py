@@ -10,7 +10,7 @@ import psutil
 import torch
 
 from zssvd_pl.model.decode import decode_step
-from zssvd_pl.portable.arranged_zssvd import ArrangedMatrix
+from zssvd_pl.portable.kernels_zssvd import Kernel
 from zssvd_pl.runtime.devices import HOST
 
 
@@ -55,8 +55,8 @@ def compare_speed(
 
 def held_size(model: Any) -> int:
     """The bytes of a model's weights as they are in memory, which may be in a kernel's form."""
-    arranged = [part for part in model.modules() if isinstance(part, ArrangedMatrix)]
-    own = sum(buffer.nbytes for part in arranged for buffer in part.buffers())
+    kernels = [part for part in model.modules() if isinstance(part, Kernel)]
+    own = sum(buffer.nbytes for part in kernels for buffer in part.buffers())
     saved = (
         buffer
         for part in model.modules()

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from zssvd_pl.errors import require
+from zssvd_pl.portable.layers_zssvd import forget_replaced_layers, format_version
 from zssvd_pl.portable.layouts_zssvd import Form, MergedLayout, Parts, layout_of
 from zssvd_pl.portable.linear_zssvd import CompressedLinear
-from zssvd_pl.portable.modeling_zssvd import format_version
 
 
 @torch.no_grad()
@@ -32,7 +32,9 @@ def merge_lora(adapted: Any) -> Any:
         model.set_submodule(name, layer)
         forms[name] = layer.layout.form
     model.config.zssvd["format_version"] = format_version(forms)
-    return adapted.merge_and_unload()  # what is left is on dense layers
+    model = adapted.merge_and_unload()  # what is left is on dense layers
+    forget_replaced_layers(model)
+    return model
 
 
 def _merged(layer: CompressedLinear, left: Tensor, right: Tensor, dtype: torch.dtype) -> CompressedLinear:
@@ -47,8 +49,9 @@ def _merged(layer: CompressedLinear, left: Tensor, right: Tensor, dtype: torch.d
         parts = _beside(layer, left.to(dtype), right.to(dtype))
         inner = old.form.get("inner", old.form)
         form = inner | {"layout": MergedLayout.name, "inner": inner, "added": len(parts["added_weight"])}
-    merged = CompressedLinear(layout_of(*shape, form), parts, layer.bias)
+    merged = CompressedLinear(layout_of(*shape, form), parts, layer.bias, dtype)
     merged.widen = layer.widen
+    merged.select_kernel()
     return merged.train(layer.training)
 
 

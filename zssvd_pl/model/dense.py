@@ -17,9 +17,9 @@ from torch import Tensor, nn
 from transformers import AutoConfig, AutoTokenizer, ProcessorMixin
 
 from zssvd_pl.errors import ZSSVDError, first_line, require
-from zssvd_pl.model import belongings, families
+from zssvd_pl.model import architectures, source_files
 from zssvd_pl.runtime.devices import HOST
-from zssvd_pl.runtime.hub import require_hub
+from zssvd_pl.runtime.hub import hub_problem, require_hub
 from zssvd_pl.runtime.sums import is_finite
 
 
@@ -32,7 +32,7 @@ def locate(name_or_path: str, hub: Mapping[str, Any]) -> tuple[str, dict[str, An
         return str(path.parent), hub | {"gguf_file": path.name}
     if path.is_dir():
         inner = path / hub.get("subfolder", "")
-        families.refuse_adapter(inner)
+        architectures.refuse_adapter(inner)
         require((inner / "config.json").is_file(), f"{inner} has no config.json; give a Hugging Face model folder.")
         return str(path), hub
     require_hub(name_or_path, "model", "give a local folder or .gguf file", hub)
@@ -49,7 +49,7 @@ def reading(what: str) -> Iterator[None]:
     except (OSError, ValueError, KeyError, RuntimeError, ImportError, SafetensorError) as error:
         if "trust_remote_code" in str(error):
             raise ZSSVDError(f"{what} needs its own code; if you trust it, set trust_remote_code true.") from error
-        raise ZSSVDError(f"Cannot read {what}: {first_line(error)}") from error
+        raise ZSSVDError(hub_problem(what, error) or f"Cannot read {what}: {first_line(error)}") from error
 
 
 def shallow_copy(model: Any) -> Any:
@@ -104,11 +104,11 @@ class SourceModel:
     @classmethod
     def holding(cls, model: Any, tokenizer: Any) -> "SourceModel":
         """Wrap a model that is already in memory. `tokenizer` may be a processor, or None for the model's own."""
-        model = families.unwrapped(model)
+        model = architectures.unwrapped(model)
         name = type(model).__name__
         source = cls(model.config.name_or_path or name)
         source._check(model.config)
-        method = families.quantization_method(model.config)
+        method = architectures.quantization_method(model.config)
         require(
             not method, f"{name} is quantized with {method}; load it dequantized, or give its folder to `zssvd fit`."
         )
@@ -139,12 +139,12 @@ class SourceModel:
 
     @property
     def _auto_class(self) -> Any:
-        return families.auto_class(self.config, self.name, self.text_only)
+        return architectures.auto_class(self.config, self.name, self.text_only)
 
     @property
     def loses_parts(self) -> bool:
         """`text_only` leaves out a part that reads something other than text."""
-        return not self.in_memory and self._auto_class is not families.auto_class(self.config, self.name)
+        return not self.in_memory and self._auto_class is not architectures.auto_class(self.config, self.name)
 
     @cached_property
     def config(self) -> Any:
@@ -153,7 +153,7 @@ class SourceModel:
         if "gguf_file" in self._arguments:
             config.dtype = torch.bfloat16  # GGUF names none
             vars(config).pop("quantization_config", None)
-        if families.quantization_method(config) and config.dtype not in (torch.float16, torch.float32):
+        if architectures.quantization_method(config) and config.dtype not in (torch.float16, torch.float32):
             config.dtype = torch.bfloat16
         self._check(config)
         return config
@@ -192,19 +192,19 @@ class SourceModel:
 
     @cached_property
     def quantization(self) -> str | None:
-        return families.quantization_method(self.config)
+        return architectures.quantization_method(self.config)
 
     @cached_property
     def quantized_size(self) -> int | None:
         """The bytes of a quantized source's files, if they are at hand."""
-        files = belongings.weight_files(self._arguments) if self.quantization else []
+        files = source_files.weight_files(self._arguments) if self.quantization else []
         return sum(file.stat().st_size for file in files) or None
 
     @property
     def licence(self) -> dict[str, Any]:
         if "gguf_file" in self._home:  # the folder that it lies in may be about anything
-            return belongings.gguf_licence(Path(self.name))
-        return belongings.licence(self._home)
+            return source_files.gguf_licence(Path(self.name))
+        return source_files.licence(self._home)
 
     @property
     def _home(self) -> dict[str, Any]:
@@ -214,11 +214,11 @@ class SourceModel:
 
     def save_companions(self, folder: Path) -> None:
         """The licence, the tokenizer, and for a model that takes more than text its processor."""
-        files = [] if "gguf_file" in self._home else belongings.licence_files(self._home)
+        files = [] if "gguf_file" in self._home else source_files.licence_files(self._home)
         if self.processor is not None:
             self.processor.save_pretrained(folder)
         elif self.model.config.get_text_config() is not self.model.config:
-            files += belongings.processor_files(self._home)
+            files += source_files.processor_files(self._home)
         for file in files:
             shutil.copyfile(file, folder / file.name)
         template = folder / "chat_template.jinja"
@@ -233,22 +233,22 @@ class SourceModel:
         with HOST, reading(f"the model {self.name}"):
             model, info = self._auto_class.from_pretrained(
                 **self._arguments,
-                **families.dequantizing(self.config, self.name),
+                **architectures.dequantizing(self.config, self.name),
                 dtype=self.config.dtype if gguf or self.quantization else "auto",
                 output_loading_info=True,
                 use_kernels=False,
             )
             if missing := sorted(info["missing_keys"]):
                 raise ZSSVDError(f"{self.name} lacks {len(missing)} weights, such as {missing[0]}; fetch it again.")
-            files = [] if gguf or self.text_only else belongings.weight_files(self._arguments)
-            unused = belongings.unused_tensors(model, info["unexpected_keys"], files)
+            files = [] if gguf or self.text_only else source_files.weight_files(self._arguments)
+            unused = source_files.unused_tensors(model, info["unexpected_keys"], files)
             narrow = [
                 name
                 for name, weight in model.named_parameters()
                 if weight.dtype.itemsize < 2 and name.endswith("weight")
             ]
             require(not narrow, f"{self.name} keeps {narrow[:1]} quantized; start from its 16-bit or 32-bit weights.")
-            if gguf or families.quantization_method(
+            if gguf or architectures.quantization_method(
                 model.config
             ):  # it still carries its quantizer's hooks and settings
                 plain, tensors = self._from_config(), model.state_dict()
@@ -269,7 +269,7 @@ class SourceModel:
 
     def _from_config(self, **options: Any) -> Any:
         return self._auto_class.from_config(
-            families.unquantized(self.config),
+            architectures.unquantized(self.config),
             dtype=self.config.dtype,
             trust_remote_code=self.trust_remote_code,
             **options,
@@ -277,8 +277,8 @@ class SourceModel:
 
     def _check(self, config: Any) -> None:
         require(not hasattr(config, "zssvd"), f"{self.name} is already compressed; start from its dense source.")
-        families.dequantizing(config, self.name)
-        families.auto_class(config, self.name)
+        architectures.dequantizing(config, self.name)
+        architectures.auto_class(config, self.name)
 
 
 def context_length(config: Any) -> int | None:

@@ -11,10 +11,11 @@ from torch import Tensor
 from transformers import AutoConfig, AutoTokenizer
 
 from zssvd_pl.errors import require
+from zssvd_pl.model.architectures import auto_class
 from zssvd_pl.model.dense import SourceModel, locate, reading, shallow_copy, stored_tensors
-from zssvd_pl.model.families import auto_class
 from zssvd_pl.model.structure import stock_weight
 from zssvd_pl.portable import modeling_zssvd
+from zssvd_pl.portable.layers_zssvd import format_version, swap_layers
 from zssvd_pl.portable.layouts_zssvd import Form, layout_of
 from zssvd_pl.runtime.files import atomic
 
@@ -27,8 +28,8 @@ def compressed_model(source: Any, forms: Forms, tensors: Mapping[str, Tensor]) -
     """The source model with its targets swapped for the given tensors. It shares the source's other weights."""
     model = shallow_copy(source)
     model.__class__ = modeling_zssvd.compressed_class(source.__class__)
-    model.config.zssvd = {"format_version": modeling_zssvd.format_version(forms), "layers": forms}
-    modeling_zssvd.swap_layers(model, forms)
+    model.config.zssvd = {"format_version": format_version(forms), "layers": forms}
+    swap_layers(model, forms)
     for name, tensor in tensors.items():
         layer, _, part = name.rpartition(".")
         model.get_submodule(layer).load_state_dict({part: tensor}, strict=False, assign=True)

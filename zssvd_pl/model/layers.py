@@ -22,7 +22,7 @@ class Value:
     """What a layer computes with in place of its dense weight.
 
     Attributes:
-        parts: The layout's tensors, as far as this rank holds them.
+        parts: The layout's tensors, as far as this process holds them.
         fetch: Turns those into all of them; collective in a sharded run.
     """
 
@@ -38,7 +38,7 @@ class WorkingLinear(nn.Module):
     or a new shape. No weight takes part in autograd: observers build the gradients that they want, in float32.
 
     Attributes:
-        resident: What the layer computes with follows `.to()`. Otherwise it stays on the host and visits the device.
+        resident: What the layer computes with follows `.to()`. Otherwise it is onloaded from the host for each use.
         dense: Compute with the dense weight, even if there is a value.
         on_input: Called with the input, and the output before its bias.
         on_gradient: Called in the backward pass with the input of each matrix and the gradient at its output.
@@ -52,7 +52,7 @@ class WorkingLinear(nn.Module):
         self.on_input: InputObserver | None = None
         self.on_gradient: GradientObserver | None = None
         self._on_host = dense.weight.detach()
-        self._visiting: list[Tensor] | None = None
+        self._onloaded: list[Tensor] | None = None
 
     def hold(self, value: Value | None, device: torch.device) -> None:
         """Take a new value, or with None go back to the dense weight, which is on the device only while in use."""
@@ -64,26 +64,26 @@ class WorkingLinear(nn.Module):
 
     def matrices(self, dtype: torch.dtype, device: torch.device) -> list[Tensor]:
         """Plain matrices on the device, in the order in which they are applied."""
-        if self._visiting is not None:
-            return [matrix.to(dtype) for matrix in self._visiting]
+        if self._onloaded is not None:
+            return [matrix.to(dtype) for matrix in self._onloaded]
         if self.value is not None and not self.dense:
             parts = self.value.fetch(self.value.parts)
             return self.value.layout.matrices({name: moved(part, device) for name, part in parts.items()}, dtype)
         weight = moved(self.weight, device).to(dtype)
         return [weight.T if self.target.transposed else weight]
 
-    def visit(self, dtype: torch.dtype, device: torch.device) -> bool:
-        """Fetch and unpack once for many uses, until `leave`. False if there is nothing to do."""
-        if self._visiting is not None or (self.sharded and (self.dense or self.value is None)):  # FSDP fetches those
+    def onload(self, dtype: torch.dtype, device: torch.device) -> bool:
+        """Fetch and unpack once for many uses, until `release`. False if there is nothing to do."""
+        if self._onloaded is not None or (self.sharded and (self.dense or self.value is None)):  # FSDP fetches those
             return False
-        self._visiting = self.matrices(dtype, device)
+        self._onloaded = self.matrices(dtype, device)
         return True
 
-    def leave(self) -> None:
-        self._visiting = None
+    def release(self) -> None:
+        self._onloaded = None
 
-    def visit_bytes(self, dtype: torch.dtype, device: torch.device) -> int:
-        """The memory that a visit adds."""
+    def onload_bytes(self, dtype: torch.dtype, device: torch.device) -> int:
+        """The memory that onloading adds."""
         if self.value is None or self.dense:
             ready = self.sharded or (self.weight.dtype, self.weight.device) == (dtype, device)
             return 0 if ready else self.target.rows * self.target.columns * dtype.itemsize

@@ -13,7 +13,7 @@ from zssvd_pl.errors import ZSSVDError, require
 from zssvd_pl.model.decode import caches_in
 from zssvd_pl.model.dense import shallow_copy
 from zssvd_pl.model.experts import ExpertWatch, Fused
-from zssvd_pl.model.stretch import stretch_of
+from zssvd_pl.model.subgraph import subgraph_of
 from zssvd_pl.runtime.devices import HOST
 
 _RAMP = [1e-4, 1e12, -40.0, -3.0, 1.0, 20.0]
@@ -77,14 +77,14 @@ class Probe:
         state = None
         try:
             for block in blocks:
-                with stretch_of(self._model, blocks, [block]) as run:
+                with subgraph_of(self._model, blocks, [block]) as run:
                     state = run(self._forward, state)
         except Exception:  # a block that misses what an earlier one left for it can raise anything
             return False
         alone, whole = self._hidden[-1], self._hidden[0]
         return list(blocks) == self.calls and torch.allclose(alone, whole, rtol=1e-5, atol=0, equal_nan=True)
 
-    def reads_tables(self) -> bool:
+    def reads_embeddings(self) -> bool:
         """Whether the model's code looks at the weight of its embeddings or head, if only for its dtype."""
         embedding, ids = self._model.get_input_embeddings(), torch.ones(1, 2, dtype=torch.long, device=HOST)
         rows, weights = embedding(ids).detach(), (embedding.weight, self._head.weight)

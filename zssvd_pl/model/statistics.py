@@ -6,8 +6,9 @@ from functools import partial
 from torch import Tensor
 
 from zssvd_pl.algorithm.choice import Statistic
+from zssvd_pl.model.head import Head
+from zssvd_pl.model.passes import Key, Measurement
 from zssvd_pl.model.structure import Target
-from zssvd_pl.model.sweep import Key, Measurement
 from zssvd_pl.model.working import Observers, WorkingModel
 from zssvd_pl.runtime.batches import Batch
 from zssvd_pl.runtime.sums import Slot, Sums, as_rows
@@ -75,7 +76,7 @@ def statistics(
 
 
 def next_token_loss(model: WorkingModel, batch: Batch, ids: Tensor, hidden: Tensor) -> None:
-    model.backward(hidden, ids, float(bool(batch.indices)))
+    Head(model).backward(hidden, ids, float(bool(batch.indices)))
 
 
 def weight_gradients(

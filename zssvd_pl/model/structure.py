@@ -21,10 +21,10 @@ class Target:
     """A matrix [rows, columns] to compress.
 
     Attributes:
-        block: The name of the decoder block that holds it; none for a table, which is the embeddings or the head.
+        block: The name of the decoder block that holds it; none for the embeddings and the head.
         reads: The name of the first target that reads the same input.
         transposed: The layer stores it as [columns, rows].
-        family: If it is part of a routed expert, the name that it shares with the same matrix of the other experts.
+        expert_group: In a routed expert, the name that it shares with the same matrix of the other experts.
         experts: How many there are of those, and `share` of the tokens each can be expected to get.
         fused: The parameter of which it is a slice, if the experts are fused into one.
         lookup: It is the embeddings, and `tied` names the head if that shares them.
@@ -36,7 +36,7 @@ class Target:
     block: str
     reads: str
     transposed: bool = False
-    family: str = ""
+    expert_group: str = ""
     experts: int = 1
     share: float = field(default=1.0, compare=False)
     fused: str = ""
@@ -53,12 +53,12 @@ class Target:
         return stock_weight(model, self.name, self.place)
 
 
-def families(targets: Iterable[Target]) -> dict[str, list[Target]]:
-    """The routed experts among the targets, by their family."""
+def expert_groups(targets: Iterable[Target]) -> dict[str, list[Target]]:
+    """The routed experts among the targets, by their expert group."""
     found: dict[str, list[Target]] = {}
     for target in targets:
-        if target.family:
-            found.setdefault(target.family, []).append(target)
+        if target.expert_group:
+            found.setdefault(target.expert_group, []).append(target)
     return found
 
 
@@ -91,9 +91,13 @@ class Structure:
 
 
 def find_structure(
-    model: Any, include: Sequence[str] = (), exclude: Sequence[str] = (), sharded: bool = False, tables: bool = False
+    model: Any,
+    include: Sequence[str] = (),
+    exclude: Sequence[str] = (),
+    sharded: bool = False,
+    embeddings: bool = False,
 ) -> Structure:
-    """Find the Linear and Conv1D layers and the fused experts inside the decoder blocks, and if asked the tables."""
+    """Find the Linear and Conv1D layers and the fused experts in the decoder blocks, and if asked the embeddings."""
     lists = _blocks(model)
     linears, fused = _linears(model, lists), fused_parameters(model, lists)
     require(linears or fused, f"{type(model).__name__} has no Linear or Conv1D layers inside a list of decoder blocks.")
@@ -103,7 +107,7 @@ def find_structure(
         probe = _probe(model, lists, [])
     blocks = list(dict.fromkeys(probe.calls))
     separable, slices = probe.separable(blocks), _slices(probe, blocks)
-    outside = _tables(model) if tables else []
+    outside = _embeddings(model) if embeddings else []
     places = {block: number for number, block in enumerate(lists)}
     candidates = sorted([*linears, *slices], key=lambda target: places[target.block])
 
@@ -114,16 +118,17 @@ def find_structure(
                 f"--model.{option} pattern {pattern!r} matches no layer; names look like {candidates[0].name}.",
             )
     uses = Counter(id(weight) for _, weight in model.named_parameters(remove_duplicate=False))
-    reads_tables = bool(outside) and probe.reads_tables()
+    reads_embeddings = bool(outside) and probe.reads_embeddings()
 
     def obstacle(target: Target) -> str:
         if not target.fused and uses[id(model.get_submodule(target.name).weight)] > 1 + bool(target.tied):
             return "share their weight with another layer"
         if not target.block:
-            return "are used outside their own layer" * reads_tables
-        if target.family and target.block in blocks:
-            return "are experts in blocks that a sharded run cannot take one at a time" * (sharded and not separable)
-        return "do not run exactly once on text" * (len(probe.inputs.get(target.name, ())) != 1)
+            return "are used outside their own layer" if reads_embeddings else ""
+        if target.expert_group and target.block in blocks:
+            apart = separable or not sharded
+            return "" if apart else "are experts in blocks that a sharded run cannot take one at a time"
+        return "" if len(probe.inputs.get(target.name, ())) == 1 else "do not run exactly once on text"
 
     left_dense: dict[str, list[str]] = {}
     targets, first_reader = [], dict[int, str]()
@@ -132,14 +137,14 @@ def find_structure(
             continue
         if why := obstacle(target):
             left_dense.setdefault(why, []).append(target.name)
-        elif target.family or not target.block:
+        elif target.expert_group or not target.block:
             targets.append(target)
         else:
             targets.append(
                 replace(target, reads=first_reader.setdefault(id(probe.inputs[target.name][0]), target.name))
             )
     require(any(t.block for t in targets), "No layer is left to compress; loosen --model.include or --model.exclude.")
-    if unused := {f"{own.holder}.{own.parameter}" for own in fused} - {target.family for target in slices}:
+    if unused := {f"{own.holder}.{own.parameter}" for own in fused} - {target.expert_group for target in slices}:
         left_dense["are fused experts that are not applied as plain matrices on text"] = sorted(unused)
     notices = [
         f"{len(names)} weights stay dense as they {why}, such as {names[0]}." for why, names in left_dense.items()
@@ -153,12 +158,20 @@ def _linears(model: Any, blocks: list[str]) -> list[Target]:
         for name, layer in model.get_submodule(block).named_modules(prefix=block):
             if isinstance(layer, nn.Linear | Conv1D) and not _is_router(model, name):
                 rows, columns = stock_weight(model, name, {}).shape
-                family = block + re.sub(r"(expert[^.]*)\.\d+\b", r"\1", name.removeprefix(block))
+                expert_group = block + re.sub(r"(expert[^.]*)\.\d+\b", r"\1", name.removeprefix(block))
                 found.append(
-                    Target(name, rows, columns, block, name, isinstance(layer, Conv1D), family * (family != name))
+                    Target(
+                        name,
+                        rows,
+                        columns,
+                        block,
+                        name,
+                        isinstance(layer, Conv1D),
+                        expert_group if expert_group != name else "",
+                    )
                 )
-    counts = Counter(target.family for target in found)
-    return [replace(target, experts=counts[target.family]) if target.family else target for target in found]
+    counts = Counter(target.expert_group for target in found)
+    return [replace(target, experts=counts[target.expert_group]) if target.expert_group else target for target in found]
 
 
 def _slices(probe: Probe, blocks: list[str]) -> list[Target]:
@@ -166,28 +179,28 @@ def _slices(probe: Probe, blocks: list[str]) -> list[Target]:
     for fused, ways in probe.experts.transposed.items():
         (count, *shape), block = fused.shape, next(b for b in blocks if fused.holder.startswith(f"{b}."))
         if len(ways) == 1:
-            (transposed,), family = ways, f"{fused.holder}.{fused.parameter}"
+            (transposed,), expert_group = ways, f"{fused.holder}.{fused.parameter}"
             rows, columns = shape[::-1] if transposed else shape
             share = max(1, probe.expert_rows[fused]) / count
             for name in (f"{fused.holder}.slices.{fused.key}.{expert}" for expert in range(count)):
                 found.append(
-                    Target(name, rows, columns, block, name, transposed, family, count, share, fused.parameter)
+                    Target(name, rows, columns, block, name, transposed, expert_group, count, share, fused.parameter)
                 )
     return found
 
 
-def _tables(model: Any) -> list[Target]:
+def _embeddings(model: Any) -> list[Target]:
     names = {module: name for name, module in model.named_modules()}
     embedding, head = model.get_input_embeddings(), model.get_output_embeddings()
 
-    def table(module: Any, **role: Any) -> Target:
+    def outside(module: Any, **role: Any) -> Target:
         return Target(names[module], len(module.weight), module.weight.shape[1], "", names[module], **role)
 
     if not isinstance(embedding, nn.Embedding):
-        return [table(head)]
+        return [outside(head)]
     if embedding.weight is head.weight:
-        return [table(embedding, lookup=True, tied=names[head])]
-    return [table(embedding, lookup=True), table(head)]
+        return [outside(embedding, lookup=True, tied=names[head])]
+    return [outside(embedding, lookup=True), outside(head)]
 
 
 def without_targets(model: Any) -> Structure:
@@ -197,7 +210,7 @@ def without_targets(model: Any) -> Structure:
 
 def _matches(target: Target, patterns: Sequence[str]) -> bool:
     """A pattern is a glob over whole dot-separated parts of the name: `q_proj`, `mlp`, `layers.0`, `*_proj`."""
-    names = (target.name, target.family, target.tied)
+    names = (target.name, target.expert_group, target.tied)
     return any(fnmatch.fnmatchcase(f".{name}.", f"*.{pattern}.*") for name in names if name for pattern in patterns)
 
 

@@ -1,1 +1,3 @@
 """The files that travel with every exported model. They import only torch, transformers and each other."""
+
+from . import catalogue_zssvd  # noqa: F401

@@ -86,7 +86,7 @@ class TransposedLinear(nn.Module):
 def users_of(model: nn.Module, holder: str) -> list[Any]:
     """The modules whose code may read a fused tensor: the one that holds it, and experts around that."""
     parent = model.get_submodule(holder.rpartition(".")[0])
-    return [model.get_submodule(holder), *[parent] * ("Expert" in type(parent).__name__)]
+    return [model.get_submodule(holder), *([parent] if "Expert" in type(parent).__name__ else [])]
 
 
 def eager_forward(kind: Any) -> Any:
@@ -102,9 +102,8 @@ class _Sliced(nn.Module):
         return eager_forward(type(own))(own, *args, **kwargs)
 
     def viewed(self) -> Any:
-        own: Any = object.__new__(type(self).__bases__[1])
         inner = {name: part.viewed() for name, part in self.named_children() if isinstance(part, _Sliced)}
-        vars(own).update(vars(self), _modules=self._modules | inner)
+        own = stock_view(self, _modules=self._modules | inner)
         for name, (key, shape, transposed) in vars(self).get("sliced", {}).items():
             layers = self.get_submodule(f"slices.{key}")
             vars(own)[name] = Stack(getattr(self, name), shape, functools.partial(_multiply, layers, shape, transposed))
@@ -125,6 +124,13 @@ def mixed_class(mixin: Any, base: Any) -> Any:
         return _blank, (mixin, base), self.__getstate__()
 
     return type(base.__name__, (mixin, base), {"__reduce_ex__": reduce, "__module__": base.__module__})
+
+
+def stock_view(module: nn.Module, **changes: Any) -> Any:
+    """An instance of a `mixed_class`, seen as its base, with some of its attributes changed."""
+    own: Any = object.__new__(type(module).__bases__[1])
+    vars(own).update(vars(module), **changes)
+    return own
 
 
 def _blank(mixin: Any, base: Any) -> Any:

@@ -13,7 +13,7 @@ from torch import Tensor
 BLOCK = 64  # rows; each block of them is ordered alike, and apart from the others
 MIDDLE = 8  # the kernel's weight is (code - MIDDLE) * scale + offset
 
-_GROUPS = (32, 64, 128, 256)
+GROUPS = (32, 64, 128, 256)
 _torch: Any = torch  # its kernels are private
 
 
@@ -23,32 +23,32 @@ class Int4Kernel:
     def __init__(self, device: torch.device, columns: int, group: int) -> None:
         self.device, self.columns, self.group = device, columns, group
         self._tiles = next(tiles for tiles in (8, 4, 2) if columns % (16 * tiles) == 0)
-        self._run = getattr(_torch, "_weight_int4pack_mm" + "_for_cpu" * (device.type == "cpu"))
+        self._run = _torch._weight_int4pack_mm_for_cpu if device.type == "cpu" else _torch._weight_int4pack_mm  # noqa: SLF001
         native = self._native(torch.zeros(BLOCK, columns, dtype=torch.uint8, device=device))
         self._dtype, self._shape = native.dtype, (-1, *native.shape[1:])
         places = torch.arange(BLOCK * columns, device=device).view(BLOCK, columns)
         digits = range(0, (BLOCK * columns).bit_length(), 4)
-        found = sum(_split(self.arrange((places >> shift & 15).byte()))[0].long() << shift for shift in digits)
+        found = sum(_split(self.repack((places >> shift & 15).byte()))[0].long() << shift for shift in digits)
         order = torch.as_tensor(found, device=device).argsort()
         # On CPUs, a byte holds one column of two rows that are half a strip apart, which plain copies can undo.
         self._strip = next((rows for rows in (64, 32) if torch.equal(order, _in_strips(rows, columns, device))), None)
         self._order = None if self._strip else order.view(BLOCK, columns).T.flatten().int()
 
-    def arrange(self, codes: Tensor) -> Tensor:
+    def repack(self, codes: Tensor) -> Tensor:
         """From uint8 [rows, columns], in whole blocks."""
         return self._native(codes).view(torch.uint8).view(len(codes) // BLOCK, -1)
 
-    def transposed(self, arranged: Tensor) -> Tensor:
+    def transposed(self, repacked: Tensor) -> Tensor:
         """Back to uint8 codes, but [columns, rows]."""
         if self._strip is None:
-            blocks = _split(arranged).index_select(1, self._order).view(-1, self.columns, BLOCK)  # type: ignore[arg-type]
+            blocks = _split(repacked).index_select(1, self._order).view(-1, self.columns, BLOCK)  # type: ignore[arg-type]
             return blocks.transpose(0, 1).reshape(self.columns, -1)
-        words = arranged.view(torch.int64).view(-1, self.columns, self._strip // 16).transpose(0, 1)
+        words = repacked.view(torch.int64).view(-1, self.columns, self._strip // 16).transpose(0, 1)
         words = words.contiguous()
         return torch.stack([words, words >> 4], 2).bitwise_and_(0x0F0F0F0F0F0F0F0F).view(torch.uint8).flatten(1)
 
-    def native(self, arranged: Tensor) -> Tensor:
-        return arranged.view(self._dtype).view(self._shape)
+    def native(self, repacked: Tensor) -> Tensor:
+        return repacked.view(self._dtype).view(self._shape)
 
     def multiply(self, x: Tensor, native: Tensor, table: Tensor) -> Tensor:
         """bfloat16 x [tokens, columns], and each group's scale and offset as bfloat16 [groups, rows, 2]."""
@@ -63,7 +63,7 @@ class Int4Kernel:
 @functools.cache
 def int4_kernel(device: torch.device, columns: int, group: int) -> Int4Kernel | None:
     """None where the device has no such kernel, or has one that does not do what is expected here."""
-    if group not in _GROUPS:
+    if group not in GROUPS:
         return None
     seeded = torch.Generator("cpu").manual_seed(0)
     codes = torch.randint(16, (2 * BLOCK, columns), generator=seeded, dtype=torch.uint8, device="cpu")
@@ -73,9 +73,9 @@ def int4_kernel(device: torch.device, columns: int, group: int) -> Int4Kernel | 
     right = (x.double() @ ((codes.T.float() - MIDDLE) * scale + offset).double()).float()
     try:
         kernel = Int4Kernel(device, columns, group)
-        arranged = torch.cat([kernel.arrange(block) for block in codes.to(device).split(BLOCK)])
-        product = kernel.multiply(x.to(device), kernel.native(arranged), table.to(device)).cpu().float()
-        sound = torch.equal(kernel.transposed(arranged).cpu(), codes.T)
+        repacked = torch.cat([kernel.repack(block) for block in codes.to(device).split(BLOCK)])
+        product = kernel.multiply(x.to(device), kernel.native(repacked), table.to(device)).cpu().float()
+        sound = torch.equal(kernel.transposed(repacked).cpu(), codes.T)
     except torch.OutOfMemoryError:
         raise
     except (RuntimeError, AttributeError):  # another device type, a GPU before compute capability 8.0, an old torch
@@ -83,9 +83,9 @@ def int4_kernel(device: torch.device, columns: int, group: int) -> Int4Kernel | 
     return kernel if sound and (product - right).norm() < 0.02 * right.norm() else None
 
 
-def _split(arranged: Tensor) -> Tensor:
+def _split(repacked: Tensor) -> Tensor:
     """Each block's low nibbles, and then its high ones."""
-    return torch.cat([arranged & 15, arranged >> 4], 1)
+    return torch.cat([repacked & 15, repacked >> 4], 1)
 
 
 def _in_strips(rows: int, columns: int, device: torch.device) -> Tensor:

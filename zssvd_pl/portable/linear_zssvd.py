@@ -1,23 +1,22 @@
 """The layer that computes with a layout's tensors. It needs only torch, so other runtimes use it too."""
 
-import threading
+import copy
+import sys
 from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from .arranged_zssvd import ArrangedMatrix, arrange
-from .layouts_zssvd import Layout, MergedLayout, PackedLayout, Parts
-
-_REARRANGING = threading.RLock()
+from .kernels_zssvd import Kernel, Setting, choose_kernel
+from .layouts_zssvd import Layout, Parts
 
 
 class Holder(nn.Module):
-    """A module that holds the tensors of a `Layout`."""
+    """A module that holds the tensors of a `Layout`, for a model of the given dtype."""
 
-    def hold(self, layout: Layout, parts: Mapping[str, Tensor]) -> None:
-        self.layout, self.part_names = layout, tuple(parts)
+    def hold(self, layout: Layout, parts: Mapping[str, Tensor], dtype: torch.dtype) -> None:
+        self.layout, self.part_names, self.model_dtype = layout, tuple(parts), dtype
         for name, tensor in parts.items():
             if tensor.dtype == torch.int32:
                 self.register_buffer(name, tensor)
@@ -27,93 +26,169 @@ class Holder(nn.Module):
     def stored(self) -> Parts:
         return {name: self._tensor(name) for name in self.part_names}
 
+    def parts(self) -> Parts:
+        """The tensors as the file has them."""
+        return self.stored()
+
+    @property
+    def is_quantized(self) -> bool:
+        return not self._tensor("weight").is_floating_point()
+
+    def dense_weight(self) -> nn.Parameter:
+        with torch.no_grad():
+            return nn.Parameter(self.layout.product(self.parts()).to(self.model_dtype))
+
+    def unpacked(self) -> nn.Module:
+        """The plain layer that computes the same, and can be trained."""
+        raise NotImplementedError
+
     def _tensor(self, name: str) -> Any:
         """An attribute. `nn.Module` finds tensors only after a failed lookup, which slows a small model's decoding."""
         if name in self._parameters:
             return self._parameters[name]
         return self._buffers[name] if name in self._buffers else getattr(self, name)
 
+    def _after(self, fn: Any) -> tuple[torch.device, torch.dtype]:
+        """Where `_apply` would take the layer."""
+        like = fn(torch.empty(0, dtype=self.model_dtype, device=self._tensor("weight").device))
+        return like.device, like.dtype
+
+    def _apply(self, fn: Any, *args: Any, **kwargs: Any) -> Any:
+        self.model_dtype = self._after(fn)[1]
+        return super()._apply(fn, *args, **kwargs)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> nn.Module:
+        """PEFT copies each of its `modules_to_save` in order to train it, which codes do not allow."""
+        caller = sys._getframe(2).f_globals.get("__name__", "")  # noqa: SLF001
+        if self.is_quantized and caller.startswith("peft.") and not memo:
+            return self.unpacked()
+        own = memo[id(self)] = object.__new__(type(self))
+        own.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        return own
+
 
 class CompressedLinear(Holder, nn.Linear):
     """It is an `nn.Linear` so that adapter libraries wrap it like the layer that it replaces.
 
-    At its first 16-bit inference a packed layer trades the file's codes for those in the kernel's order. It trades them
-    back before it is saved, loaded, copied or moved, so that order never leaves the device.
+    Calling it changes nothing. Its `kernel` is chosen by `select_kernel`, and again whenever it moves or gets new
+    tensors. A kernel may hold the codes in an order of its own, but whatever is saved or copied has that of the file.
 
     Attributes:
-        widen: Hold every code in 4 or 8 bits, which is faster and larger.
+        widen: Let a kernel take more memory for speed.
+        slow: Why no kernel serves it, if it needs one.
     """
 
-    def __init__(self, layout: Layout, parts: Mapping[str, Tensor], bias: nn.Parameter | None = None) -> None:
+    def __init__(
+        self,
+        layout: Layout,
+        parts: Mapping[str, Tensor],
+        bias: nn.Parameter | None = None,
+        dtype: torch.dtype = torch.float32,
+    ) -> None:
         nn.Module.__init__(self)
-        self.in_features, self.out_features, self.widen = layout.columns, layout.rows, False
-        self.hold(layout, parts)
+        self.in_features, self.out_features, self.widen, self.slow = layout.columns, layout.rows, False, ""
+        self.hold(layout, parts, dtype)
         self.register_parameter("bias", bias)
-        self._arranged: list[ArrangedMatrix] | None = None  # empty if that was tried in vain
+        self._setting: Setting | None = None  # None until a kernel has been asked for
+        self.kernel = self._plain_kernel()
         # Its values only ever come from a file. Not so an embedding's, whose own class may compute a buffer.
         self._is_hf_initialized = True
 
     def forward(self, x: Tensor) -> Tensor:
-        if self._arranged is None and x.dtype.itemsize == 2 and not (self.training or torch.compiler.is_compiling()):
-            self.arrange()
-        if matrices := self._arranged:
-            y = x
-            for matrix in matrices:
-                y = matrix.product(y)
-            if isinstance(self.layout, MergedLayout):
-                y = y + self.layout.added_product(x, self.stored())
+        kernel: Any = self._modules["kernel"]
+        parts = self.stored()
+        if self.layout.core.without_kernel and torch.is_autocast_enabled(kind := x.device.type):
+            with torch.autocast(kind, enabled=False):  # a kernel knows best in which precision it computes
+                y = self._product(kernel, x.to(torch.get_autocast_dtype(kind)), parts)
         else:
-            y = self.layout.apply(x, self.parts())
-        bias = self._tensor("bias")
+            y = self._product(kernel, x, parts)
+        y, bias = self.layout.beside(y, x, parts), self._tensor("bias")
         return y if bias is None else y + bias.to(y.dtype)
 
-    def arrange(self) -> None:
-        packed = self.layout.inner if isinstance(self.layout, MergedLayout) else self.layout
-        shared = "tied" in packed.form  # the embedding still needs the file's codes
-        visiting = getattr(getattr(self, "_hf_hook", None), "offload", False)  # accelerate brings them for each call
-        with _REARRANGING, torch.inference_mode(False), torch.no_grad():
-            if self._arranged is not None:
-                return
-            usable = isinstance(packed, PackedLayout) and not visiting and (self.widen or not shared)
-            matrices = arrange(packed, self.parts(), self.widen) if usable else []  # type: ignore[arg-type]
-            for matrix in matrices:
-                self.add_module(f"arranged_{matrix.name}", matrix)
-                if not shared:
-                    self._set(matrix.name, self._tensor(matrix.name).new_empty(0))
-            self._arranged = matrices
+    def _product(self, kernel: Kernel, x: Tensor, parts: Parts) -> Tensor:
+        if kernel.max_tokens is None or x.numel() <= kernel.max_tokens * self.in_features:
+            return kernel.product(x, parts)
+        return kernel.layout.apply(x, self.parts())
 
-    def unarrange(self) -> None:
-        with _REARRANGING, torch.inference_mode(False), torch.no_grad():
-            for matrix in self._arranged or ():
-                if not self._tensor(matrix.name).numel():
-                    self._set(matrix.name, matrix.packed())
-                delattr(self, f"arranged_{matrix.name}")
-            self._arranged = None
+    def select_kernel(self) -> None:
+        self._release_kernel()
+        hook, device = getattr(self, "_hf_hook", None), self._tensor("weight").device
+        offloaded = device.type == "meta"  # accelerate brings the tensors for each call, so no kernel can keep them
+        if offloaded and getattr(hook, "execution_device", None) is not None:
+            device = torch.empty(0, device=hook.execution_device).device  # type: ignore[union-attr]
+        shared = offloaded or "tied" in self.layout.form
+        self._setting = Setting(device, self.model_dtype, shared, self.widen and not offloaded)
+        if device.type != "meta":
+            kind, self.slow = choose_kernel(self.layout.core, self._setting)
+            with torch.inference_mode(False), torch.no_grad():
+                self.kernel = kind(self.layout.core, self.stored(), self._setting)
+                self._set({name: self._tensor(name).new_empty(0) for name in self.kernel.replaces})
 
     def parts(self) -> Parts:
-        """The tensors as the file has them."""
-        if self._arranged:
-            self.unarrange()
-        return self.stored()
+        with torch.no_grad():
+            return self.stored() | self.kernel.restored()
+
+    def unpacked(self) -> nn.Module:
+        layer = nn.Linear(self.in_features, self.out_features, bias=False, device="meta")
+        layer.weight, layer.bias = self.dense_weight(), copy.deepcopy(self.bias)
+        return layer
 
     def extra_repr(self) -> str:
-        return f"{super().extra_repr()}, {self.layout.form}"
+        return f"{super().extra_repr()}, {self.layout.form}, kernel={self.kernel.name}"
 
-    def _set(self, name: str, codes: Tensor) -> None:
-        self.register_parameter(name, nn.Parameter(codes, requires_grad=False))
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.extra_repr()})"
 
-    def _apply(self, *args: Any, **kwargs: Any) -> Any:
-        self.unarrange()
-        return super()._apply(*args, **kwargs)
+    def _plain_kernel(self) -> Kernel:
+        return Kernel(self.layout.core, {}, Setting(self._tensor("weight").device, self.model_dtype))
 
-    def _save_to_state_dict(self, *args: Any, **kwargs: Any) -> None:
-        self.unarrange()
-        super()._save_to_state_dict(*args, **kwargs)
+    def _release_kernel(self) -> None:
+        with torch.inference_mode(False), torch.no_grad():
+            self._set(self.kernel.restored())
+        self.kernel = self._plain_kernel()
 
-    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
-        self.unarrange()
-        super()._load_from_state_dict(*args, **kwargs)
+    def _set(self, codes: Parts) -> None:
+        for name, tensor in codes.items():
+            self.register_parameter(name, nn.Parameter(tensor, requires_grad=False))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name == "_old_forward":  # accelerate is about to move the tensors behind the layer's back, and then to hook
+            self._release_kernel()
+        elif name == "_hf_hook" and self._setting is not None:
+            self.select_kernel()
+
+    def _apply(self, fn: Any, *args: Any, **kwargs: Any) -> Any:
+        if self._setting is None or self._after(fn) == self._setting[:2]:
+            kernel = self._modules.pop("kernel")  # it stays as it is
+            try:
+                return super()._apply(fn, *args, **kwargs)
+            finally:
+                self._modules["kernel"] = kernel
+        self._release_kernel()
+        super()._apply(fn, *args, **kwargs)
+        self.select_kernel()
+        return self
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination.update({prefix + name: codes for name, codes in self.kernel.restored().items()})
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
+        renewed = self._setting is not None and any(prefix + name in state_dict for name in self.part_names)
+        if renewed:
+            self._release_kernel()
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+        if renewed:
+            self.select_kernel()
 
     def __getstate__(self) -> Any:
-        self.unarrange()
-        return super().__getstate__()
+        state = super().__getstate__()
+        codes = {name: nn.Parameter(tensor, requires_grad=False) for name, tensor in self.kernel.restored().items()}
+        return state | {"_parameters": self._parameters | codes, "_modules": self._modules | {"kernel": None}}
+
+    def __setstate__(self, state: Any) -> None:
+        super().__setstate__(state)
+        self.kernel = self._plain_kernel()
+        if self._setting is not None:
+            self.select_kernel()

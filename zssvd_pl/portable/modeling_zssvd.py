@@ -10,68 +10,20 @@ import shutil
 from pathlib import Path
 from typing import Any
 
-import torch
 import transformers
-from torch import Tensor, nn
 from transformers import PreTrainedModel
 from transformers.dynamic_module_utils import get_class_from_dynamic_module
 
-from .experts_zssvd import mixed_class, slice_experts
-from .layouts_zssvd import FORMAT_VERSION, Form, Layout, PackedLayout, layout_of
-from .linear_zssvd import CompressedLinear, Holder
-
-
-class _PackedLookup(Holder):
-    """Stands before an embedding's own class, and runs that on a table of just the rows that are asked for."""
-
-    def forward(self, ids: Tensor, *args: Any, **kwargs: Any) -> Any:
-        assert isinstance(self.layout, PackedLayout)
-        rows = self.layout.rounded(self.stored(), "weight", ids.flatten()).matrix().to(self._tensor("like").dtype)
-        if type(self).__bases__[1] is nn.Embedding:
-            return rows.view(*ids.shape, -1)
-        own: Any = object.__new__(type(self).__bases__[1])
-        vars(own).update(vars(self), _parameters=self._parameters | {"weight": rows}, padding_idx=None)
-        return own.forward(torch.arange(ids.numel(), device=ids.device).view(ids.shape), *args, **kwargs)
-
-
-def format_version(forms: dict[str, Form]) -> int:
-    """The oldest that holds these layers, so that older releases open all that they can."""
-    return max(
-        (max(Layout.known[form["layout"]].format_version, 1 + ("slice" in form)) for form in forms.values()), default=1
-    )
-
-
-def swap_layers(model: Any, forms: dict[str, Form]) -> None:
-    """Replace the named layers by empty compressed ones. An embedding's form names the head if that is `tied` to it."""
-    for name, form in forms.items():
-        if "slice" in form:
-            slice_experts(model, name, *form["slice"])
-        dense = model.get_submodule(name)
-        like = dense.weight
-        rows, columns = like.shape if isinstance(dense, nn.Linear | nn.Embedding) else like.shape[::-1]
-        layout = layout_of(rows, columns, form)
-        if isinstance(dense, nn.Embedding):
-            embedding: Any = dense
-            embedding.__class__ = mixed_class(_PackedLookup, embedding.__class__)
-            embedding.hold(layout, layout.empty(like))
-            dense.register_buffer("like", like.new_empty(0), persistent=False)  # follows the model's dtype
-        else:
-            model.set_submodule(name, CompressedLinear(layout, layout.empty(like), dense.bias))
-        if (tied := form.get("tied")) and hasattr(model, tied.partition(".")[0]):
-            head = CompressedLinear(layout, layout.empty(like), model.get_submodule(tied).bias)
-            model.set_submodule(tied, head)
-            keys = {f"{tied}.{part}": f"{name}.{part}" for part in head.part_names}
-            model._tied_weights_keys = (model._tied_weights_keys or {}) | keys  # noqa: SLF001
-            model.all_tied_weights_keys = model.all_tied_weights_keys | keys
-
-
-def _forms_in(model: Any) -> dict[str, Form]:
-    """The layers' names are those in the model with a head. A bare body has them without its prefix."""
-    prefix = f"{model.base_model_prefix}."
-    forms: dict[str, Form] = model.config.zssvd["layers"]
-    if model.base_model is model:
-        forms = {name.removeprefix(prefix): form for name, form in forms.items()}
-    return {name: form for name, form in forms.items() if hasattr(model, name.partition(".")[0])}
+from .layers_zssvd import (
+    forget_replaced_layers,
+    forms_in,
+    refuse_hollow_training,
+    select_kernels,
+    swap_layers,
+    unpack_embeddings,
+    warn_of_slow_layers,
+)
+from .layouts_zssvd import FORMAT_VERSION
 
 
 @functools.cache
@@ -81,13 +33,33 @@ def compressed_class(base: Any) -> Any:
     class Compressed(base):
         def __init__(self, config: Any, *args: Any, **kwargs: Any) -> None:
             super().__init__(config, *args, **kwargs)
-            swap_layers(self, _forms_in(self))
+            swap_layers(self, forms_in(self))
+
+        def _apply(self, *args: Any, **kwargs: Any) -> Any:
+            super()._apply(*args, **kwargs)
+            warn_of_slow_layers(self)
+            return self
+
+        def train(self, mode: bool = True) -> Any:
+            if mode:
+                refuse_hollow_training(self)
+            return super().train(mode)
+
+        def resize_token_embeddings(
+            self, new_num_tokens: int | None = None, pad_to_multiple_of: int | None = None, *args: Any, **kwargs: Any
+        ) -> Any:
+            embedding, multiple = self.get_input_embeddings(), pad_to_multiple_of or 1
+            if -(-(new_num_tokens or embedding.num_embeddings) // multiple) * multiple == embedding.num_embeddings:
+                return embedding
+            unpack_embeddings(self)
+            return super().resize_token_embeddings(new_num_tokens, pad_to_multiple_of, *args, **kwargs)
 
         def __reduce_ex__(self, protocol: Any) -> Any:
             return _blank, (base,), self.__getstate__()
 
         def save_pretrained(self, save_directory: Any, *args: Any, **kwargs: Any) -> None:
             kwargs["save_original_format"] = False  # conversions to older key names assume dense shapes
+            forget_replaced_layers(self)
             super().save_pretrained(save_directory, *args, **kwargs)
             if kwargs.get("is_main_process", args[0] if args else True):
                 _add_code(self, base, Path(save_directory))
@@ -172,9 +144,7 @@ class ZSSVDForCausalLM:
             lacking = [key for key in lacking if key.startswith(f"{model.base_model_prefix}.")]
         if lacking:
             raise ValueError(f"{path} is damaged: it lacks {len(lacking)} tensors, such as {lacking[0]}.")
-        for layer in model.modules():
-            if isinstance(layer, CompressedLinear):
-                layer.widen = widen
+        select_kernels(model, widen)
         return (model, info) if wants_info else model
 
 

@@ -4,7 +4,7 @@ import re
 import textwrap
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import yaml
 
@@ -12,22 +12,15 @@ from zssvd_pl.compression.method import CHOICES, SIZES, recipe_names
 from zssvd_pl.report.figures import METRICS, score_cells
 from zssvd_pl.runtime.sizes import format_size
 
-_STOCK = "model = AutoModelForCausalLM.from_pretrained(FOLDER)"
-_FORMATS = {  # how to load each, and how to serve it
-    "zssvd": (
-        "model = zssvd_pl.load(FOLDER)  # runs no code from the folder\n"
-        "model = AutoModelForCausalLM.from_pretrained(FOLDER, trust_remote_code=True)  # needs no zssvd_pl\n"
-        "# Any other way fails with a size mismatch.",
-        "vLLM serves it with the plugin in `integrations/vllm` of zssvd_pl, if that knows the architecture:",
-    ),
-    "dense": (_STOCK, "The weights are multiplied out, so this is a stock checkpoint that saves no space or time:"),
-    "compressed-tensors": (
-        f"{_STOCK}  # needs the compressed-tensors library",
-        "The linear layers are 4-bit and pack-quantized, which stock vLLM serves:",
-    ),
-}
 _DATA = ("seq_len", "calibration_windows", "generated_share", "seed")
-_HUB_ID = re.compile(r"\w[\w.-]*(/\w[\w.-]*)?", re.ASCII)
+_HUB_ID = re.compile(r"\w[\w.-]*/\w[\w.-]*", re.ASCII)  # a local folder is known by its last part alone
+
+
+class Usage(NamedTuple):
+    """The Python that loads a folder, and a sentence on serving it."""
+
+    loading: str
+    serving: str
 
 
 def public_name(results: dict[str, Any]) -> str:
@@ -41,7 +34,7 @@ def public_name(results: dict[str, Any]) -> str:
 def describe_sizes(sizes: dict[str, float]) -> str:
     source = sizes.get("quantized_source_bytes")
     return (
-        f"Target matrices: {format_size(sizes['dense_target_bytes'])} -> {format_size(sizes['target_bytes'])} "
+        f"Target matrices: {format_size(sizes['dense_matrix_bytes'])} -> {format_size(sizes['matrix_bytes'])} "
         f"(retention {sizes['retention']:.4f}, {sizes['bits_per_weight']:.2f} bits a weight). "
         f"Whole model: {format_size(sizes['dense_model_bytes'])} -> "
         f"{format_size(sizes['model_bytes'])} ({sizes['model_retention']:.4f})."
@@ -50,9 +43,9 @@ def describe_sizes(sizes: dict[str, float]) -> str:
     )
 
 
-def model_card(results: dict[str, Any], iteration: int, form: str, licence: Mapping[str, Any], size: int) -> str:
+def model_card(results: dict[str, Any], iteration: int, usage: Usage, licence: Mapping[str, Any], size: int) -> str:
     """`licence` has those keys of the source's own card, and `size` is the bytes of the tensors as they are written."""
-    source, (loading, serving) = public_name(results), _FORMATS[form]
+    source, (loading, serving) = public_name(results), usage
     metadata = {"library_name": "transformers", "pipeline_tag": "text-generation", "tags": ["zssvd"], **licence}
     if _HUB_ID.fullmatch(source):
         metadata["base_model"] = source
@@ -68,7 +61,7 @@ def model_card(results: dict[str, Any], iteration: int, form: str, licence: Mapp
             f"# {_plain(source)}, compressed",
             f"A compressed version of {_plain(source)}, whose licence applies. Made by zssvd_pl "
             f"{_plain(results['versions']['zssvd_pl'])}, which builds on Zero Sum SVD (arXiv 2602.02848).",
-            describe_sizes(results["sizes"]) if form == "zssvd" else sizes,
+            describe_sizes(results["sizes"]) if size == results["sizes"]["model_bytes"] else sizes,
             "\n".join(f"| {' | '.join(row)} |" for row in rows),
             "KL is the divergence from the source in nats per token, and top-1 how often both pick the same token. "
             "held_back is unused calibration text.",
@@ -82,7 +75,9 @@ def model_card(results: dict[str, Any], iteration: int, form: str, licence: Mapp
 def _recipe(settings: dict[str, Any]) -> dict[str, Any]:
     """As a config file, without any source."""
     model = {
-        key: settings["model"][key] for key in (*SIZES, *CHOICES, "include", "exclude") if settings["model"].get(key)
+        key: settings["model"][key]
+        for key in (*SIZES, *CHOICES, "include", "exclude", "format")
+        if settings["model"].get(key)
     }
     data = {key: settings["data"][key] for key in _DATA if key in settings["data"]}
     return {"model": model, "data": data, "trainer": {"max_epochs": settings["trainer"]["max_epochs"]}}

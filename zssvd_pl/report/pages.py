@@ -54,7 +54,7 @@ def spectra_page(blocks: Mapping[str, Sequence[dict[str, Any]]], energy: float) 
         bars = {}
         for row in rows:
             name = row["name"].rpartition(".")[2] if len(rows) <= 8 else row["name"].removeprefix(f"{block}.")
-            name += "'" * (f"{name} weight" in bars)
+            name += "'" if f"{name} weight" in bars else ""
             bars[f"{name} weight"] = (row["weight"], str(row["weight"]))
             bars[f"{name} gradient"] = (row["gradient"], f"{row['gradient']} ({row['ratio']:.2f})")
         sections[block] = charts.bars(bars)
@@ -63,8 +63,8 @@ def spectra_page(blocks: Mapping[str, Sequence[dict[str, Any]]], energy: float) 
 
 def _sizes(sizes: Mapping[str, float]) -> str:
     bars = {
-        "targets, dense": sizes["dense_target_bytes"],
-        "targets": sizes["target_bytes"],
+        "targets, dense": sizes["dense_matrix_bytes"],
+        "targets": sizes["matrix_bytes"],
         "whole model, dense": sizes["dense_model_bytes"],
         "whole model": sizes["model_bytes"],
     }
@@ -79,7 +79,8 @@ def _quality(results: dict[str, Any]) -> str:
     for name, perplexity in dense.items():
         rows.append([name, "dense", "", "", f"{perplexity:.5g}"])
         for row in iterations:
-            remark = " (exported)" * (row["iteration"] == results["exported_iteration"]) + " (undone)" * row["undone"]
+            remark = " (exported)" if row["iteration"] == results["exported_iteration"] else ""
+            remark += " (undone)" if row["undone"] else ""
             rows.append(["", f"{row['iteration']}{remark}", *score_cells(row, name)])
     curves = _curves([(row["iteration"], row) for row in iterations], "iteration", dense) if iterations[1:] else ""
     return paragraph(_READING) + curves + table(["set", "iteration", *METRICS.values()], rows)
@@ -126,11 +127,11 @@ def _maps(results: dict[str, Any]) -> dict[str, str]:
         for name, counts in results.get("expert_tokens", {}).items()
         for expert, count in enumerate(counts)
     }
-    tables = [f"{layer['name']}: {layer['bits']} bits." for layer in results["layers"] if layer["block"] is None]
+    embeddings = [f"{layer['name']}: {layer['bits']} bits." for layer in results["layers"] if layer["block"] is None]
     reading = "One column for each block. Darker matrices keep more of their storage; experts show their mean."
     return {
-        "Ranks": paragraph(reading) + heat_map(ranks),
-        "Bits": heat_map(bits) + "".join(map(paragraph, tables)) if bits else "",
+        "Processes": paragraph(reading) + heat_map(ranks),
+        "Bits": heat_map(bits) + "".join(map(paragraph, embeddings)) if bits else "",
         "Tokens per expert": heat_map(routed) if routed else "",
     }
 

@@ -1,4 +1,4 @@
-"""Splitting windows over ranks, so that each is counted exactly once and every rank takes the same steps."""
+"""Splitting windows over processes, so that each is counted exactly once and every process takes the same steps."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from zssvd_pl.runtime.ranks import Ranks
+from zssvd_pl.runtime.processes import Processes
 
 
 class Batch(NamedTuple):
     """Token ids [windows, tokens] and which windows they are.
 
-    A batch without `indices` is filler. A rank that has run out of windows computes on it only to take part in
+    A batch without `indices` is filler. A process that has run out of windows computes on it only to take part in
     collective operations, and it counts for nothing.
 
     Attributes:
-        step_windows: How many windows all ranks together see in this batch's optimizer step.
+        step_windows: How many windows all processes together see in this batch's optimizer step.
         ends_step: This is the step's last batch.
     """
 
@@ -27,23 +27,23 @@ class Batch(NamedTuple):
     ends_step: bool
 
 
-def deal(places: range, ranks: Ranks, batch_size: int) -> list[Sequence[int]]:
-    """This rank's places, in batches. Place i goes to rank i mod count, and empty batches make up for fewer."""
-    mine = [place for place in places if place % ranks.count == ranks.rank]
-    count = max(1, math.ceil(math.ceil(len(places) / ranks.count) / batch_size))
+def deal(places: range, processes: Processes, batch_size: int) -> list[Sequence[int]]:
+    """This process's places, in batches. Place i goes to process i mod count, and empty batches make up for fewer."""
+    mine = [place for place in places if place % processes.count == processes.index]
+    count = max(1, math.ceil(math.ceil(len(places) / processes.count) / batch_size))
     return [mine[number * batch_size : (number + 1) * batch_size] for number in range(count)]
 
 
 def share(
-    windows: Tensor, ranks: Ranks, batch_size: int, order: Sequence[int] | None = None, step: int | None = None
+    windows: Tensor, processes: Processes, batch_size: int, order: Sequence[int] | None = None, step: int | None = None
 ) -> list[Batch]:
-    """This rank's batches of the windows in `order`, `step` windows to a step."""
+    """This process's batches of the windows in `order`, `step` windows to a step."""
     order = range(len(windows)) if order is None else order
     step = step or max(1, len(order))
     batches = []
     for start in range(0, max(1, len(order)), step):
         places = range(start, min(start + step, len(order)))
-        dealt = deal(places, ranks, batch_size)
+        dealt = deal(places, processes, batch_size)
         for number, mine in enumerate(dealt, 1):
             indices = tuple(order[place] for place in mine)
             ids = torch.stack([windows[index] for index in indices]) if indices else windows[:1, :2]

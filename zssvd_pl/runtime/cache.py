@@ -1,6 +1,7 @@
 """Where calibration results are kept: safetensors files named by what they were computed from."""
 
 import json
+from collections.abc import Sequence
 from pathlib import Path
 
 import xxhash
@@ -30,7 +31,7 @@ def digest(*inputs: object) -> str:
 class TensorCache:
     """Named groups of tensors, as files in `folder`, or in the workspace when there is none.
 
-    Each group is one file, so ranks need no common disk, and any number of ranks can reuse one that they have.
+    Each group is one file, so processes need no common disk, and any number of processes can reuse one that they have.
     """
 
     def __init__(self, folder: Path | None, workspace: Workspace) -> None:
@@ -54,14 +55,18 @@ class TensorCache:
 
     def read(self, key: str, *names: str) -> list[Tensor]:
         """Some of a group's tensors, on the device."""
+        return list(self.group(key, names).values())
+
+    def group(self, key: str, names: Sequence[str] = ()) -> dict[str, Tensor]:
+        """The named tensors, or else all."""
         if self.folder is None:
-            return [moved(self._held[key][name], self.workspace.device) for name in names]
+            return {name: moved(self._held[key][name], self.workspace.device) for name in names or self._held[key]}
         with HOST, safe_open(self.folder / f"{key}.safetensors", "pt") as file:
-            return [moved(file.get_tensor(name), self.workspace.device) for name in names]
+            return {name: moved(file.get_tensor(name), self.workspace.device) for name in names or file.keys()}
 
     def put(self, key: str, tensors: dict[str, Tensor]) -> None:
         if self.folder is None:
-            self._held[key] = {name: self.workspace.park(tensor) for name, tensor in tensors.items()}
+            self._held[key] = {name: self.workspace.offload(tensor) for name, tensor in tensors.items()}
             return
         with atomic(self.folder / f"{key}.safetensors", STATISTICS_FIX) as partial:
             save_file({name: moved(tensor.contiguous(), HOST) for name, tensor in tensors.items()}, partial)

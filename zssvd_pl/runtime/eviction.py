@@ -77,12 +77,16 @@ def entries(root: Path) -> list[Entry]:
 
 
 def shrink(root: Path, limit: int, coming: int = 0) -> list[Entry]:
-    """Delete the oldest entries that no job holds, until the rest and `coming` more bytes are within the limit."""
+    """Delete the oldest entries that no job holds, until the rest and `coming` more bytes are within the limit.
+
+    If what is coming would not fit even then, nothing is deleted for its sake.
+    """
     if not root.is_dir():
         return []
     deleted = []
     with explained(root), _alone(root):
         found = _entries(root)
+        coming = coming if coming + sum(entry.size for entry in found if entry.running) <= limit else 0
         size = coming + sum(entry.size for entry in found)
         for entry in found:
             if (size > limit or not limit) and not entry.running:

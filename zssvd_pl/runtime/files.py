@@ -2,14 +2,20 @@
 
 import os
 import shutil
+import socket
+import time
+import uuid
+import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import psutil
 from safetensors import SafetensorError
 
 from zssvd_pl.errors import ZSSVDError, first_line
+
+_ABANDONED_AFTER = 24 * 3600  # seconds
 
 
 @contextmanager
@@ -30,7 +36,8 @@ def explained(path: Path, fix: str = "") -> Iterator[None]:
 @contextmanager
 def atomic(path: Path, fix: str = "") -> Iterator[Path]:
     """Yield a temporary path for a file or folder, and move it to `path` once it is whole and on disk."""
-    partial, old = (path.with_name(f".{path.name}.{os.getpid()}.{kind}") for kind in ("partial", "old"))
+    writer = f"{uuid.uuid4().hex[:8]}.{_machine()}-{os.getpid()}"  # on a shared disk, process ids repeat
+    partial, old = (path.with_name(f".{path.name}.{writer}.{kind}") for kind in ("partial", "old"))
     with explained(path, fix):
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
@@ -53,11 +60,24 @@ def write_text(path: Path, text: str) -> None:
 
 
 def remove_leftovers(folder: Path) -> None:
-    """Delete the half-written files of processes that were killed."""
+    """Delete the half-written files of processes that were killed. Of another machine's, only the age is known."""
     for leftover in folder.glob(".*.partial"):
-        process = leftover.suffixes[-2][1:] if len(leftover.suffixes) > 1 else ""
-        if process.isdigit() and not psutil.pid_exists(int(process)):
-            _remove(leftover)
+        machine, _, process = leftover.stem.rpartition(".")[2].rpartition("-")
+        if not process.isdigit():
+            continue
+        with suppress(FileNotFoundError):
+            if machine in ("", _machine()):
+                abandoned = not psutil.pid_exists(int(process))
+            else:
+                abandoned = time.time() - leftover.stat().st_mtime > _ABANDONED_AFTER
+            if abandoned:
+                _remove(leftover)
+
+
+def _machine() -> str:
+    """Containers on one host count as machines of their own, as they do not see each other's processes."""
+    namespace = os.stat("/proc/self/ns/pid").st_ino if os.path.exists("/proc/self/ns/pid") else 0
+    return f"{zlib.crc32(f'{socket.gethostname()} {namespace}'.encode()):08x}"
 
 
 def _remove(path: Path) -> None:

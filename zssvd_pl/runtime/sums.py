@@ -1,4 +1,4 @@
-"""Sums in float32 over batches and ranks."""
+"""Sums in float32 over batches and processes."""
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -8,26 +8,28 @@ import torch
 from torch import Tensor
 
 from zssvd_pl.runtime.devices import moved
-from zssvd_pl.runtime.ranks import Ranks
+from zssvd_pl.runtime.processes import Processes
 
 
 class Slot(NamedTuple):
-    """An accumulator's shape, and the rank that gets its total."""
+    """An accumulator's shape, and the process that gets its total."""
 
     shape: tuple[int, ...]
     owner: int
 
 
 class Sums:
-    """Accumulators. Every rank sums its own batches, and `totals` reduces once."""
+    """Accumulators. Every process sums its own batches, and `totals` reduces once."""
 
-    def __init__(self, ranks: Ranks, slots: Mapping[Any, Slot], zeros: Callable[[Sequence[int]], Tensor]) -> None:
-        self.ranks, self.slots = ranks, slots
+    def __init__(
+        self, processes: Processes, slots: Mapping[Any, Slot], zeros: Callable[[Sequence[int]], Tensor]
+    ) -> None:
+        self.processes, self.slots = processes, slots
         self._tensors = {key: zeros(slot.shape) for key, slot in slots.items()}
 
     def add(self, key: Hashable, add_term: Callable[[Tensor], object]) -> None:
         """`add_term` adds in place to the float32 tensor on the device that it is given."""
-        total, device = self._tensors[key], self.ranks.device
+        total, device = self._tensors[key], self.processes.device
         with torch.autocast(device.type, enabled=False):
             if total.device == device:
                 add_term(total)
@@ -57,12 +59,12 @@ class Sums:
             self.add(key, add_term)
 
     def totals(self) -> dict[Any, Tensor]:
-        """Hand over the sums that this rank owns. Collective."""
+        """Hand over the sums that this process owns. Collective."""
         totals = {}
         for key, (_, owner) in self.slots.items():
             total = self._tensors.pop(key)
-            summed = self.ranks.sum_to(owner, total)
-            if owner == self.ranks.rank:
+            summed = self.processes.sum_to(owner, total)
+            if owner == self.processes.index:
                 totals[key] = total if summed is total else total.copy_(summed)
         return totals
 

@@ -61,10 +61,10 @@ class Workspace:
     def keep(self, tensor: Tensor) -> Tensor:
         """Take over a tensor that is in steady use: on the device if it fits."""
         if tensor.nbytes > self.on_device.free:
-            return self.park(tensor)
+            return self.offload(tensor)
         return self.on_device.counted(moved(tensor.detach(), self.device).contiguous())
 
-    def park(self, tensor: Tensor) -> Tensor:
+    def offload(self, tensor: Tensor) -> Tensor:
         """Take over a tensor that is not needed for a while: off the device."""
         if tensor.nbytes > self.on_host.free and tensor.numel():
             return copy_into(self._mapped(tensor.shape, tensor.dtype), tensor.detach())

@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .portable.layouts_zssvd import Layout, PackedLayout, Parts
+from .portable.layouts_zssvd import Layout, Parts
+from .portable.packed_zssvd import PackedLayout
 from .portable.packing_zssvd import pack, unpack
 
 

@@ -78,7 +78,7 @@ class LinearMethod(LinearMethodBase):
         self.pieces[_QKV.get(shard, shard or 0)].receive(part, tensor)
 
 
-class TableMethod(LinearMethod):
+class EmbeddingMethod(LinearMethod):
     """The embeddings or the head. vLLM pads the vocabulary, so the last rank may have fewer rows than outputs."""
 
     def embedding(self, layer: Any, ids: Tensor) -> Tensor:

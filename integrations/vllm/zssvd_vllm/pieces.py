@@ -1,11 +1,13 @@
 """One layer of the checkpoint within a layer of vLLM, which joins q, k and v, and gate and up."""
 
+import warnings
+
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from .cutting import column_step, cut
-from .portable.layouts_zssvd import Form, PackedLayout, Parts, PlainLayout, layout_of
+from .portable.layouts_zssvd import Form, Parts, PlainLayout, layout_of
 from .portable.linear_zssvd import CompressedLinear
 
 _PLAIN = {"layout": "plain", "rank": None, "bits": None}
@@ -39,7 +41,7 @@ class Piece(nn.Module):
         self._arrived[part] = tensor.to(self._device, dtype or self._dtype, copy=True)
         if len(self._arrived) == len(shapes):
             rows = torch.cat([torch.arange(some.start, some.stop, device=self._device) for some in self._rows])
-            self.linear = CompressedLinear(*cut(self.layout, self._arrived, rows, self._columns))
+            self.linear = CompressedLinear(*cut(self.layout, self._arrived, rows, self._columns), dtype=self._dtype)
             self.linear.requires_grad_(False).eval()
             self._arrived = {}
 
@@ -48,14 +50,15 @@ class Piece(nn.Module):
             lacking = min(self.layout.shapes().keys() - self._arrived.keys())
             raise ValueError(f"The model is damaged: it lacks {self.name}.{lacking}.")
         self.linear.widen = widen
-        if self._dtype.itemsize == 2:
-            self.linear.arrange()
+        self.linear.select_kernel()
+        if self.linear.slow:
+            warnings.warn(f"Some layers are unpacked at every call: {self.linear.slow}.", RuntimeWarning, stacklevel=1)
 
     def forward(self, x: Tensor) -> Tensor:
         assert self.linear is not None
         return self.linear(pad(x, self._margins) if any(self._margins) else x)
 
     def lookup(self, ids: Tensor) -> Tensor:
-        assert self.linear is not None and isinstance(self.linear.layout, PackedLayout)
-        rows = self.linear.layout.rounded(self.linear.stored(), "weight", ids.flatten()).matrix()
+        assert self.linear is not None
+        rows = self.linear.layout.lookup(self.linear.stored(), ids.flatten())
         return rows.to(self._dtype).view(*ids.shape, -1)

@@ -10,7 +10,7 @@ from vllm.model_executor.layers.quantization import register_quantization_config
 from vllm.model_executor.layers.quantization.base_config import QuantizationConfig
 from vllm.model_executor.layers.vocab_parallel_embedding import ParallelLMHead, VocabParallelEmbedding
 
-from .methods import LinearMethod, TableMethod
+from .methods import EmbeddingMethod, LinearMethod
 from .portable.layouts_zssvd import Form
 from .support import OTHER_WAYS, servable_forms
 
@@ -54,7 +54,7 @@ class ZSSVDConfig(QuantizationConfig):
             if name not in self.forms:
                 return None
             looked_up = {"tied": _HEAD} if name == _EMBEDDINGS else {}  # either way it needs the file's codes
-            return TableMethod({name: self.forms[name] | looked_up}, widen and (tied or name == _HEAD))
+            return EmbeddingMethod({name: self.forms[name] | looked_up}, widen and (tied or name == _HEAD))
         if not isinstance(layer, LinearBase):
             return None
         parent, _, own = prefix.rpartition(".")

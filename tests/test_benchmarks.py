@@ -1,0 +1,83 @@
+"""Every benchmark starts by its own command, and comes to its end on a tiny model."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from benchmarks import peer, server
+from tests import tiny
+
+pytestmark = pytest.mark.slow
+ROOT = Path(__file__).parents[1]
+TEXT = "--model={model} {text} --windows=2 --seq_len=32"
+SIZE = "--width=256 --blocks=1 --vocabulary=512"
+COMMANDS = {  # the arguments, and something that only a finished run prints
+    "demo": ("--model={model}", "Report: "),
+    "quality": (f"bits {TEXT} {{text}} --scored 2 --timed", "| mixed 2.25 | 2.2"),
+    "one_shot": (TEXT, "peak GB"),
+    "sweeping": (f"{TEXT} --sizes=[0.5,0.6] --prompts=[]", "all over the first"),
+    "speed": (f"{TEXT} {SIZE} --repeats=0 --inference_repeats=1", "random pivoted decode"),
+    "memory": ("--model={model} --width=256 --blocks=1 --seq_len=16 --windows 2 --iterations 0", "| 2 | 0 |"),
+    "growth": ("--model={model} --experts=2 --megabytes=1", "text, memory"),
+    "kernels": (f"{{run}} {SIZE} --repeats=1", "| run |"),
+    "serving": (f"{{run}} {{run}} {SIZE}", "over dense" if server.VLLM.exists() else "make serve-check"),
+    "piqa": ("{folder}/items.jsonl {folder}/labels.lst --model={model}", "local_piqa"),
+    "plot": ("text --runs={folder} --output=kl.svg", ""),
+}
+
+
+def run(name, arguments, folder, environment=None):
+    command = [sys.executable, "-m", f"benchmarks.{name}", *arguments]
+    environment = (environment or os.environ) | {"PYTHONPATH": str(ROOT)}
+    return subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+
+
+@pytest.fixture(scope="module")
+def places(tokenizer, inputs, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("benchmarks")
+    tiny.make_model(hidden_size=64, intermediate_size=128, max_position_embeddings=256).save_pretrained(
+        folder / "model"
+    )
+    tokenizer.save_pretrained(folder / "model")
+    options = [f"--model.name_or_path={folder}/model", f"--data.calibration={inputs}/text.txt", "--data.seq_len=32"]
+    options += ["--data.calibration_windows=2", "--model.bits_per_weight=5", "--trainer.max_epochs=0", "--prompts=[]"]
+    tiny.zssvd("fit", "--config=mixed", "--config=int4", *options, f"--trainer.default_root_dir={folder}/run")
+    (folder / "items.jsonl").write_text('{"goal": "Sit", "sol1": "on a chair", "sol2": "on a cloud"}')
+    (folder / "labels.lst").write_text("0")
+    (folder / "int4").mkdir()
+    (folder / "int4/score.json").write_text('{"bits": 4, "kl-text": 0.1}')
+    return {"folder": folder, "model": folder / "model", "text": inputs / "text.txt", "run": folder / "run"}
+
+
+def test_none_is_left_out():
+    files = [file for file in ROOT.glob("benchmarks/*.py") if '__name__ == "__main__"' in file.read_text()]
+    assert {file.stem for file in files} == {*COMMANDS, "peer_gptq"}
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_a_benchmark_runs(name, places, tmp_path):
+    arguments, sign = COMMANDS[name]
+    words = [word.format(**places) for word in arguments.split()]
+    done = run(name, sorted(words, key=lambda word: word.startswith("--model=")), tmp_path)
+    assert sign in done.stdout + done.stderr, done.stderr
+    assert done.returncode == 0 or sign == "make serve-check", done.stderr
+
+
+def test_the_peer_runs(places, tmp_path):
+    try:
+        peer.install()
+    except subprocess.CalledProcessError:
+        pytest.skip("llm-compressor cannot be installed here")
+    text, rows = str(places["text"]), ["--rows", "llm-compressor GPTQ"]
+    done = run("quality", ["mixed", text, text, f"--model={places['model']}", "--seq_len=32", *rows], tmp_path)
+    assert done.returncode == 0, done.stderr
+    bits, *_, kl = done.stdout.splitlines()[-1].split("|")[2:-1]
+    assert 4 < float(bits) < 5 and 0 < float(kl) < 0.01
+
+
+def test_without_a_hub_the_demo_asks_for_a_folder(tmp_path):
+    done = run("demo", [], tmp_path, os.environ | {"HF_HUB_CACHE": str(tmp_path)})
+    assert done.returncode == 1 and "make demo MODEL=FOLDER" in done.stderr and "Traceback" not in done.stderr

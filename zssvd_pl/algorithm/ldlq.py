@@ -1,0 +1,232 @@
+"""Block LDLQ: the one error-feedback loop under every quantizer. It makes tr(G E A E') small for the error E.
+
+Each error is fed forward along its row by the input Hessian A, as in GPTQ (Frantar et al., arXiv 2210.17323) and QuIP#
+(Tseng et al., arXiv 2402.04396), and down its column by the output Hessian G, as in YAQA (Tseng et al., arXiv
+2505.22988). A tile waits only for those above it and to its left, so an anti-diagonal of tiles is rounded at once, in
+several matrices together. Within a tile the problem is the same again, only smaller.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from zssvd_pl.algorithm.hessians import LDL
+
+_NUMBERS = 2**24  # rows that no Hessian couples, as in a vocabulary, are taken some at a time
+
+Codes = dict[str, Tensor]  # each [..., rows, count]: an entry for each column, or for each run of adjacent columns
+
+
+class Problem(NamedTuple):
+    """A matrix, and the factors of its output Hessian (`down`) and its input Hessian (`across`)."""
+
+    weight: Tensor
+    down: LDL
+    across: LDL
+
+
+class Tiles(NamedTuple):
+    """Independent tiles, with their rows and columns in the order of rounding.
+
+    Attributes:
+        targets: [tiles, h, w], the values that would best make up for all errors so far. They may be overwritten.
+        upper: [tiles, w, w], the input side's triangle within each tile, and `upper_inverse`.
+        lower: [tiles, h, h], likewise for the output side; None, with its inverse, if rows are independent.
+        pivots: [tiles, 1, w], what an error costs in each column.
+        problem: [tiles, 1, 1], with `rows` [tiles, h, 1] and `columns` [tiles, 1, w] each entry's own place.
+    """
+
+    targets: Tensor
+    upper: Tensor
+    upper_inverse: Tensor
+    lower: Tensor | None
+    lower_inverse: Tensor | None
+    pivots: Tensor
+    problem: Tensor
+    rows: Tensor
+    columns: Tensor
+
+
+RoundTiles = Callable[[Tiles], tuple[Tensor, Codes]]  # gives the rounded values, and what is to be stored for them
+
+
+def ldlq(problems: Sequence[Problem], tile: tuple[int, int], round_tiles: RoundTiles) -> list[Codes]:
+    """Each problem's codes, in its own order of rows and columns. Smaller matrices are padded to the largest."""
+    if any(problem.down.triangle is not None for problem in problems):
+        return _by_waves(problems, tile, round_tiles, coupled=True)
+    rows, columns = (max(problem.weight.shape[side] for problem in problems) for side in (0, 1))
+    count = min(rows, max(1, _NUMBERS // (len(problems) * columns)))
+    pieces = []
+    for start in range(0, rows, count):
+        some = [problem._replace(weight=problem.weight[start : start + count]) for problem in problems]
+        pieces.append(_by_waves(some, (min(count, rows - start), tile[1]), round_tiles, False, start))
+    return [{key: torch.cat([codes[key] for codes in own]) for key in own[0]} for own in zip(*pieces, strict=True)]
+
+
+class _Side:
+    """The rows, or the columns, of all problems. Its tensors are [tiles along the side, problems, ...]."""
+
+    def __init__(self, factors: Sequence[LDL], lengths: Sequence[int], size: int, coupled: bool, like: Tensor) -> None:
+        self.size, self.count = size, -(-max(lengths) // size)
+        whole, device = self.count * size, like.device
+        self.orders = [
+            torch.arange(length, device=device) if factor.order is None else factor.order
+            for factor, length in zip(factors, lengths, strict=True)
+        ]
+        self.places = self.stacked(self.orders)
+        self._factors = factors
+        if coupled:
+            self.triangles = like.new_zeros(self.count, len(factors), size, whole)
+
+    def stacked(self, vectors: Sequence[Tensor]) -> Tensor:
+        padded = [pad(vector, (0, self.count * self.size - len(vector))).view(self.count, -1) for vector in vectors]
+        return torch.stack(padded, 1)
+
+    def fill(self, transposed: bool) -> None:
+        """Take in the triangles' rows, and invert their diagonal blocks."""
+        for number, factor in enumerate(self._factors):
+            if factor.triangle is not None:
+                more = self.count * self.size - len(factor.triangle)
+                triangle = factor.triangle.T if transposed else factor.triangle
+                padded = pad(triangle, (0, more, 0, more)) if more else triangle
+                self.triangles[:, number] = padded.unflatten(0, (self.count, self.size))
+        blocks = self.triangles.unflatten(3, (self.count, self.size)).diagonal(dim1=0, dim2=3).permute(3, 0, 1, 2)
+        blocks.diagonal(dim1=2, dim2=3).fill_(1)
+        self.blocks = blocks.contiguous()
+        identity = torch.eye(self.size, dtype=blocks.dtype, device=blocks.device).expand_as(blocks)
+        self.inverses = torch.linalg.solve_triangular(self.blocks, identity, upper=not transposed).contiguous()
+
+
+def _by_waves(
+    problems: Sequence[Problem], tile: tuple[int, int], round_tiles: RoundTiles, coupled: bool, first_row: int = 0
+) -> list[Codes]:
+    like, batch = problems[0].weight, len(problems)
+    down = _Side([p.down for p in problems], [len(p.weight) for p in problems], tile[0], coupled, like)
+    across = _Side([p.across for p in problems], [p.weight.shape[1] for p in problems], tile[1], True, like)
+    across.fill(transposed=False)
+    if coupled:
+        down.fill(transposed=True)
+    pivots = across.stacked(
+        [
+            p.across.importances(p.weight.new_empty(len(own)))[own]
+            for p, own in zip(problems, across.orders, strict=True)
+        ]
+    )
+    (height, width), high, wide = tile, down.count, across.count
+    weights = like.new_zeros(high, batch, height, wide * width)
+    for number, (problem, rows, columns) in enumerate(zip(problems, down.orders, across.orders, strict=True)):
+        ordered = problem.weight.index_select(0, rows).index_select(1, columns)
+        margins = (0, wide * width - len(columns), 0, high * height - len(rows))
+        weights[:, number] = (pad(ordered, margins) if any(margins) else ordered).unflatten(0, (high, height))
+    del ordered
+    carried = torch.zeros_like(weights)  # E U
+    numbers, found = torch.arange(batch, device=like.device).repeat(min(high, wide))[:, None, None], Codes()
+
+    def tiled(matrix: Tensor) -> Tensor:
+        return matrix.unflatten(3, (wide, -1)).permute(0, 3, 1, 2, 4)
+
+    for wave in range(high + wide - 1):
+        first, end = max(0, wave - wide + 1), min(high, wave + 1)
+        i = torch.arange(first, end, device=like.device)
+        j, lower, lower_inverse = wave - i, None, None
+        own = tiled(weights)[i, j].flatten(0, 1)
+        if coupled:
+            lower, lower_inverse = down.blocks[first:end].flatten(0, 1), down.inverses[first:end].flatten(0, 1)
+            above = tiled(carried)[:end].permute(1, 2, 0, 3, 4).index_select(0, j).flatten(2, 3).flatten(0, 1)
+            passed = lower_inverse @ (down.triangles[first:end, :, :, : end * height].flatten(0, 1) @ above)
+        else:
+            passed = tiled(carried)[0, wave]
+        upper, upper_inverse = across.blocks[j].flatten(0, 1), across.inverses[j].flatten(0, 1)
+        values, codes = round_tiles(
+            Tiles(
+                torch.baddbmm(own, passed, upper_inverse),
+                upper,
+                upper_inverse,
+                lower,
+                lower_inverse,
+                pivots[j].flatten(0, 1)[:, None],
+                numbers[: len(own)],
+                down.places[first:end].flatten(0, 1)[..., None] + first_row,
+                across.places[j].flatten(0, 1)[:, None],
+            )
+        )
+        rest = slice((wave - end + 1) * width, None)
+        carried[first:end, :, :, rest].flatten(0, 1).baddbmm_(
+            own - values, across.triangles[j, :, :, rest].flatten(0, 1)
+        )
+        for key, part in codes.items():
+            if key not in found:
+                found[key] = part.new_zeros(high, batch, height, wide * part.shape[-1])
+            tiled(found[key])[i, j] = part.unflatten(0, (-1, batch))
+    del weights, carried
+    return [
+        {key: _in_own_order(part[:, number].flatten(0, 1), rows, columns, wide * width) for key, part in found.items()}
+        for number, (rows, columns) in enumerate(zip(down.orders, across.orders, strict=True))
+    ]
+
+
+def _in_own_order(codes: Tensor, rows: Tensor, columns: Tensor, padded_width: int) -> Tensor:
+    run = padded_width // codes.shape[1]
+    return codes.index_select(0, rows.argsort()).index_select(1, columns[::run].argsort())
+
+
+def by_columns(tiles: Tiles, width: int, round_block: RoundTiles) -> tuple[Tensor, Codes]:
+    """Round tiles `width` columns at a time, all rows at once. `round_block` may itself go `by_columns`."""
+    targets, found = tiles.targets, []
+    for start in range(0, targets.shape[2], width):
+        own, later = slice(start, start + width), slice(start + width, None)
+        block = tiles._replace(
+            targets=targets[:, :, own].clone(),
+            upper=tiles.upper[:, own, own],
+            upper_inverse=tiles.upper_inverse[:, own, own],
+            pivots=tiles.pivots[:, :, own],
+            columns=tiles.columns[:, :, own],
+        )
+        found.append(round_block(block))
+        if start + width < targets.shape[2]:
+            errors, feed = targets[:, :, own] - found[-1][0], tiles.upper_inverse[:, own, later]
+            if width == 1:
+                targets[:, :, later].addcmul_(errors, feed, value=-1)
+            else:
+                targets[:, :, later].sub_(errors @ (block.upper @ feed))
+    values, codes = zip(*found, strict=True)
+    return torch.cat(values, 2), {key: torch.cat([own[key] for own in codes], 2) for key in codes[0]}
+
+
+Line = Callable[[Tensor], Tensor]  # a view of one anti-diagonal in any contiguous tensor of the tiles' shape
+
+
+def by_antidiagonals(tiles: Tiles, step: tuple[int, int], errors_in: Callable[[Line], Tensor]) -> None:
+    """Round single entries with feedback both ways, until the targets are the rounded values.
+
+    The entries of a block of `step` rows and columns go at once: later ones make up for them, but none for another.
+    """
+    targets = tiles.targets
+    count, height, width = targets.shape
+    tall, broad = height if tiles.lower is None else step[0], step[1]
+    high, wide = height // tall, width // broad
+    along = _within_blocks(tiles.upper, broad) @ tiles.upper_inverse if broad > 1 else tiles.upper_inverse
+    along = along.unflatten(1, (wide, broad)).flip(1)  # an anti-diagonal's columns fall as its rows rise
+    down = tiles.lower_inverse
+    if tiles.lower is not None and down is not None and tall > 1:
+        down = down @ _within_blocks(tiles.lower, tall)
+    for diagonal in range(high + wide - 1):
+        first, end = max(0, diagonal - wide + 1), min(high, diagonal + 1)
+        shape, strides = (count, end - first, tall, broad), (height * width, tall * width - broad, width, 1)
+        left = (diagonal - end + 1) * broad
+        offset = first * tall * width + (diagonal - first) * broad
+        errors = errors_in(lambda x: x.as_strided(shape, strides, x.storage_offset() + offset))  # noqa: B023
+        feed = along[:, wide - 1 - diagonal + first : wide - 1 - diagonal + end]
+        if down is None:
+            targets[:, :, left:].baddbmm_(errors[:, 0], feed[:, 0, :, left:], alpha=-1)
+        else:
+            fed = errors * feed if broad == 1 else errors @ feed
+            targets.baddbmm_(down[:, :, first * tall : end * tall], fed.flatten(1, 2), alpha=-1)
+
+
+def _within_blocks(triangles: Tensor, size: int) -> Tensor:
+    block = torch.arange(triangles.shape[-1], device=triangles.device) // size
+    return triangles * (block[:, None] == block)

@@ -1,0 +1,107 @@
+"""Quantized storage: each matrix takes a form of one of the storage's quantizers, at the cost that this expects."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from zssvd_pl.algorithm.hessians import Metric
+from zssvd_pl.algorithm.quantizers.base import Quantizer
+from zssvd_pl.algorithm.quantizers.grid import GridQuantizer
+from zssvd_pl.algorithm.quantizers.grid_rounding import Grid
+from zssvd_pl.algorithm.storage import Candidates, Job, Storage
+from zssvd_pl.algorithm.trainables import Trainable
+from zssvd_pl.errors import require
+from zssvd_pl.portable.layouts_zssvd import Form, Layout, Parts
+
+
+class QuantizedStorage(Storage):
+    """A form names its quantizer under `quantizer`, unless that is the storage's only, unnamed one."""
+
+    quantizes = True
+
+    @abstractmethod
+    def offered(self) -> dict[str | None, Quantizer]: ...
+
+    def forms(self, rows: int, columns: int) -> list[Form | None]:
+        offers = ((name, form) for name, own in self.offered().items() for form in own.forms(rows, columns))
+        return [form | {"quantizer": name} if name else form for name, form in offers]
+
+    def kept_share(self, bytes_per_weight: float, itemsize: int) -> float:
+        return 1.0
+
+    def costs(self, candidates: Candidates, weight: Tensor, metric: Metric, vectors: Tensor) -> list[float]:
+        costs = [0.0] * len(candidates.forms)
+        for name, quantizer in self.offered().items():
+            own = {place: form for place, form in enumerate(candidates.forms) if form and form.get("quantizer") == name}
+            errors = quantizer.expected_errors(list(own.values()), weight, metric, vectors) if own else []
+            for place, error in zip(own, errors, strict=True):
+                costs[place] = error
+        return costs
+
+    def batch_key(self, layout: Layout) -> tuple[object, ...]:
+        return layout.form.get("quantizer"), layout.rows, layout.columns, bool(layout.rank)
+
+    def encode(self, jobs: Sequence[Job], dtype: torch.dtype) -> list[Parts]:
+        return self.offered()[jobs[0].layout.form.get("quantizer")].encode(jobs)
+
+    def trainable(self, layout: Layout) -> Trainable | None:
+        return self.offered()[layout.form.get("quantizer")].trainable(layout)
+
+
+@dataclass
+class Quantized(QuantizedStorage):
+    """Whole matrices, each by whichever of the named quantizers suits it.
+
+    Args:
+        quantizers: Their names, separated by commas.
+        tables: Under target_bytes or max_kl, compress the embeddings and the head too.
+    """
+
+    quantizers: str = ""
+    tables: bool = True
+
+    def __post_init__(self) -> None:
+        require(self.offered(), f"Set storage.quantizers to some of {', '.join(Quantizer.known)}.")
+
+    def offered(self) -> dict[str | None, Quantizer]:
+        return {name: Quantizer.named(name) for name in str(self.quantizers).replace(",", " ").split()}
+
+
+@dataclass
+class Packed(QuantizedStorage):
+    """Whole matrices or two factors in 2 to 8 bits, quantized by LDLQ with the whitening's Hessians.
+
+    Args:
+        min_bits: The narrowest code on offer.
+        max_bits: The widest code on offer.
+        group_size: So many weights of a row share an 8-bit scale and a zero point.
+        factors: Offer factors, of up to 4 bits, as well as whole matrices.
+        tables: Under target_bytes or max_kl, compress the embeddings and the head too.
+        column_scales: Give each input channel an 8-bit scale of its own.
+        whole_zeros: Keep zero points whole, as other runtimes' kernels need them; otherwise they come in halves.
+        rotations: Rotate each group by a Hadamard matrix, where the groups are whole and their size a power of two.
+    """
+
+    min_bits: int = 2
+    max_bits: int = 8
+    group_size: int = 64
+    factors: bool = True
+    tables: bool = True
+    column_scales: bool = True
+    whole_zeros: bool = False
+    rotations: bool = True
+
+    def __post_init__(self) -> None:
+        widths = f"got {self.min_bits} and {self.max_bits}"
+        require(
+            2 <= self.min_bits <= self.max_bits <= 8, f"storage.min_bits and max_bits must rise from 2 to 8; {widths}."
+        )
+        require(self.group_size >= 8, f"storage.group_size must be at least 8; got {self.group_size}.")
+
+    def offered(self) -> dict[str | None, Quantizer]:
+        rotated = self.rotations and self.group_size.bit_count() == 1
+        grid = Grid(self.max_bits, self.group_size, self.column_scales, rotated, self.whole_zeros)
+        return {None: GridQuantizer(grid, range(self.min_bits, self.max_bits + 1), self.factors)}

@@ -1,0 +1,1 @@
+"""Quantizers: one file for each kind of code. `base.Quantizer` is the interface."""

@@ -1,0 +1,46 @@
+"""What a quantizer says about itself. The error feedback, the batching and the budget are the same for all."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import ClassVar
+
+from torch import Tensor
+
+from zssvd_pl.algorithm.hessians import Metric
+from zssvd_pl.algorithm.storage import Job
+from zssvd_pl.algorithm.trainables import Trainable
+from zssvd_pl.errors import require, suggestion
+from zssvd_pl.portable.layouts_zssvd import Form, Layout, Parts
+
+
+class Quantizer(ABC):
+    """One kind of code. A subclass with a `name` is known from the moment it is defined."""
+
+    name: ClassVar[str]
+    known: ClassVar[dict[str, type["Quantizer"]]] = {}
+
+    def __init_subclass__(cls) -> None:
+        if "name" in vars(cls):
+            Quantizer.known[cls.name] = cls
+
+    @staticmethod
+    def named(name: str) -> "Quantizer":
+        known = list(Quantizer.known)
+        require(name in known, f"Unknown quantizer {name}.{suggestion(name, known)} There are {', '.join(known)}.")
+        return Quantizer.known[name]()
+
+    @abstractmethod
+    def forms(self, rows: int, columns: int) -> list[Form]:
+        """Those that it offers for a shape. Each names the layout that holds its codes, and so gives its bytes."""
+
+    @abstractmethod
+    def expected_errors(self, forms: Sequence[Form], weight: Tensor, metric: Metric, vectors: Tensor) -> list[float]:
+        """tr(G E A E') / 2 for the rounding error E in each form. `vectors` are those of `decompose`."""
+
+    @abstractmethod
+    def encode(self, jobs: Sequence[Job]) -> list[Parts]:
+        """Round matrices of one shape together, by `ldlq`. All of them are factored, or none."""
+
+    def trainable(self, layout: Layout) -> Trainable | None:
+        """What distillation may change without touching the codes."""
+        return None

@@ -1,0 +1,77 @@
+"""Quantizers that code each block of a row by itself, with scales that are fitted when the block's turn comes."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from zssvd_pl.algorithm.hessians import Metric, ldl_of
+from zssvd_pl.algorithm.ldlq import Codes, Problem, Tiles, ldlq
+from zssvd_pl.algorithm.quantizers.base import Quantizer
+from zssvd_pl.algorithm.storage import Job
+from zssvd_pl.portable.layouts_zssvd import Form, Layout, Parts
+
+_SAMPLE_NUMBERS = 2**14
+_ROW_STEPS = 64  # the rows are taken in about so many turns, however many they are
+
+
+class BlockQuantizer(Quantizer):
+    """A subclass gives its `form`, says how to `round` a block, and turns the codes into `parts`.
+
+    Attributes:
+        groups: The columns of a block, which must divide a row, and then any runs within it that have to stay adjacent
+            in act-order. The columns within the last of these keep their order.
+    """
+
+    groups: tuple[int, ...]
+    form: Form
+
+    @abstractmethod
+    def round(self, tiles: Tiles) -> tuple[Tensor, Codes]:
+        """The values nearest to the tiles' targets, and their codes. `ldlq.by_columns` adds feedback within a tile."""
+
+    @abstractmethod
+    def parts(self, layout: Layout, codes: Codes) -> Parts:
+        """The tensors to store for a whole matrix's codes."""
+
+    def forms(self, rows: int, columns: int) -> list[Form]:
+        return [] if columns % self.groups[0] else [self.form]
+
+    def expected_errors(self, forms: Sequence[Form], weight: Tensor, metric: Metric, vectors: Tensor) -> list[float]:
+        down, across = metric.output.ldl.importances(weight[:, 0]), metric.input.ldl.importances(weight[0])
+        return [self.sampled_error(weight, down, across)] * len(forms)
+
+    def sampled_error(self, weight: Tensor, down: Tensor, across: Tensor) -> float:
+        """From some rows that are rounded without feedback, weighed by the pivots of both sides."""
+        count = min(len(weight), max(4, _SAMPLE_NUMBERS // weight.shape[1]))
+        stakes = down * (weight.square() @ across)
+        # Rows are drawn in proportion to their stakes, so the mean of their relative errors is that of the whole.
+        marks = (torch.arange(count, device=weight.device) + 0.5) / count * stakes.sum()
+        sample = weight[torch.searchsorted(stakes.cumsum(0), marks).clamp_max(len(weight) - 1)]
+        errors = (self.nearest(sample, across) - sample).square() @ across
+        return float((errors / (sample.square() @ across).clamp_min(1e-30)).mean() * stakes.sum()) / 2
+
+    def nearest(self, weight: Tensor, importance: Tensor) -> Tensor:
+        """The rounded matrix without any feedback."""
+        width, device = self.groups[0], weight.device
+        targets = weight.unflatten(1, (-1, width)).transpose(0, 1).clone(memory_format=torch.contiguous_format)
+        identity = torch.eye(width, dtype=weight.dtype, device=device).expand(len(targets), -1, -1)
+        rows, columns = (torch.arange(count, device=device) for count in weight.shape)
+        places = (
+            rows.new_zeros(len(targets), 1, 1),
+            rows.expand(len(targets), -1)[..., None],
+            columns.view(-1, 1, width),
+        )
+        tiles = Tiles(targets, identity, identity, None, None, importance.view(-1, 1, width), *places)
+        return self.round(tiles)[0].transpose(0, 1).flatten(1)
+
+    def encode(self, jobs: Sequence[Job]) -> list[Parts]:
+        problems = []
+        for _, (weight,), metric in jobs:
+            across = ldl_of(metric.input.hessian(weight[0]), self.groups)
+            problems.append(Problem(weight, metric.output.ldl, across))
+        return [self.parts(job.layout, codes) for job, codes in zip(jobs, self.solve(problems), strict=True)]
+
+    def solve(self, problems: Sequence[Problem]) -> list[Codes]:
+        return ldlq(problems, (-(-len(problems[0].weight) // _ROW_STEPS), self.groups[0]), self.round)

@@ -1,0 +1,104 @@
+"""The quantizer of the storage `Packed`: which grids and ranks it offers, and what rounding to them should cost."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from zssvd_pl.algorithm.decomposition import project
+from zssvd_pl.algorithm.hessians import Metric
+from zssvd_pl.algorithm.quantizers.base import Quantizer
+from zssvd_pl.algorithm.quantizers.grid_rounding import Grid, as_coded, balanced_in, round_factors, round_matrices
+from zssvd_pl.algorithm.storage import Job
+from zssvd_pl.algorithm.trainables import Trainable, TrainableScales
+from zssvd_pl.portable.layouts_zssvd import Form, Layout, Parts
+from zssvd_pl.portable.packed_zssvd import PackedLayout
+from zssvd_pl.portable.packing_zssvd import grouped
+from zssvd_pl.portable.tensors_zssvd import Factors
+
+_RANGE = 22.2  # the mean squared range of 64 standard normal numbers
+# Where the grid clips, as measured on matrices of SmolLM2-135M.
+_WHOLE_NOISE = {2: 0.13, 3: 0.0335, 4: 0.0075}
+_FACTOR_NOISE = {2: 0.102, 3: 0.029, 4: 0.0071}
+_RANKS = 40  # the most that a matrix is offered at one width
+
+
+@dataclass
+class GridQuantizer(Quantizer):
+    """`grid` at any of the `widths`; it is rotated only where its groups are whole."""
+
+    grid: Grid
+    widths: range
+    factors: bool
+
+    def forms(self, rows: int, columns: int) -> list[Form]:
+        short = min(rows, columns)
+        step = 16 * -(-short // (16 * _RANKS)) if short >= 128 else 4
+        ranks = range(step, short, step) if self.factors else ()
+        offers: list[tuple[int | None, int]] = [(rank, bits) for bits in self.widths if bits <= 4 for rank in ranks]
+        offers += [(None, bits) for bits in self.widths]
+        common = {"layout": PackedLayout.name, "group": self.grid.group, "column_scales": self.grid.column_scales}
+        common |= {"rotated": True} if self._grid_for(columns).rotated else {}
+        return [common | {"rank": rank, "bits": bits} for rank, bits in offers]
+
+    def expected_errors(self, forms: Sequence[Form], weight: Tensor, metric: Metric, vectors: Tensor) -> list[float]:
+        """From the spread of each group and what feedback leaves of an error in each channel."""
+        down, across = metric.output.ldl.importances(weight[:, 0]), metric.input.ldl.importances(weight[0])
+        coded, ldl, _ = as_coded(weight, metric.input, self._grid_for(weight.shape[1]))
+        groups, stakes = grouped(coded, self.grid.group), down[:, None] * self._group_sums(ldl.importances(across))
+        squares = groups.square().sum(-1) / self._group_sums(torch.ones_like(across))
+        ranges = (groups.amax(-1) - groups.amin(-1)).square() / _RANGE
+        whole = {}
+        for bits in self.widths:
+            clipped = 2.0 ** (1 - bits) if bits < 5 else 0.0  # as far as a grid clips, it follows the bulk of a group
+            whole[bits] = float((stakes * squares**clipped * ranges ** (1 - clipped)).sum())
+        most = max(form["rank"] or 0 for form in forms)
+        by_rank = self._factor_stakes(weight, metric, vectors[:most], across, down) if most else []
+        stakes_of = ((form, by_rank[form["rank"] - 1] if form["rank"] else whole[form["bits"]]) for form in forms)
+        return [stake * _noise(form["bits"], bool(form["rank"])) / 2 for form, stake in stakes_of]
+
+    def encode(self, jobs: Sequence[Job]) -> list[Parts]:
+        layouts = [PackedLayout(job.layout.rows, job.layout.columns, job.layout.form) for job in jobs]
+        grids = [
+            replace(self.grid, bits=own.bits, group=own.group, rotated=own.is_rotated("weight")) for own in layouts
+        ]
+        metrics = [job.metric for job in jobs]
+        if layouts[0].rank:
+            rounded = round_factors([Factors(*job.matrices[::-1]) for job in jobs], metrics, grids)
+        else:
+            rounded = [[one] for one in round_matrices([job.matrices[0] for job in jobs], metrics, grids)]
+        return [layout.encode_rounded(own) for layout, own in zip(layouts, rounded, strict=True)]
+
+    def trainable(self, layout: Layout) -> Trainable:
+        return TrainableScales(layout)
+
+    def _factor_stakes(
+        self, weight: Tensor, metric: Metric, vectors: Tensor, across: Tensor, down: Tensor
+    ) -> list[float]:
+        """For each rank.
+
+        After the rotation all entries of a column of the right factor have one spread, as do those of a row of the
+        left, and feedback brings the other factor's part down to the geometric mean of the singular values.
+        """
+        left, right = balanced_in(project(weight, metric, vectors), metric)
+        lefts, rights = metric.output.multiply(left.T).square().sum(1), metric.input.multiply(right).square().sum(1)
+        spreads, sizes = right.square().cumsum(0), self._group_sums(torch.ones_like(across))
+        if self.grid.column_scales:
+            in_right = (self._group_sums((spreads * across).sqrt()).square() / sizes).sum(1)
+        else:
+            in_right = (self._group_sums(spreads) * self._group_sums(across) / sizes).sum(1)
+        counts = torch.arange(1, len(right) + 1, device=right.device)
+        means = [(lengths.clamp_min(1e-30).log().cumsum(0) / counts).exp() for lengths in (lefts, rights)]
+        return list((in_right * means[0] + (down @ left.square()).cumsum(0) * means[1]).tolist())
+
+    def _group_sums(self, values: Tensor) -> Tensor:
+        return grouped(torch.atleast_2d(values), self.grid.group).sum(-1)
+
+    def _grid_for(self, columns: int) -> Grid:
+        return replace(self.grid, rotated=self.grid.rotated and columns % self.grid.group == 0)
+
+
+def _noise(bits: int, factored: bool) -> float:
+    """The mean squared error of rounding with feedback, for a group of unit spread."""
+    return (_FACTOR_NOISE if factored else _WHOLE_NOISE).get(bits, _RANGE / 12 / (2**bits - 1) ** 2)

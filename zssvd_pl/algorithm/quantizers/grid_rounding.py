@@ -1,0 +1,169 @@
+"""Scalar quantization: 2 to 8 bits on an even grid, with a scale and a zero point for each group of a row.
+
+Channels go in act-order while the groups stay where they are, so the grids are chosen before any entry is rounded.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from zssvd_pl.algorithm.hessians import LDL, Metric, Root, cholesky_root, ldl_of
+from zssvd_pl.algorithm.ldlq import Codes, Line, Problem, Tiles, by_antidiagonals, ldlq
+from zssvd_pl.portable.packing_zssvd import Rounded, decode_scales, encode_scales, grouped, lowest_zero, rotate
+from zssvd_pl.portable.tensors_zssvd import Factors
+
+_TILE = 32  # steps each way; half as many if they are long
+_NUMBERS = 2**24
+_MOST_STEPS = 768
+_EVENING, _WIDEST = {False: 0.125, True: 0.25}, 3.0  # by whether the groups are rotated
+# The shares of a group's range that its grid may span. The fewer the levels, the more it pays to clip.
+_CLIPS = {2: (0.56, 0.63, 0.7, 0.78, 0.88, 1.0), 3: (0.76, 0.82, 0.88, 0.94, 1.0), 4: (0.88, 0.92, 0.96, 1.0)}
+
+
+@dataclass(frozen=True)
+class Grid:
+    """How a matrix is rounded; `Rounded` and the storage `Packed` explain the fields."""
+
+    bits: int
+    group: int
+    column_scales: bool = False
+    rotated: bool = False
+    whole_zeros: bool = False
+
+
+def step_along(side: int) -> int:
+    """How many channels are rounded at once. A long side takes larger steps, as a GPU is bound by their number."""
+    return 1 << ((side - 1) // _MOST_STEPS).bit_length()
+
+
+def round_matrices(weights: Sequence[Tensor], metrics: Sequence[Metric], grids: Sequence[Grid]) -> list[Rounded]:
+    """Matrices of about one shape and of one group size, together."""
+    problems, rounded = [], []
+    for weight, metric, grid in zip(weights, metrics, grids, strict=True):
+        coded, across, columns = as_coded(weight, metric.input, grid)
+        importance = across.importances(coded[0])
+        pieces = coded.split(max(1, _NUMBERS // coded.shape[1]))
+        found = [choose_grid(piece, importance, grid.bits, grid.group, grid.whole_zeros) for piece in pieces]
+        scale, zero = (torch.cat(values) for values in zip(*found, strict=True))
+        scale = decode_scales(*encode_scales(scale))  # as it will be stored, so that storing it adds no error
+        problems.append(Problem(coded, metric.output.ldl, across))
+        rounded.append(Rounded(coded, scale, zero, grid.group, columns, grid.rotated))
+    step = step_along(max(map(len, weights))), step_along(max(weight.shape[1] for weight in weights))
+    scales, zeros = _stacked([one.scale for one in rounded], 1), _stacked([one.zero for one in rounded], 0)
+    tops = scales.new_tensor([2**grid.bits - 1 for grid in grids])
+    round_tiles = partial(_round_tiles, scales, zeros, tops, grids[0].group, step)
+    count = _TILE if max(step) <= 2 else _TILE // 2
+    codes = ldlq(problems, (count * step[0], count * step[1]), round_tiles)
+    return [one._replace(codes=own["codes"]) for one, own in zip(rounded, codes, strict=True)]
+
+
+def _stacked(matrices: Sequence[Tensor], fill: float) -> Tensor:
+    rows, columns = (max(matrix.shape[side] for matrix in matrices) for side in (0, 1))
+    return torch.stack([pad(one, (0, columns - one.shape[1], 0, rows - len(one)), value=fill) for one in matrices])
+
+
+def _round_tiles(
+    scales: Tensor, zeros: Tensor, tops: Tensor, group: int, step: tuple[int, int], tiles: Tiles
+) -> tuple[Tensor, Codes]:
+    places = (tiles.problem * scales.shape[1] + tiles.rows) * scales.shape[2] + tiles.columns // group
+    steps, top = scales.take(places), tops[tiles.problem][..., None]
+    offsets, bottom = zeros.take(places).mul_(steps), torch.zeros_like(top)
+    above = tiles.targets.add_(offsets)  # a code is now a plain multiple of its step
+
+    def errors_in(line: Line) -> Tensor:
+        targets, own = line(above), line(steps)
+        return torch.addcmul(targets, (targets / own).round_().clamp_(bottom, top), own, value=-1)
+
+    by_antidiagonals(tiles, step, errors_in)
+    codes = above.div_(steps).round_().clamp_(bottom[..., 0], top[..., 0])
+    return codes * steps - offsets, {"codes": codes.byte()}
+
+
+def as_coded(weight: Tensor, root: Root, grid: Grid) -> tuple[Tensor, LDL, Tensor | None]:
+    """The matrix that the codes are to stand for, the input Hessian's factors in its terms, and the column scales.
+
+    A rotation within each group spreads a column that is large, or costly, over the others, as the Hadamard transforms
+    of QuIP# (Tseng et al., arXiv 2402.04396) and QuaRot (Ashkboos et al., arXiv 2404.00456) do over whole rows.
+    """
+    if not (grid.rotated or grid.column_scales):
+        return weight, root.ldl, None
+    columns = torch.ones_like(weight[0])
+    importance = root.ldl.importances(columns) if grid.column_scales else columns
+    if grid.column_scales:
+        columns = decode_scales(*encode_scales(even_columns(weight, importance, _EVENING[grid.rotated])))
+    if not grid.rotated:
+        order, triangle, _ = root.ldl
+        if order is not None and triangle is not None:
+            triangle = triangle * columns[order, None] / columns[order]
+        return weight / columns, LDL(order, triangle, importance * columns**2), columns
+    turned = rotate(rotate((root.hessian(columns) * columns).mul_(columns[:, None]), grid.group).T, grid.group)
+    return rotate(weight / columns, grid.group), ldl_of(turned), columns if grid.column_scales else None
+
+
+def even_columns(weight: Tensor, importance: Tensor, exponent: float) -> Tensor:
+    """A column's own share of the step: less where errors cost more, after AWQ (Lin et al., arXiv 2306.00978).
+
+    A group's error is its mean squared entry times its summed importance, which s^4 = spread^2 / importance minimises.
+    Without a rotation half of that exponent does better, as a group's grid must span its largest entry.
+    """
+    spread = weight.square().T @ weight.square().sum(1).clamp_min(1e-30).reciprocal()
+    logs = (spread.clamp_min(1e-30).log() - importance.clamp_min(1e-30).log()) * exponent
+    return (logs - logs.median()).clamp(-_WIDEST, _WIDEST).exp()
+
+
+def round_factors(factors: Sequence[Factors], metrics: Sequence[Metric], grids: Sequence[Grid]) -> list[list[Rounded]]:
+    """[right, left] for each. The right factor is rounded first, and the left one is fitted to it and then rounded."""
+    pairs = [_turned(pair, metric) for pair, metric in zip(factors, metrics, strict=True)]
+    seen = (metric.output.multiply(pair.left.T) for pair, metric in zip(pairs, metrics, strict=True))
+    inner = [Metric(metric.input, cholesky_root(own @ own.T, 1e-4)) for metric, own in zip(metrics, seen, strict=True)]
+    rights = round_matrices([pair.right for pair in pairs], inner, grids)
+    lefts, outer = zip(*map(_refitted, pairs, rights, metrics), strict=True)
+    plain = [replace(grid, column_scales=False, rotated=False) for grid in grids]
+    return [list(both) for both in zip(rights, round_matrices(lefts, outer, plain), strict=True)]
+
+
+def _turned(factors: Factors, metric: Metric) -> Factors:
+    """A random rotation in rank space spreads the large components over all rows, after QuIP (Chee et al., arXiv
+    2307.13304). It cancels in the product, so nothing of it is stored."""
+    left, right = balanced_in(factors, metric)
+    seeded = torch.Generator("cpu").manual_seed(0)
+    turn = torch.linalg.qr(torch.randn(len(right), len(right), generator=seeded, dtype=left.dtype, device="cpu")).Q
+    return Factors(left @ turn.to(left.device), turn.T.to(left.device) @ right)
+
+
+def _refitted(factors: Factors, right: Rounded, metric: Metric) -> tuple[Tensor, Metric]:
+    """The left factor by least squares, drawn by a ridge toward what it was, and the metric of its own errors."""
+    exact, actual = metric.input.multiply(factors.right), metric.input.multiply(right.matrix())
+    left, inner = factors.left, cholesky_root(actual @ actual.T, 1e-4)
+    if inner.factor is not None:
+        fitted = inner.divide(torch.linalg.solve_triangular(inner.factor, actual @ (exact - actual).T, upper=False).T)
+        left = left + left @ fitted
+    return left, Metric(inner, metric.output)
+
+
+def balanced_in(factors: Factors, metric: Metric) -> Factors:
+    """The same product, with each component as long in the metric on its left as on its right."""
+    lefts, rights = metric.output.multiply(factors.left.T).norm(dim=1), metric.input.multiply(factors.right).norm(dim=1)
+    scaled = factors.rescaled((rights / lefts).sqrt())
+    return scaled.rescaled((scaled.right.norm() / scaled.left.norm()).sqrt().expand(len(lefts)))
+
+
+def choose_grid(weight: Tensor, importance: Tensor, bits: int, group: int, whole_zeros: bool) -> tuple[Tensor, Tensor]:
+    """Each group's scale and zero point: of a few clippings, the one whose errors weigh least by column."""
+    values, top = grouped(weight, group), 2**bits - 1
+    weights = grouped(importance[None], group)
+    low, high = values.amin(-1).clamp_max(0), values.amax(-1).clamp_min(0)
+    least, stride = lowest_zero(bits) + whole_zeros / 2, 1 if whole_zeros else 0.5
+    span = (high - low).clamp_min(1e-30)
+    zero = ((-low / span * top - least) / stride).round().clamp(0, (top - whole_zeros) / 2 / stride) * stride + least
+    full = torch.maximum(span / top, torch.maximum(high / (top - zero + 0.5), -low / (zero + 0.5)))
+    best, lowest = full, torch.full_like(full, torch.inf)
+    for clip in _CLIPS.get(bits, (1.0,)):
+        places = values / (full * clip)[..., None] + zero[..., None]
+        errors = places.sub_(places.round().clamp_(0, top)).square_().mul_(weights).sum(-1) * clip**2
+        best, lowest = torch.where(errors < lowest, full * clip, best), torch.minimum(errors, lowest)
+    return best, zero

@@ -1,0 +1,47 @@
+"""Turning matrices into their stored tensors, those of one shape together where that is quicker."""
+
+from torch import Tensor
+
+from zssvd_pl.algorithm.hessians import Metric
+from zssvd_pl.algorithm.storage import Job
+from zssvd_pl.compression.memory import rounding_bytes
+from zssvd_pl.compression.weights import Weights, require_finite
+from zssvd_pl.model.structure import Target
+from zssvd_pl.portable.layouts_zssvd import Form, layout_of
+from zssvd_pl.portable.tensors_zssvd import Factors
+
+_MOST_TOGETHER = 64
+
+
+class Encoder:
+    """Matrices wait for others of their kind while they take no more than `room` bytes, and until `flush`."""
+
+    def __init__(self, weights: Weights, room: int) -> None:
+        self._weights, self._room = weights, room
+        self._waiting: dict[object, dict[Target, Job]] = {}
+
+    def add(self, target: Target, form: Form, value: Factors | Tensor, metric: Metric) -> None:
+        """Have an owned target stored in a form, as near to `value` in the metric as that allows."""
+        matrices = [value.right, value.left] if isinstance(value, Factors) else [value]
+        require_finite(target, matrices)
+        layout = layout_of(target.rows, target.columns, form | target.place)
+        key = self._weights.storage.batch_key(layout)
+        self._waiting.setdefault(key, {})[target] = Job(layout, matrices, metric)
+        if not (key and target.block) or len(self._waiting[key]) == _MOST_TOGETHER:
+            self._encode(key)
+        while self._waiting and sum(map(self._size, self._waiting)) > self._room:
+            self._encode(max(self._waiting, key=self._size))
+
+    def flush(self) -> None:
+        for key in list(self._waiting):
+            self._encode(key)
+
+    def _size(self, key: object) -> int:
+        return sum(map(rounding_bytes, self._waiting[key]))
+
+    def _encode(self, key: object) -> None:
+        jobs, weights = self._waiting.pop(key), self._weights
+        for (target, job), parts in zip(
+            jobs.items(), weights.storage.encode(list(jobs.values()), weights.dtype), strict=True
+        ):
+            weights.put(target, job.layout.form, parts)

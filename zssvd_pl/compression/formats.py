@@ -1,0 +1,48 @@
+"""What a file format can hold. A plan keeps to that, so no run ends in a model that cannot be written."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from zssvd_pl.errors import ZSSVDError, require
+from zssvd_pl.model.dense import SourceModel
+from zssvd_pl.model.structure import Target
+from zssvd_pl.portable.layouts_zssvd import Form, Layout
+
+
+class Format:
+    """This one is the project's own, which holds everything. Only shapes are asked for, never weights."""
+
+    def __init__(self, source: SourceModel) -> None:
+        self.source = source
+
+    def check(self, targets: Sequence[Target]) -> None:
+        """Raise a `ZSSVDError` if the model as a whole cannot be written, or a library is missing."""
+
+    def objection(self, target: Target, form: Form | None) -> str:
+        """Why it cannot hold a target in a form, and the way out. Empty if it can. None is the matrix as it is."""
+        return ""
+
+    def unit(self, target: Target) -> str:
+        """Targets with the same answer must share one form."""
+        return target.name
+
+    def size(self, layout: Layout, itemsize: int) -> int:
+        """The bytes that a layer takes in this format."""
+        return layout.size(itemsize)
+
+    def other_bytes(self, model: Any, targets: Sequence[Target]) -> int | None:
+        """All that it holds beside the targets, where that is not the model's other tensors as they are."""
+        return None
+
+    def require_holds(self, targets: Sequence[Target], forms: Mapping[str, Form]) -> None:
+        """For forms that were chosen without regard to this format."""
+        self.check(targets)
+        firsts: dict[str, Target] = {}
+        for target in targets:
+            form, first = forms.get(target.name), firsts.setdefault(self.unit(target), target)
+            if objection := self.objection(target, form):
+                raise ZSSVDError(objection)
+            require(
+                form == forms.get(first.name),
+                f"This format needs {first.name} and {target.name} in one form; name it in --model.format of `fit`.",
+            )

@@ -1,0 +1,52 @@
+"""From saved statistics to each target's metric."""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from zssvd_pl.algorithm.choice import Statistic
+from zssvd_pl.algorithm.hessians import Metric, Root
+from zssvd_pl.algorithm.pooling import borrowing
+from zssvd_pl.compression.embedding_metrics import embedding_file, embedding_metric
+from zssvd_pl.compression.plan import Plan
+from zssvd_pl.compression.statistics import SavedStatistics
+from zssvd_pl.model.structure import Target, expert_groups
+from zssvd_pl.runtime.cache import TensorCache
+
+_OWN_INPUTS = {Statistic.INPUT_FISHER, Statistic.WEIGHTED_INPUT}  # they differ between layers that share an input
+
+
+class Metrics:
+    """For owned targets. Taken in their order, those that read one input share its root, and experts their pools."""
+
+    def __init__(self, plan: Plan, cache: TensorCache, tokens: int) -> None:
+        self._plan, self._cache, self._tokens, self._whitening = plan, cache, tokens, plan.method.whitening
+        self._expert_groups = expert_groups(plan.structure.targets)
+        self._reads, self._root, self._pools = "", Root(), dict[str, dict[Statistic, Tensor]]()
+
+    def of(self, target: Target) -> Metric:
+        if not target.block:
+            self._reads, self._root = "", Root()
+            return embedding_metric(target, self._cache[embedding_file(target)])
+        own = self._statistics(target)
+        if target.expert_group:
+            own = self._with_borrowed(target, own)
+        if target.reads != self._reads or target.expert_group or not _OWN_INPUTS.isdisjoint(own):
+            self._reads, self._root = target.reads, Root()  # the old one goes before the new one is made
+            self._root = self._whitening.input_root(own)
+        return Metric(self._root, self._whitening.output_root(own))
+
+    def _statistics(self, target: Target) -> Mapping[Statistic, Tensor]:
+        return SavedStatistics(self._cache, target, self._plan.statistics[target.name])
+
+    def _with_borrowed(self, target: Target, own: Mapping[Statistic, Tensor]) -> Mapping[Statistic, Tensor]:
+        members = self._expert_groups[target.expert_group]
+        if target.expert_group not in self._pools:
+            self._pools = {name: pool for name, pool in self._pools.items() if name.startswith(f"{target.block}.")}
+            pool = self._pools[target.expert_group] = {kind: torch.zeros_like(value) for kind, value in own.items()}
+            for member in members:
+                for kind, value in self._statistics(member).items():
+                    pool[kind] += value
+        pool = self._pools[target.expert_group]
+        return borrowing(own, pool, len(members), self._tokens) if pool[Statistic.TOKEN_SHARE] else own

@@ -1,0 +1,52 @@
+"""What an exporter adds to a `Format`: a name, and how to write."""
+
+from abc import ABC, abstractmethod
+from pathlib import Path
+from typing import Any, ClassVar, NamedTuple
+
+from zssvd_pl.compression.formats import Format
+from zssvd_pl.compression.weights import Snapshot
+from zssvd_pl.errors import require, suggestion
+from zssvd_pl.model.dense import SourceModel
+
+
+class Compressed(NamedTuple):
+    """What there is to write: the compressed layers, the run's results, and which iteration this is."""
+
+    snapshot: Snapshot
+    results: dict[str, Any]
+    iteration: int
+
+
+class Exporter(Format, ABC):
+    """A subclass with a `name` is known from the moment it is defined, to `--model.format` and `export --format`.
+
+    Attributes:
+        output: The file or folder that a run writes beside `model`.
+    """
+
+    name: ClassVar[str]
+    output: ClassVar[str]
+    known: ClassVar[dict[str, type["Exporter"]]] = {}
+
+    def __init_subclass__(cls) -> None:
+        if "name" in vars(cls):
+            Exporter.known[cls.name] = cls
+
+    @staticmethod
+    def named(name: str) -> type["Exporter"]:
+        known = list(Exporter.known)
+        require(name in known, f"Unknown format {name}.{suggestion(name, known)} There are {', '.join(known)}.")
+        return Exporter.known[name]
+
+    @abstractmethod
+    def write(self, compressed: Compressed, path: Path) -> None:
+        """It must appear only when it is whole; see `runtime.files.atomic`."""
+
+    def commands(self, path: Path) -> list[str]:
+        """Those that run what was written."""
+        return []
+
+
+def format_of(name: str | None, source: SourceModel) -> Format:
+    return Exporter.named(name)(source) if name else Format(source)

@@ -1,0 +1,36 @@
+"""Quantized embeddings, and the way back to plain ones for those who change or train them."""
+
+import copy
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .experts_zssvd import mixed_class, stock_view
+from .layouts_zssvd import Layout
+from .linear_zssvd import Holder
+
+
+class QuantizedLookup(Holder):
+    """Stands before an embedding's own class, and runs that on a table of just the rows that are asked for."""
+
+    @staticmethod
+    def take_over(embedding: Any, layout: Layout) -> None:
+        like = embedding.weight
+        embedding.__class__ = mixed_class(QuantizedLookup, embedding.__class__)
+        embedding.hold(layout, layout.empty(like), like.dtype)
+
+    def forward(self, ids: Tensor, *args: Any, **kwargs: Any) -> Any:
+        rows = self.layout.lookup(self.stored(), ids.flatten()).to(self.model_dtype)
+        if type(self).__bases__[1] is nn.Embedding:
+            return rows.view(*ids.shape, self.layout.columns)
+        own = stock_view(self, _parameters=self._parameters | {"weight": rows}, padding_idx=None)
+        return type(own).forward(own, torch.arange(ids.numel(), device=ids.device).view(ids.shape), *args, **kwargs)
+
+    def unpacked(self) -> nn.Module:
+        others = {name: weight for name, weight in self._parameters.items() if name not in self.part_names}
+        own = copy.deepcopy(stock_view(self, _parameters=others))
+        for name in ("layout", "part_names", "model_dtype"):
+            delattr(own, name)
+        own.weight = self.dense_weight()
+        return own

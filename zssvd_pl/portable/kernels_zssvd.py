@@ -1,0 +1,73 @@
+"""Kernels: the ways to compute a layer's product. One is chosen for each layer when it is loaded or moved."""
+
+from collections.abc import Mapping
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .layouts_zssvd import Layout, Parts
+
+
+class Setting(NamedTuple):
+    """Where a layer computes.
+
+    Attributes:
+        dtype: The model's.
+        shared: Something else reads the layer's tensors: a tied embedding, or the hooks of a device map.
+        widen: The user would rather have speed than memory.
+    """
+
+    device: torch.device
+    dtype: torch.dtype
+    shared: bool = False
+    widen: bool = False
+
+
+class Kernel(nn.Module):
+    """This one is the layout's own product in plain torch, which serves everything. A subclass with a `name` is known
+    from the moment it is defined, and of those that serve a layer the one with the highest `priority` is chosen.
+
+    Attributes:
+        layouts: The names of the layouts that it knows.
+        max_tokens: More at once go to the layout's own product.
+        replaces: The tensors that it holds in an order of its own, so that the layer need not hold them too.
+    """
+
+    name: ClassVar[str] = "torch"
+    known: ClassVar[dict[str, type["Kernel"]]] = {}
+    layouts: ClassVar[tuple[str, ...]] = ()
+    priority: ClassVar[int] = 0
+    max_tokens: ClassVar[int | None] = None
+    replaces: tuple[str, ...] = ()
+
+    def __init_subclass__(cls) -> None:
+        if "name" in vars(cls):
+            Kernel.known[cls.name] = cls
+
+    def __init__(self, layout: Layout, parts: Mapping[str, Tensor], setting: Setting) -> None:
+        super().__init__()
+        self.layout = layout
+
+    @classmethod
+    def objection(cls, layout: Layout, setting: Setting) -> str:
+        """Why it cannot serve, and what the user can do about that. Empty if it can."""
+        return ""
+
+    def product(self, x: Tensor, parts: Mapping[str, Tensor]) -> Tensor:
+        return self.layout.apply(x, parts)
+
+    def restored(self) -> Parts:
+        """The tensors that it `replaces`, as the file has them."""
+        return {}
+
+
+def choose_kernel(layout: Layout, setting: Setting) -> tuple[type[Kernel], str]:
+    """The best that serves, and if the layer is slow for want of one, why."""
+    kinds = [kind for kind in Kernel.known.values() if layout.form.get("layout") in kind.layouts]
+    objections = []
+    for kind in sorted(kinds, key=lambda kind: -kind.priority):
+        if not (objection := kind.objection(layout, setting)):
+            return kind, ""
+        objections.append(objection)
+    return Kernel, "; ".join(objections or [layout.without_kernel]) if layout.without_kernel else ""

@@ -1,0 +1,96 @@
+"""The layout of scalar quantization."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from .layouts_zssvd import MATRICES, Form, Layout, Parts, Shapes
+from .packing_zssvd import (
+    Rounded,
+    decode_scales,
+    encode_scales,
+    lowest_zero,
+    pack,
+    packed_width,
+    unpack,
+    unpack_columns,
+)
+from .piecewise_zssvd import piecewise_product, row_pieces
+
+
+class PackedLayout(Layout):
+    """The whole matrix, or two factors, in 2 to 8 bits, with an 8-bit scale and a zero point for each group."""
+
+    name = "packed"
+    format_version = 2
+    encodes_factors = False  # they come rounded, to `encode_rounded`
+    without_kernel = "no kernel is installed"
+
+    def __init__(self, rows: int, columns: int, form: Form) -> None:
+        super().__init__(rows, columns, form)
+        self.group = form["group"]
+        self.sizes = dict(zip(MATRICES, self.matrix_shapes(), strict=False))
+
+    def shapes(self) -> Shapes:
+        shapes: Shapes = {}
+        for name, (rows, columns) in self.sizes.items():
+            groups = -(-columns // self.group)
+            shapes[name] = ((rows * packed_width(columns, self.bits),), torch.uint8)
+            shapes[f"{name}_scale"] = ((rows, groups), torch.uint8)
+            shapes[f"{name}_grid"] = ((2,), torch.int64)
+            shapes[f"{name}_zero"] = ((groups, packed_width(rows, self.bits)), torch.uint8)
+        if self.form["column_scales"]:
+            shapes |= {"input_scale": ((self.columns,), torch.uint8), "input_grid": ((2,), torch.int64)}
+        return shapes
+
+    def encode_rounded(self, matrices: Sequence[Rounded]) -> Parts:
+        parts = {}
+        for name, matrix in zip(self.sizes, matrices, strict=True):
+            parts[name] = pack(matrix.codes, self.bits).flatten()
+            parts[f"{name}_scale"], parts[f"{name}_grid"] = encode_scales(matrix.scale.contiguous())
+            parts[f"{name}_zero"] = pack((2 * (matrix.zero.T - lowest_zero(self.bits))).byte(), self.bits).contiguous()
+        if matrices[0].columns is not None:
+            parts["input_scale"], parts["input_grid"] = encode_scales(matrices[0].columns)
+        return parts
+
+    def rounded(self, parts: Mapping[str, Tensor], name: str, rows: Tensor | None = None) -> Rounded:
+        """One matrix, or only some of its rows."""
+        count, columns = self.sizes[name]
+        codes = parts[name].view(count, -1)
+        codes = unpack(codes if rows is None else codes[rows], self.bits, columns)
+        return Rounded(
+            codes, *self.grids(parts, name, rows), self.group, self.column_scales(parts, name), self.is_rotated(name)
+        )
+
+    def grids(self, parts: Mapping[str, Tensor], name: str, rows: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Scales and zero points, [rows, groups]."""
+        scale, zero = parts[f"{name}_scale"], parts[f"{name}_zero"]
+        if rows is None:
+            zero = unpack(zero, self.bits, len(scale))
+        else:
+            scale, zero = scale[rows], unpack_columns(zero, self.bits, rows)
+        return decode_scales(scale, parts[f"{name}_grid"]), zero.float().div_(2).add_(lowest_zero(self.bits)).T
+
+    def is_rotated(self, name: str) -> bool:
+        return name == "weight" and bool(self.form.get("rotated"))
+
+    def column_scales(self, parts: Mapping[str, Tensor], name: str) -> Tensor | None:
+        scaled = name == "weight" and self.form["column_scales"]
+        return decode_scales(parts["input_scale"], parts["input_grid"]) if scaled else None
+
+    def matrices(self, parts: Mapping[str, Tensor], dtype: torch.dtype) -> list[Tensor]:
+        return [self.rounded(parts, name).matrix().to(dtype) for name in self.sizes]
+
+    def apply(self, x: Tensor, parts: Mapping[str, Tensor]) -> Tensor:
+        for name in self.sizes:
+            x = piecewise_product(x, partial(self._pieces, parts, name))
+        return x
+
+    def lookup(self, parts: Mapping[str, Tensor], rows: Tensor) -> Tensor:
+        return self.rounded(parts, "weight", rows).matrix()
+
+    def _pieces(self, parts: Mapping[str, Tensor], name: str, dtype: torch.dtype) -> Iterator[Tensor]:
+        for some in row_pieces(*self.sizes[name], parts[name].device):
+            yield self.rounded(parts, name, some).matrix().to(dtype)
