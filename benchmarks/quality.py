@@ -78,6 +78,11 @@ def runs_of(options: argparse.Namespace) -> Path:
     return Path(options.output, Path(options.model).name)
 
 
+def folder_of(row: str, options: argparse.Namespace) -> Path:
+    label = f"uncorrected {row}" if options.uncorrected else row
+    return runs_of(options) / label.replace(" ", "-").replace("/", "-")
+
+
 def fit(arguments: list[str], options: argparse.Namespace, run: Path) -> None:
     more = [ONE_SHOT] if options.uncorrected else []
     zssvd(["fit", *arguments, *more, *text_arguments(options), "--prompts=[]", f"--trainer.default_root_dir={run}"])
@@ -89,8 +94,7 @@ def print_rows(makers: Mapping[str, Callable[[Path], None]], options: argparse.N
     texts = dict(zip(options.texts, counts, strict=False))
     scorer = cache(partial(Scorer, options.model, texts, options.seq_len, runs_of(options) / "dense-logits"))
     for number, name in enumerate(options.rows or makers):
-        label = f"uncorrected {name}" if options.uncorrected else name
-        run = runs_of(options) / label.replace(" ", "-").replace("/", "-")
+        run = folder_of(name, options)
         if not (record := run / "score.json").exists():
             timing: dict[str, Any] = {}
             if not (run / "model").exists():
@@ -105,7 +109,7 @@ def print_rows(makers: Mapping[str, Callable[[Path], None]], options: argparse.N
         row = json.loads(record.read_text())
         if not number:
             print(f"| row | {' | '.join(row)} |\n|{' --- |' * (len(row) + 1)}")
-        print(f"| {label} | {' | '.join(map(str, row.values()))} |", flush=True)
+        print(f"| {name} | {' | '.join(map(str, row.values()))} |", flush=True)
 
 
 def main() -> None:

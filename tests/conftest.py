@@ -44,10 +44,9 @@ def online():
 @pytest.fixture(scope="session")
 def download(online):
     """Brings a real model into the cache and gives its id back. With no hub in reach the test is skipped."""
-    script = "import sys, transformers; from zssvd_pl.runtime.hub import require_hub as need; need(sys.argv[1], 'model', '')\n"
-    script += (
-        "for kind in (transformers.AutoTokenizer, transformers.AutoModelForCausalLM): kind.from_pretrained(sys.argv[1])"
-    )
+    script = "import sys, transformers, zssvd_pl.runtime.hub as hub; hub.require_hub(sys.argv[1], 'model', '')\n"
+    script += "transformers.AutoTokenizer.from_pretrained(sys.argv[1])\n"
+    script += "transformers.AutoModelForCausalLM.from_pretrained(sys.argv[1])"
 
     def fetch(name):
         done = subprocess.run([sys.executable, "-c", script, name], env=online, capture_output=True, text=True)

@@ -45,7 +45,7 @@ def test_embeddings_are_looked_up_in_a_ranks_own_rows():
 
 
 def test_every_layout_can_be_cut():
-    shipped = {kind.name for kind in LAYOUTS}
+    shipped = {kind.name for kind in LAYOUTS} - {"ggml"}
     assert shipped == _CUTS.keys() - {"plain"} == {form["layout"] for form in layouts.FORMS}
 
 
@@ -66,6 +66,7 @@ def test_which_models_are_served(finished):
     for change, words in [
         ({"model_type": "gpt_neox"}, "cannot serve gpt_neox"),
         ({"zssvd": config["zssvd"] | {"format_version": 99}}, "upgrade"),
+        ({"zssvd": {"format_version": 3, "layers": {"lm_head": {"layout": "ggml"}}}}, "llama.cpp"),
         ({"model_type": "gemma2", "zssvd": tables}, "tables false"),
     ]:
         with pytest.raises(ValueError, match=words):

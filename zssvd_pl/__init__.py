@@ -21,7 +21,7 @@ EXPORTS = {
     "algorithm.correction": ["ProjectOntoGradient", "ProjectOntoResidual", "GradientDescent", "Blend"],
     "algorithm.distillation": ["Distillation"],
     "algorithm.storage": ["Factored", "Pivoted", "Remapped"],
-    "algorithm.quantized": ["Packed", "Quantized"],
+    "algorithm.quantized": ["Packed", "Quantized", "GGUF"],
 }
 _HOMES = {name: home for home, names in EXPORTS.items() for name in names}
 __all__ = list(_HOMES)

@@ -70,7 +70,7 @@ class ZSSVDModule(LightningModule):
         text_only: Of a model that also sees, take only the language model, where transformers has a class for that.
         statistics_limit: The most that statistics_dir holds; those of the oldest finished runs are deleted first.
         max_kl: In place of a size, find the smallest model whose KL from the dense one on held-back text is within it.
-        format: Also write the model for another runtime, and keep to what that can hold: compressed-tensors.
+        format: Also write the model for another runtime, and keep to what that can hold: gguf or compressed-tensors.
     """
 
     writes_model = True

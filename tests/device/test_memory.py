@@ -12,9 +12,9 @@ from tests import layouts, tiny
 from zssvd_pl import Packed
 from zssvd_pl.algorithm.hessians import Metric, Root, ldl_of
 from zssvd_pl.algorithm.quantizers.grid_rounding import Grid, round_matrices, step_along
-from zssvd_pl.compression import memory
 from zssvd_pl.compression.encoder import Encoder
 from zssvd_pl.compression.generation import Generation
+from zssvd_pl.compression.memory import _ROUNDING_ON_DEVICE
 from zssvd_pl.model.structure import Target, find_structure
 from zssvd_pl.model.working import WorkingModel
 from zssvd_pl.runtime import devices
@@ -122,7 +122,7 @@ def test_rounding_8b_launches_at_most_3_million_operations(device, simulation, c
     shapes |= {"gate": (14336, 4096), "up": (14336, 4096), "down": (4096, 14336)}
     storage, batches, nothing = Packed(), [], torch.empty(0, device="cpu")
     storage.encode = lambda jobs, _: batches.append((jobs[0].layout.rows, jobs[0].layout.columns, len(jobs))) or jobs
-    encoder = Encoder(SimpleNamespace(storage=storage, dtype=None, put=lambda *_: None), memory._ROUNDING_ON_DEVICE)
+    encoder = Encoder(SimpleNamespace(storage=storage, dtype=None, put=lambda *_: None), _ROUNDING_ON_DEVICE)
     for block, (name, shape) in itertools.product(range(32), shapes.items()):
         encoder.add(Target(f"{block}.{name}", *shape, str(block), ""), layouts.packed(4), nothing, Metric())
     encoder.flush()

@@ -38,10 +38,12 @@ class Root:
 
     Attributes:
         response: W C W' for a part C of the Hessian that `factor` leaves out. Such a root only decomposes that one W.
+        power: Each input channel's mean square, which is the same for all layers that read that input.
     """
 
     factor: Tensor | None = None
     response: Tensor | None = None
+    power: Tensor | None = None
 
     def multiply(self, x: Tensor) -> Tensor:
         """x S"""

@@ -71,6 +71,22 @@ class Quantized(QuantizedStorage):
 
 
 @dataclass
+class GGUF(Quantized):
+    """Whole matrices in llama.cpp's block types.
+
+    Args:
+        quantizers: The types on offer, separated by commas.
+        tables: Under target_bytes or max_kl, compress the embeddings and the head too.
+    """
+
+    quantizers: str = (
+        "IQ2_XXS, IQ2_XS, IQ2_S, Q2_K, IQ3_XXS, IQ3_S, Q3_K, IQ4_XS, IQ4_NL, Q4_0, Q4_K, Q4_1, "
+        "Q5_0, Q5_K, Q5_1, Q6_K, Q8_0"
+    )
+    tables: bool = True
+
+
+@dataclass
 class Packed(QuantizedStorage):
     """Whole matrices or two factors in 2 to 8 bits, quantized by LDLQ with the whitening's Hessians.
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from zssvd_pl.algorithm.decomposition import truncate
 from zssvd_pl.algorithm.hessians import Metric
+from zssvd_pl.portable.ggml_zssvd import GGMLLayout
 from zssvd_pl.portable.layouts_zssvd import MATRICES, Layout, Parts
 from zssvd_pl.portable.packed_zssvd import PackedLayout
 from zssvd_pl.portable.packing_zssvd import Rounded, grouped
@@ -16,6 +17,7 @@ MOMENTUM, MEMORY = 0.8, 0.99
 _TINY = 1e-30
 _REFRESH = 16  # steps between two unpackings; scaling the shown matrix is cheaper, but its roundings add up
 _SCALE_STEPS = 10  # a scale's step at rate 1, in units of its layer's relative error
+_NORM_STEPS = 0.5
 
 
 class Trainable(ABC):
@@ -38,6 +40,13 @@ class Trainable(ABC):
     @abstractmethod
     def finish(self, state: Parts, dtype: torch.dtype) -> Parts:
         """The tensors to store."""
+
+    def input_slope(self, state: Parts, gradients: Sequence[Tensor]) -> Tensor | None:
+        """Its part of the gradient of whatever it shares with the layers that read the same input."""
+        return None
+
+    def step_input(self, state: Parts, slope: Tensor, rate: float, number: int) -> None:  # noqa: B027
+        """After `step`, with the sum of those parts."""
 
 
 class TrainableFactors(Trainable):
@@ -71,42 +80,102 @@ class TrainableFactors(Trainable):
         return self.layout.encode([state[name].float() + state[f"{name} pending"] for name in self.shown], dtype)
 
 
-class TrainableScales(Trainable):
-    """The logarithm of each group's scale, by Adam. The codes stay.
+class _TrainableGroups(Trainable):
+    """The logarithm of a factor on each group of a row, by Adam. The codes stay.
 
     Steps are in proportion to how far the layer is from its original, so one rate suits every width and rank: what is
     a useful step at 2 bits would be mere noise at 4.
     """
 
-    layout: PackedLayout
+    @property
+    @abstractmethod
+    def group(self) -> int: ...
+
+    @abstractmethod
+    def _matrix(self, state: Parts, name: str) -> Tensor:
+        """From the stored tensors and the logarithms."""
 
     def start(self, parts: Parts, original: Tensor, metric: Callable[[], Metric]) -> Parts:
         error = (self.layout.product(parts) - original).norm() / original.norm().clamp_min(_TINY)
         state = {f"stored {key}": part for key, part in parts.items()} | {"unit": _SCALE_STEPS * error.clamp_max(1)}
-        for name in self.shown:
-            for kind in ("log", "mean", "square"):
-                state[f"{name} {kind}"] = torch.zeros_like(parts[f"{name}_scale"], dtype=torch.float32)
-            state[name] = self._rounded(state, name).matrix().half().contiguous()
+        for name, (rows, columns) in zip(self.shown, self.layout.matrix_shapes(), strict=True):
+            state |= _adam_state(name, original.new_empty(rows, -(-columns // self.group)))
+            state[name] = self._matrix(state, name).half().contiguous()
         return state
 
     def step(self, state: Parts, gradients: Sequence[Tensor], rate: float, number: int) -> None:
         for name, gradient in zip(self.shown, gradients, strict=True):
-            slope = grouped(gradient.mul_(state[name]), self.layout.group).sum(-1)
-            mean = state[f"{name} mean"].lerp_(slope, (1 - MOMENTUM) / (1 - MOMENTUM**number))
-            square = state[f"{name} square"].lerp_(slope.square(), (1 - MEMORY) / (1 - MEMORY**number))
-            change = mean * square.clamp_min(_TINY).rsqrt() * (state["unit"] * -rate)
-            state[f"{name} log"].add_(change)
-            if number % _REFRESH and state[name].shape[1] % self.layout.group == 0:
-                grouped(state[name], self.layout.group).mul_(change.exp_()[..., None])
+            slope = grouped(gradient.mul_(state[name]), self.group).sum(-1)
+            change = _adam_step(state, name, slope, state["unit"] * -rate, number)
+            if number % _REFRESH and state[name].shape[1] % self.group == 0:
+                grouped(state[name], self.group).mul_(change.exp_()[..., None])
             else:
-                state[name].copy_(self._rounded(state, name).matrix())
+                state[name].copy_(self._matrix(state, name))
+
+    def _stored(self, state: Parts) -> Parts:
+        return {key: state[f"stored {key}"] for key in self.layout.shapes()}
+
+
+class TrainableScales(_TrainableGroups):
+    layout: PackedLayout
+
+    @property
+    def group(self) -> int:
+        return int(self.layout.group)
 
     def finish(self, state: Parts, dtype: torch.dtype) -> Parts:
         return self.layout.encode_rounded([self._rounded(state, name) for name in self.shown])
 
+    def _matrix(self, state: Parts, name: str) -> Tensor:
+        return self._rounded(state, name).matrix()
+
     def _rounded(self, state: Parts, name: str) -> Rounded:
-        stored = self.layout.rounded({key: state[f"stored {key}"] for key in self.layout.shapes()}, name)
+        stored = self.layout.rounded(self._stored(state), name)
         return stored._replace(scale=stored.scale * state[f"{name} log"].exp())
+
+
+class TrainableBlocks(_TrainableGroups):
+    """The float16 scales of llama.cpp's blocks, and the column scales, which in a GGUF file are the norm's weights."""
+
+    layout: GGMLLayout
+
+    @property
+    def group(self) -> int:
+        return self.layout.kind.block
+
+    def start(self, parts: Parts, original: Tensor, metric: Callable[[], Metric]) -> Parts:
+        scales = self.layout.column_scales(parts)
+        return super().start(parts, original, metric) | ({} if scales is None else _adam_state("input", scales))
+
+    def input_slope(self, state: Parts, gradients: Sequence[Tensor]) -> Tensor | None:
+        return (gradients[0] * state["weight"]).sum(0) if "input log" in state else None
+
+    def step_input(self, state: Parts, slope: Tensor, rate: float, number: int) -> None:
+        if "input log" in state:
+            state["weight"].mul_(_adam_step(state, "input", slope, -rate * _NORM_STEPS, number).exp_())
+
+    def finish(self, state: Parts, dtype: torch.dtype) -> Parts:
+        parts = self._stored(state)
+        parts["weight"] = self.layout.kind.rescaled(parts["weight"], state["weight log"].exp()[..., None])
+        if "input log" in state and (scales := self.layout.column_scales(parts)) is not None:
+            parts["input_scale"] = (scales * state["input log"].exp()).view(torch.uint8)
+        return parts
+
+    def _matrix(self, state: Parts, name: str) -> Tensor:
+        return self.layout.product(self.finish(state, torch.float32))
+
+
+def _adam_state(name: str, like: Tensor) -> Parts:
+    return {f"{name} {kind}": torch.zeros_like(like) for kind in ("log", "mean", "square")}
+
+
+def _adam_step(state: Parts, name: str, slope: Tensor, size: Tensor | float, number: int) -> Tensor:
+    """Move a logarithm, and give the change."""
+    mean = state[f"{name} mean"].lerp_(slope, (1 - MOMENTUM) / (1 - MOMENTUM**number))
+    square = state[f"{name} square"].lerp_(slope.square(), (1 - MEMORY) / (1 - MEMORY**number))
+    change = mean * square.clamp_min(_TINY).rsqrt() * size
+    state[f"{name} log"].add_(change)
+    return change
 
 
 def factored_direction(gradient: Tensor, rows: Tensor, columns: Tensor, number: int) -> Tensor:

@@ -56,7 +56,11 @@ class ActivationWhitening(Whitening):
             squares = statistics[Statistic.INPUT_SQUARE]
             damping = (self.shrinkage * squares + self.ridge * squares.mean()).sqrt()
             return Root(damping, statistics[Statistic.RESPONSE]) if squares.any() else Root()
-        return cholesky_root(statistics[Statistic.INPUT_COVARIANCE], self.ridge, self.shrinkage)
+        return self._damped_root(statistics, statistics[Statistic.INPUT_COVARIANCE])
+
+    def _damped_root(self, statistics: Mapping[Statistic, Tensor], hessian: Tensor) -> Root:
+        power = statistics[Statistic.INPUT_COVARIANCE].diagonal().clone()
+        return Root(cholesky_root(hessian, self.ridge, self.shrinkage).factor, power=power)
 
 
 @dataclass
@@ -93,7 +97,7 @@ class TwoSidedWhitening(ActivationWhitening):
         if not self.sinks:
             return super().input_root(statistics)
         mean = statistics[Statistic.WEIGHTED_INPUT] / statistics[Statistic.OUTPUT_COVARIANCE].trace().clamp_min(1e-30)
-        return cholesky_root(statistics[Statistic.INPUT_COVARIANCE].addr(mean, mean), self.ridge, self.shrinkage)
+        return self._damped_root(statistics, statistics[Statistic.INPUT_COVARIANCE].addr(mean, mean))
 
     def output_root(self, statistics: Mapping[Statistic, Tensor]) -> Root:
         return cholesky_root(statistics[Statistic.OUTPUT_COVARIANCE], self.damping)

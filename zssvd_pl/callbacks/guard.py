@@ -21,7 +21,7 @@ from zssvd_pl.runtime.sizes import format_size
 def earlier_output(folder: Path) -> Path | None:
     outputs = [
         *sorted(folder.glob("checkpoints/*.ckpt")),
-        *(folder / n for n in ("model", "results.json", "report.html")),
+        *(folder / name for name in ("model", "model.gguf", "vllm/config.json", "results.json", "report.html")),
     ]
     return next((path for path in outputs if path.exists()), None)
 
@@ -94,7 +94,8 @@ class Guard(Callback):
     def _check_disk(self, trainer: Trainer, run: Run) -> None:
         cache, plan, size = run.calibration.cache, run.plan, run.plan.budget.expected
         checkpoints = max(0, plan.work.iterations - run.results.iteration) + 2 if trainer.checkpoint_callbacks else 0
-        outputs = (checkpoints + 1) * size + plan.budget.other if trainer.is_global_zero else 0
+        exports = 2 if plan.method.format else 1
+        outputs = checkpoints * size + exports * (size + plan.budget.other) if trainer.is_global_zero else 0
         demands = [(Path(trainer.default_root_dir), outputs + plan.memory.spilled * trainer.num_devices)]
         if cache.folder is not None:
             demands.append((cache.folder, max(0, plan.memory.statistics // trainer.num_nodes - cache.size())))

@@ -31,11 +31,11 @@ def export(
 
     Args:
         ckpt_path: The checkpoint of any iteration.
-        output: The folder to create.
+        output: The folder to create, or a .gguf file.
         dense: Multiply the factors out into a stock checkpoint, for runtimes that cannot load them. Saves no space.
         name_or_path: The source model, if it is no longer where the run found it.
         trust_remote_code: Run the Python code that comes with the source model.
-        format: compressed-tensors writes a run of the recipe int4 for runtimes that have nothing of ours.
+        format: gguf for a run of the recipe gguf, or compressed-tensors for one of int4.
     """
     require(not dense or format == "zssvd", "Give --dense or --format, not both.")
     kind, path = Exporter.named("dense" if dense else format), Path(output).absolute()
@@ -44,7 +44,6 @@ def export(
     )
     parts = _from_checkpoint(ckpt_path, name_or_path, trust_remote_code)
     outputs = {path: kind(parts.source)}
-    outputs[path].require_holds(parts.weights.targets, parts.weights.forms)
     write_outputs(parts, parts.results.iteration, outputs)
     remark = " It is a stock checkpoint of the dense size: it saves no space and no time." if dense else ""
     log.info("Exported iteration %d to %s.%s", parts.results.iteration, output, remark)

@@ -106,5 +106,5 @@ class Budget:
         require(
             least <= self.allowed,
             f"--model.{self._option} {getattr(self._method, self._option)} cannot be reached; the least is {value}. "
-            "Raise it, or lower the selection's floor or the storage's rank multiple or bits.",
+            + self._format.smaller,
         )

@@ -15,7 +15,7 @@ from zssvd_pl.errors import ZSSVDError, first_line, require
 from zssvd_pl.runtime.devices import HOST
 from zssvd_pl.runtime.files import atomic
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 KEY = "zssvd"
 
 _DATA_SETTINGS = (

@@ -67,9 +67,13 @@ class Distiller(Corrector):
         tokens = batches[0].step_windows * (self.plan.work.seq_len - 1)
         measurement = weight_gradients(weights.model, slots, tokens, self._loss)
         for blocks, gradients in self.calibration.runner.run(measurement, batches, "correction") if slots else ():
-            for target in (target for target in self.trainables if target.block in blocks):
-                if weights.owns(target):
-                    self._train(target, gradients, rate)
+            reached = [target for target in self.trainables if target.block in blocks]
+            readers: dict[str, list[Target]] = {}
+            for target in filter(weights.owns, reached):
+                readers.setdefault(target.reads, []).append(target)
+            for targets in readers.values():
+                self._train(targets, gradients, rate)
+            for target in reached:
                 self._show(target)
         if self.taken == self.steps:
             for target in list(self.states):
@@ -87,14 +91,21 @@ class Distiller(Corrector):
         )
         Head(self.weights.model).backward(hidden, ids, teacher=self.calibration.teacher(batch), label_weight=shares)
 
-    def _train(self, target: Target, gradients: dict[Key, Tensor], rate: float) -> None:
-        trainable, resting = self.trainables[target], self.states[target]
-        own = [moved(gradients.pop((number, target.name)), self.device) for number in range(len(trainable.shown))]
-        state = self._on_device(resting)
-        trainable.step(state, own, rate, self.taken)
-        for name, tensor in state.items():
-            if tensor is not resting[name]:
-                copy_into(resting[name], tensor)
+    def _train(self, targets: list[Target], gradients: dict[Key, Tensor], rate: float) -> None:
+        """Layers that read the same input."""
+        states, slopes = {target: self._on_device(self.states[target]) for target in targets}, []
+        for target, state in states.items():
+            trainable = self.trainables[target]
+            own = [moved(gradients.pop((number, target.name)), self.device) for number in range(len(trainable.shown))]
+            if (slope := trainable.input_slope(state, own)) is not None:
+                slopes.append(slope)
+            trainable.step(state, own, rate, self.taken)
+        for target, state in states.items():
+            if slopes:
+                self.trainables[target].step_input(state, torch.stack(slopes).sum(0), rate, self.taken)
+            for name, resting in self.states[target].items():
+                if state[name] is not resting:
+                    copy_into(resting, state[name])
 
     def _show(self, target: Target) -> None:
         trainable, state = self.trainables[target], self.states.get(target, {})

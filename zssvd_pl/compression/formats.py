@@ -12,6 +12,8 @@ from zssvd_pl.portable.layouts_zssvd import Form, Layout
 class Format:
     """This one is the project's own, which holds everything. Only shapes are asked for, never weights."""
 
+    smaller = "Raise it, or lower the selection's floor or the storage's rank multiple or bits."  # for too small a size
+
     def __init__(self, source: SourceModel) -> None:
         self.source = source
 

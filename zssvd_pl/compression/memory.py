@@ -274,5 +274,6 @@ def estimate(
         offloaded=offloaded,
         spilled=max(0, offloaded - host_room),
         statistics=statistics * saving,
-        outputs=(work.iterations + 3) * budget.expected + budget.other,
+        outputs=(work.iterations + 2) * budget.expected
+        + (2 if method.format else 1) * (budget.expected + budget.other),
     )

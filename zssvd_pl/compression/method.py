@@ -131,6 +131,7 @@ def recipe_names(settings: dict[str, Any]) -> list[str]:
         ["zssvd"],
         ["best"],
         ["mixed"],
+        ["gguf"],
         ["mixed", "int4"],
         ["zssvd", "hq"],
         ["best", "hq"],

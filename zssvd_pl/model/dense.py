@@ -201,9 +201,13 @@ class SourceModel:
         return sum(file.stat().st_size for file in files) or None
 
     @property
+    def gguf_file(self) -> Path | None:
+        return Path(self.name) if "gguf_file" in self._home else None
+
+    @property
     def licence(self) -> dict[str, Any]:
-        if "gguf_file" in self._home:  # the folder that it lies in may be about anything
-            return source_files.gguf_licence(Path(self.name))
+        if self.gguf_file:  # the folder that it lies in may be about anything
+            return source_files.gguf_licence(self.gguf_file)
         return source_files.licence(self._home)
 
     @property
@@ -214,7 +218,7 @@ class SourceModel:
 
     def save_companions(self, folder: Path) -> None:
         """The licence, the tokenizer, and for a model that takes more than text its processor."""
-        files = [] if "gguf_file" in self._home else source_files.licence_files(self._home)
+        files = [] if self.gguf_file else source_files.licence_files(self._home)
         if self.processor is not None:
             self.processor.save_pretrained(folder)
         elif self.model.config.get_text_config() is not self.model.config:

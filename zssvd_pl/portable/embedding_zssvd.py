@@ -20,6 +20,12 @@ class QuantizedLookup(Holder):
         embedding.__class__ = mixed_class(QuantizedLookup, embedding.__class__)
         embedding.hold(layout, layout.empty(like), like.dtype)
 
+    def register_parameter(self, name: str, param: Any) -> None:
+        """Marked, or transformers would fill those that wait on the disk with random numbers."""
+        if name in getattr(self, "part_names", ()):
+            param._is_hf_initialized = True  # noqa: SLF001
+        super().register_parameter(name, param)
+
     def forward(self, ids: Tensor, *args: Any, **kwargs: Any) -> Any:
         rows = self.layout.lookup(self.stored(), ids.flatten()).to(self.model_dtype)
         if type(self).__bases__[1] is nn.Embedding:

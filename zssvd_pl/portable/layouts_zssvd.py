@@ -15,7 +15,7 @@ Form = dict[str, Any]  # a layer's layout by name, its rank (None if it is not f
 Parts = dict[str, Tensor]
 Shapes = dict[str, tuple[tuple[int, ...], torch.dtype | None]]
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MATRICES = ("weight", "left")  # what a layer's matrices are called, in the order in which they are applied
 
 

@@ -24,8 +24,11 @@ class Usage(NamedTuple):
 
 
 def public_name(results: dict[str, Any]) -> str:
+    return shown_name(str(results["settings"]["model"]["name_or_path"]))
+
+
+def shown_name(name: str) -> str:
     """The source model's name in what people share, where a local path does not belong."""
-    name = str(results["settings"]["model"]["name_or_path"])
     if cached := re.search(r"models--([^/\\]+)[/\\]snapshots", name):
         return cached[1].replace("--", "/")
     return Path(name).name if Path(name).is_absolute() else name

@@ -29,6 +29,10 @@ def servable_forms(config: Mapping[str, Any]) -> dict[str, Form]:
         raise ValueError(f"The model has format version {version}, newer than {FORMAT_VERSION}; upgrade zssvd_vllm.")
     if kind not in MODEL_TYPES or "base_class" in config["zssvd"]:
         raise ValueError(f"zssvd_vllm cannot serve {kind} models, only {', '.join(MODEL_TYPES)}. {OTHER_WAYS}")
+    if any(form["layout"] == "ggml" for form in forms.values()):
+        raise ValueError(
+            "This model is in llama.cpp's blocks; run the model.gguf beside it there, or use the recipe mixed."
+        )
     if "model.embed_tokens" in forms and not MODEL_TYPES[kind]:
         raise ValueError(f"vLLM needs dense embeddings in {kind}; compress it with --model.storage.tables false.")
     return dict(forms)

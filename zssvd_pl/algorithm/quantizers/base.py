@@ -1,5 +1,6 @@
 """What a quantizer says about itself. The error feedback, the batching and the budget are the same for all."""
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import ClassVar
@@ -27,7 +28,7 @@ class Quantizer(ABC):
     def named(name: str) -> "Quantizer":
         known = list(Quantizer.known)
         require(name in known, f"Unknown quantizer {name}.{suggestion(name, known)} There are {', '.join(known)}.")
-        return Quantizer.known[name]()
+        return _instance(Quantizer.known[name])
 
     @abstractmethod
     def forms(self, rows: int, columns: int) -> list[Form]:
@@ -44,3 +45,8 @@ class Quantizer(ABC):
     def trainable(self, layout: Layout) -> Trainable | None:
         """What distillation may change without touching the codes."""
         return None
+
+
+@functools.cache
+def _instance(kind: type[Quantizer]) -> Quantizer:
+    return kind()

@@ -13,7 +13,7 @@ from zssvd_pl.algorithm.storage import Job
 from zssvd_pl.portable.layouts_zssvd import Form, Layout, Parts
 
 _SAMPLE_NUMBERS = 2**14
-_ROW_STEPS = 64  # the rows are taken in about so many turns, however many they are
+_ROW_STEPS = 48  # the rows are taken in about so many turns, however many they are
 
 
 class BlockQuantizer(Quantizer):
@@ -42,13 +42,18 @@ class BlockQuantizer(Quantizer):
         down, across = metric.output.ldl.importances(weight[:, 0]), metric.input.ldl.importances(weight[0])
         return [self.sampled_error(weight, down, across)] * len(forms)
 
-    def sampled_error(self, weight: Tensor, down: Tensor, across: Tensor) -> float:
-        """From some rows that are rounded without feedback, weighed by the pivots of both sides."""
+    def sampled_error(self, weight: Tensor, down: Tensor, across: Tensor, scales: Tensor | None = None) -> float:
+        """From some rows that are rounded without feedback, weighed by the pivots of both sides.
+
+        `scales` are those by which the columns are divided before they are rounded.
+        """
         count = min(len(weight), max(4, _SAMPLE_NUMBERS // weight.shape[1]))
         stakes = down * (weight.square() @ across)
         # Rows are drawn in proportion to their stakes, so the mean of their relative errors is that of the whole.
         marks = (torch.arange(count, device=weight.device) + 0.5) / count * stakes.sum()
         sample = weight[torch.searchsorted(stakes.cumsum(0), marks).clamp_max(len(weight) - 1)]
+        if scales is not None:
+            sample, across = sample / scales, across * scales.square()
         errors = (self.nearest(sample, across) - sample).square() @ across
         return float((errors / (sample.square() @ across).clamp_min(1e-30)).mean() * stakes.sum()) / 2
 

@@ -1,0 +1,18 @@
+# The best GGUF file at a size, for stock llama.cpp and Ollama: RUN/model.gguf. Give the size as --model.target_bytes,
+# which counts the whole file. Under --model.bits_per_weight the embeddings stay as they are.
+model:
+  format: gguf
+  whitening:
+    class_path: TwoSidedWhitening
+    init_args: {ridge: 0.01, shrinkage: 0.05, damping: 0.1, sinks: true}
+  selection:
+    class_path: RankAndBits
+  correction:
+    class_path: Distillation
+    init_args: {label_weight: 0.0, judge: kl}
+  storage:
+    class_path: GGUF
+data:
+  generated_share: 0.5
+trainer:
+  max_epochs: 1

@@ -1,0 +1,121 @@
+"""Our files in the real llama.cpp, through llama-cpp-python."""
+
+import dataclasses
+
+import pytest
+import torch
+from transformers import AutoTokenizer
+
+import zssvd_pl
+from benchmarks.models import GPT2, SMOLLM2
+from tests import tiny
+from tests.export import ggufs
+from tests.model import families
+from zssvd_pl.compression.weights import Snapshot
+from zssvd_pl.export.base import Compressed
+from zssvd_pl.export.gguf import tokenizer as rules
+from zssvd_pl.export.gguf.exporter import GGUFFile
+from zssvd_pl.export.gguf.families import FAMILIES
+from zssvd_pl.model.dense import SourceModel
+
+pytestmark = pytest.mark.slow
+IDS = torch.randint(3, 250, (1, 40), generator=torch.Generator().manual_seed(0))
+
+
+@pytest.fixture(scope="module")
+def llama():
+    import llama_cpp  # `make test-slow` builds it
+
+    return lambda file, **options: llama_cpp.Llama(
+        str(file), n_ctx=64, n_threads=1, n_threads_batch=1, verbose=False, **options
+    )
+
+
+def dense_file(model, tokenizer, folder):
+    exporter = GGUFFile(SourceModel.holding(model, tokenizer))
+    exporter.check([])
+    exporter.write(Compressed(Snapshot({}, {}), {}, 0), folder / "dense.gguf")
+    return folder / "dense.gguf"
+
+
+@torch.no_grad()
+def distance(llama, file, model):
+    theirs = llama(file, logits_all=True)
+    theirs.eval(IDS[0].tolist())
+    model.set_attn_implementation("eager")
+    ours = model(IDS).logits[0]
+    return (torch.tensor(theirs.scores[: IDS.shape[1]]) - ours).norm(dim=1).median() / ours.norm(dim=1).median()
+
+
+def compressed(model, folder, types, **size):
+    options = {"seq_len": 32, "calibration_windows": 8, "batch_size": 4, "generated_share": 0, "save_statistics": False}
+    options |= {"storage": zssvd_pl.GGUF(types), "prompts": [], "output_dir": folder}
+    return zssvd_pl.compress(model, ggufs.make_tokenizer(), [tiny.TEXT], recipe="gguf", **options, **size)
+
+
+@pytest.mark.parametrize("name", ggufs.MODELS)
+def test_every_family_gives_our_logits(name, llama, tmp_path):
+    """llama.cpp rounds the inputs of quantized products to 8 bits, so the dense file is the stricter test."""
+    model = ggufs.make_model(name)
+    assert distance(llama, dense_file(model, ggufs.make_tokenizer(), tmp_path), model) < 5e-3
+    size = int(0.75 * model.num_parameters()) + 40_000
+    small = compressed(model, tmp_path, "Q4_0, Q5_1, Q8_0", target_bytes=size)
+    assert (tmp_path / "model.gguf").stat().st_size <= size
+    assert distance(llama, tmp_path / "model.gguf", small) < min(
+        0.05, distance(llama, tmp_path / "model.gguf", model) / 2
+    )
+
+
+def test_no_family_is_left_out():
+    assert {name.split()[0] for name in ggufs.MODELS} == FAMILIES.keys()
+
+
+def test_a_model_that_also_sees_gives_its_language_model(llama, tmp_path):
+    model = families.make("gemma3")
+    text = model.config.text_config.to_dict() | ggufs.MODELS["gemma3_text"] | {"layer_types": None}
+    model = type(model)(type(model.config)(**model.config.to_dict() | {"text_config": text})).eval()
+    small = compressed(model, tmp_path, "Q8_0", bits_per_weight=9, iterations=0)
+    assert distance(llama, tmp_path / "model.gguf", small) < 0.05
+
+
+@pytest.mark.parametrize("kind", zssvd_pl.GGUF().offered())
+def test_every_type_gives_our_logits(kind, llama, tmp_path):
+    model = tiny.make_model("mistral", **ggufs.MODELS["mistral"] | {"num_hidden_layers": 1})
+    small = compressed(model, tmp_path, kind, bits_per_weight=9, iterations=0, include=["v_proj"])
+    assert distance(llama, tmp_path / "model.gguf", small) < 0.015
+
+
+def test_a_wrong_permutation_is_caught(llama, tmp_path, monkeypatch):
+    for name in ("llama", "qwen3"):
+        monkeypatch.setitem(
+            FAMILIES, name, dataclasses.replace(FAMILIES[name], interleaved=not FAMILIES[name].interleaved)
+        )
+        model = ggufs.make_model(name)
+        assert distance(llama, dense_file(model, ggufs.make_tokenizer(), tmp_path), model) > 0.1
+
+
+def same_ids(llama, tokenizer, folder):
+    model = tiny.make_model(vocab_size=len(tokenizer) + 3)
+    theirs, texts = (
+        llama(dense_file(model, tokenizer, folder), vocab_only=True),
+        [*ggufs.AWKWARD, tiny.OTHER_TEXT[:2000]],
+    )
+    return [theirs.tokenize(text.encode(), special=True) for text in texts] == tokenizer(texts).input_ids
+
+
+@pytest.mark.parametrize("kind", ggufs.KINDS)
+def test_token_ids_are_the_sources(kind, llama, tmp_path):
+    assert same_ids(llama, ggufs.make_tokenizer(kind), tmp_path)
+
+
+@pytest.mark.parametrize("name", [GPT2, SMOLLM2])
+def test_token_ids_of_real_tokenizers(name, download, llama, tmp_path):
+    assert same_ids(llama, AutoTokenizer.from_pretrained(download(name)), tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("kind", "wrong"), [("gpt-2", "smollm"), ("qwen2", "dbrx"), ("dbrx", "gpt-2"), ("gpt-4o", "dbrx")]
+)
+def test_a_wrong_splitting_rule_is_caught(kind, wrong, llama, tmp_path, monkeypatch):
+    monkeypatch.setattr(rules, "_rule", lambda *_: wrong)
+    assert not same_ids(llama, ggufs.make_tokenizer(kind), tmp_path)

@@ -1,0 +1,164 @@
+"""What the quantizers of llama.cpp's block types share: two levels of scales, fitted when their block's turn comes.
+
+A block's float16 scales are fitted to its targets, which hold all errors fed forward so far. Each sub-block's whole-
+number scales are then searched for on the targets as the sub-blocks before it have left them, and its weights are
+rounded one after the other.
+"""
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from zssvd_pl.algorithm.hessians import Metric, Root, ldl_of
+from zssvd_pl.algorithm.ldlq import Codes, Problem, Tiles, by_columns
+from zssvd_pl.algorithm.quantizers.block import BlockQuantizer
+from zssvd_pl.algorithm.quantizers.grid_rounding import even_columns
+from zssvd_pl.algorithm.storage import Job
+from zssvd_pl.algorithm.trainables import Trainable, TrainableBlocks
+from zssvd_pl.portable.ggml_types_zssvd import BLOCK_TYPES
+from zssvd_pl.portable.ggml_zssvd import GGMLLayout
+from zssvd_pl.portable.layouts_zssvd import Form, Layout, Parts
+
+_SHARED_EVENING, _OWN_EVENING = 0.1, 0.2  # exponents, chosen on matrices of SmolLM2-135M and GPT-2
+
+Scales = tuple[Tensor, Tensor]  # of sub-blocks: the factor on their levels, and what is then subtracted
+
+
+class GGMLQuantizer(BlockQuantizer):
+    """A subclass is named after its block type. In its methods the last dimension is one sub-block."""
+
+    codebook: Tensor | None = None
+
+    def __init__(self) -> None:
+        kind = self.kind = BLOCK_TYPES[self.name]
+        self.run = 8 if kind.vector > 1 else 1  # the weights whose codes depend on each other
+        self.groups = (kind.block, kind.sub_block, self.run)
+        bits = round(8 * kind.size / kind.block, 2)
+        self.form = {"layout": GGMLLayout.name, "type": kind.name, "rank": None, "bits": bits, "column_scales": False}
+
+    @abstractmethod
+    def trials(self, targets: Tensor, thorough: bool) -> Scales:
+        """Scales that are worth trying, along a new first dimension."""
+
+    @abstractmethod
+    def levels(self, places: Tensor, weights: Tensor) -> tuple[Tensor, Codes]:
+        """The levels nearest to `places`, where errors count by `weights`, and their codes."""
+
+    @abstractmethod
+    def misses(self, places: Tensor, weights: Tensor) -> Tensor:
+        """The weighted squared distance from those levels, summed over the last dimension. `places` is used up."""
+
+    def forms(self, rows: int, columns: int) -> list[Form]:
+        return [
+            form | {"column_scales": scaled}
+            for form in super().forms(rows, columns)
+            for scaled in (False, "shared", "own")
+        ]
+
+    def expected_errors(self, forms: Sequence[Form], weight: Tensor, metric: Metric, vectors: Tensor) -> list[float]:
+        down, across = metric.output.ldl.importances(weight[:, 0]), metric.input.ldl.importances(weight[0])
+        scales = (column_scales(metric.input, weight, form["column_scales"]) for form in forms)
+        return [self.sampled_error(weight, down, across, own) for own in scales]
+
+    def encode(self, jobs: Sequence[Job]) -> list[Parts]:
+        problems, extras = [], []
+        for layout, (weight,), metric in jobs:
+            scales = column_scales(metric.input, weight, layout.form["column_scales"])
+            across = ldl_of((metric.input.hessian(scales) * scales).mul_(scales[:, None]), self.groups)
+            problems.append(Problem(weight / scales, metric.output.ldl, across))
+            extras.append({"input_scale": scales.view(torch.uint8)} if layout.form["column_scales"] else {})
+        found = zip(jobs, self.solve(problems), extras, strict=True)
+        return [self.parts(job.layout, codes) | extra for job, codes, extra in found]
+
+    def parts(self, layout: Layout, codes: Codes) -> Parts:
+        blocks = self.kind.pack(
+            {name: own.unflatten(1, (layout.columns // self.kind.block, -1)) for name, own in codes.items()}
+        )
+        return {"weight": blocks} | (
+            {} if self.codebook is None else {"codebook": self.codebook.to(blocks.device, copy=True)}
+        )
+
+    def trainable(self, layout: Layout) -> Trainable:
+        return TrainableBlocks(layout)
+
+    def round(self, tiles: Tiles) -> tuple[Tensor, Codes]:
+        halves: Codes = {}
+        if "scales" in self.kind.fields:
+            targets, weights = (own.unflatten(2, (-1, self.kind.sub_block)) for own in (tiles.targets, tiles.pivots))
+            trials = self.trials(targets, thorough=False)
+            best = self._best(targets, weights, *trials)
+            halves = self._block_scales(*(own.gather(0, best)[0, ..., 0] for own in trials))
+        values, codes = by_columns(tiles, self.kind.sub_block, partial(self._round_sub_block, halves))
+        return values, codes | halves
+
+    def _block_scales(self, scales: Tensor, mins: Tensor) -> Codes:
+        """Such that the largest of the sub-blocks' takes the largest whole number."""
+        kind, extreme = self.kind, scales.gather(-1, scales.abs().argmax(-1, keepdim=True))
+        furthest = kind.scale_start if kind.scale_start < 0 else kind.scale_start + kind.scale_unit * kind.top("scales")
+        halves = {"d": _as_half(extreme / furthest)}
+        return halves | (
+            {"dmin": _as_half(mins.amax(-1, keepdim=True) / kind.top("mins"))} if "mins" in kind.fields else {}
+        )
+
+    def _storable(self, halves: Codes, scales: Tensor, mins: Tensor) -> Codes:
+        """The fields that come nearest to these scales."""
+        kind = self.kind
+        if not halves:
+            return {"d": _as_half(scales)} | ({"dmin": _as_half(-mins)} if "dmin" in kind.halves else {})
+        steps = {"scales": (scales * _inverse(halves["d"]) - kind.scale_start) / kind.scale_unit}
+        steps |= {"mins": mins * _inverse(halves["dmin"])} if "dmin" in halves else {}
+        return {name: own.round_().clamp_(0, kind.top(name)) for name, own in steps.items()}
+
+    def _scales_of(self, fields: Codes) -> Scales:
+        scales = self.kind.scales(fields)
+        return scales, self.kind.mins(fields) if "dmin" in fields else torch.zeros_like(scales)
+
+    def _round_sub_block(self, halves: Codes, tiles: Tiles) -> tuple[Tensor, Codes]:
+        trials = self._storable(halves, *self.trials(tiles.targets, thorough=True))
+        best = self._best(tiles.targets, tiles.pivots, *self._scales_of(halves | trials))
+        fields = {name: own.gather(0, best)[0] for name, own in trials.items()}
+        scale, least = self._scales_of(halves | fields)
+        inverse = _inverse(scale)
+        start = least * inverse
+
+        def round_run(run: Tiles) -> tuple[Tensor, Codes]:
+            weights = run.pivots if self.run == 1 else run.pivots @ run.upper.square().mT  # no feedback within it
+            levels, codes = self.levels(torch.addcmul(start, run.targets, inverse), weights)
+            return levels.mul_(scale).sub_(least), codes
+
+        values, codes = by_columns(tiles, self.run, round_run)
+        return values, {name: own.short() for name, own in codes.items()} | fields
+
+    def _best(self, targets: Tensor, weights: Tensor, scales: Tensor, mins: Tensor) -> Tensor:
+        """Which trial misses least."""
+        errors = self.misses((targets + mins).mul_(_inverse(scales)), weights) * scales.square()
+        nothing = ((targets + mins[:1]).square() * weights).sum(-1, keepdim=True)
+        return torch.where(scales == 0, nothing, errors).argmin(0, keepdim=True)
+
+
+def column_scales(root: Root, weight: Tensor, kind: str | bool) -> Tensor:
+    """Smaller steps where errors cost more, after AWQ (Lin et al., arXiv 2306.00978).
+
+    `shared` ones depend on the inputs alone, so all layers that read one norm get the same, and it can take them over.
+    A layer's `own` go into the float16 scales of the layer before it, so they are mostly above one, where those keep
+    their digits.
+    """
+    ones = torch.ones_like(weight[0])
+    if kind == "own":
+        return even_columns(weight, root.ldl.importances(ones), _OWN_EVENING).clamp(math.exp(-2), math.e) * math.e
+    if not kind or root.power is None:
+        return ones
+    logs = root.power.clamp_min(1e-30).log() * -_SHARED_EVENING
+    return (logs - logs.median()).clamp(-2, 2).exp()
+
+
+def _as_half(values: Tensor) -> Tensor:
+    return values.clamp(-65504, 65504).half().float()
+
+
+def _inverse(values: Tensor) -> Tensor:
+    return torch.where(values.abs() < 1e-30, 0, values.reciprocal())

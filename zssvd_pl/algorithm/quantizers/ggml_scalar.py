@@ -1,0 +1,134 @@
+"""llama.cpp's types that code each weight by itself: on an even grid, or on the 16 uneven levels of IQ4."""
+
+import torch
+from torch import Tensor
+
+from zssvd_pl.algorithm.ldlq import Codes
+from zssvd_pl.algorithm.quantizers.ggml import GGMLQuantizer, Scales
+
+
+class _Even(GGMLQuantizer):
+    """Levels from -zero up, one apart."""
+
+    @property
+    def ends(self) -> tuple[int, int]:
+        return -self.kind.zero, self.kind.top("codes") - self.kind.zero
+
+    def levels(self, places: Tensor, weights: Tensor) -> tuple[Tensor, Codes]:
+        levels = places.round_().clamp_(*self.ends)
+        return levels, {"codes": levels + self.kind.zero}
+
+    def misses(self, places: Tensor, weights: Tensor) -> Tensor:
+        return places.sub_(places.round().clamp_(*self.ends)).square_().mul_(weights).sum(-1, keepdim=True)
+
+
+class _Affine(_Even):
+    """With a minimum of its own, so each end of the grid may clip or leave room."""
+
+    def trials(self, targets: Tensor, thorough: bool) -> Scales:
+        low, high, top = targets.amin(-1, keepdim=True), targets.amax(-1, keepdim=True), self.ends[1]
+        low = low.clamp_max(0) if "mins" in self.kind.fields else low
+        inward = torch.linspace(-0.2, 0.7, 6, device=targets.device) if thorough else targets.new_tensor([0.1, 0.45])
+        lower, upper = (own.reshape(-1, *[1] * targets.ndim) for own in torch.meshgrid(inward, inward, indexing="ij"))
+        scales = (high - low) / (top + lower + upper)
+        return scales, -(low + lower * scales)
+
+
+class _Symmetric(_Even):
+    """The grid reaches one level further below zero than above, and its scale may have either sign."""
+
+    reach = (-1.2, 1.0)  # where the largest weight may lie, in steps beyond the furthest level
+    step = 1.0
+
+    def trials(self, targets: Tensor, thorough: bool) -> Scales:
+        (low, high), extreme = self.ends, targets.gather(-1, targets.abs().argmax(-1, keepdim=True))
+        beyond = self.step * torch.linspace(*self.reach, 16, device=targets.device)
+        places = torch.cat([low - beyond, high + beyond[5::2]]) if thorough else low - beyond[6:13:3]
+        scales = extreme / places.view(-1, *[1] * targets.ndim)
+        return scales, torch.zeros_like(scales)
+
+
+class _Uneven(_Symmetric):
+    step = 20.0
+
+    def __init__(self) -> None:
+        from gguf.quants import IQ4_NL
+
+        super().__init__()
+        self.codebook = torch.tensor(IQ4_NL.kvalues, dtype=torch.int8, device="cpu")[:, None]
+        # The levels are whole numbers, so all places within one half step have the same nearest level.
+        halves = torch.arange(-256, 256, device="cpu") / 2 + 0.25
+        codes = (halves - self.codebook).abs().argmin(0)
+        self._tables = {codes.device: (codes, self.codebook[codes, 0].float())}
+        self._ends = int(self.codebook[0]), int(self.codebook[-1])
+
+    @property
+    def ends(self) -> tuple[int, int]:
+        return self._ends
+
+    def levels(self, places: Tensor, weights: Tensor) -> tuple[Tensor, Codes]:
+        codes, levels = self._on(places.device)
+        index = _half_steps(places).long()
+        return levels.take(index), {"codes": codes.take(index)}
+
+    def misses(self, places: Tensor, weights: Tensor) -> Tensor:
+        levels = self._on(places.device)[1].index_select(0, _half_steps(places).flatten())
+        return places.sub_(levels.view(places.shape)).square_().mul_(weights).sum(-1, keepdim=True)
+
+    def _on(self, device: torch.device) -> tuple[Tensor, Tensor]:
+        if device not in self._tables:
+            codes, levels = self._tables[torch.device("cpu")]
+            self._tables[device] = codes.to(device), levels.to(device)
+        return self._tables[device]
+
+
+def _half_steps(places: Tensor) -> Tensor:
+    return (places * 2).add_(256).clamp_(0, 511).int()
+
+
+class Q2K(_Affine):
+    name = "Q2_K"
+
+
+class Q4K(_Affine):
+    name = "Q4_K"
+
+
+class Q5K(_Affine):
+    name = "Q5_K"
+
+
+class Q41(_Affine):
+    name = "Q4_1"
+
+
+class Q51(_Affine):
+    name = "Q5_1"
+
+
+class Q3K(_Symmetric):
+    name = "Q3_K"
+
+
+class Q6K(_Symmetric):
+    name = "Q6_K"
+
+
+class Q40(_Symmetric):
+    name = "Q4_0"
+
+
+class Q50(_Symmetric):
+    name = "Q5_0"
+
+
+class Q80(_Symmetric):
+    name = "Q8_0"
+
+
+class IQ4XS(_Uneven):
+    name = "IQ4_XS"
+
+
+class IQ4NL(_Uneven):
+    name = "IQ4_NL"

@@ -1,0 +1,54 @@
+"""The layout that holds llama.cpp's blocks, byte for byte as a GGUF file does."""
+
+from collections.abc import Iterator, Mapping
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from .ggml_types_zssvd import BLOCK_TYPES, BlockType
+from .layouts_zssvd import Layout, Shapes
+from .piecewise_zssvd import piecewise_product, row_pieces
+
+
+class GGMLLayout(Layout):
+    """A whole matrix in one block `type`, with that type's codebook if it has one.
+
+    With `column_scales` each column has a factor too, as float32 bits. A GGUF file has it in the layer before.
+    """
+
+    name = "ggml"
+    format_version = 3
+    encodes_factors = False
+    without_kernel = "only llama.cpp has kernels for these blocks, so run the model.gguf of the same run"
+
+    @property
+    def kind(self) -> BlockType:
+        return BLOCK_TYPES[self.form["type"]]
+
+    def shapes(self) -> Shapes:
+        kind = self.kind
+        shapes: Shapes = {"weight": ((self.rows, self.columns // kind.block, kind.size), torch.uint8)}
+        if kind.has_codebook:
+            shapes["codebook"] = ((kind.top("codes") + 1, kind.vector), torch.int8)
+        if self.form["column_scales"]:
+            shapes["input_scale"] = ((4 * self.columns,), torch.uint8)
+        return shapes
+
+    def column_scales(self, parts: Mapping[str, Tensor]) -> Tensor | None:
+        return parts["input_scale"].clone().view(torch.float32) if self.form["column_scales"] else None
+
+    def lookup(self, parts: Mapping[str, Tensor], rows: Tensor | None) -> Tensor:
+        blocks = parts["weight"] if rows is None else parts["weight"][rows]
+        values, across = self.kind.values(self.kind.unpack(blocks), parts.get("codebook")), self.column_scales(parts)
+        return values.flatten(1) if across is None else values.flatten(1).mul_(across)
+
+    def matrices(self, parts: Mapping[str, Tensor], dtype: torch.dtype) -> list[Tensor]:
+        return [torch.cat(list(self._pieces(parts, dtype)))]
+
+    def apply(self, x: Tensor, parts: Mapping[str, Tensor]) -> Tensor:
+        return piecewise_product(x, partial(self._pieces, parts))
+
+    def _pieces(self, parts: Mapping[str, Tensor], dtype: torch.dtype) -> Iterator[Tensor]:
+        for some in row_pieces(self.rows, self.columns, parts["weight"].device):
+            yield self.lookup(parts, some).to(dtype)
