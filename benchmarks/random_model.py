@@ -6,20 +6,31 @@ import math
 from pathlib import Path
 from typing import Any
 
+import tokenizers
 import torch
-from transformers import LlamaConfig, LlamaForCausalLM
+from transformers import LlamaConfig, LlamaForCausalLM, PreTrainedTokenizerFast
 
-from zssvd_pl.algorithm.storage import Storage
+from zssvd_pl.algorithm.hessians import Metric
+from zssvd_pl.algorithm.quantizers.base import Quantizer
+from zssvd_pl.algorithm.storage import Job, Storage
+from zssvd_pl.compression.weights import Snapshot
+from zssvd_pl.export.base import Compressed
+from zssvd_pl.export.gguf.exporter import GGUFFile
+from zssvd_pl.model.dense import SourceModel
 from zssvd_pl.model.folder import Forms, compressed_model
 from zssvd_pl.model.structure import find_structure
-from zssvd_pl.portable.layouts_zssvd import Parts, layout_of
+from zssvd_pl.portable.layouts_zssvd import Layout, Parts, layout_of
 from zssvd_pl.portable.packing_zssvd import pack
 
 
-def random_llama(width: int, blocks: int, vocabulary: int) -> Any:
-    """In bfloat16, with Llama's proportions. Weights are cut from one pool of numbers, as drawing each is slow."""
-    sizes = {"hidden_size": width, "intermediate_size": width * 11 // 4, "num_hidden_layers": blocks}
-    heads = {"num_attention_heads": width // 64, "num_key_value_heads": width // 256}
+def random_llama(width: int, blocks: int, vocabulary: int, square: bool = False) -> Any:
+    """In bfloat16, with Llama's proportions or `square` matrices. Weights are cut from one pool, as drawing is slow."""
+    sizes = {
+        "hidden_size": width,
+        "intermediate_size": width if square else width * 11 // 4,
+        "num_hidden_layers": blocks,
+    }
+    heads = {"num_attention_heads": width // 64, "num_key_value_heads": width // (64 if square else 256)}
     with torch.device("meta"):
         model = LlamaForCausalLM(LlamaConfig(**sizes, **heads, vocab_size=vocabulary, tie_word_embeddings=True))
     pool = _pool(max(weight.numel() for weight in model.parameters()))
@@ -44,7 +55,29 @@ def large_model(options: argparse.Namespace) -> Any:
 
 
 def random_packed(model: Any, run: Path) -> Any:
-    return compressed_model(model, *random_tensors(model, run))
+    """All of it packed, the embeddings at the whole width that is nearest to the run's."""
+    forms, tensors = random_tensors(model, run)
+    bits = round(json.loads((run / "results.json").read_text())["sizes"]["bits_per_weight"] - 0.25)
+    name, embeddings = "model.embed_tokens", model.get_input_embeddings().weight
+    forms[name] = next(iter(forms.values())) | {"rank": None, "bits": min(8, max(2, bits)), "tied": "lm_head"}
+    tensors |= random_parts(name, layout_of(len(embeddings), embeddings.shape[1], forms[name]))
+    return compressed_model(model, forms, tensors)
+
+
+def random_gguf(model: Any, kind: str, file: Path) -> None:
+    """Every matrix in one of llama.cpp's types."""
+    alphabet = ["<s>", "</s>", *sorted(tokenizers.pre_tokenizers.ByteLevel.alphabet()), "ab"]
+    core = tokenizers.Tokenizer(tokenizers.models.BPE({token: i for i, token in enumerate(alphabet)}, [("a", "b")]))
+    core.pre_tokenizer = tokenizers.pre_tokenizers.ByteLevel(add_prefix_space=False)
+    tokenizer = PreTrainedTokenizerFast(tokenizer_object=core, bos_token="<s>", eos_token="</s>")
+    targets, quantizer = find_structure(model, embeddings=True).targets, Quantizer.named(kind)
+    form = quantizer.forms(1, 256)[0]
+    row = layout_of(1, 256, form)
+    block = quantizer.encode([Job(row, [_pool(128).float()[None]], Metric())])[0]["weight"]
+    tensors = {f"{own.name}.weight": block.expand(own.rows, own.columns // 256, -1) for own in targets}
+    exporter = GGUFFile(SourceModel.holding(model, tokenizer))
+    exporter.check(targets)
+    exporter.write(Compressed(Snapshot({own.name: form for own in targets}, tensors), {}, 0), file)
 
 
 def random_tensors(model: Any, run: Path) -> tuple[Forms, Parts]:
@@ -61,17 +94,24 @@ def random_tensors(model: Any, run: Path) -> tuple[Forms, Parts]:
             form["rank"] = 64 * max(
                 1, round(share * target.rows * target.columns / (target.rows + target.columns) / 64)
             )
-        for part, (shape, _) in layout_of(target.rows, target.columns, form).shapes().items():
-            value = torch.randint(256, shape, dtype=torch.uint8)
-            if part.endswith("grid"):  # a factor of two, from about a usual scale
-                value = torch.tensor([0 if part == "input_grid" else (-4 - form["bits"]) << 20, 2**12])
-            elif part.endswith("zero"):  # whole, and near the middle
-                count = len(tensors[f"{target.name}.{part.removesuffix('zero')}scale"])
-                value = pack(
-                    torch.full((shape[0], count), 2 ** (form["bits"] - 1) - 1, dtype=torch.uint8), form["bits"]
-                )
-            tensors[f"{target.name}.{part}"] = value
+        tensors |= random_parts(target.name, layout_of(target.rows, target.columns, form))
     return forms, tensors
+
+
+def random_parts(name: str, layout: Layout) -> Parts:
+    parts = Parts()
+    for part, (shape, _) in layout.shapes().items():
+        if part.endswith("grid"):  # a factor of two, from about a usual scale
+            parts[part] = torch.tensor([0 if part == "input_grid" else (-4 - layout.bits) << 20, 2**12])
+        elif part.endswith("zero"):  # whole, and near the middle
+            count = len(parts[f"{part.removesuffix('zero')}scale"])
+            parts[part] = pack(
+                torch.full((shape[0], count), 2 ** (layout.bits - 1) - 1, dtype=torch.uint8), layout.bits
+            )
+        else:
+            words = torch.empty(math.prod(shape) // 8 + 1, dtype=torch.int64).random_(-(2**63), None)
+            parts[part] = words.view(torch.uint8)[: math.prod(shape)].view(shape).clone()
+    return {f"{name}.{part}": tensor for part, tensor in parts.items()}
 
 
 def random_factors(model: Any, storage: Storage, retention: float) -> Any:

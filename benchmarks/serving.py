@@ -43,7 +43,6 @@ def main() -> None:
             "dense": speed(folder / "dense", plugin=False),
             "int4, stock": speed(folder / "int4", plugin=False),
             "mixed, plugin": speed(folder / "mixed", plugin=True),
-            "the same, widened": speed(folder / "mixed", '--additional-config={"zssvd_widen": true}', plugin=True),
         }
     print("| model | tokens per second | over dense |\n| --- | --- | --- |")
     for name, value in speeds.items():

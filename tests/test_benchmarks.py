@@ -22,7 +22,8 @@ COMMANDS = {  # the arguments, and something that only a finished run prints
     "speed": (f"{TEXT} {SIZE} --repeats=0 --inference_repeats=1", "random pivoted decode"),
     "memory": ("--model={model} --width=256 --blocks=1 --seq_len=16 --windows 2 --iterations 0", "| 2 | 0 |"),
     "growth": ("--model={model} --experts=2 --megabytes=1", "text, memory"),
-    "kernels": (f"{{run}} {SIZE} --repeats=1", "| run |"),
+    "kernels": (f"{{run}} {SIZE} --repeats=1 --prompt=32", "| run |"),
+    "gguf_files": (f"{{folder}} {TEXT} {{text}} --scored 1 --uncorrected --rows=gguf_as_Q2_K", "| gguf as Q2_K |"),
     "serving": (f"{{run}} {{run}} {SIZE}", "over dense" if server.VLLM.exists() else "make serve-check"),
     "piqa": ("{folder}/items.jsonl {folder}/labels.lst --model={model}", "local_piqa"),
     "plot": ("text --runs={folder} --output=kl.svg", ""),
@@ -47,6 +48,9 @@ def places(tokenizer, inputs, tmp_path_factory):
     tiny.zssvd("fit", "--config=mixed", "--config=int4", *options, f"--trainer.default_root_dir={folder}/run")
     (folder / "items.jsonl").write_text('{"goal": "Sit", "sol1": "on a chair", "sol2": "on a cloud"}')
     (folder / "labels.lst").write_text("0")
+    for program, work in {"llama-imatrix": 'touch "$6"', "llama-quantize": 'cp "$3" "$4"'}.items():  # stand-ins
+        (folder / program).write_text(f"#!/bin/sh\n{work}\n")
+        (folder / program).chmod(0o755)
     (folder / "int4").mkdir()
     (folder / "int4/score.json").write_text('{"bits": 4, "kl-text": 0.1}')
     return {"folder": folder, "model": folder / "model", "text": inputs / "text.txt", "run": folder / "run"}
@@ -60,7 +64,7 @@ def test_none_is_left_out():
 @pytest.mark.parametrize("name", COMMANDS)
 def test_a_benchmark_runs(name, places, tmp_path):
     arguments, sign = COMMANDS[name]
-    words = [word.format(**places) for word in arguments.split()]
+    words = [word.format(**places).replace("_as_", " as ") for word in arguments.split()]
     done = run(name, sorted(words, key=lambda word: word.startswith("--model=")), tmp_path)
     assert sign in done.stdout + done.stderr, done.stderr
     assert done.returncode == 0 or sign == "make serve-check", done.stderr

@@ -23,8 +23,8 @@ def test_released_files_open(sample, tokenizer):
         dense = AutoModelForCausalLM.from_pretrained(sample.parent / "dense")
         module = zssvd_pl.ZSSVDModule.load_from_checkpoint(sample / "last.ckpt", model=dense, tokenizer=tokenizer)
         models.append(module.compressed_model())
-    for model in models:
-        torch.testing.assert_close(model(tiny.SAMPLE_IDS).logits, expected)
+    for model in models:  # with many tokens at once, no kernel rounds its inputs
+        torch.testing.assert_close(model(tiny.SAMPLE_IDS.expand(16, -1)).logits[:1], expected)
 
 
 def test_a_model_keeps_version_1_unless_it_needs_more(finished):
@@ -34,7 +34,7 @@ def test_a_model_keeps_version_1_unless_it_needs_more(finished):
 
 def test_every_version_has_samples():
     from zssvd_pl.compression import checkpoint_format
-    from zssvd_pl.portable import modeling_zssvd
+    from zssvd_pl.portable import layouts_zssvd
 
-    newest = max(checkpoint_format.FORMAT_VERSION, modeling_zssvd.FORMAT_VERSION)
+    newest = max(checkpoint_format.FORMAT_VERSION, layouts_zssvd.FORMAT_VERSION)
     assert {path.parent.name for path in SAMPLES} == {f"v{version}" for version in range(1, newest + 1)}

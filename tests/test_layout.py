@@ -39,7 +39,8 @@ def imported(module):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            home = f"{module.rpartition('.')[0]}.{node.module}" if node.level else node.module
+            package = module if FILES[module].stem == "__init__" else module.rpartition(".")[0]
+            home = ".".join(filter(None, [package, node.module])) if node.level else node.module
             yield from (f"{home}.{alias.name}" if f"{home}.{alias.name}" in FILES else home for alias in node.names)
 
 
@@ -58,3 +59,16 @@ def test_every_new_tensor_names_its_device():
         for node in nodes(module):
             if isinstance(node, ast.Call) and ast.unparse(node.func) in {f"torch.{name}" for name in FACTORIES}:
                 assert "device" in [keyword.arg for keyword in node.keywords], (module, node.lineno)
+
+
+def test_only_the_run_sees_all_of_its_parts():
+    users = {module for module in FILES if "zssvd_pl.compression.assembly" in imported(module)}
+    assert {module for module in users if ".compression." in module} == {"zssvd_pl.compression.run"}
+
+
+def test_no_text_is_multiplied_by_a_condition():
+    for module in FILES:
+        for node in nodes(module):
+            if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult):
+                is_text = isinstance(node.left, ast.JoinedStr) or isinstance(getattr(node.left, "value", 0), str)
+                assert not is_text or isinstance(node.right, ast.Constant), (module, node.lineno)

@@ -57,6 +57,7 @@ def compare_with_one(fit, fit_arguments, finished, tmp_path, options=(), toleran
     own = CASES | {
         "experts": [*routed, "--model.whitening.ridge=0.01"],
         "experts, best": ["--config=best", *routed, "--model.correction.windows_per_step=3"],
+        "gguf": ["--config=gguf", *packed[1:], "--model.target_bytes=55kB", "--model.correction.windows_per_step=3"],
         "packed": [*packed, "--model.correction.windows_per_step=3"],
     }
     commands = []
@@ -74,7 +75,7 @@ def compare_with_one(fit, fit_arguments, finished, tmp_path, options=(), toleran
     for many in (tmp_path / "ddp", tmp_path / "fsdp"):
         shrunk = fit(*CASES["uneven"], *resumed(many / "uneven", 0), name=f"shrunk-{many.name}")
         for one, other in [*((run, many / name) for name, run in singles.items()), (shrunk, many / "uneven")]:
-            close = 0.05 if one.name == "packed" else tolerance  # one code that differs changes all after it
+            close = 0.05 if one.name in ("packed", "gguf") else tolerance  # one code that differs changes all after it
             assert options or tiny.ranks_of(other) == tiny.ranks_of(one), other
             assert tiny.results_of(other)["dense"] == pytest.approx(tiny.results_of(one)["dense"], rel=tolerance**2), (
                 other

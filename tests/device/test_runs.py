@@ -10,10 +10,16 @@ from lightning.pytorch import Trainer
 
 import zssvd_pl
 from tests import layouts, tiny
+from tests.algorithm.test_rounding import cost, problem
 from tests.model import families
+from tests.portable import cases
 from zssvd_pl import recipes
+from zssvd_pl.algorithm.hessians import Metric, Root
+from zssvd_pl.algorithm.quantizers.base import Quantizer
+from zssvd_pl.algorithm.storage import Job
 from zssvd_pl.callbacks import answers as answers_module
 from zssvd_pl.portable import int4_zssvd
+from zssvd_pl.portable.layouts_zssvd import layout_of
 
 FEW = ["--data.calibration_windows=8", "--trainer.max_epochs=1", "--model.save_statistics=false"]
 FEW += ["--data.batch_size=12"]
@@ -235,3 +241,28 @@ def _lent_kernel(device):
         return torch._weight_int4pack_mm_for_cpu(x.cpu(), native.cpu().view(torch.uint8), group, table.cpu()).to(device)
 
     return {"_convert_weight_to_int4pack": convert, "_weight_int4pack_mm": multiply}
+
+
+@pytest.mark.parametrize("name", ["Q2_K", "Q6_K", "Q4_1", "IQ4_XS", "IQ2_XS", "IQ3_S"])
+def test_llama_cpps_types(name, device):
+    (weight, metric), quantizer = problem(2, 256), Quantizer.named(name)
+    layout, costs = layout_of(2, 256, quantizer.form | {"column_scales": "own"}), []
+    for place in ("cpu", device.name):
+        there = Metric(*(Root(root.factor.to(place)) for root in metric))
+        (parts,) = quantizer.encode([Job(layout, [weight.to(place)], there)])
+        (expected,) = quantizer.expected_errors([layout.form], weight.to(place), there, None)
+        costs.append([cost(layout.product(parts).cpu() - weight, metric), expected])
+    assert costs[1] == pytest.approx(costs[0], rel=device.tolerance + 2 * device.slack)
+
+
+@pytest.mark.parametrize("seed", range(7))
+def test_the_packed_operator_forward_and_backward(seed, device):
+    """On a GPU this is Triton's. Any other device has the operator too, in plain torch."""
+    layout, parts = cases.random_layer(seed)
+    tensors = [part.to(device.name) for part in parts.values()]
+    for tokens in (1, 40):
+        x = cases.inputs(layout, tokens).to(device.name).requires_grad_()
+        y = torch.ops.zssvd.packed_product(x, tensors, list(layout.key), False)
+        cases.assert_product(y.detach().cpu(), x.detach().cpu(), layout, parts, 1e-4)
+        gradient = torch.autograd.grad(y.sum(), x)[0][0].cpu()
+        torch.testing.assert_close(gradient, layout.product(parts).sum(0), atol=1e-2, rtol=1e-3)

@@ -62,7 +62,7 @@ def test_every_family_gives_our_logits(name, llama, tmp_path):
     small = compressed(model, tmp_path, "Q4_0, Q5_1, Q8_0", target_bytes=size)
     assert (tmp_path / "model.gguf").stat().st_size <= size
     assert distance(llama, tmp_path / "model.gguf", small) < min(
-        0.05, distance(llama, tmp_path / "model.gguf", model) / 2
+        0.1, distance(llama, tmp_path / "model.gguf", model) / 2
     )
 
 

@@ -1,10 +1,11 @@
 """Every layout and kernel that is shipped. Each makes itself known when it is imported."""
 
 from .factored_zssvd import FactoredLayout, Int8Layout, PivotedLayout, RemappedLayout
+from .fused_zssvd import CPUKernel, TritonKernel
 from .ggml_zssvd import GGMLLayout
 from .layouts_zssvd import MergedLayout
 from .packed_zssvd import PackedLayout
 from .repacked_zssvd import RepackedKernel
 
 LAYOUTS = (FactoredLayout, Int8Layout, PivotedLayout, RemappedLayout, MergedLayout, PackedLayout, GGMLLayout)
-KERNELS = (RepackedKernel,)
+KERNELS = (CPUKernel, TritonKernel, RepackedKernel)

@@ -30,6 +30,7 @@ class Kernel(nn.Module):
 
     Attributes:
         layouts: The names of the layouts that it knows.
+        devices: The types of device that it is for; none is all.
         max_tokens: More at once go to the layout's own product.
         replaces: The tensors that it holds in an order of its own, so that the layer need not hold them too.
     """
@@ -37,6 +38,7 @@ class Kernel(nn.Module):
     name: ClassVar[str] = "torch"
     known: ClassVar[dict[str, type["Kernel"]]] = {}
     layouts: ClassVar[tuple[str, ...]] = ()
+    devices: ClassVar[tuple[str, ...]] = ()
     priority: ClassVar[int] = 0
     max_tokens: ClassVar[int | None] = None
     replaces: tuple[str, ...] = ()
@@ -65,6 +67,7 @@ class Kernel(nn.Module):
 def choose_kernel(layout: Layout, setting: Setting) -> tuple[type[Kernel], str]:
     """The best that serves, and if the layer is slow for want of one, why."""
     kinds = [kind for kind in Kernel.known.values() if layout.form.get("layout") in kind.layouts]
+    kinds = [kind for kind in kinds if not kind.devices or setting.device.type in kind.devices]
     objections = []
     for kind in sorted(kinds, key=lambda kind: -kind.priority):
         if not (objection := kind.objection(layout, setting)):

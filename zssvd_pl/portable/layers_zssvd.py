@@ -8,6 +8,7 @@ from typing import Any
 from torch import nn
 
 from .catalogue_zssvd import LAYOUTS  # noqa: F401 (it makes them known)
+from .decoder_zssvd import fuse_blocks
 from .embedding_zssvd import QuantizedLookup
 from .experts_zssvd import slice_experts
 from .layouts_zssvd import Form, Layout, layout_of
@@ -56,6 +57,7 @@ def select_kernels(model: nn.Module, widen: bool = False) -> None:
         if isinstance(layer, CompressedLinear):
             layer.widen = widen
             layer.select_kernel()
+    fuse_blocks(model)
     warn_of_slow_layers(model)
 
 

@@ -17,7 +17,7 @@ from .packing_zssvd import (
     unpack,
     unpack_columns,
 )
-from .piecewise_zssvd import piecewise_product, row_pieces
+from .piecewise_zssvd import piecewise_product, row_pieces, times_pieces
 
 
 class PackedLayout(Layout):
@@ -32,6 +32,25 @@ class PackedLayout(Layout):
         super().__init__(rows, columns, form)
         self.group = form["group"]
         self.sizes = dict(zip(MATRICES, self.matrix_shapes(), strict=False))
+        switches = int(form["column_scales"]), int(bool(form.get("rotated")))
+        self.key = (rows, columns, self.rank or 0, self.bits, self.group, *switches)  # all that a product depends on
+        if not (2 <= self.bits <= 8 and self.group >= 1) or (form.get("rotated") and columns % self.group):
+            raise ValueError(f"The model is damaged: no packed layer has the form {form}.")
+
+    @classmethod
+    def of_key(cls, key: Sequence[int]) -> "PackedLayout":
+        rows, columns, rank, bits, group, scaled, rotated = key
+        form = {"rank": rank or None, "bits": bits, "group": group, "column_scales": scaled, "rotated": rotated}
+        return cls(rows, columns, {"layout": cls.name, **form})
+
+    def checked(self, tensors: Sequence[Tensor], device_type: str) -> Parts:
+        """By their names, from the order of `shapes`, if they are what a kernel may read without further checks."""
+        parts = dict(zip(shapes := self.shapes(), tensors, strict=True))
+        for name, part in parts.items():
+            if (part.shape, part.dtype) != shapes[name] or not part.is_contiguous() or part.device.type != device_type:
+                found = f"{part.dtype} {tuple(part.shape)} with strides {part.stride()} on {part.device}"
+                raise ValueError(f"A packed layer's {name} is {found}, not {shapes[name]} on {device_type}.")
+        return parts
 
     def shapes(self) -> Shapes:
         shapes: Shapes = {}
@@ -87,6 +106,11 @@ class PackedLayout(Layout):
         for name in self.sizes:
             x = piecewise_product(x, partial(self._pieces, parts, name))
         return x
+
+    def transposed_product(self, y: Tensor, parts: Mapping[str, Tensor]) -> Tensor:
+        for name in reversed(self.sizes):
+            y = times_pieces(y, self._pieces(parts, name, y.dtype))
+        return y
 
     def lookup(self, parts: Mapping[str, Tensor], rows: Tensor) -> Tensor:
         return self.rounded(parts, "weight", rows).matrix()

@@ -21,6 +21,14 @@ def piecewise_product(x: Tensor, pieces: Callable[[torch.dtype], Iterator[Tensor
     return _PiecewiseProduct.apply(x, pieces) if x.requires_grad else _times(x, pieces(x.dtype))
 
 
+def times_pieces(y: Tensor, pieces: Iterator[Tensor]) -> Any:
+    """y @ W"""
+    total, start = 0, 0
+    for piece in pieces:
+        total, start = total + y[..., start : start + len(piece)] @ piece, start + len(piece)  # type: ignore[assignment]
+    return total
+
+
 def _times(x: Tensor, pieces: Iterator[Tensor]) -> Tensor:
     outputs = [linear(x, piece) for piece in pieces]
     return outputs[0] if len(outputs) == 1 else torch.cat(outputs, -1)
@@ -36,7 +44,4 @@ class _PiecewiseProduct(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Any, None]:
-        total, start = 0, 0
-        for piece in ctx.pieces(gradients[0].dtype):
-            total, start = total + gradients[0][..., start : start + len(piece)] @ piece, start + len(piece)
-        return total, None
+        return times_pieces(gradients[0], ctx.pieces(gradients[0].dtype)), None

@@ -1,5 +1,6 @@
 """The header of a GGUF file: the model's settings and its tokenizer, or those of a source that is such a file."""
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ Metadata = dict[str, GGUFValue]
 
 _TYPES = {bool: GGUFValueType.BOOL, int: GGUFValueType.UINT32, float: GGUFValueType.FLOAT32, str: GGUFValueType.STRING}
 _NOT_CARRIED = ("GGUF.", "split.", "quantize.", "general.architecture", "general.alignment", "general.file_type")
+_PHI_3_TOKENS = {"<s>", "</s>", "<unk>", "<|endoftext|>"}
 _LICENCE = {"license": "license", "license_name": "license.name", "license_link": "license.link"}
 
 
@@ -38,9 +40,12 @@ def metadata_of(source: SourceModel, model: Any, family: Family) -> Metadata:
     general |= {_LICENCE[key]: value for key, value in source.licence.items() if isinstance(value, str)}
     ends = getattr(getattr(model, "generation_config", None), "eos_token_id", None)
     ends = ends if isinstance(ends, list) else [] if ends is None else [ends]
-    plain = {f"general.{key}": value for key, value in general.items()}
+    plain: dict[str, Any] = {f"general.{key}": value for key, value in general.items()}
     plain |= {f"{family.architecture}.{key}": value for key, value in settings.items()}
-    return {key: typed(value) for key, value in (plain | tokenizer_metadata(source.tokenizer, rows, ends)).items()}
+    plain |= tokenizer_metadata(source.tokenizer, rows, ends)
+    if re.search("phi-?3", source.name, re.IGNORECASE) and not set(plain["tokenizer.ggml.tokens"]) >= _PHI_3_TOKENS:
+        plain["general.name"] = "model"  # under such a name, llama.cpp fails unless it finds these tokens
+    return {key: typed(value) for key, value in plain.items()}
 
 
 def _common(config: Any) -> Settings:

@@ -38,6 +38,7 @@ RULES = {  # llama.cpp's name: the steps, and whether a word of the vocabulary i
     "gpt-4o": ([_by_case(f"{_CONTRACTIONS}?", r"\p{N}{1,3}")], False),
 }
 _SPACE = "\u2581"
+_NO_MERGES = [(_SPACE, _SPACE)]  # the list must not be empty, and no byte is spelt with this letter
 _NEVER_MERGED = -1e9
 _REFUSAL = (
     "llama.cpp has no rule that splits text as this tokenizer does, so the model would get other tokens. "
@@ -57,7 +58,11 @@ def tokenizer_metadata(tokenizer: Any, rows: int, ends: list[int]) -> dict[str, 
     tokens, types = _vocabulary(whole, rows)
     own: dict[str, Any]
     if any(step["type"] == "ByteLevel" for step in steps):
-        own = {"model": "gpt2", "pre": _rule(steps, model["ignore_merges"]), "merges": list(map(" ".join, merges))}
+        own = {
+            "model": "gpt2",
+            "pre": _rule(steps, model["ignore_merges"]),
+            "merges": [" ".join(pair) for pair in merges or _NO_MERGES],
+        }
     else:
         require(model["byte_fallback"] and all(map(_is_sentencepiece, steps)), _REFUSAL)
         ranks = {"".join(pair): rank for rank, pair in reversed(list(enumerate(merges)))}

@@ -12,10 +12,16 @@ from tests import layouts, tiny
 from zssvd_pl.evaluation.throughput import held_size
 from zssvd_pl.model.dense import stored_size
 from zssvd_pl.portable import int4_zssvd, repacked_zssvd
+from zssvd_pl.portable.kernels_zssvd import Kernel
 from zssvd_pl.portable.linear_zssvd import CompressedLinear
 
 WIDE = {"hidden_size": 128, "intermediate_size": 256}
 FORMS = [*(layouts.packed(bits) for bits in range(2, 9)), layouts.packed(3, 40), layouts.merged(layouts.packed(4))]
+
+
+@pytest.fixture(autouse=True)
+def _only_int4(monkeypatch):
+    monkeypatch.setattr(Kernel, "known", {"int4": Kernel.known["int4"]})
 
 
 def layer_and_matrix(form, shape=(300, 200), widen=False):

@@ -33,7 +33,7 @@ def export(request, tmp_path_factory):
     return folder
 
 
-@pytest.fixture(params=list(Kernel.known))
+@pytest.fixture(params=["c", "int4"])
 def load(request, export, monkeypatch):
     """With one kernel at a time."""
     monkeypatch.setattr(Kernel, "known", {request.param: Kernel.known[request.param]})
@@ -146,8 +146,7 @@ def test_a_model_that_is_compiled_before_its_first_call_takes_the_kernel(load, l
     torch._dynamo.reset()
     output = torch.compile(model, backend=lambda graph, _: graphs.append(graph.code) or graph)(IDS[:, :1])
     assert_near(output.logits, logits[:, :1])
-    kernel = model.model.layers[0].self_attn.q_proj.kernel.name
-    assert kernel == "torch" or any("int4pack" in graph or "zssvd" in graph for graph in graphs)
+    assert any("int4pack" in graph or "zssvd" in graph for graph in graphs)
 
 
 def test_trainer_refuses_a_quantized_model_but_takes_lora(export, tmp_path):

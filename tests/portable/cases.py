@@ -1,0 +1,38 @@
+"""Random packed layers of any shape, for the kernels' property tests. Any bytes are valid codes."""
+
+import random
+
+import torch
+
+from zssvd_pl.portable.packed_zssvd import PackedLayout
+from zssvd_pl.portable.packing_zssvd import encode_scales
+
+
+def random_layer(seed, most_rows=150):
+    pick, seeded = random.Random(seed), torch.Generator().manual_seed(seed)
+    group, rotated = pick.choice([32, 64, 64, 64, 96, 128]), pick.random() < 0.5
+    rotated = rotated and group != 96
+    columns = pick.choice([256, 512, 768, 576, pick.randint(1, 600)])
+    columns = -(-columns // group) * group if rotated else columns
+    rank = pick.choice([0, 0, pick.randint(1, 70)])
+    rows = pick.choice([128, pick.randint(1, most_rows)])
+    layout = PackedLayout.of_key([rows, columns, rank, 2 + seed % 7, group, pick.random() < 0.7, rotated])
+    grid = encode_scales(torch.tensor([0.4, 1.7]) / 2**layout.bits)[1]
+    parts = {
+        name: grid.clone() if name.endswith("grid") else torch.randint(256, shape, generator=seeded, dtype=torch.uint8)
+        for name, (shape, _) in layout.shapes().items()
+    }
+    return layout, parts
+
+
+def inputs(layout, tokens, seed=0):
+    return torch.randn(tokens, layout.columns, generator=torch.Generator().manual_seed(seed))
+
+
+def assert_product(found, x, layout, parts, tolerance):
+    """Against the float64 product with the matrices that plain torch unpacks."""
+    right = x.double()
+    for matrix in layout.matrices(parts, torch.float64):
+        scale, right = right.norm() * matrix.norm() / matrix.shape[1] ** 0.5, right @ matrix.T
+    assert found.shape == right.shape and found.dtype == x.dtype
+    assert (found - right).norm() <= tolerance * max(scale, right.norm()), layout.key

@@ -1,0 +1,74 @@
+"""Other builds of the C kernels: under AddressSanitizer, for ARM under qemu, and with AVX-512 emulated by SIMDe."""
+
+import os
+import platform
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+from tests.portable.cases import assert_product, inputs, random_layer
+from zssvd_pl.portable.cpu_zssvd import installed_libraries
+from zssvd_pl.portable.native.compile import FLAGS, FORMS, SOURCE
+
+pytestmark = pytest.mark.slow
+HERE = Path(__file__).parent
+
+
+def passes_the_property_tests(flags, folder, **environment):
+    subprocess.run(["gcc", *FLAGS, *flags, "-w", "-shared", "-fPIC", SOURCE, "-o", folder / "other.so"], check=True)
+    command = [sys.executable, "-m", "pytest", "-qx", "-p", "no:cacheprovider", "--capture=sys", "-k", "not operator"]
+    environment = os.environ | environment | {"KERNEL_LIBRARY": str(folder / "other.so")}
+    done = subprocess.run([*command, HERE / "test_cpu_kernel.py"], env=environment, capture_output=True, text=True)
+    assert done.returncode == 0 and "[other" not in done.stdout, done.stdout[-3000:] + done.stderr[-3000:]
+
+
+def test_under_address_sanitizer(tmp_path):
+    found = [subprocess.getoutput(f"gcc -print-file-name=lib{name}.so") for name in ("asan", "stdc++")]
+    if not all(map(os.path.isabs, found)):
+        pytest.skip("needs gcc with libasan")
+    form = next(installed_libraries()).stem.partition("_")[2]
+    flags = [*FORMS.get(platform.machine(), {}).get(form, []), "-O1", "-fsanitize=address"]
+    passes_the_property_tests(flags, tmp_path, LD_PRELOAD=" ".join(found), ASAN_OPTIONS="detect_leaks=0")
+
+
+def test_avx512_emulated(tmp_path):
+    if not (Path("/usr/include/simde").exists() and torch.cpu.get_capabilities().get("avx2")):
+        pytest.skip("needs AVX2 and Debian's libsimde-dev")
+    shim = "#define SIMDE_ENABLE_NATIVE_ALIASES\n#include <simde/x86/avx512.h>\n#define __AVX512VNNI__\n"
+    shim += (
+        "#define _mm512_cvtepu8_epi32(a) __builtin_convertvector((uint8_t __attribute__((vector_size(16))))a, Ints)\n"
+    )
+    shim += "#define _mm512_cvtepi32_ps(a) __builtin_convertvector(a, Floats)\n"
+    (tmp_path / "shim.h").write_text(shim)
+    passes_the_property_tests([*FORMS["x86_64"]["avx2"], "-O1", "-include", tmp_path / "shim.h"], tmp_path)
+
+
+@pytest.mark.parametrize("form", [*FORMS["aarch64"], "plain"])
+def test_arm_and_the_plain_form(form, tmp_path):
+    compiler, runner = ("gcc", []) if form == "plain" else ("aarch64-linux-gnu-gcc", ["qemu-aarch64"])
+    if not all(map(shutil.which, [compiler, *runner])):
+        pytest.skip("needs Debian's gcc-aarch64-linux-gnu and qemu-user")
+    flags = [*FLAGS, *FORMS["aarch64"].get(form, []), "-static", f"-I{SOURCE.parent}"]
+    subprocess.run([compiler, *flags, SOURCE, HERE / "driver.c", "-o", tmp_path / "driver"], check=True)
+    cases = [
+        (layout, parts, inputs(layout, 1 + seed % 3))
+        for seed in range(140)
+        for layout, parts in [random_layer(seed)]
+        if not layout.rank
+    ]
+    sent = bytearray()
+    for layout, parts, x in cases:
+        settings = torch.tensor([layout.rows, layout.columns, layout.bits, layout.group, layout.is_rotated("weight")])
+        for tensor in (settings, *[*parts.values(), x[:0], x[:0]][:6], x):
+            sent += tensor.nbytes.to_bytes(8, "little") + tensor.numpy().tobytes()
+    answer = subprocess.run([*runner, tmp_path / "driver"], input=sent, capture_output=True, check=True).stdout
+    numbers = torch.frombuffer(bytearray(answer), dtype=torch.float32)
+    for layout, parts, x in cases:
+        sizes = [len(x) * layout.rows, x.numel(), layout.rows * layout.columns]
+        (y, ready, matrix), numbers = numbers[: sum(sizes)].split(sizes), numbers[sum(sizes) :]
+        assert_product(y.view(len(x), -1), x, layout, parts, 0.02)
+        assert_product(ready.view(x.shape) @ matrix.view(layout.rows, -1).T, x, layout, parts, 2e-5)

@@ -1,0 +1,177 @@
+"""Decoding on a CPU with two C calls for each block, in the architectures whose blocks are Llama's.
+
+The small operations between the products would take as long as those do. Attention and the cache stay transformers'.
+A block goes its stock way whenever anything could tell the difference: a gradient, a hook, an adapter, a compiler.
+"""
+
+import ctypes
+from collections.abc import Iterator
+from ctypes import c_double, c_int64, c_void_p
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.modules import module as hooks
+from transformers import DynamicCache
+from transformers.modeling_utils import ALL_ATTENTION_FUNCTIONS
+
+from .cpu_zssvd import FEW_TOKENS, TYPES, Buffer, check_status
+from .experts_zssvd import mixed_class
+from .fused_zssvd import CPUKernel, cpu_library
+
+_BLOCKS = {
+    f"transformers.models.{name.lower()}.modeling_{name.lower()}": f"{name}DecoderLayer"
+    for name in ("Llama", "Mistral", "Qwen2", "Qwen3")
+}
+_LAYERS = (*(f"self_attn.{name}_proj" for name in "qkvo"), *(f"mlp.{name}_proj" for name in ("gate", "up", "down")))
+_NORMS = ("input_layernorm", "post_attention_layernorm", "self_attn.q_norm", "self_attn.k_norm")
+
+
+class _Layer(ctypes.Structure):
+    _fields_ = (("matrices", c_void_p), ("count", c_int64), ("bias", Buffer))
+
+
+class _Decoder(ctypes.Structure):
+    _fields_ = (
+        ("layers", _Layer * 7),
+        ("norms", Buffer * 4),
+        ("head", c_int64),
+        ("type", c_int64),
+        ("epsilon", c_double),
+    )
+
+
+class _Description:
+    """A block as the C code takes it. It holds for as long as the block's `fingerprint` stays the same."""
+
+    def __init__(self, block: Any, dtype: torch.dtype, fingerprint: list[Any]) -> None:
+        self.fingerprint, self.decoder, library = fingerprint, None, cpu_library()
+        modules = dict(block.named_modules())
+        layers: list[Any] = [modules.get(name) for name in _LAYERS]
+        norms: list[Any] = [modules.get(name) for name in _NORMS]
+        packed = all(
+            type(getattr(own, "_modules", {}).get("kernel")) is CPUKernel and own.layout is own.layout.core
+            for own in layers
+        )
+        plain = [modules["self_attn"], modules["mlp"], *filter(None, norms)]
+        if not (library and packed and all(type(own).__module__ == type(block).__module__ for own in plain)):
+            return
+        vectors = [*(layer.bias for layer in layers), *(norm and norm.weight for norm in norms)]
+        usable = all(own is None or (own.is_cpu and own.dtype == dtype and own.is_contiguous()) for own in vectors)
+        if usable and type(modules["mlp.act_fn"]).__name__.startswith("SiLU"):
+            buffers = [Buffer() if own is None else Buffer(own.data_ptr(), own.nbytes) for own in vectors]
+            self._held = [library.described(own.layout, own.kernel.tensors(own.stored())) for own in layers]
+            self.decoder = _Decoder(head=block.self_attn.head_dim, type=TYPES[dtype], epsilon=norms[0].variance_epsilon)
+            self.decoder.layers[:] = [
+                _Layer(ctypes.addressof(own), len(own), bias) for own, bias in zip(self._held, buffers, strict=False)
+            ]
+            self.decoder.norms[:] = buffers[len(layers) :]
+            self.code, self.heads = library.code, [layer.out_features // self.decoder.head for layer in layers[:3]]
+
+
+def _inner_modules(module: nn.Module) -> Iterator[Any]:
+    for inner in module._modules.values():  # noqa: SLF001
+        if inner is not None:
+            yield inner
+            yield from _inner_modules(inner)
+
+
+class _FusedBlock(nn.Module):
+    """Stands before a decoder layer's own class."""
+
+    self_attn: Any
+
+    def forward(self, hidden_states: Tensor, *args: Any, **kwargs: Any) -> Any:
+        x = hidden_states
+        watched = (
+            torch.compiler.is_compiling()
+            or torch.is_grad_enabled()
+            or torch.is_autocast_enabled("cpu")
+            or self.training
+        )
+        if watched or args or type(x) is not Tensor or not x.is_cpu or x.dtype not in TYPES or x.ndim != 3:
+            return super().forward(x, *args, **kwargs)
+        few = 0 < x.shape[0] * x.shape[1] <= FEW_TOKENS and "position_embeddings" in kwargs
+        own = self._described(x.dtype) if few and self.self_attn.config._attn_implementation == "sdpa" else None  # noqa: SLF001
+        return self._fused(own, x.contiguous(), **kwargs) if own and own.decoder else super().forward(x, **kwargs)
+
+    def _described(self, dtype: torch.dtype) -> _Description | None:
+        if hooks._global_forward_hooks or hooks._global_forward_pre_hooks or torch.jit.is_tracing():  # noqa: SLF001
+            return None
+        fingerprint: list[Any] = [dtype]
+        for inner in _inner_modules(self):
+            own = vars(inner)
+            if own["_forward_hooks"] or own["_forward_pre_hooks"] or "forward" in own:
+                return None
+            fingerprint.append(type(inner))
+            fingerprint += [
+                (t.data_ptr(), t.nbytes, t.is_contiguous()) for t in own["_parameters"].values() if t is not None
+            ]
+        found = vars(self).get("_description")
+        if found is None or found.fingerprint != fingerprint:
+            found = vars(self)["_description"] = _Description(self, dtype, fingerprint)
+        return found
+
+    def _fused(
+        self,
+        own: Any,
+        x: Tensor,
+        position_embeddings: Any,
+        attention_mask: Any = None,
+        cache: Any = None,
+        **kwargs: Any,
+    ) -> Tensor:
+        (sequences, length, _), attention, decoder = x.shape, self.self_attn, ctypes.byref(own.decoder)
+        q, k, v = (x.new_empty(sequences, heads, length, own.decoder.head) for heads in own.heads)
+        cosines, sines = (turn.to(x).contiguous() for turn in position_embeddings)
+        check_status(own.code.packed_before_attention(decoder, _buffers(x, cosines, sines, q, k, v), length))
+        if (cache := kwargs.pop("past_key_values", cache)) is not None:
+            k, v = cache.update(k, v, attention.layer_idx, kwargs=kwargs)
+        attended = ALL_ATTENTION_FUNCTIONS["sdpa"](
+            attention, q, k, v, attention_mask, scaling=attention.scaling, **kwargs
+        )[0]
+        attended, y = attended.contiguous(), torch.empty_like(x)
+        check_status(own.code.packed_after_attention(decoder, _buffers(x, attended, y)))
+        return y
+
+    def __getstate__(self) -> Any:
+        return super().__getstate__() | {"_description": None}
+
+
+def _fused_class(block: Any) -> Any:
+    return mixed_class(_FusedBlock, block.__class__)
+
+
+def _buffers(*tensors: Tensor) -> Any:
+    return (c_int64 * (2 * len(tensors)))(*[number for own in tensors for number in (own.data_ptr(), own.nbytes)])
+
+
+def fuse_blocks(model: nn.Module) -> None:
+    """Only if the first that qualifies gives what its stock class does, as transformers may have changed that."""
+    blocks = [own for own in model.modules() if _BLOCKS.get(type(own).__module__) == type(own).__name__]
+    blocks = [own for own in blocks if not isinstance(own, _FusedBlock) and "_hf_hook" not in vars(own)]
+    blocks = [own for own in blocks if sum(type(inner) is CPUKernel for inner in own.modules()) == len(_LAYERS)]
+    if blocks and _agrees(blocks[0]):
+        for block in blocks:
+            block.__class__ = _fused_class(block)
+
+
+@torch.no_grad()
+def _agrees(block: Any) -> bool:
+    fused: Any = object.__new__(_fused_class(block))
+    vars(fused).update(vars(block))
+    like, seeded = block.input_layernorm.weight, torch.Generator("cpu").manual_seed(0)
+    x, angles = (
+        torch.randn(2, 1, 1, size, generator=seeded, device="cpu").to(like)
+        for size in (len(like), block.self_attn.head_dim)
+    )
+    try:
+        changes = []
+        for own in (block, fused):
+            cache = DynamicCache(config=block.self_attn.config)
+            for token, angle in zip(x / 64, angles, strict=True):
+                y = own.forward(token, position_embeddings=(angle.cos(), angle.sin()), cache=cache)
+            changes.append((y - token).float())
+    except Exception:  # another version's signatures can raise anything
+        return False
+    return bool((changes[0] - changes[1]).norm() <= 0.1 * changes[0].norm())
