@@ -1,4 +1,4 @@
-# The best quality that the project reaches, at any retention.
+# The best quality that factors in the source's own dtype reach, at any retention. `mixed` loses less at the same size.
 model:
   whitening:
     class_path: TwoSidedWhitening

@@ -87,6 +87,8 @@ def test_the_cost_of_the_embeddings_predicts_its_kl(trained, tokenizer, tmp_path
     storage = zssvd_pl.Packed(min_bits=4, max_bits=4, factors=False)
     options = {"seq_len": 32, "calibration_windows": 30, "batch_size": 30, "iterations": 0, "output_dir": tmp_path}
     zssvd_pl.compress(trained, tokenizer, [tiny.TEXT], recipe="mixed", storage=storage, target_bytes="1MB", **options)
+    assert sum(tiny.results_of(tmp_path)["expected_loss"].values()) == pytest.approx(sum(costs), rel=0.5)
+    assert "<h2>Expected loss</h2>" in (tmp_path / "report.html").read_text()
     assert 0.5 < sum(costs) / tiny.results_of(tmp_path)["iterations"][0]["kl"]["held_back"] < 2
 
 

@@ -12,7 +12,7 @@ def load(folder: str | os.PathLike, *, widen: bool = False, **options: Any) -> A
 
     Args:
         folder: A run's `model` folder, or a hub id.
-        widen: Hold packed codes in 4 or 8 bits, whatever their width. That decodes faster and takes more memory.
+        widen: Only where our kernels are missing: hold codes in 4 or 8 bits, which is then faster, and larger.
         options: Passed to `from_pretrained`, such as `dtype`, `device_map`, `revision` or `token`.
             `trust_remote_code=True` is needed only if the source model's architecture was itself remote code.
     """

@@ -64,7 +64,7 @@ class ZSSVDModule(LightningModule):
         save_statistics: Save calibration statistics, and reuse saved ones.
         trust_remote_code: Run the Python code that comes with the model.
         revision: The branch, tag or commit of a model on the hub.
-        device_memory: All the memory of each device, such as 24GB. A larger model visits it. null is what is free.
+        device_memory: All the memory of each device, such as 24GB. A larger model goes in turns. null is what is free.
         host_memory: The RAM of each node, for what the devices cannot hold. null is what is free.
         bits_per_weight: In place of retention, the targets' mean bits, all included. Packed storage's default is 4.25.
         text_only: Of a model that also sees, take only the language model, where transformers has a class for that.

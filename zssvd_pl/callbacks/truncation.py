@@ -27,6 +27,7 @@ class Truncation(Callback):
         if plan.method.max_kl is not None:
             results.search = search_size(truncator, run.validation, run.record, plan.method.max_kl)
         results.set_running_sum(truncator.truncate_to(run.record.allowed))
+        results.expected_loss = truncator.expected_losses()
         results.expert_tokens = run.calibration.expert_tokens()
         stored = run.record.sizes()["model_bytes"] - plan.budget.beside
         if run.record.allowed - stored > 0.005 * plan.budget.dense and not results.search:

@@ -37,7 +37,7 @@ def benchmark(
         dtype: bfloat16, float16 or float32. auto is the model's.
         trust_remote_code: Run the Python code of an architecture that transformers lacks.
         revision: The branch, tag or commit of --model on the hub.
-        widen: Hold packed codes in 4 or 8 bits, whatever their width. That decodes faster and takes more memory.
+        widen: Only where our kernels are missing: hold codes in 4 or 8 bits, which is then faster, and larger.
     """
     require_positive(batch_size=batch_size, prompt_tokens=prompt_tokens, new_tokens=new_tokens, repeats=repeats)
     where, models, peaks = named_device(device), {}, {}

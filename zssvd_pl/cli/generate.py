@@ -31,7 +31,7 @@ def generate(
         device: Such as cpu or cuda:1. null is a GPU if there is one.
         trust_remote_code: Run the Python code of an architecture that transformers lacks.
         revision: The branch, tag or commit of --model on the hub.
-        widen: Hold packed codes in 4 or 8 bits, whatever their width. That decodes faster and takes more memory.
+        widen: Only where our kernels are missing: hold codes in 4 or 8 bits, which is then faster, and larger.
     """
     require_positive(max_new_tokens=max_new_tokens)
     require(prompt, "--prompt is empty; give some text.")

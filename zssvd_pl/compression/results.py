@@ -26,6 +26,7 @@ class Results:
     sizes: dict[str, float] = field(default_factory=dict)
     layers: list[dict[str, Any]] = field(default_factory=list)
     predicted_loss: list[list[float]] = field(default_factory=list)
+    expected_loss: dict[str, float] = field(default_factory=dict)
     expert_tokens: dict[str, list[int]] = field(default_factory=dict)
     search: dict[str, Any] = field(default_factory=dict)
     answers: list[dict[str, str]] = field(default_factory=list)

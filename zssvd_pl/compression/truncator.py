@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from zssvd_pl.algorithm.choice import Statistic
 from zssvd_pl.algorithm.decomposition import decompose, loss_changes, project
 from zssvd_pl.algorithm.pooling import borrowed_changes
 from zssvd_pl.algorithm.selection import Spectrum
@@ -38,6 +39,15 @@ class Truncator:
         decisions, running_sum = self._select(allowed)
         self._truncate(decisions)
         return running_sum
+
+    def expected_losses(self) -> dict[str, float]:
+        """Of each target after the last truncation, in nats per token. Only two-sided Hessians give that unit."""
+        losses, two_sided = {}, Statistic.OUTPUT_COVARIANCE in self._plan.method.whitening.statistics
+        for name, (values, _, costs) in self._spectra.items() if two_sided else ():
+            form, kept = self._done[name]
+            dropped = sum(values[place] ** 2 for place in set(range(len(values))) - set(kept)) / 2 if kept else 0.0
+            losses[name] = dropped + (costs[self._plan.budget.candidates[name].forms.index(form)] if costs else 0.0)
+        return losses
 
     def _score_components(self) -> None:
         """2. Whiten each weight by S with S S' = C, and decompose W S = U Sigma V'.

@@ -22,10 +22,10 @@ def plain(name: Any) -> str:
     return str(name).strip().casefold()
 
 
-def find(names: Iterable[Any], wanted: str) -> Any:
-    """The name that is `wanted`, whatever its case and padding; None if there is none."""
+def find(names: Iterable[Any], asked: str) -> Any:
+    """The name that is `asked` for, whatever its case and padding; None if there is none."""
     names = list(names)
-    return wanted if wanted in names else next((name for name in names if plain(name) == plain(wanted)), None)
+    return asked if asked in names else next((name for name in names if plain(name) == plain(asked)), None)
 
 
 def named(names: Iterable[Any], column: str) -> Fields | None:

@@ -17,12 +17,12 @@ _ABOUT_THE_DATA = re.compile(r"(readme|licen[cs]e|changelog|citation|notice|data
 _SETTINGS = ("config.json", "dataset_info.json", "dataset_infos.json", "dataset_dict.json", "state.json")
 
 
-def choose_split(splits: Iterable[str], wanted: str | None, role: str, name: str) -> str:
+def choose_split(splits: Iterable[str], asked: str | None, role: str, name: str) -> str:
     splits = [str(split) for split in splits]
-    chosen = next((split for split in ([wanted] if wanted else _USUAL_SPLITS[role]) if split in splits), None)
+    chosen = next((split for split in ([asked] if asked else _USUAL_SPLITS[role]) if split in splits), None)
     require(
         chosen,
-        f"{name} has no split {wanted or _USUAL_SPLITS[role][0]!r}, only {', '.join(map(repr, splits)) or 'none'}. "
+        f"{name} has no split {asked or _USUAL_SPLITS[role][0]!r}, only {', '.join(map(repr, splits)) or 'none'}. "
         "Add ::split=NAME to the source, or from Python pass one split.",
     )
     return str(chosen)

@@ -130,10 +130,22 @@ def _maps(results: dict[str, Any]) -> dict[str, str]:
     embeddings = [f"{layer['name']}: {layer['bits']} bits." for layer in results["layers"] if layer["block"] is None]
     reading = "One column for each block. Darker matrices keep more of their storage; experts show their mean."
     return {
-        "Processes": paragraph(reading) + heat_map(ranks),
+        "Ranks": paragraph(reading) + heat_map(ranks),
         "Bits": heat_map(bits) + "".join(map(paragraph, embeddings)) if bits else "",
+        "Expected loss": _losses(results.get("expected_loss", {}), cells),
         "Tokens per expert": heat_map(routed) if routed else "",
     }
+
+
+def _losses(losses: Mapping[str, float], cells: Mapping[tuple[str, int], Sequence[dict[str, Any]]]) -> str:
+    if not (total := sum(losses.values())):
+        return ""
+    shares = {place: sum(losses.get(one["name"], 0) for one in own) / total for place, own in cells.items()}
+    shaded = {place: (share / (max(shares.values()) or 1), f"{100 * share:.1f}") for place, share in shares.items()}
+    reading = "Each matrix's percentage of what the Hessians say the truncation loses, before any correction."
+    if (rest := 1 - sum(shares.values())) > 1e-6:
+        reading += f" The embeddings and the head have the other {rest:.1%}."
+    return paragraph(reading) + heat_map(shaded)
 
 
 def _rank(layers: Sequence[dict[str, Any]]) -> str:
