@@ -111,7 +111,7 @@ def main() -> None:
     parser.add_argument(
         "--check", metavar="RECIPE", help="have llama.cpp score and time the two finished files of one size"
     )
-    options = parser.parse_args()
+    options = parser.parse_intermixed_args()
     if not (options.programs / "llama-quantize").exists():
         sys.exit(f"{options.programs} has no llama-quantize; build llama.cpp, and give its folder build/bin.")
     peer, makers = Peer(options), {}

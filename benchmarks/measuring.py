@@ -57,7 +57,7 @@ def measured_fit(run: Path, *arguments: str) -> Measured:
     """`zssvd fit` in a process of its own, with the peaks of its resident and anonymous memory. Needs Linux."""
     command = [sys.executable, "-m", "zssvd_pl", "fit", *arguments, f"--trainer.default_root_dir={run}"]
     peaks = {"VmHWM": 0, "RssAnon": 0}
-    with subprocess.Popen([*command, "--trainer.accelerator=cpu"], stdout=sys.stderr) as process:
+    with subprocess.Popen([*command, "--trainer.accelerator=cpu"], stdout=sys.__stderr__) as process:
         while process.poll() is None:
             for line in Path(f"/proc/{process.pid}/status").read_text().splitlines():
                 name, _, value = line.partition(":")

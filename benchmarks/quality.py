@@ -117,7 +117,7 @@ def main() -> None:
     parser.add_argument("suite", choices=SUITES)
     add_model_option(parser)
     add_options(parser)
-    options = parser.parse_args()
+    options = parser.parse_intermixed_args()
     makers = {
         name: partial(peer.quantize, options) if name == PEER else partial(fit, arguments, options)
         for name, arguments in SUITES[options.suite].items()

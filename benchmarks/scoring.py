@@ -27,7 +27,7 @@ class Scorer:
         self._dtype, tokenizer = compute_dtype(self._dense.dtype, HOST), AutoTokenizer.from_pretrained(dense)
         if self._dtype != self._dense.dtype:
             self._dense = AutoModelForCausalLM.from_pretrained(dense, dtype=self._dtype).eval()
-        self._windows = {path.stem: _windows(tokenizer, path, count, seq_len) for path, count in texts.items()}
+        self._windows = {path.stem: even_windows(tokenizer, path, count, seq_len) for path, count in texts.items()}
         inside = [weight for name, weight in self._dense.named_parameters() if _IN_A_BLOCK.search(name)]
         self._weights = sum(weight.numel() for weight in inside if weight.ndim > 1)
 
@@ -61,7 +61,7 @@ class Scorer:
         return torch.stack([torch.nn.functional.nll_loss(own, ids[0, 1:]), kl])
 
 
-def _windows(tokenizer: Any, path: Path, count: int, seq_len: int) -> Tensor:
+def even_windows(tokenizer: Any, path: Path, count: int, seq_len: int) -> Tensor:
     ids, first = tokenizer(path.read_text(encoding="utf-8"), add_special_tokens=False).input_ids, opening(tokenizer)
     body = seq_len - len(first)
     starts = (number * (len(ids) // body) // count * body for number in range(count))

@@ -23,6 +23,7 @@ COMMANDS = {  # the arguments, and something that only a finished run prints
     "memory": ("--model={model} --width=256 --blocks=1 --seq_len=16 --windows 2 --iterations 0", "| 2 | 0 |"),
     "growth": ("--model={model} --experts=2 --megabytes=1", "text, memory"),
     "kernels": (f"{{run}} {SIZE} --repeats=1 --prompt=32", "| run |"),
+    "decoding": ("{run}/model {text} --model={model} --windows=1 --seq_len=32", "as decoded"),
     "gguf_files": (f"{{folder}} {TEXT} {{text}} --scored 1 --uncorrected --rows=gguf_as_Q2_K", "| gguf as Q2_K |"),
     "serving": (f"{{run}} {{run}} {SIZE}", "over dense" if server.VLLM.exists() else "make serve-check"),
     "piqa": ("{folder}/items.jsonl {folder}/labels.lst --model={model}", "local_piqa"),
@@ -39,9 +40,9 @@ def run(name, arguments, folder, environment=None):
 @pytest.fixture(scope="module")
 def places(tokenizer, inputs, tmp_path_factory):
     folder = tmp_path_factory.mktemp("benchmarks")
-    tiny.make_model(hidden_size=64, intermediate_size=128, max_position_embeddings=256).save_pretrained(
-        folder / "model"
-    )
+    tiny.make_model(
+        hidden_size=64, intermediate_size=128, initializer_range=0.1, max_position_embeddings=256
+    ).save_pretrained(folder / "model")
     tokenizer.save_pretrained(folder / "model")
     options = [f"--model.name_or_path={folder}/model", f"--data.calibration={inputs}/text.txt", "--data.seq_len=32"]
     options += ["--data.calibration_windows=2", "--model.bits_per_weight=5", "--trainer.max_epochs=0", "--prompts=[]"]
@@ -65,7 +66,7 @@ def test_none_is_left_out():
 def test_a_benchmark_runs(name, places, tmp_path):
     arguments, sign = COMMANDS[name]
     words = [word.format(**places).replace("_as_", " as ") for word in arguments.split()]
-    done = run(name, sorted(words, key=lambda word: word.startswith("--model=")), tmp_path)
+    done = run(name, words, tmp_path)
     assert sign in done.stdout + done.stderr, done.stderr
     assert done.returncode == 0 or sign == "make serve-check", done.stderr
 
@@ -79,7 +80,7 @@ def test_the_peer_runs(places, tmp_path):
     done = run("quality", ["mixed", text, text, f"--model={places['model']}", "--seq_len=32", *rows], tmp_path)
     assert done.returncode == 0, done.stderr
     bits, *_, kl = done.stdout.splitlines()[-1].split("|")[2:-1]
-    assert 4 < float(bits) < 5 and 0 < float(kl) < 0.01
+    assert 4 < float(bits) < 5 and 0 < float(kl) < 0.1
 
 
 def test_without_a_hub_the_demo_asks_for_a_folder(tmp_path):

@@ -23,8 +23,8 @@ def test_released_files_open(sample, tokenizer):
         dense = AutoModelForCausalLM.from_pretrained(sample.parent / "dense")
         module = zssvd_pl.ZSSVDModule.load_from_checkpoint(sample / "last.ckpt", model=dense, tokenizer=tokenizer)
         models.append(module.compressed_model())
-    for model in models:  # with many tokens at once, no kernel rounds its inputs
-        torch.testing.assert_close(model(tiny.SAMPLE_IDS.expand(16, -1)).logits[:1], expected)
+    for model in models:
+        torch.testing.assert_close(model(tiny.SAMPLE_IDS).logits, expected)
 
 
 def test_a_model_keeps_version_1_unless_it_needs_more(finished):

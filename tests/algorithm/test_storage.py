@@ -22,7 +22,11 @@ def layout(storage, shape, rank):
 
 
 def layer_of(storage, parts, shape, rank, dtype):
-    return CompressedLinear(layout(storage, shape, rank), parts, torch.nn.Parameter(torch.ones(shape[0], dtype=dtype)))
+    layer = CompressedLinear(
+        layout(storage, shape, rank), parts, torch.nn.Parameter(torch.ones(shape[0], dtype=dtype)), dtype
+    )
+    layer.select_kernel()
+    return layer
 
 
 @pytest.mark.parametrize("storage", STORAGES, ids=str)

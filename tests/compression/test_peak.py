@@ -49,5 +49,4 @@ def test_the_peak_keeps_to_the_plan(recipe, wide, interpreter, inputs, tmp_path,
     tiny.zssvd("plan", *arguments, "--trainer.accelerator=cpu")
     planned = parse_size(re.search(r"peak memory per device +(\S+ \S+)", capsys.readouterr().out)[1], "")
     peak = measured_fit(tmp_path / "run", *arguments).anonymous
-    print(recipe, planned, interpreter, peak)
     assert peak <= 1.25 * planned + interpreter

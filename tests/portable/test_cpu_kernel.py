@@ -26,6 +26,11 @@ FORMS = [layouts.packed(4, rotated=True), layouts.packed(6), layouts.packed(3, 2
 IDS = tiny.windows_of(tiny.TEXT)[:2, :9]
 
 
+@pytest.fixture(autouse=True)
+def _as_for_large_layers(monkeypatch):
+    monkeypatch.setattr("zssvd_pl.portable.cpu_zssvd._ROUNDS_FROM", 0)
+
+
 def test_the_install_has_built_them():
     assert FILES and fused_zssvd.cpu_library()
 

@@ -23,6 +23,11 @@ def assert_near(actual, expected):
     assert (actual.float() - expected.float()).norm() < 0.03 * expected.float().norm()
 
 
+@pytest.fixture(autouse=True)
+def _as_for_large_layers(monkeypatch):
+    monkeypatch.setattr("zssvd_pl.portable.cpu_zssvd._ROUNDS_FROM", 0)
+
+
 @pytest.fixture(scope="module", params=["tied", "untied"])
 def export(request, tmp_path_factory):
     """Packed blocks and packed embeddings, in bfloat16."""
@@ -191,3 +196,17 @@ def test_one_datamodule_for_two_tokenizers(trained, tokenizer):
         assert torch.equal(windows(data, other), windows(make(), other)) and not torch.equal(
             windows(data, other), first
         )
+
+
+@torch.no_grad()
+def test_8_bit_rows_take_their_kernel_or_say_why_not(tmp_path, monkeypatch):
+    forms = [form for form in layouts.FORMS if form["bits"] == 8 or form["layout"] == "remapped"]
+    layouts.with_layouts(tiny.make_model(hidden_size=64, intermediate_size=128).bfloat16(), forms).save_pretrained(
+        tmp_path
+    )
+    with pytest.warns(RuntimeWarning, match="14 layers.*dtype=torch.bfloat16"):
+        exact = zssvd_pl.load(tmp_path, dtype=torch.float32)(IDS).logits
+    calls, product = [], torch._weight_int8pack_mm
+    monkeypatch.setattr(torch, "_weight_int8pack_mm", lambda *arguments: calls.append(1) or product(*arguments))
+    assert_near(copy.deepcopy(zssvd_pl.load(tmp_path))(IDS).logits, exact)
+    assert len(calls) >= 14

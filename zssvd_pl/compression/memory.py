@@ -135,7 +135,7 @@ class _Shapes:
         if (
             method.storage.quantizes
         ):  # a root, its triangle, the same for the rotated metric, or copies of the embeddings
-            self.decomposing = max(28 * longest**2 + 32 * largest, 12 * budget.dense_embeddings // budget.itemsize)
+            self.decomposing = max(28 * longest**2 + 32 * largest, 16 * budget.dense_embeddings // budget.itemsize)
         (pieces, length), (fixed, per_token) = generated_at_once(work.seq_len), structure.cached_numbers
         self.piece = (fixed + per_token * length + head.out_features) * self.width
         self.generating = pieces * (self.piece + 12 * head.out_features)

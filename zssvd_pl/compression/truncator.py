@@ -25,7 +25,7 @@ class Truncator:
     def __init__(self, calibration: Calibration, weight_of: WeightOf, teacher: bool = False) -> None:
         self._calibration, self._weight_of, self._progress = calibration, weight_of, calibration.runner.progress
         self._plan, self._weights = calibration.plan, calibration.weights
-        self._saved_as, self._done = _spectrum_prefix(calibration), Decisions()
+        self._saved_as, self._done = _spectrum_files(calibration), Decisions()
         with torch.no_grad():
             calibration.collect(teacher)  # 1. the second moments C = X X' of every layer's inputs
             self._score_components()
@@ -57,7 +57,7 @@ class Truncator:
         """
         calibration, plan, weights = self._calibration, self._plan, self._weights
         cache, progress = calibration.cache, self._progress
-        lacking = weights.processes.merge({t.name: True for t in weights.owned if self._saved_as + t.name not in cache})
+        lacking = weights.processes.merge({t.name: True for t in weights.owned if self._saved_as[t.name] not in cache})
         targets = [target for target in weights.targets if target.name in lacking]
         scoring = calibration.batches(range(calibration.corpus.count_for(plan.method.selection.tokens)))
         with progress.phase("decomposition"):
@@ -71,7 +71,7 @@ class Truncator:
                     changes = loss_changes(project(weight, metric, vectors), gradient)
                 costs = values.new_tensor(plan.method.storage.costs(candidates, weight, metric, vectors))
                 spectrum = {"values": values, "vectors": vectors.clone(), "changes": changes, "costs": costs}
-                cache.put(self._saved_as + target.name, spectrum)
+                cache.put(self._saved_as[target.name], spectrum)
                 del weight, metric, gradient, vectors, spectrum  # before the next are made
 
     def _gathered_spectra(self) -> dict[str, Spectrum]:
@@ -79,7 +79,7 @@ class Truncator:
         with progress.phase("selection"):
             mine = {}
             for target in filter(calibration.saw_tokens, weights.owned):
-                saved = calibration.cache.read(self._saved_as + target.name, "values", "changes", "costs")
+                saved = calibration.cache.read(self._saved_as[target.name], "values", "changes", "costs")
                 mine[target.name] = Spectrum(*(tensor.tolist() for tensor in saved))
             if self._plan.method.selection.tokens:
                 _borrow_scores(calibration, mine)
@@ -120,7 +120,7 @@ class Truncator:
                 if kept is None:
                     encoder.add(target, form, weights.original(target), metric)
                 else:
-                    (vectors,) = calibration.cache.read(self._saved_as + target.name, "vectors")
+                    (vectors,) = calibration.cache.read(self._saved_as[target.name], "vectors")
                     chosen = vectors[torch.tensor(kept, device=vectors.device)]
                     encoder.add(target, form, project(self._weight_of(target), metric, chosen), metric)
                 del metric
@@ -147,9 +147,13 @@ def _borrow_scores(calibration: Calibration, spectra: dict[str, Spectrum]) -> No
             spectra[target.name] = spectra[target.name]._replace(loss_changes=own)
 
 
-def _spectrum_prefix(calibration: Calibration) -> str:
-    """A decomposition is saved under this, followed by its target's name."""
-    method = calibration.plan.method
-    scored_windows = calibration.corpus.count_for(method.selection.tokens)
-    storage = [method.storage.describe(), method.format] if method.storage.quantizes else []
-    return f"spectrum-{digest(method.whitening.describe(), scored_windows, storage)}-"
+def _spectrum_files(calibration: Calibration) -> dict[str, str]:
+    """For each target, a name from all that its decomposition and its costs depend on."""
+    method, candidates = calibration.plan.method, calibration.plan.budget.candidates
+    common = method.whitening.describe(), calibration.corpus.count_for(method.selection.tokens)
+    distinct = {id(own): own.forms for own in candidates.values()}  # targets of one shape share theirs
+    storage = {
+        key: (method.storage.describe(), forms) if method.storage.quantizes else None for key, forms in distinct.items()
+    }
+    prefixes = {key: digest(*common, own) for key, own in storage.items()}
+    return {name: f"spectrum-{prefixes[id(own)]}-{name}" for name, own in candidates.items()}

@@ -92,7 +92,7 @@ class Stream:
         parts = [
             f"{self._place} ({listed})" if names else self._place,
             f"split {self.split}" if self.split else "",
-            f"field{'s' * (len(read) > 1 or '+' in read[0])} {', '.join(read[:4])}" if read else "",
+            f"field{'s' if len(read) > 1 or '+' in read[0] else ''} {', '.join(read[:4])}" if read else "",
             "token ids" if self.tally.kinds["tokens"] else template,
         ]
         return "; ".join(filter(None, parts))

@@ -3,9 +3,10 @@
 from .factored_zssvd import FactoredLayout, Int8Layout, PivotedLayout, RemappedLayout
 from .fused_zssvd import CPUKernel, TritonKernel
 from .ggml_zssvd import GGMLLayout
+from .int8_zssvd import Int8Kernel
 from .layouts_zssvd import MergedLayout
 from .packed_zssvd import PackedLayout
 from .repacked_zssvd import RepackedKernel
 
 LAYOUTS = (FactoredLayout, Int8Layout, PivotedLayout, RemappedLayout, MergedLayout, PackedLayout, GGMLLayout)
-KERNELS = (CPUKernel, TritonKernel, RepackedKernel)
+KERNELS = (CPUKernel, TritonKernel, RepackedKernel, Int8Kernel)

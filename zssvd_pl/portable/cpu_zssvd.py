@@ -22,6 +22,7 @@ _FORMS = {  # the best first, with what each needs of the CPU
     "plain": (),
 }
 TYPES = {torch.float32: 0, torch.bfloat16: 1}
+_ROUNDS_FROM = 2**14  # weights; a smaller layer takes no time either way, and is computed exactly
 _PIECE_NUMBERS = 2**22
 _REMEMBERED = 2**16  # layers
 _FEATURES = torch.cpu.get_capabilities() if hasattr(torch.cpu, "get_capabilities") else {}
@@ -69,7 +70,7 @@ class Library:
         if not x.is_cpu or shape[-1] != layout.columns:
             raise ValueError(f"Expected inputs of {layout.columns} columns on the CPU; got {shape} on {x.device}.")
         x = x.contiguous() if dtype in TYPES else x.float().contiguous()
-        if x.numel() > FEW_TOKENS * layout.columns:
+        if x.numel() > FEW_TOKENS * layout.columns or not rounds_inputs(layout):
             y = self._for_many(matrices, x.view(-1, layout.columns)).view(*shape[:-1], layout.rows)
         else:
             y = x.new_empty((*shape[:-1], layout.rows))
@@ -131,6 +132,10 @@ def opened(file: Path) -> Library | None:
         return Library(file)
     except OSError:  # it was built for another machine
         return None
+
+
+def rounds_inputs(layout: PackedLayout) -> bool:
+    return layout.rows * layout.columns >= _ROUNDS_FROM
 
 
 def _fastest(dtype: torch.dtype) -> torch.dtype:

@@ -15,7 +15,7 @@ from torch.nn.modules import module as hooks
 from transformers import DynamicCache
 from transformers.modeling_utils import ALL_ATTENTION_FUNCTIONS
 
-from .cpu_zssvd import FEW_TOKENS, TYPES, Buffer, check_status
+from .cpu_zssvd import FEW_TOKENS, TYPES, Buffer, check_status, rounds_inputs
 from .experts_zssvd import mixed_class
 from .fused_zssvd import CPUKernel, cpu_library
 
@@ -142,6 +142,10 @@ def _fused_class(block: Any) -> Any:
     return mixed_class(_FusedBlock, block.__class__)
 
 
+def _rounds_inputs(module: nn.Module) -> bool:
+    return isinstance(module, CPUKernel) and rounds_inputs(module.layout)
+
+
 def _buffers(*tensors: Tensor) -> Any:
     return (c_int64 * (2 * len(tensors)))(*[number for own in tensors for number in (own.data_ptr(), own.nbytes)])
 
@@ -150,7 +154,7 @@ def fuse_blocks(model: nn.Module) -> None:
     """Only if the first that qualifies gives what its stock class does, as transformers may have changed that."""
     blocks = [own for own in model.modules() if _BLOCKS.get(type(own).__module__) == type(own).__name__]
     blocks = [own for own in blocks if not isinstance(own, _FusedBlock) and "_hf_hook" not in vars(own)]
-    blocks = [own for own in blocks if sum(type(inner) is CPUKernel for inner in own.modules()) == len(_LAYERS)]
+    blocks = [own for own in blocks if sum(map(_rounds_inputs, own.modules())) == len(_LAYERS)]
     if blocks and _agrees(blocks[0]):
         for block in blocks:
             block.__class__ = _fused_class(block)

@@ -1,16 +1,30 @@
 """The layouts of the low-rank methods: factors at the model's precision or in 8 bits."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import torch
 from torch import Tensor
 from torch.nn.functional import linear
 
-from .layouts_zssvd import Layout, Parts, Shapes
+from .layouts_zssvd import Form, Layout, Parts, Shapes
 from .tensors_zssvd import FEW_TOKENS, Factors, column_scales, int8_linear, int8_rows, pivot_rows
 
+Int8Product = Callable[[Tensor, Tensor, Tensor], Tensor]  # as `int8_linear`
 
-class Int8Layout(Layout):
+
+class WithInt8(Layout):
+    """A layout that may hold 8-bit rows. A kernel gives `apply` its own product with those."""
+
+    def __init__(self, rows: int, columns: int, form: Form) -> None:
+        super().__init__(rows, columns, form)
+        if self.shapes()["weight"][1] == torch.int8:
+            self.without_kernel = "no kernel for 8-bit rows is installed"
+
+    def apply(self, x: Tensor, parts: Mapping[str, Tensor], int8: Int8Product = int8_linear) -> Tensor:
+        raise NotImplementedError
+
+
+class Int8Layout(WithInt8):
     """The whole matrix in 8 bits, with a scale for each row and each column."""
 
     name = "dense"
@@ -26,11 +40,11 @@ class Int8Layout(Layout):
     def matrices(self, parts: Mapping[str, Tensor], dtype: torch.dtype) -> list[Tensor]:
         return [_decode_int8_input(parts, dtype)]
 
-    def apply(self, x: Tensor, parts: Mapping[str, Tensor]) -> Tensor:
-        return _apply_int8_input(x, parts)
+    def apply(self, x: Tensor, parts: Mapping[str, Tensor], int8: Int8Product = int8_linear) -> Tensor:
+        return _apply_int8_input(x, parts, int8)
 
 
-class FactoredLayout(Layout):
+class FactoredLayout(WithInt8):
     """y = left (weight x), at the model's precision or in 8 bits."""
 
     name = "factored"
@@ -45,13 +59,13 @@ class FactoredLayout(Layout):
     def matrices(self, parts: Mapping[str, Tensor], dtype: torch.dtype) -> list[Tensor]:
         return _decode_pair(parts, self.bits, dtype)
 
-    def apply(self, x: Tensor, parts: Mapping[str, Tensor]) -> Tensor:
+    def apply(self, x: Tensor, parts: Mapping[str, Tensor], int8: Int8Product = int8_linear) -> Tensor:
         if self.bits:
-            return int8_linear(_apply_int8_input(x, parts), parts["left"], parts["left_scale"])
+            return int8(_apply_int8_input(x, parts, int8), parts["left"], parts["left_scale"])
         return linear(linear(x, parts["weight"]), parts["left"])
 
 
-class PivotedLayout(Layout):
+class PivotedLayout(WithInt8):
     """With z = weight x, which is k of the outputs themselves: y = concat(z, left z)[order]."""
 
     name = "pivoted"
@@ -71,11 +85,11 @@ class PivotedLayout(Layout):
         identity = torch.eye(self.rank, dtype=dtype, device=pivots.device)
         return [pivots, self._in_order(identity, coefficients, parts["order"], 0)]
 
-    def apply(self, x: Tensor, parts: Mapping[str, Tensor]) -> Tensor:
+    def apply(self, x: Tensor, parts: Mapping[str, Tensor], int8: Int8Product = int8_linear) -> Tensor:
         weight, left, order = parts["weight"], parts["left"], parts["order"]
         if self.bits:
-            inner = _apply_int8_input(x, parts)
-            return self._in_order(inner, int8_linear(inner, left, parts["left_scale"]), order, -1)
+            inner = _apply_int8_input(x, parts, int8)
+            return self._in_order(inner, int8(inner, left, parts["left_scale"]), order, -1)
         if x.numel() > FEW_TOKENS * self.columns and x.is_cpu:
             # With the tokens last, putting the outputs in order copies whole rows instead of single numbers.
             inner = weight @ x.reshape(-1, self.columns).T
@@ -88,7 +102,7 @@ class PivotedLayout(Layout):
         return torch.cat([pivots, others], dim).index_select(dim, order)
 
 
-class RemappedLayout(Layout):
+class RemappedLayout(WithInt8):
     """Two factors, of which the first min(m, n) numbers of each component are 8-bit and the rest are not."""
 
     name = "remapped"
@@ -112,14 +126,14 @@ class RemappedLayout(Layout):
             right = torch.cat([right, parts["weight_rest"].to(dtype)], 1)
         return [right, torch.cat([left, parts["left_rest"].to(dtype)]) if self.rows > self.columns else left]
 
-    def apply(self, x: Tensor, parts: Mapping[str, Tensor]) -> Tensor:
+    def apply(self, x: Tensor, parts: Mapping[str, Tensor], int8: Int8Product = int8_linear) -> Tensor:
         """It goes by the tensors' own sizes, so that it also serves for a part of the rows or the columns."""
         short = len(parts["input_scale"])
-        inner = _apply_int8_input(x[..., :short], parts)
+        inner = _apply_int8_input(x[..., :short], parts, int8)
         if "weight_rest" in parts:
-            inner = inner + linear(x[..., short:], parts["weight_rest"])
-        y = int8_linear(inner, parts["left"], parts["left_scale"])
-        return torch.cat([y, linear(inner, parts["left_rest"])], -1) if "left_rest" in parts else y
+            inner = inner + linear(x[..., short:], parts["weight_rest"].to(x.dtype))
+        y = int8(inner, parts["left"], parts["left_scale"])
+        return torch.cat([y, linear(inner, parts["left_rest"].to(x.dtype))], -1) if "left_rest" in parts else y
 
 
 def _int8_input_shapes(rows: int, columns: int) -> Shapes:
@@ -137,8 +151,8 @@ def _decode_int8_input(parts: Mapping[str, Tensor], dtype: torch.dtype) -> Tenso
     return parts["weight"].to(dtype).view(len(scale), -1) * scale[:, None] * parts["input_scale"].to(dtype)
 
 
-def _apply_int8_input(x: Tensor, parts: Mapping[str, Tensor]) -> Tensor:
-    return int8_linear(x * parts["input_scale"].to(x.dtype), parts["weight"], parts["weight_scale"])
+def _apply_int8_input(x: Tensor, parts: Mapping[str, Tensor], int8: Int8Product) -> Tensor:
+    return int8(x * parts["input_scale"].to(x.dtype), parts["weight"], parts["weight_scale"])
 
 
 def _pair_shapes(rows: int, columns: int, rank: int, bits: int | None) -> Shapes:

@@ -100,7 +100,7 @@ def _product_on(device: torch.device) -> Product:
 
 def gives_known_products(product: Product, device: torch.device) -> bool:
     """A kernel is used only after it has agreed with plain torch on the machine at hand."""
-    layout, seeded, parts = PackedLayout.of_key([40, 256, 0, 3, 64, 1, 1]), torch.Generator("cpu").manual_seed(0), {}
+    layout, seeded, parts = PackedLayout.of_key([72, 256, 0, 3, 64, 1, 1]), torch.Generator("cpu").manual_seed(0), {}
     with torch.no_grad(), torch.autocast(device.type, enabled=False):
         for name, (shape, _) in layout.shapes().items():
             grid = encode_scales(torch.tensor([0.5, 2.0], dtype=torch.float32, device="cpu"))[1]

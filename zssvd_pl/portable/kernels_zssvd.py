@@ -73,4 +73,4 @@ def choose_kernel(layout: Layout, setting: Setting) -> tuple[type[Kernel], str]:
         if not (objection := kind.objection(layout, setting)):
             return kind, ""
         objections.append(objection)
-    return Kernel, "; ".join(objections or [layout.without_kernel]) if layout.without_kernel else ""
+    return Kernel, layout.without_kernel and ("; ".join(objections) or layout.without_kernel)

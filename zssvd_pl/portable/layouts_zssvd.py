@@ -25,7 +25,7 @@ class Layout:
     name: ClassVar[str]
     format_version: ClassVar[int] = 1
     encodes_factors: ClassVar[bool] = True
-    without_kernel: ClassVar[str] = ""  # what to tell the user, if `apply` is slower than a dense layer
+    without_kernel = ""  # what to tell the user, if `apply` is slower than a dense layer
     known: ClassVar[dict[str, type["Layout"]]] = {}
 
     def __init_subclass__(cls) -> None:

@@ -9,11 +9,6 @@ from torch.nn.functional import linear
 
 FEW_TOKENS = 8  # up to here a product is bound by reading the weights, not by arithmetic
 _PIVOT_SWAPS = 24
-_INT8_DEVICES = [
-    name.lower()
-    for name in ("CPU", "CUDA")
-    if torch._C._dispatch_has_kernel_for_dispatch_key("aten::_weight_int8pack_mm", name)  # noqa: SLF001
-]
 
 
 class Factors(NamedTuple):
@@ -94,16 +89,4 @@ def column_scales(matrix: Tensor, dtype: torch.dtype) -> Tensor:
 def int8_linear(x: Tensor, values: Tensor, scale: Tensor) -> Tensor:
     """x @ (values * scale[:, None]).T for int8 values."""
     values, scale = values.view(len(scale), x.shape[-1]), scale.to(x.dtype)
-    if (
-        x.dtype == torch.bfloat16
-        and x.device.type in _INT8_DEVICES
-        and len(scale)
-        and 0 < x.numel() <= FEW_TOKENS * x.shape[-1]
-        and x.shape[-1] % 16 == 0  # the kernel reads whole vectors, with aligned loads
-        and not torch.is_grad_enabled()
-        and not torch.compiler.is_compiling()
-        and values.data_ptr() % 16 == 0
-    ):
-        flat = x.reshape(-1, x.shape[-1]).clone(memory_format=torch.contiguous_format)
-        return torch._weight_int8pack_mm(flat, values, scale).view(*x.shape[:-1], -1)  # noqa: SLF001
     return linear(x, values.to(x.dtype) * scale[:, None])  # scaled first: float16 would overflow otherwise

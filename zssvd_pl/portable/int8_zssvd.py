@@ -1,0 +1,44 @@
+"""torch's product with 8-bit rows."""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from .factored_zssvd import WithInt8
+from .kernels_zssvd import Kernel, Setting
+from .layouts_zssvd import Layout
+from .tensors_zssvd import FEW_TOKENS, int8_linear
+
+_DEVICES = [
+    name.lower()
+    for name in ("CPU", "CUDA")
+    if torch._C._dispatch_has_kernel_for_dispatch_key("aten::_weight_int8pack_mm", name)  # noqa: SLF001
+]
+
+
+class Int8Kernel(Kernel):
+    name, layouts, priority, max_tokens = "int8", ("dense", "factored", "pivoted", "remapped"), 10, FEW_TOKENS
+    layout: WithInt8
+
+    @classmethod
+    def objection(cls, layout: Layout, setting: Setting) -> str:
+        if not layout.without_kernel:
+            return "the layer has no 8-bit rows"
+        if setting.dtype != torch.bfloat16:
+            return "torch's int8 kernel takes bfloat16, so load the model with dtype=torch.bfloat16"
+        return "" if setting.device.type in _DEVICES else "torch's int8 kernel needs a CPU or a CUDA GPU"
+
+    def product(self, x: Tensor, parts: Mapping[str, Tensor]) -> Tensor:
+        plain = x.dtype != torch.bfloat16 or torch.is_grad_enabled() or torch.compiler.is_compiling() or not x.numel()
+        return self.layout.apply(x, parts, int8_linear if plain else _product)
+
+
+def _product(x: Tensor, values: Tensor, scale: Tensor) -> Tensor:
+    if (
+        not (len(scale) and x.shape[-1]) or x.shape[-1] % 16 or values.data_ptr() % 16
+    ):  # it loads whole, aligned vectors
+        return int8_linear(x, values, scale)
+    flat = x.reshape(-1, x.shape[-1]).clone(memory_format=torch.contiguous_format)
+    y = torch._weight_int8pack_mm(flat, values.view(len(scale), -1), scale.to(x.dtype))  # noqa: SLF001
+    return y.view(*x.shape[:-1], -1)
