@@ -55,7 +55,7 @@ def main() -> None:
     print("zssvd fit", *(f"--{name} {value}" for name, value in options.items()), flush=True)
     zssvd(["fit", *(f"--{name}={value}" for name, value in options.items())])
     print("\nA sample, from a fresh process:", flush=True)
-    sample = ["generate", f"--model={run / 'model'}", f"--prompt={PROMPT}", "--max_new_tokens=40", "--widen"]
+    sample = ["generate", f"--model={run / 'model'}", f"--prompt={PROMPT}", "--max_new_tokens=40"]
     subprocess.run([sys.executable, "-m", "zssvd_pl", *sample], check=True)
     print(f"\nReport: {run / 'report.html'}\nLoad:   zssvd_pl.load({str(run / 'model')!r})")
 
