@@ -33,9 +33,10 @@ def test_each_of_four_ranks_computes_its_part(form, shape, dtype, tolerance):
     cuts.append(([range(5, 9), range(60, 70)], range(shape[1])))  # of joined queries and keys
     for rows, columns in cuts:
         piece, matrix, whole = piece_of(form, shape, rows, columns, dtype)
-        x = torch.randn(2, len(columns)).to(dtype)
+        x = torch.randn(40, len(columns)).to(dtype)
         expected = x.float() @ matrix[[row for some in rows for row in some]][:, columns].T
         assert (piece(x) - expected).norm() < tolerance * expected.norm()
+        assert (piece(x[:2]) - expected[:2]).norm() < max(tolerance, 0.015) * expected[:2].norm()  # rounded inputs
         assert sum(part.untyped_storage().nbytes() for part in piece.state_dict().values()) <= whole
 
 

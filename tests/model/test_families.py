@@ -42,7 +42,7 @@ def test_fit_export_reload_and_generate(family, recipe, fit, tokenizer, tmp_path
     assert type(loaded).__name__ == type(dense).__name__
 
     targets = find_structure(dense, embeddings=recipe == "mixed").targets
-    taken = {name for t in targets for name in (t.family, f"{t.name}.weight", f"{t.tied}.weight")}
+    taken = {name for t in targets for name in (t.expert_group, f"{t.name}.weight", f"{t.tied}.weight")}
     kept = {name: tensor for name, tensor in dense.state_dict().items() if name not in taken}
     torch.testing.assert_close({name: loaded.state_dict()[name] for name in kept}, kept, rtol=0, atol=0)
     assert not any(name.endswith(".gate") or "router" in name for name in tiny.ranks_of(run))
