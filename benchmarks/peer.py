@@ -32,8 +32,8 @@ def install() -> Path:
     return python
 
 
-def quantize(options: argparse.Namespace, run: Path) -> None:
-    """Write `run`/model."""
+def quantize(method: str, options: argparse.Namespace, run: Path) -> None:
+    """Write `run`/model, by GPTQ or AWQ."""
     python, source = install(), SourceModel(options.model)
     data = TextDataModule(options.calibration, seq_len=options.seq_len, calibration_windows=options.windows)
     text = data.read(Reader.of(source.skeleton, source.tokenizer), Progress(), calibrating=True)
@@ -45,4 +45,4 @@ def quantize(options: argparse.Namespace, run: Path) -> None:
         # -P, or the files beside the script would hide the libraries of the same names
         command: list[str | Path] = [python, "-P", script, options.model, run / "windows.safetensors", partial]
         passes = str(compute_dtype(source.skeleton.dtype, HOST)).removeprefix("torch.")
-        subprocess.run([*command, passes], stdout=sys.stderr, check=True)
+        subprocess.run([*command, passes, method], stdout=sys.stderr, check=True)

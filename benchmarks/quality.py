@@ -17,16 +17,21 @@ from zssvd_pl import recipes
 from zssvd_pl.cli import main as zssvd
 from zssvd_pl.runtime.quiet import quiet_libraries
 
-PEER = "llm-compressor GPTQ"
+PEERS = {f"llm-compressor {method}": method for method in ("GPTQ", "AWQ")}
 ONE_SHOT = "--trainer.max_epochs=0"
 BEST = "--config=best"
 MIXED = "--config=mixed"
 GIVEN_TEXT = "--data.generated_share=0"
+BASIC = "--model.pipeline=Basic"
 FACTORED = "--model.storage=Factored"
 
 
 def at(retention: float, *arguments: str) -> list[str]:
     return [*arguments, f"--model.retention={retention}"]
+
+
+def sized(recipe: str, *bits: float) -> dict[str, list[str]]:
+    return {f"{recipe} {own}": [f"--config={recipe}", f"--model.bits_per_weight={own}"] for own in bits}
 
 
 SUITES = {
@@ -36,24 +41,39 @@ SUITES = {
         "remap 0.6": at(0.6, "--config=remap", ONE_SHOT),
         "hq 0.4": at(0.4, "--config=hq", ONE_SHOT),
     },
+    "seeds": {
+        f"one-shot 0.4 seed {seed}": at(0.4, ONE_SHOT, f"--data.seed={seed}", "--model.save_statistics=false")
+        for seed in range(3)
+    },
     "best": {
         **{f"best {retention}": at(retention, BEST) for retention in (0.6, 0.4, 0.8)},
         "best hq 0.4": at(0.4, BEST, "--config=hq"),
     },
     "mixed": {
-        **{f"mixed {bits}": [MIXED, f"--model.bits_per_weight={bits}"] for bits in (4.31, 3.3, 2.28, 1.5)},
+        **sized("mixed", 4.31, 3.3, 2.28, 1.5),
         "mixed 60MB": [MIXED, "--model.target_bytes=60MB"],
         "bits alone 2.28": [MIXED, "--model.bits_per_weight=2.28", "--model.storage.factors=false"],
-        "int4": [MIXED, "--config=int4"],
-        PEER: [],
     },
-    "bits": {f"mixed {bits}": [MIXED, f"--model.bits_per_weight={bits}"] for bits in (4.25, 3.25, 2.25)},
+    "trellis": sized("trellis", 4.31, 3.3, 2.28, 1.5),
+    "bits": sized("mixed", 4.25, 3.25, 2.25) | sized("trellis", 4.25, 3.25, 2.25),
+    "vllm": {
+        **sized("vllm", 4.25, 5),
+        "vllm 3.25": [*sized("vllm", 3.25)["vllm 3.25"], "--model.storage.all_widths=true"],
+        "int4": [MIXED, "--config=int4"],
+        **{name: [] for name in PEERS},
+    },
+    "pipeline": {
+        f"{recipe} 2.28, {name}": [f"--config={recipe}", "--model.bits_per_weight=2.28", ONE_SHOT, *more]
+        for recipe in ("mixed", "trellis")
+        for name, more in (("basic, no sinks", [BASIC, "--model.whitening.sinks=false"]), ("basic", [BASIC]))
+    },
     "ingredients": {
         "one-shot": at(0.6, ONE_SHOT),
-        "with two-sided whitening": at(0.6, BEST, ONE_SHOT, GIVEN_TEXT, FACTORED, "--model.selection=ZeroSum"),
-        "with second-order ranks": at(0.6, BEST, ONE_SHOT, GIVEN_TEXT, FACTORED),
-        "with pivoted storage": at(0.6, BEST, ONE_SHOT, GIVEN_TEXT),
-        "with generated text": at(0.6, BEST, ONE_SHOT),
+        "with two-sided whitening": at(0.6, BEST, ONE_SHOT, BASIC, GIVEN_TEXT, FACTORED, "--model.selection=ZeroSum"),
+        "with second-order ranks": at(0.6, BEST, ONE_SHOT, BASIC, GIVEN_TEXT, FACTORED),
+        "with pivoted storage": at(0.6, BEST, ONE_SHOT, BASIC, GIVEN_TEXT),
+        "with generated text": at(0.6, BEST, ONE_SHOT, BASIC),
+        "with the sequential pipeline": at(0.6, BEST, ONE_SHOT),
         "with distillation": at(0.6, BEST),
     },
     "table": {
@@ -119,7 +139,7 @@ def main() -> None:
     add_options(parser)
     options = parser.parse_intermixed_args()
     makers = {
-        name: partial(peer.quantize, options) if name == PEER else partial(fit, arguments, options)
+        name: partial(peer.quantize, PEERS[name], options) if name in PEERS else partial(fit, arguments, options)
         for name, arguments in SUITES[options.suite].items()
     }
     with quiet_libraries():

@@ -12,6 +12,7 @@ from transformers import LlamaConfig, LlamaForCausalLM, PreTrainedTokenizerFast
 
 from zssvd_pl.algorithm.hessians import Metric
 from zssvd_pl.algorithm.quantizers.base import Quantizer
+from zssvd_pl.algorithm.quantizers.trellis_codes import code_for
 from zssvd_pl.algorithm.storage import Job, Storage
 from zssvd_pl.compression.weights import Snapshot
 from zssvd_pl.export.base import Compressed
@@ -21,6 +22,7 @@ from zssvd_pl.model.folder import Forms, compressed_model
 from zssvd_pl.model.structure import find_structure
 from zssvd_pl.portable.layouts_zssvd import Layout, Parts, layout_of
 from zssvd_pl.portable.packing_zssvd import pack
+from zssvd_pl.runtime.devices import HOST
 
 
 def random_llama(width: int, blocks: int, vocabulary: int, square: bool = False) -> Any:
@@ -60,6 +62,7 @@ def random_packed(model: Any, run: Path) -> Any:
     bits = round(json.loads((run / "results.json").read_text())["sizes"]["bits_per_weight"] - 0.25)
     name, embeddings = "model.embed_tokens", model.get_input_embeddings().weight
     forms[name] = next(iter(forms.values())) | {"rank": None, "bits": min(8, max(2, bits)), "tied": "lm_head"}
+    forms[name] |= {"row_group": 1} if "row_group" in forms[name] else {}
     tensors |= random_parts(name, layout_of(len(embeddings), embeddings.shape[1], forms[name]))
     return compressed_model(model, forms, tensors)
 
@@ -102,7 +105,9 @@ def random_parts(name: str, layout: Layout) -> Parts:
     parts = Parts()
     for part, (shape, _) in layout.shapes().items():
         if part.endswith("grid"):  # a factor of two, from about a usual scale
-            parts[part] = torch.tensor([0 if part == "input_grid" else (-4 - layout.bits) << 20, 2**12])
+            parts[part] = torch.tensor([0 if part == "input_grid" else round(-4 - layout.bits) << 20, 2**12])
+        elif part == "code":
+            parts[part] = code_for(layout.bits).tensor(HOST)
         elif part.endswith("zero"):  # whole, and near the middle
             count = len(parts[f"{part.removesuffix('zero')}scale"])
             parts[part] = pack(

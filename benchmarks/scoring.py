@@ -41,6 +41,8 @@ class Scorer:
         )
         row = {"bits": round(8 * matrices / self._weights, 3), "MB": round(sum(sizes.values()) / 1e6, 2)}
         place = {"pretrained_model_name_or_path": export, "trust_remote_code": True}
+        if export.name == "vllm" and self._dense.config.model_type == "gpt2":  # only vLLM loads that folder
+            place["pretrained_model_name_or_path"] = export.with_name("model")
         if export.is_file():
             place = {"pretrained_model_name_or_path": export.parent, "gguf_file": export.name}
         model = AutoModelForCausalLM.from_pretrained(**place, dtype=self._dtype).eval()

@@ -8,7 +8,9 @@ from statistics import median
 
 from benchmarks.random_model import add_size_options, large_model, random_packed, random_tensors
 from benchmarks.server import VLLM, serving
-from zssvd_pl.export.compressed_tensors import pack_quantized_model
+from zssvd_pl.compression.weights import Snapshot
+from zssvd_pl.export.compressed_tensors.families import family_of
+from zssvd_pl.export.compressed_tensors.packing import pack_quantized_model
 from zssvd_pl.runtime.quiet import quiet_libraries
 
 PROMPT, NEW_TOKENS = [1, 2, 3, 4], 24
@@ -34,7 +36,9 @@ def main() -> None:
     with quiet_libraries(), tempfile.TemporaryDirectory() as scratch:
         dense, folder = large_model(options), Path(scratch)
         dense.save_pretrained(folder / "dense")
-        pack_quantized_model(dense, *random_tensors(dense, options.int4)).save_pretrained(folder / "int4")
+        pack_quantized_model(
+            dense, Snapshot(*random_tensors(dense, options.int4)), family_of(dense.config), {}
+        ).save_pretrained(folder / "int4")
         random_packed(dense, options.mixed).save_pretrained(folder / "mixed")
         del dense
         if not VLLM.exists():

@@ -12,6 +12,8 @@ model:
     init_args: {label_weight: 0.0, judge: kl}
   storage:
     class_path: GGUF
+  pipeline:
+    class_path: Sequential
 data:
   generated_share: 0.5
 trainer:

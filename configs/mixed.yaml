@@ -1,9 +1,9 @@
-# The best quality at a size: each matrix chooses its rank and its bits. Give the size as
+# Each matrix chooses its rank and its bits, on scalar grids, which decode fastest. Give the size as
 # --model.bits_per_weight, or as --model.target_bytes to compress the embeddings and the head too.
 model:
   whitening:
     class_path: TwoSidedWhitening
-    init_args: {ridge: 0.01, shrinkage: 0.05, damping: 0.1}
+    init_args: {ridge: 0.01, shrinkage: 0.05, damping: 0.1, sinks: true}
   selection:
     class_path: RankAndBits
   correction:
@@ -11,6 +11,8 @@ model:
     init_args: {label_weight: 0.0, judge: kl}
   storage:
     class_path: Packed
+  pipeline:
+    class_path: Sequential
 data:
   generated_share: 0.5
 trainer:

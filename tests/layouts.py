@@ -9,12 +9,17 @@ from zssvd_pl.algorithm.decomposition import truncate
 from zssvd_pl.algorithm.hessians import Metric
 from zssvd_pl.algorithm.storage import Job
 from zssvd_pl.model.folder import compressed_model
+from zssvd_pl.model.structure import find_structure, stock_weight
 from zssvd_pl.portable.layouts_zssvd import layout_of
 
 
 def packed(bits, rank=None, group=32, column_scales=True, rotated=False):
     grid = {"group": group, "column_scales": column_scales, "rotated": rotated}
     return {"layout": "packed", "rank": rank, "bits": bits, **grid}
+
+
+def trellis(bits, rank=None, group=32, row_group=32):
+    return {"layout": "trellis", "rank": rank, "bits": bits, "group": group, "row_group": row_group}
 
 
 def merged(inner):
@@ -31,6 +36,9 @@ FORMS = [
     packed(5, group=64, rotated=True),
     merged(packed(4)),
     merged({"layout": "pivoted", "rank": 24, "bits": 8}),
+    trellis(2.375),
+    trellis(1.5, rank=16, group=64, row_group=16),
+    merged(trellis(3)),
 ]
 
 
@@ -52,13 +60,15 @@ def encoded(weight, form, dtype=torch.float32):
     matrices = list(truncate(weight, Metric(), form["rank"]))[::-1] if form["rank"] else [weight]
     if form["layout"] == "packed":
         return layout, quantized(layout, matrices, Metric(), column_scales=form["column_scales"])
+    if form["layout"] == "trellis":
+        return layout, zssvd_pl.Trellis().encode([Job(layout, matrices, Metric())], dtype)[0]
     return layout, layout.encode(matrices, dtype)
 
 
 def with_layouts(model, forms=(None, *FORMS), tables=False):
     """The model with its blocks' matrices in the given forms, in turn. None leaves one dense."""
-    names = [name for name, _ in model.named_modules() if name.endswith("_proj")]
-    chosen = {name: form for name, form in zip(names, itertools.cycle(forms)) if form}
+    targets = [target for target in find_structure(model).targets if target.name.endswith("_proj") or target.fused]
+    chosen = {target.name: form | target.place for target, form in zip(targets, itertools.cycle(forms)) if form}
     if tables and model.config.tie_word_embeddings:
         chosen["model.embed_tokens"] = packed(6, rotated=True) | {"tied": "lm_head"}
     elif tables:
@@ -66,6 +76,6 @@ def with_layouts(model, forms=(None, *FORMS), tables=False):
     tensors = {
         f"{name}.{key}": part
         for name, form in chosen.items()
-        for key, part in encoded(model.get_submodule(name).weight, form, model.dtype)[1].items()
+        for key, part in encoded(stock_weight(model, name, form), form, model.dtype)[1].items()
     }
     return compressed_model(model, chosen, tensors)

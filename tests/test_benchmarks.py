@@ -16,7 +16,8 @@ TEXT = "--model={model} {text} --windows=2 --seq_len=32"
 SIZE = "--width=256 --blocks=1 --vocabulary=512"
 COMMANDS = {  # the arguments, and something that only a finished run prints
     "demo": ("--model={model}", "Report: "),
-    "quality": (f"bits {TEXT} {{text}} --scored 2 --timed", "| mixed 2.25 | 2.2"),
+    "quality": (f"bits {TEXT} {{text}} --scored 2 --timed", "| trellis 2.25 | 2.2"),
+    "paper": (f"{TEXT} {{text}} --scored 1 --quick --retentions 0.6", "| ZS-SVD remapped | "),
     "one_shot": (TEXT, "peak GB"),
     "sweeping": (f"{TEXT} --sizes=[0.5,0.6] --prompts=[]", "all over the first"),
     "speed": (f"{TEXT} {SIZE} --repeats=0 --inference_repeats=1", "random pivoted decode"),
@@ -77,7 +78,7 @@ def test_the_peer_runs(places, tmp_path):
     except subprocess.CalledProcessError:
         pytest.skip("llm-compressor cannot be installed here")
     text, rows = str(places["text"]), ["--rows", "llm-compressor GPTQ"]
-    done = run("quality", ["mixed", text, text, f"--model={places['model']}", "--seq_len=32", *rows], tmp_path)
+    done = run("quality", ["vllm", text, text, f"--model={places['model']}", "--seq_len=32", *rows], tmp_path)
     assert done.returncode == 0, done.stderr
     bits, *_, kl = done.stdout.splitlines()[-1].split("|")[2:-1]
     assert 4 < float(bits) < 5 and 0 < float(kl) < 0.1

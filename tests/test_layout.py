@@ -16,6 +16,7 @@ LAYERS = [
     "strategy",
     "export",
     "report",
+    "baselines",
     "compression",
     "data",
 ]

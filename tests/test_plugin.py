@@ -5,17 +5,22 @@ import json
 import pytest
 import torch
 from zssvd_vllm.cutting import _CUTS
+from zssvd_vllm.experts import Experts
 from zssvd_vllm.pieces import Piece
 from zssvd_vllm.support import servable_forms
 
-from tests import layouts
+import zssvd_pl
+from tests import layouts, tiny
 from zssvd_pl.portable.catalogue_zssvd import LAYOUTS
+
+ENCODED = {}
 
 
 def piece_of(form, shape, rows, columns, dtype=torch.float32):
-    torch.manual_seed(0)
-    matrix = torch.randn(shape)
-    layout, parts = layouts.encoded(matrix, form) if form else (None, {"weight": matrix})
+    matrix = torch.randn(shape, generator=torch.Generator().manual_seed(0))
+    if (key := str((form, shape))) not in ENCODED:
+        ENCODED[key] = layouts.encoded(matrix, form) if form else (None, {"weight": matrix})
+    layout, parts = ENCODED[key]
     piece = Piece("layer", form, shape, rows, columns, torch.empty(0, dtype=dtype))
     for name, part in parts.items():
         piece.receive(name, part)
@@ -31,6 +36,7 @@ def test_each_of_four_ranks_computes_its_part(form, shape, dtype, tolerance):
     cuts = [([range(rank * high, (rank + 1) * high)], range(shape[1])) for rank in range(4)]
     cuts += [([range(shape[0])], range(rank * wide, (rank + 1) * wide)) for rank in range(4)]
     cuts.append(([range(5, 9), range(60, 70)], range(shape[1])))  # of joined queries and keys
+    tolerance = max(tolerance, 5e-4 if "row_group" in (form or {}) else 0)  # its levels have 16 bits in C
     for rows, columns in cuts:
         piece, matrix, whole = piece_of(form, shape, rows, columns, dtype)
         x = torch.randn(40, len(columns)).to(dtype)
@@ -40,9 +46,28 @@ def test_each_of_four_ranks_computes_its_part(form, shape, dtype, tolerance):
         assert sum(part.untyped_storage().nbytes() for part in piece.state_dict().values()) <= whole
 
 
-def test_embeddings_are_looked_up_in_a_ranks_own_rows():
-    piece, matrix, _ = piece_of(layouts.packed(5) | {"tied": "lm_head"}, (100, 64), [range(64, 100)], range(64))
-    torch.testing.assert_close(piece.lookup(torch.tensor([35, 0])), matrix[[99, 64]])
+@pytest.mark.parametrize("form", [layouts.packed(5), layouts.trellis(3, row_group=1)], ids=layouts.name_of)
+def test_embeddings_are_looked_up_in_a_ranks_own_rows(form):
+    piece, matrix, _ = piece_of(form | {"tied": "lm_head"}, (100, 64), [range(70, 100)], range(64))
+    torch.testing.assert_close(piece.lookup(torch.tensor([29, 0])), matrix[[99, 70]])
+
+
+@pytest.mark.parametrize("forms", [layouts.FORMS[-4:], [layouts.packed(4)] * 4 + [None] * 4], ids=["all", "dense down"])
+@torch.no_grad()
+def test_two_ranks_experts_add_up_to_transformers(forms, tmp_path):
+    dense = tiny.make_model("mixtral", hidden_size=64, intermediate_size=128, num_hidden_layers=1)
+    layouts.with_layouts(dense, [None] * 4 + forms).save_pretrained(tmp_path)
+    model, name = zssvd_pl.load(tmp_path), "model.layers.0.mlp.experts"
+    x, weights, chosen = torch.randn(40, 64), torch.rand(40, 2), torch.rand(40, 4).topk(2).indices
+    ranks = [Experts(name, model.config.zssvd["layers"], 4, 64, 128, range(s, s + 64), x) for s in (0, 64)]
+    for rank in ranks:
+        for key, tensor in tiny.tensors_of(tmp_path).items():
+            if ".experts." in key:
+                rank.receive(key.partition(".experts.")[2], tensor)
+        for piece in rank.held:
+            piece.finish(widen=False)
+    right = model.get_submodule(name)(x, chosen, weights)
+    assert (sum(rank(x, weights, chosen) for rank in ranks) - right).norm() < 0.01 * right.norm()
 
 
 def test_every_layout_can_be_cut():

@@ -60,7 +60,9 @@ def make_tokenizer(adds_bos=False):
 
 def make_model(architecture="llama", **changes):
     torch.manual_seed(0)
-    config = transformers.AutoConfig.for_model(architecture, **ARCHITECTURES[architecture] | changes)
+    config = transformers.AutoConfig.for_model(
+        architecture, **(ARCHITECTURES | {"qwen3_moe": _MOE})[architecture] | changes
+    )
     model = transformers.AutoModelForCausalLM.from_config(config).eval()
     for name, parameter in model.named_parameters():
         if name.endswith("bias"):  # they start at zero, which would hide a lost one

@@ -25,6 +25,8 @@ CASES = {
     "best, bounded": ["--config=best", *FEW, "--model.correction.windows_per_step=3", "--model.memory_limit=1kB"],
     "64 bits": [*FEW, "--trainer.precision=64-true"],
     "max_kl": [*FEW, "--model.retention=null", "--model.max_kl=0.2", "--prompts=[The, A b]"],
+    "dip": ["--config=baselines/dip-svd", *FEW[:1], "--model.selection.windows=3"],
+    "dobi": ["--config=baselines/dobi-svd", *FEW[:1], "--model.selection.steps=1", "--model.selection.windows=3"],
     "recompute": ["--config=ablations/recompute", *FEW],
 }
 
@@ -58,6 +60,7 @@ def compare_with_one(fit, fit_arguments, finished, tmp_path, options=(), toleran
         "experts": [*routed, "--model.whitening.ridge=0.01"],
         "experts, best": ["--config=best", *routed, "--model.correction.windows_per_step=3"],
         "gguf": ["--config=gguf", *packed[1:], "--model.target_bytes=55kB", "--model.correction.windows_per_step=3"],
+        "trellis": ["--config=trellis", *packed[1:], "--model.correction=Requantization"],
         "packed": [*packed, "--model.correction.windows_per_step=3"],
     }
     commands = []
@@ -75,7 +78,9 @@ def compare_with_one(fit, fit_arguments, finished, tmp_path, options=(), toleran
     for many in (tmp_path / "ddp", tmp_path / "fsdp"):
         shrunk = fit(*CASES["uneven"], *resumed(many / "uneven", 0), name=f"shrunk-{many.name}")
         for one, other in [*((run, many / name) for name, run in singles.items()), (shrunk, many / "uneven")]:
-            close = 0.05 if one.name in ("packed", "gguf") else tolerance  # one code that differs changes all after it
+            close = (
+                0.05 if one.name in ("packed", "gguf", "trellis") else tolerance
+            )  # one code that differs changes all after it
             assert options or tiny.ranks_of(other) == tiny.ranks_of(one), other
             assert tiny.results_of(other)["dense"] == pytest.approx(tiny.results_of(one)["dense"], rel=tolerance**2), (
                 other

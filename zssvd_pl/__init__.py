@@ -21,7 +21,14 @@ EXPORTS = {
     "algorithm.correction": ["ProjectOntoGradient", "ProjectOntoResidual", "GradientDescent", "Blend"],
     "algorithm.distillation": ["Distillation"],
     "algorithm.storage": ["Factored", "Pivoted", "Remapped"],
-    "algorithm.quantized": ["Packed", "Quantized", "GGUF"],
+    "algorithm.quantized": ["Packed", "Quantized", "GGUF", "Trellis", "VLLM"],
+    "algorithm.requantization": ["Requantization"],
+    "compression.pipelines": ["Basic"],
+    "compression.sequential": ["Sequential"],
+    "baselines.asvd": ["SensitivitySearch"],
+    "baselines.dip_svd": ["AmplifiedWhitening", "BlockImportance"],
+    "baselines.dobi_svd": ["LearnedRanks", "OutputProjection"],
+    "baselines.svd_llm": ["LeftUpdate"],
 }
 _HOMES = {name: home for home, names in EXPORTS.items() for name in names}
 __all__ = list(_HOMES)

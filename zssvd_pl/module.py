@@ -10,8 +10,10 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
+from zssvd_pl import baselines  # noqa: F401 (so that its choices are found by name)
 from zssvd_pl.algorithm.correction import Correction, OneStep
 from zssvd_pl.algorithm.distillation import Distillation
+from zssvd_pl.algorithm.requantization import Requantization
 from zssvd_pl.algorithm.selection import Selection
 from zssvd_pl.algorithm.storage import Storage
 from zssvd_pl.algorithm.whitening import Whitening
@@ -23,8 +25,11 @@ from zssvd_pl.compression.corrector import Corrector
 from zssvd_pl.compression.distiller import Distiller
 from zssvd_pl.compression.iteration import PapersIteration
 from zssvd_pl.compression.method import DEFAULT_BITS, DEFAULT_RETENTION, DEFAULTS, Method, restore_choices
+from zssvd_pl.compression.pipelines import Pipeline
 from zssvd_pl.compression.plan import Plan
+from zssvd_pl.compression.requantizer import Requantizer
 from zssvd_pl.compression.run import Run
+from zssvd_pl.compression.sequential import Sequential  # noqa: F401
 from zssvd_pl.compression.validation import Validation
 from zssvd_pl.compression.weights import Snapshot
 from zssvd_pl.compression.workload import Resources, Workload
@@ -71,6 +76,7 @@ class ZSSVDModule(LightningModule):
         statistics_limit: The most that statistics_dir holds; those of the oldest finished runs are deleted first.
         max_kl: In place of a size, find the smallest model whose KL from the dense one on held-back text is within it.
         format: Also write the model for another runtime, and keep to what that can hold: gguf or compressed-tensors.
+        pipeline: Whether a matrix is fitted to the dense model's inputs or to the compressed one's. null is Basic.
     """
 
     writes_model = True
@@ -100,6 +106,7 @@ class ZSSVDModule(LightningModule):
         text_only: bool = False,
         max_kl: float | None = None,
         format: str | None = None,
+        pipeline: Pipeline | None = None,
     ) -> None:
         super().__init__()
         require(export in ("best", "last"), f"--model.export must be best or last; got {export!r}.")
@@ -119,6 +126,7 @@ class ZSSVDModule(LightningModule):
             [include] if isinstance(include, str) else list(include or []),
             [exclude] if isinstance(exclude, str) else list(exclude or []),
             format and Exporter.named(format).name,
+            pipeline or DEFAULTS["pipeline"](),
         )
         self.resources = Resources(
             _size(memory_limit, "memory_limit"),
@@ -279,6 +287,8 @@ class ZSSVDModule(LightningModule):
         correction = self.method.correction
         if isinstance(correction, Distillation):
             return Distiller(self._anchor, self.run.calibration, self.run.record, correction)
+        if isinstance(correction, Requantization):
+            return Requantizer(self._anchor, self.run.calibration, self.run.record, correction)
         assert isinstance(correction, OneStep)
         return PapersIteration(self._anchor, self.run.calibration, self.run.record, correction)
 

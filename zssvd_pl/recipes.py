@@ -35,3 +35,13 @@ def read(name: str | Path) -> dict[str, Any]:
         raise ZSSVDError(f"Cannot read the config {name}: {' '.join(str(error).split())}") from error
     require(isinstance(config, dict), f"{name} must hold sections such as `model:`, `data:` and `trainer:`.")
     return {section: values for section, values in config.items() if values is not None}
+
+
+def as_of_0_2(name: str | Path) -> dict[str, Any]:
+    """For resuming a run of version 0.2 by its own command line: a shipped recipe without what it has gained since."""
+    config = read(name)
+    if find(name).resolve() in (folder().resolve() / f"{own}.yaml" for own in ("best", "mixed")):
+        del config["model"]["pipeline"]
+        for choice, argument in (("whitening", "sinks"), ("correction", "text_share"), ("correction", "skip_below")):
+            config["model"][choice].get("init_args", {}).pop(argument, None)
+    return config

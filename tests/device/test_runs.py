@@ -42,6 +42,7 @@ def assert_alike(run, other, device):
 def test_recipes(fit_arguments, device, tmp_path, names):
     for name, options in (("cpu", []), ("device", device.options)):
         options = [*options, "--model.storage.group_size=16"] if "int4" in names else options
+        options = [*options, "--model.selection.steps=3"] if "dobi" in names[0] else options
         command, *arguments = fit_arguments(tmp_path / name, *FEW, *options)
         tiny.zssvd(command, *(f"--config={recipe}" for recipe in names), *arguments)
     assert_alike(tmp_path / "device", tmp_path / "cpu", device)
@@ -189,6 +190,12 @@ def test_experts(fit, tokenizer, device, tmp_path, family):
     assert_alike(fit(*common, *device.options, "--model.device_memory=1", name="device"), fit(*common), device)
 
 
+@SLOW
+def test_requantization(fit, device):
+    common = ["--config=mixed", *FEW, "--model.retention=0.1", "--model.correction=Requantization"]
+    assert_alike(fit(*common, *device.options, name="device"), fit(*common), device)
+
+
 def test_max_kl_and_answers(fit, device):
     common = [*FEW, "--model.retention=null", "--model.max_kl=0.2", "--trainer.max_epochs=0", "--prompts=[The, A b]"]
     runs = fit(*common, *device.options, name="device"), fit(*common)
@@ -255,14 +262,14 @@ def test_llama_cpps_types(name, device):
     assert costs[1] == pytest.approx(costs[0], rel=device.tolerance + 2 * device.slack)
 
 
-@pytest.mark.parametrize("seed", range(7))
+@pytest.mark.parametrize("seed", range(10))
 def test_the_packed_operator_forward_and_backward(seed, device):
     """On a GPU this is Triton's. Any other device has the operator too, in plain torch."""
-    layout, parts = cases.random_layer(seed)
+    layout, parts = cases.random_layer(seed) if seed < 7 else cases.random_trellis(seed)
     tensors = [part.to(device.name) for part in parts.values()]
     for tokens in (1, 40):
         x = cases.inputs(layout, tokens).to(device.name).requires_grad_()
-        y = torch.ops.zssvd.packed_product(x, tensors, list(layout.key), False)
+        y = getattr(torch.ops.zssvd, f"{layout.name}_product")(x, tensors, list(layout.key), False)
         cases.assert_product(y.detach().cpu(), x.detach().cpu(), layout, parts, 1e-4)
         gradient = torch.autograd.grad(y.sum(), x)[0][0].cpu()
         torch.testing.assert_close(gradient, layout.product(parts).sum(0), atol=1e-2, rtol=1e-3)

@@ -14,8 +14,10 @@ from zssvd_pl.model.structure import find_structure
 
 IDS = tiny.windows_of(tiny.OTHER_TEXT)[:2, :12]
 QUICK = {("llama", "zssvd"), ("gpt2", "best"), ("mixtral", "best"), ("gpt_oss", "zssvd"), ("gemma3", "zssvd")}
+QUICK |= {("llama", "trellis")}
 CASES = [(family, recipe) for family in families.TEXT | families.VISION for recipe in ("zssvd", "best")]
 CASES += [("qwen3_moe", "mixed"), ("llava", "mixed"), ("gemma4_text", "mixed")]
+CASES += [(family, "trellis") for family in ("llama", "gpt2", "qwen3_moe", "gpt_oss", "gemma3")]
 
 
 @pytest.mark.parametrize(
@@ -28,7 +30,8 @@ def test_fit_export_reload_and_generate(family, recipe, fit, tokenizer, tmp_path
     (source / "preprocessor_config.json").write_text('{"size": 8}')
     assert find_structure(SourceModel(str(source)).skeleton) == find_structure(dense)
     options = [] if recipe == "zssvd" else [f"--config={recipe}", "--data.generated_share=0.2"]
-    options += ["--model.retention=null", "--model.target_bytes=70kB"] if recipe == "mixed" else []
+    quantized = recipe in ("mixed", "trellis")
+    options += ["--model.retention=null", "--model.target_bytes=70kB"] if quantized else []
     options += ["--data.calibration_windows=6", "--trainer.max_epochs=1", "--model.save_statistics=false"]
     run = fit(*options, f"--model.name_or_path={source}")
     results, loaded, stored = tiny.results_of(run), zssvd_pl.load(run / "model"), tiny.tensors_of(run / "model")
@@ -38,10 +41,10 @@ def test_fit_export_reload_and_generate(family, recipe, fit, tokenizer, tmp_path
     assert tiny.plain_perplexity(loaded) == pytest.approx(validated, rel=1e-4)
     assert validated != pytest.approx(results["dense"]["other"], rel=1e-4)
     assert results["sizes"]["model_bytes"] == sum(tensor.nbytes for tensor in stored.values())
-    assert recipe == "mixed" or 0.595 <= results["sizes"]["retention"] <= 0.6
+    assert quantized or 0.595 <= results["sizes"]["retention"] <= 0.6
     assert type(loaded).__name__ == type(dense).__name__
 
-    targets = find_structure(dense, embeddings=recipe == "mixed").targets
+    targets = find_structure(dense, embeddings=quantized).targets
     taken = {name for t in targets for name in (t.expert_group, f"{t.name}.weight", f"{t.tied}.weight")}
     kept = {name: tensor for name, tensor in dense.state_dict().items() if name not in taken}
     torch.testing.assert_close({name: loaded.state_dict()[name] for name in kept}, kept, rtol=0, atol=0)

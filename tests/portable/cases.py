@@ -6,6 +6,7 @@ import torch
 
 from zssvd_pl.portable.packed_zssvd import PackedLayout
 from zssvd_pl.portable.packing_zssvd import encode_scales
+from zssvd_pl.portable.trellis_zssvd import GROUPS, TrellisLayout
 
 
 def random_layer(seed, most_rows=150):
@@ -23,6 +24,18 @@ def random_layer(seed, most_rows=150):
         for name, (shape, _) in layout.shapes().items()
     }
     return layout, parts
+
+
+def random_trellis(seed, most_rows=150):
+    pick, seeded = random.Random(seed), torch.Generator().manual_seed(seed)
+    shape = pick.randint(8, most_rows), pick.choice([256, 576, pick.randint(8, 600)])
+    form = pick.choice([0, 0, 16, 48]), pick.randint(16, 96), pick.choice(GROUPS), pick.choice(GROUPS)
+    layout, grid = TrellisLayout.of_key([*shape, *form]), encode_scales(torch.tensor([0.4, 1.7]))[1]
+    parts = {
+        name: grid.clone() if name.endswith("grid") else torch.randint(256, shape, generator=seeded, dtype=torch.uint8)
+        for name, (shape, _) in layout.shapes().items()
+    }
+    return layout, parts | {"code": torch.tensor([pick.randrange(17, 2048, 2) << 4, pick.randint(8000, 16383)])}
 
 
 def inputs(layout, tokens, seed=0):

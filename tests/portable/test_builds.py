@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from tests.portable.cases import assert_product, inputs, random_layer
+from tests.portable.cases import assert_product, inputs, random_layer, random_trellis
 from zssvd_pl.portable.cpu_zssvd import installed_libraries
 from zssvd_pl.portable.native.compile import FLAGS, FORMS, SOURCE
 
@@ -56,19 +56,23 @@ def test_arm_and_the_plain_form(form, tmp_path):
     subprocess.run([compiler, *flags, SOURCE, HERE / "driver.c", "-o", tmp_path / "driver"], check=True)
     cases = [
         (layout, parts, inputs(layout, 1 + seed % 3))
-        for seed in range(140)
-        for layout, parts in [random_layer(seed)]
+        for seed in range(180)
+        for layout, parts in [random_layer(seed) if seed < 140 else random_trellis(seed)]
         if not layout.rank
     ]
     sent = bytearray()
     for layout, parts, x in cases:
-        settings = torch.tensor([layout.rows, layout.columns, layout.bits, layout.group, layout.is_rotated("weight")])
-        for tensor in (settings, *[*parts.values(), x[:0], x[:0]][:6], x):
+        settings, names, shape, _ = layout.described("weight")
+        tensors = [*(parts[name] for name in names), x[:0], x[:0]][:6]
+        for tensor in (torch.tensor([*[*settings, 0, 0][:7], *shape]), *tensors, x):
             sent += tensor.nbytes.to_bytes(8, "little") + tensor.numpy().tobytes()
     answer = subprocess.run([*runner, tmp_path / "driver"], input=sent, capture_output=True, check=True).stdout
     numbers = torch.frombuffer(bytearray(answer), dtype=torch.float32)
     for layout, parts, x in cases:
-        sizes = [len(x) * layout.rows, x.numel(), layout.rows * layout.columns]
+        *_, (rows, columns), finished = layout.described("weight")
+        sizes = [len(x) * layout.rows, len(x) * columns, rows * columns]
         (y, ready, matrix), numbers = numbers[: sum(sizes)].split(sizes), numbers[sum(sizes) :]
         assert_product(y.view(len(x), -1), x, layout, parts, 0.02)
-        assert_product(ready.view(x.shape) @ matrix.view(layout.rows, -1).T, x, layout, parts, 2e-5)
+        y = ready.view(len(x), -1) @ matrix.view(rows, -1).T
+        y = y @ layout.finish_transposed(torch.eye(layout.rows), parts, "weight").T
+        assert_product(y, x, layout, parts, 5e-4 if finished else 2e-5)

@@ -10,7 +10,8 @@ import pytest
 import torch
 
 from tests import layouts, tiny
-from tests.portable.cases import assert_product, inputs, random_layer
+from tests.portable.cases import assert_product, inputs, random_layer, random_trellis
+from zssvd_pl.algorithm.quantizers import viterbi
 from zssvd_pl.portable import fused_zssvd
 from zssvd_pl.portable.cpu_zssvd import Library, installed_libraries
 from zssvd_pl.portable.decoder_zssvd import _FusedBlock
@@ -23,6 +24,7 @@ FILES = (
     else list({own.stem: own for own in installed_libraries()}.values())
 )
 FORMS = [layouts.packed(4, rotated=True), layouts.packed(6), layouts.packed(3, 24), layouts.packed(8, group=64)]
+FORMS += [layouts.trellis(4.25), layouts.trellis(3, rank=16)]
 IDS = tiny.windows_of(tiny.TEXT)[:2, :9]
 
 
@@ -53,15 +55,15 @@ def layer_of(layout, parts):
     return layer
 
 
-@pytest.mark.parametrize("bits", range(7))
+@pytest.mark.parametrize("bits", range(9))
 def test_any_layer_in_any_type_forward_and_backward(library, bits):
     for seed in range(bits, 84, 7):
-        layer = layer_of(*(case := random_layer(seed)))
+        layer = layer_of(*(case := random_layer(seed) if bits < 7 else random_trellis(seed)))
         for tokens, dtype, tolerance in [
             (1, "float32", 0.02),
             (3, "bfloat16", 0.025),
             (2, "float16", 0.02),
-            (33, "float32", 2e-5),
+            (33, "float32", 2e-5 if bits < 7 else 5e-4),
             (33, "bfloat16", 0.02),
             (0, "float32", 0),
         ]:
@@ -69,7 +71,7 @@ def test_any_layer_in_any_type_forward_and_backward(library, bits):
             assert_product(layer(x), x, *case, tolerance)
         x, direction = inputs(case[0], 2).requires_grad_(), torch.randn(2, case[0].rows)
         found, right = torch.autograd.grad(layer(x), x, direction)[0], direction @ case[0].product(case[1])
-        assert (found - right).norm() < 1e-4 * right.norm()
+        assert (found - right).norm() < (1e-4 if bits < 7 else 1e-3) * right.norm()
 
 
 @pytest.mark.parametrize("bits", range(2, 9))
@@ -93,12 +95,13 @@ def test_a_massive_activation_does_not_drown_the_others(library):
     assert error.norm() < 0.01 * (x.clamp(-9, 9) @ weight.T).norm()
 
 
-def test_what_is_not_finite_stays_so(library):
-    layout, parts = random_layer(3)
+@pytest.mark.parametrize(("make", "grid"), [(random_layer, "weight_grid"), (random_trellis, "output_grid")])
+def test_what_is_not_finite_stays_so(library, make, grid):
+    layout, parts = make(3)
     x = inputs(layout, 3)
     x[0, 0], x[1, 0] = torch.inf, torch.nan
     assert layer_of(layout, parts)(x).isfinite().sum(1).tolist() == [0, 0, layout.rows]
-    parts["weight_grid"][0] = 2**60
+    parts[grid][0] = 2**60
     assert not layer_of(layout, parts)(x).isfinite().any()
 
 
@@ -113,8 +116,21 @@ def test_threads_change_no_result(library):
         torch.set_num_threads(1)
 
 
-def test_wrong_tensors_get_an_error(library):
-    layout, parts = random_layer(1)
+@pytest.mark.parametrize("sixteenths", [16, 23, 48, 77, 96])
+def test_the_search_finds_paths_as_good_as_plain_torchs(library, sixteenths, monkeypatch):
+    monkeypatch.setattr(viterbi, "cpu_library", lambda: library)
+    seeded = torch.Generator().manual_seed(sixteenths)
+    targets, levels = torch.randn(3, 32, generator=seeded), torch.randn(1024, generator=seeded)
+    for overlaps in (None, torch.tensor([0, 5, 15])):
+        ours, right = (
+            levels[s(targets, levels, sixteenths, overlaps).long()] for s in (viterbi.by_c, viterbi.by_torch)
+        )
+        torch.testing.assert_close((ours - targets).norm(dim=1), (right - targets).norm(dim=1))
+
+
+@pytest.mark.parametrize("make", [random_layer, random_trellis])
+def test_wrong_tensors_get_an_error(library, make):
+    layout, parts = make(1)
     x = inputs(layout, 1)
     for name, part in parts.items():
         strided = part.repeat_interleave(2, -1)[..., ::2]

@@ -1,4 +1,4 @@
-"""What the four parts of a method share: they are named, plain data, and say which statistics they need."""
+"""What the five parts of a method share: they are named, plain data, and say which statistics they need."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -34,7 +34,7 @@ class Statistic(StrEnum):
 
 
 class Choice:
-    """Base of every whitening, selection, correction and storage. Concrete choices are dataclasses."""
+    """Base of every whitening, selection, correction, storage and pipeline. Concrete choices are dataclasses."""
 
     def describe(self) -> dict[str, Any]:
         """This choice as it is written in YAML."""

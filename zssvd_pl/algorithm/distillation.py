@@ -10,7 +10,7 @@ from zssvd_pl.errors import require
 
 @dataclass
 class Distillation(Correction):
-    """Each iteration is one pass of training over all calibration windows, with its own warm-up and linear decay.
+    """Each iteration is one pass of training over the calibration windows, with its own warm-up and linear decay.
 
     An iteration that makes the held-back score worse is undone, and the later ones take a quarter of the rate.
 
@@ -20,6 +20,8 @@ class Distillation(Correction):
         label_weight: The share of the given text's next token in the target; the rest is the dense model's prediction.
         windows_per_step: Windows in one optimizer step, over all devices. null is one batch on each device.
         judge: The held-back score that decides which iteration is better: perplexity, or kl from the dense model.
+        text_share: Of the windows, for one iteration. The first takes the last ones.
+        skip_below: There is no iteration if the held-back KL is below this without one.
     """
 
     rate: float = 1.5e-3
@@ -27,6 +29,8 @@ class Distillation(Correction):
     label_weight: float = 0.2
     windows_per_step: int | None = None
     judge: Literal["perplexity", "kl"] = "perplexity"
+    text_share: float = 1.0
+    skip_below: float = 0.0
     needs_teacher = True
     undoes_setbacks = True
 
@@ -35,6 +39,10 @@ class Distillation(Correction):
         require(0 < self.decay <= 1, f"correction.decay must be above 0 and at most 1; got {self.decay}.")
         require(0 <= self.label_weight <= 1, f"correction.label_weight must be from 0 to 1; got {self.label_weight}.")
         require(self.judge in ("perplexity", "kl"), f"correction.judge must be perplexity or kl; got {self.judge!r}.")
+        require(
+            0 < self.text_share <= 1, f"correction.text_share must be above 0 and at most 1; got {self.text_share}."
+        )
+        require(self.skip_below >= 0, f"correction.skip_below must not be negative; got {self.skip_below}.")
         step = self.windows_per_step
         require(step is None or step >= 1, f"correction.windows_per_step must be at least 1; got {step}.")
 

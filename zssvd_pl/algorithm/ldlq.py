@@ -16,6 +16,7 @@ from torch.nn.functional import pad
 from zssvd_pl.algorithm.hessians import LDL
 
 _NUMBERS = 2**24  # rows that no Hessian couples, as in a vocabulary, are taken some at a time
+_ROWS = 16  # and in multiples of this, as a trellis codes so many together
 
 Codes = dict[str, Tensor]  # each [..., rows, count]: an entry for each column, or for each run of adjacent columns
 
@@ -58,7 +59,7 @@ def ldlq(problems: Sequence[Problem], tile: tuple[int, int], round_tiles: RoundT
     if any(problem.down.triangle is not None for problem in problems):
         return _by_waves(problems, tile, round_tiles, coupled=True)
     rows, columns = (max(problem.weight.shape[side] for problem in problems) for side in (0, 1))
-    count = min(rows, max(1, _NUMBERS // (len(problems) * columns)))
+    count = min(rows, _ROWS * max(1, _NUMBERS // (_ROWS * len(problems) * columns)))
     pieces = []
     for start in range(0, rows, count):
         some = [problem._replace(weight=problem.weight[start : start + count]) for problem in problems]

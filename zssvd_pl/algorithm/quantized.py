@@ -11,6 +11,8 @@ from zssvd_pl.algorithm.hessians import Metric
 from zssvd_pl.algorithm.quantizers.base import Quantizer
 from zssvd_pl.algorithm.quantizers.grid import GridQuantizer
 from zssvd_pl.algorithm.quantizers.grid_rounding import Grid
+from zssvd_pl.algorithm.quantizers.stock import StockQuantizer
+from zssvd_pl.algorithm.quantizers.trellis import TrellisQuantizer
 from zssvd_pl.algorithm.storage import Candidates, Job, Storage
 from zssvd_pl.algorithm.trainables import Trainable
 from zssvd_pl.errors import require
@@ -42,7 +44,7 @@ class QuantizedStorage(Storage):
         return costs
 
     def batch_key(self, layout: Layout) -> tuple[object, ...]:
-        return layout.form.get("quantizer"), layout.rows, layout.columns, bool(layout.rank)
+        return layout.form.get("quantizer"), layout.form.get("group"), layout.rows, layout.columns, bool(layout.rank)
 
     def encode(self, jobs: Sequence[Job], dtype: torch.dtype) -> list[Parts]:
         return self.offered()[jobs[0].layout.form.get("quantizer")].encode(jobs)
@@ -87,6 +89,22 @@ class GGUF(Quantized):
 
 
 @dataclass
+class VLLM(QuantizedStorage):
+    """Whole matrices on the grids that stock vLLM serves, each with a width, a group size and a symmetry of its own.
+
+    Args:
+        all_widths: Offer 2 to 8 bits, for which vLLM needs its Humming kernels. Otherwise 4 and 8.
+        tables: Under target_bytes or max_kl, compress the head too, unless it is tied to the embeddings.
+    """
+
+    all_widths: bool = False
+    tables: bool = True
+
+    def offered(self) -> dict[str | None, Quantizer]:
+        return {None: StockQuantizer(range(2, 9) if self.all_widths else (4, 8))}
+
+
+@dataclass
 class Packed(QuantizedStorage):
     """Whole matrices or two factors in 2 to 8 bits, quantized by LDLQ with the whitening's Hessians.
 
@@ -121,3 +139,32 @@ class Packed(QuantizedStorage):
         rotated = self.rotations and self.group_size.bit_count() == 1
         grid = Grid(self.max_bits, self.group_size, self.column_scales, rotated, self.whole_zeros)
         return {None: GridQuantizer(grid, range(self.min_bits, self.max_bits + 1), self.factors)}
+
+
+@dataclass
+class Trellis(QuantizedStorage):
+    """Whole matrices or two factors, trellis-coded (QTIP; Tseng et al., arXiv 2406.11235) at any eighth of a bit.
+
+    Args:
+        min_bits: The lowest rate on offer, from 1.
+        max_bits: The highest rate on offer, up to 6.
+        factors: Offer factors, at up to 3 bits, as well as whole matrices.
+        tables: Under target_bytes or max_kl, compress the embeddings and the head too.
+    """
+
+    min_bits: float = 1.0
+    max_bits: float = 6.0
+    factors: bool = True
+    tables: bool = True
+
+    def __post_init__(self) -> None:
+        rates = f"in eighths; got {self.min_bits} and {self.max_bits}"
+        sound = 1 <= self.min_bits <= self.max_bits <= 6 and 8 * self.min_bits % 1 == 8 * self.max_bits % 1 == 0
+        require(sound, f"storage.min_bits and max_bits must rise from 1 to 6, {rates}.")
+
+    def table_form(self, form: Form) -> Form:
+        return form | {"row_group": 1}
+
+    def offered(self) -> dict[str | None, Quantizer]:
+        eighths = range(round(8 * self.min_bits), round(8 * self.max_bits) + 1)
+        return {None: TrellisQuantizer([count / 8 for count in eighths], self.factors)}

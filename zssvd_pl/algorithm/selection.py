@@ -6,7 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -50,6 +50,7 @@ class Selection(Choice, ABC):
     """A rule that spends the budget."""
 
     floor: float | None = 0.0
+    takes_experts: ClassVar[bool] = True
     tokens: int = 0  # how many calibration tokens' gradient scores the components; 0 when no scores are needed
 
     def __post_init__(self) -> None:
@@ -169,6 +170,23 @@ class Greedy(_Removal):
 
     def _place(self, singular_value: float, loss_change: float) -> tuple[int, float]:
         return 0, self._keys(singular_value, loss_change)[self.criterion]
+
+
+class Proportional(Selection):
+    """Each matrix keeps its own of these `shares` of its size, times the one factor with which all fit."""
+
+    def __init__(self, shares: Sequence[float]) -> None:
+        self._shares = shares
+
+    def select(self, spectra: Sequence[Spectrum], candidates: Sequence[Candidates], budget: int) -> Selected:
+        offers = zip(candidates, self._shares, strict=True)
+        factors = [_exact(options.sizes) / options.sizes[-1] / max(share, 1e-6) for options, share in offers]
+
+        def levels_at(cut: float) -> list[int]:
+            return [max(0, int((own <= math.exp(-cut)).sum()) - 1) for own in factors]
+
+        levels = _bisect(levels_at, -16, 16, candidates, budget)
+        return _leading(_fill(levels, candidates, budget), spectra, candidates)
 
 
 @dataclass

@@ -88,6 +88,10 @@ class Storage(Choice, ABC):
         ranks = range(step, min(rows, columns), step)
         return [*({"layout": self.layout, "rank": rank, "bits": self.bits} for rank in ranks), whole]
 
+    def table_form(self, form: Form) -> Form:
+        """A whole form as the embeddings take it, whose rows are looked up one at a time."""
+        return form
+
     def candidates(self, rows: int, columns: int, itemsize: int) -> Candidates:
         def size(form: Form | None) -> int:
             return layout_of(rows, columns, form).size(itemsize) if form else rows * columns * itemsize

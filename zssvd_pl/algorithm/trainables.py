@@ -11,13 +11,15 @@ from zssvd_pl.algorithm.hessians import Metric
 from zssvd_pl.portable.ggml_zssvd import GGMLLayout
 from zssvd_pl.portable.layouts_zssvd import MATRICES, Layout, Parts
 from zssvd_pl.portable.packed_zssvd import PackedLayout
-from zssvd_pl.portable.packing_zssvd import Rounded, grouped
+from zssvd_pl.portable.packing_zssvd import Rounded, encode_scales, grouped
+from zssvd_pl.portable.trellis_zssvd import TrellisLayout
 
 MOMENTUM, MEMORY = 0.8, 0.99
 _TINY = 1e-30
 _REFRESH = 16  # steps between two unpackings; scaling the shown matrix is cheaper, but its roundings add up
 _SCALE_STEPS = 10  # a scale's step at rate 1, in units of its layer's relative error
 _NORM_STEPS = 0.5
+_SIDES = ("input", "output")
 
 
 class Trainable(ABC):
@@ -96,8 +98,7 @@ class _TrainableGroups(Trainable):
         """From the stored tensors and the logarithms."""
 
     def start(self, parts: Parts, original: Tensor, metric: Callable[[], Metric]) -> Parts:
-        error = (self.layout.product(parts) - original).norm() / original.norm().clamp_min(_TINY)
-        state = {f"stored {key}": part for key, part in parts.items()} | {"unit": _SCALE_STEPS * error.clamp_max(1)}
+        state = _stored_state(self.layout, parts, original)
         for name, (rows, columns) in zip(self.shown, self.layout.matrix_shapes(), strict=True):
             state |= _adam_state(name, original.new_empty(rows, -(-columns // self.group)))
             state[name] = self._matrix(state, name).half().contiguous()
@@ -111,9 +112,6 @@ class _TrainableGroups(Trainable):
                 grouped(state[name], self.group).mul_(change.exp_()[..., None])
             else:
                 state[name].copy_(self._matrix(state, name))
-
-    def _stored(self, state: Parts) -> Parts:
-        return {key: state[f"stored {key}"] for key in self.layout.shapes()}
 
 
 class TrainableScales(_TrainableGroups):
@@ -130,7 +128,7 @@ class TrainableScales(_TrainableGroups):
         return self._rounded(state, name).matrix()
 
     def _rounded(self, state: Parts, name: str) -> Rounded:
-        stored = self.layout.rounded(self._stored(state), name)
+        stored = self.layout.rounded(_stored(self.layout, state), name)
         return stored._replace(scale=stored.scale * state[f"{name} log"].exp())
 
 
@@ -155,7 +153,7 @@ class TrainableBlocks(_TrainableGroups):
             state["weight"].mul_(_adam_step(state, "input", slope, -rate * _NORM_STEPS, number).exp_())
 
     def finish(self, state: Parts, dtype: torch.dtype) -> Parts:
-        parts = self._stored(state)
+        parts = _stored(self.layout, state)
         parts["weight"] = self.layout.kind.rescaled(parts["weight"], state["weight log"].exp()[..., None])
         if "input log" in state and (scales := self.layout.column_scales(parts)) is not None:
             parts["input_scale"] = (scales * state["input log"].exp()).view(torch.uint8)
@@ -163,6 +161,49 @@ class TrainableBlocks(_TrainableGroups):
 
     def _matrix(self, state: Parts, name: str) -> Tensor:
         return self.layout.product(self.finish(state, torch.float32))
+
+
+class TrainableSides(Trainable):
+    """The logarithms of a trellis layer's input and output scales, by Adam. The codes stay."""
+
+    layout: TrellisLayout
+
+    def start(self, parts: Parts, original: Tensor, metric: Callable[[], Metric]) -> Parts:
+        state = _stored_state(self.layout, parts, original)
+        for side in _SIDES:
+            state |= _adam_state(side, self.layout.scales(parts, side))
+        return state | self._shown(parts)
+
+    def step(self, state: Parts, gradients: Sequence[Tensor], rate: float, number: int) -> None:
+        products = [gradient.mul_(state[name]) for name, gradient in zip(self.shown, gradients, strict=True)]
+        size, slopes = state["unit"] * -rate, (products[0].sum(0), products[-1].sum(1))
+        across, down = (_adam_step(state, *own, size, number).exp_() for own in zip(_SIDES, slopes, strict=True))
+        if number % _REFRESH:
+            state[self.shown[0]].mul_(across)
+            state[self.shown[-1]].mul_(down[:, None])
+        else:
+            for name, matrix in self._shown(self.finish(state, torch.float32)).items():
+                state[name].copy_(matrix)
+
+    def finish(self, state: Parts, dtype: torch.dtype) -> Parts:
+        parts = _stored(self.layout, state)
+        for side in _SIDES:
+            scales = self.layout.scales(parts, side) * state[f"{side} log"].exp()
+            parts[f"{side}_scale"], parts[f"{side}_grid"] = encode_scales(scales)
+        return parts
+
+    def _shown(self, parts: Parts) -> Parts:
+        return dict(zip(self.shown, self.layout.matrices(parts, torch.float16), strict=True))
+
+
+def _stored_state(layout: Layout, parts: Parts, original: Tensor) -> Parts:
+    """The stored tensors, and the unit of the steps."""
+    error = (layout.product(parts) - original).norm() / original.norm().clamp_min(_TINY)
+    return {f"stored {key}": part for key, part in parts.items()} | {"unit": _SCALE_STEPS * error.clamp_max(1)}
+
+
+def _stored(layout: Layout, state: Parts) -> Parts:
+    return {key: state[f"stored {key}"] for key in layout.shapes()}
 
 
 def _adam_state(name: str, like: Tensor) -> Parts:

@@ -8,6 +8,7 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import Checkpoint
 
 from zssvd_pl.compression.checkpoint_format import file_name, write_checkpoint
+from zssvd_pl.compression.journal import discard_journal
 from zssvd_pl.compression.run import Run
 from zssvd_pl.runtime.files import atomic
 
@@ -16,6 +17,8 @@ class Checkpoints(Checkpoint):
     def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
         if trainer.ckpt_path is None:
             self._save(trainer, pl_module.run)
+        if trainer.local_rank == 0:
+            discard_journal(Path(trainer.default_root_dir))
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
         self._save(trainer, pl_module.run)

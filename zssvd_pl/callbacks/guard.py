@@ -10,6 +10,7 @@ from typing import Any
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
+from zssvd_pl.compression import journal
 from zssvd_pl.compression.checkpoint_format import KEY, differences, read_checkpoint
 from zssvd_pl.compression.run import Run
 from zssvd_pl.errors import require
@@ -37,6 +38,8 @@ def _way_on(trainer: Trainer, module: Any) -> str:
     last = Path(trainer.default_root_dir, "checkpoints", "last.ckpt")
     if trainer.checkpoint_callbacks and last.exists():
         return f"Every finished iteration is saved. Resume with:\n  zssvd fit --ckpt_path {shlex.quote(str(last))}"
+    if Path(trainer.default_root_dir, journal.FOLDER).exists():
+        return "There is no checkpoint yet. Start the same run again; it goes on after the last finished layer."
     if folder := module.resources.statistics_dir:
         return f"There is no checkpoint yet. Start the same run again; it reuses what is finished in {folder}."
     return "There is no checkpoint yet, and statistics are not saved; start the same run again."

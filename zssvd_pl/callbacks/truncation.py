@@ -11,6 +11,7 @@ from zssvd_pl.compression.truncator import Truncator
 from zssvd_pl.data.datamodule import HELD_BACK
 from zssvd_pl.evaluation.scores import Scored
 from zssvd_pl.report.figures import METRICS
+from zssvd_pl.runtime.cache import digest
 
 
 class Truncation(Callback):
@@ -23,7 +24,9 @@ class Truncation(Callback):
         results.dense = run.validation.dense_perplexity()
         run.progress.say(f"Dense perplexity: {_listed(results.dense)}")
         teacher = plan.method.correction.needs_teacher and plan.work.iterations > 0
-        truncator = Truncator(run.calibration, run.weights.original, teacher)
+        about = plan.method.describe(), results.fingerprints, results.settings["data"], plan.work.precision
+        key = digest(*about) if trainer.checkpoint_callbacks else ""
+        truncator = Truncator(run.calibration, run.weights.original, teacher, key)
         if plan.method.max_kl is not None:
             results.search = search_size(truncator, run.validation, run.record, plan.method.max_kl)
         results.set_running_sum(truncator.truncate_to(run.record.allowed))

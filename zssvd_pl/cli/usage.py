@@ -28,6 +28,14 @@ HOMES = {  # of the other commands' functions
 }
 
 _PACKAGE = Path(__file__).parents[1]
+_CHOICE_HOMES = ("algorithm.", "baselines.", "compression.")
+_CHOICE_BASES = {  # how the names of their base classes end, as nothing is imported here
+    "whitening": ("Whitening",),
+    "selection": ("Selection", "_Removal", "Surveying"),
+    "correction": ("Correction", "OneStep"),
+    "storage": ("Storage", "Quantized"),
+    "pipeline": ("Pipeline", "InOrder"),
+}
 _TRAINER_OPTIONS = {
     "--config FILE": "A YAML file or a shipped recipe. Repeat it to lay one over another; later arguments win.",
     "--print_config": "Print all settings as YAML, and stop.",
@@ -63,10 +71,11 @@ def command_help(command: str) -> str:
     data = _definition("data.datamodule", "TextDataModule")
     sections.append("\n".join(_options(data, "--data.")))
     sections.append((ast.get_docstring(data) or "").split("\n\n")[1])
-    for home, names in EXPORTS.items():
-        if home.startswith("algorithm."):
-            kind = home.removeprefix("algorithm.").replace("distillation", "correction").replace("quantized", "storage")
-            for definition in (_definition(home, name) for name in names):
+    homes = ((home, names) for home, names in EXPORTS.items() if home.startswith(_CHOICE_HOMES))
+    definitions = [_definition(home, name) for home, names in homes for name in names]
+    for kind, bases in _CHOICE_BASES.items():
+        for definition in definitions:
+            if any(ast.unparse(base).endswith(bases) for base in getattr(definition, "bases", ())):
                 summary = " ".join((ast.get_docstring(definition) or "").split("\n\n")[0].split())
                 entries = [_entry(f"--model.{kind} {definition.name}", summary)]
                 entries += [textwrap.indent(entry, "    ") for entry in _options(definition, f"--model.{kind}.")]

@@ -77,6 +77,7 @@ class Budget:
     def _candidates(self, rows: int, columns: int, whole: bool, refused: frozenset[int]) -> Candidates:
         forms = enumerate(self._method.storage.forms(rows, columns))
         allowed = [form for place, form in forms if place not in refused and not (whole and form and form["rank"])]
+        allowed = [self._method.storage.table_form(form) if whole and form else form for form in allowed]
         return Candidates.among(allowed, functools.partial(self.size, rows, columns), rows, columns)
 
     def _keep_common(self, unit: list[Target]) -> None:

@@ -1,6 +1,6 @@
 """What the calibration text says about a model: statistics, metrics, gradients and the teacher's states."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
 from functools import partial
 
@@ -26,12 +26,17 @@ from zssvd_pl.runtime.cache import TensorCache, digest
 from zssvd_pl.runtime.devices import moved
 from zssvd_pl.runtime.sums import Slot, is_finite
 
+Loss = Callable[[Batch, Tensor, Tensor], None]  # sends its gradient back; by default that of the next token
+
 
 class Calibration:
     """Measures a model, and keeps the results in `cache`. Its passes are collective.
 
     Args:
         of_source: The statistics are the dense model's. Otherwise they are of the model as it is when they are taken.
+
+    Attributes:
+        measured: How many windows the statistics are of, unless that is all of them.
     """
 
     def __init__(
@@ -46,6 +51,9 @@ class Calibration:
         self.plan, self.weights, self.runner, self.corpus, self.cache = plan, weights, runner, corpus, cache
         self._processes, self._of_source = weights.processes, of_source
         self._expert_groups, self._reached = expert_groups(weights.targets), dict[str, bool]()
+        tokens = plan.pipeline.dense_tokens(plan.structure)
+        self.measured = corpus.count_for(tokens) if tokens and corpus.count_for(tokens) < corpus.count else None
+        self._statistics = cache.apart(f"of-{self.measured}-") if self.measured else cache
 
     def of_current_model(self) -> "Calibration":
         """One that starts empty and writes no files."""
@@ -56,25 +64,26 @@ class Calibration:
         return share(self.corpus.windows, self._processes, self.plan.work.batch_size, order, step)
 
     def collect(self, teacher: bool = False) -> None:
-        """Collect, in one pass, what the cache lacks of the whitening's statistics and the teacher's states."""
+        """Collect in one pass what the cache lacks of the whitening's statistics, and a `teacher`'s states."""
         self._collect_for_embeddings()
-        slots, teacher = self._missing(), teacher and self._lacks_teacher()
-        if not (slots or teacher):
-            return
-        batches, tokens = self.batches(), self.corpus.windows.numel()
-        measurement = statistics(self.weights.model, slots, tokens, self._keep_teacher if teacher else None)
-        with self.weights.dense() if self._of_source else nullcontext(), self.runner.progress.phase("calibration"):
-            if measurement.backward:
-                self.choose_gradient_scale()
-            for _, totals in self.runner.run(measurement, batches, "calibration", "Calibrating"):
-                for key in list(totals):
-                    self._keep(key, totals.pop(key))
+        if slots := self._missing():
+            batches = self.batches(range(self.measured or len(self.corpus.windows)))
+            self._measure(slots, batches, teacher and self._lacks_teacher(batches))
+
+    def collect_teacher(self, batches: Sequence[Batch]) -> None:
+        lacking = self._processes.gather([self._lacks_own_teacher(batch) for batch in batches])
+        if wanted := [batch for place, batch in enumerate(batches) if any(own[place] for own in lacking)]:
+            self._measure({}, wanted, teacher=True)
+
+    def teacher_keeper(self) -> Callable[[Batch, Tensor], None] | None:
+        """For a pass that comes by the dense model's last hidden states, unless they are there already."""
+        return self._keep_teacher if self._lacks_teacher(self.batches()) else None
 
     def metrics(self) -> Metrics:
-        return Metrics(self.plan, self.cache, self.corpus.windows.numel())
+        return Metrics(self.plan, self._statistics, self.corpus.windows.numel())
 
     def gradients(
-        self, targets: Sequence[Target], batches: Sequence[Batch], phase: str = "gradient"
+        self, targets: Sequence[Target], batches: Sequence[Batch], phase: str = "gradient", loss: Loss | None = None
     ) -> Iterator[tuple[Target, Metric, Tensor | None]]:
         """Each owned target's metric, and the gradient of the mean loss on the batches, if they hold any window.
 
@@ -84,18 +93,18 @@ class Calibration:
         if not (any(target.block for target in targets) and batches[0].step_windows):
             yield from ((target, metrics.of(target), None) for target in owned)
             return
-        for blocks, totals in self.gradient_sums(targets, batches, phase):
+        for blocks, totals in self.gradient_sums(targets, batches, phase, loss):
             for target in (target for target in owned if target.block in blocks):
                 yield target, metrics.of(target), moved(totals.pop((WHOLE, target.name)), self._processes.device)
 
     def gradient_sums(
-        self, targets: Sequence[Target], batches: Sequence[Batch], phase: str
+        self, targets: Sequence[Target], batches: Sequence[Batch], phase: str, loss: Loss | None = None
     ) -> Iterator[tuple[list[str], dict[Key, Tensor]]]:
         model, owners = self.weights.model, self.weights.owners
         slots = {(WHOLE, t.name): Slot((t.rows, t.columns), owners[t.name]) for t in targets}
         tokens = batches[0].step_windows * (self.corpus.given.shape[1] - 1)
         self.choose_gradient_scale()
-        measurement = weight_gradients(model, slots, tokens, partial(next_token_loss, model))
+        measurement = weight_gradients(model, slots, tokens, loss or partial(next_token_loss, model))
         for blocks, totals in self.runner.run(measurement, batches, phase, "Taking the gradient"):
             for _, name in totals:
                 require(is_finite(totals[WHOLE, name]), f"The gradient of {name} is not finite. {NON_FINITE_FIX}")
@@ -106,7 +115,7 @@ class Calibration:
 
     def token_share(self, target: Target) -> float:
         """The share of the calibration tokens that reached an owned target."""
-        return float(self.cache[file_of((Statistic.TOKEN_SHARE, target.name))]) if target.expert_group else 1.0
+        return float(self._statistics[file_of((Statistic.TOKEN_SHARE, target.name))]) if target.expert_group else 1.0
 
     def expert_tokens(self) -> dict[str, list[int]]:
         """How many calibration tokens each expert saw, by the module that holds the experts."""
@@ -124,16 +133,28 @@ class Calibration:
     def teacher(self, batch: Batch) -> Tensor:
         return torch.stack([self.cache[self._teacher_file(index)] for index in batch.indices])
 
+    def _measure(self, slots: dict[Key, Slot], batches: Sequence[Batch], teacher: bool) -> None:
+        tokens = batches[0].step_windows * self.corpus.given.shape[1]
+        measurement = statistics(self.weights.model, slots, tokens, self._keep_teacher if teacher else None)
+        with self.weights.dense() if self._of_source else nullcontext(), self.runner.progress.phase("calibration"):
+            if measurement.backward:
+                self.choose_gradient_scale()
+            for _, totals in self.runner.run(measurement, batches, "calibration", "Calibrating"):
+                for key in list(totals):
+                    self._keep(key, totals.pop(key))
+
     def _collect_for_embeddings(self) -> None:
         embeddings = [target for target in self.weights.targets if not target.block]
-        if self._processes.all(all(embedding_file(t) in self.cache for t in filter(self.weights.owns, embeddings))):
+        if self._processes.all(
+            all(embedding_file(t) in self._statistics for t in filter(self.weights.owns, embeddings))
+        ):
             return
         batches = self.batches(range(self.corpus.count_for(TOKENS_PER_CHANNEL * embeddings[0].columns)))
         with self.weights.dense():
             self.choose_gradient_scale()
             for target, hessian in embedding_hessians(self.weights, self.runner, embeddings, batches).items():
                 require(is_finite(hessian), f"The gradients of {target.name} are not finite. {NON_FINITE_FIX}")
-                self.cache.put(embedding_file(target), {"value": hessian})
+                self._statistics.put(embedding_file(target), {"value": hessian})
 
     def _missing(self) -> dict[Key, Slot]:
         slots = {
@@ -143,14 +164,18 @@ class Calibration:
             for kind in self.plan.statistics[target.name]
         }
         mine = {
-            key for key, slot in slots.items() if slot.owner == self._processes.index and file_of(key) not in self.cache
+            key
+            for key, slot in slots.items()
+            if slot.owner == self._processes.index and file_of(key) not in self._statistics
         }
         missing = set().union(*self._processes.gather(mine))
         return {key: slot for key, slot in slots.items() if key in missing}
 
-    def _lacks_teacher(self) -> bool:
-        mine = range(self._processes.index, len(self.corpus.windows), self._processes.count)
-        return not self._processes.all(all(self._teacher_file(index) in self.cache for index in mine))
+    def _lacks_teacher(self, batches: Sequence[Batch]) -> bool:
+        return not self._processes.all(not any(map(self._lacks_own_teacher, batches)))
+
+    def _lacks_own_teacher(self, batch: Batch) -> bool:
+        return any(self._teacher_file(index) not in self.cache for index in batch.indices)
 
     def _teacher_file(self, index: int) -> str:
         """Named by the tokens, as a window that is generated again on other hardware may differ."""
@@ -158,7 +183,7 @@ class Calibration:
 
     def _keep(self, key: Key, total: Tensor) -> None:
         require(is_finite(total), f"The activations or gradients of {key[1]} are not finite. {NON_FINITE_FIX}")
-        save_statistic(self.cache, key, total)
+        save_statistic(self._statistics, key, total)
 
     def _keep_teacher(self, batch: Batch, hidden: Tensor) -> None:
         for index, states in zip(batch.indices, hidden, strict=False):

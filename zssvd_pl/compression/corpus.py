@@ -34,9 +34,13 @@ class Corpus:
         """For each window, whether it is from the user's text."""
         return self._mixed[1]
 
+    @property
+    def count(self) -> int:
+        return len(self.given) + self.generation.windows
+
     def count_for(self, tokens: int) -> int:
         """How many windows hold so many tokens."""
-        return min(len(self.given) + self.generation.windows, math.ceil(tokens / self.given.shape[1]))
+        return min(self.count, math.ceil(tokens / self.given.shape[1]))
 
     @cached_property
     def _mixed(self) -> tuple[Tensor, Tensor]:

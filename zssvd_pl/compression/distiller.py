@@ -12,6 +12,7 @@ from zssvd_pl.algorithm.trainables import Trainable
 from zssvd_pl.compression.calibration import Calibration
 from zssvd_pl.compression.corrector import Corrector
 from zssvd_pl.compression.record import Record
+from zssvd_pl.data.datamodule import HELD_BACK
 from zssvd_pl.model.head import Head
 from zssvd_pl.model.passes import Key
 from zssvd_pl.model.statistics import weight_gradients
@@ -30,16 +31,29 @@ class Distiller(Corrector):
         work = self.plan.work
         self.correction, self.device = correction, work.processes.device
         self.step_windows = correction.windows_per_step or work.batch_size * work.processes.count
-        self.steps, self.taken = math.ceil((work.windows + work.generated_windows) / self.step_windows), 0
+        self.windows = math.ceil(correction.text_share * (work.windows + work.generated_windows))
+        self.steps, self.taken = math.ceil(self.windows / self.step_windows), 0
         self.trainables: dict[Target, Trainable] = {}
         self.states: dict[Target, Parts] = {}
 
     def batches(self) -> list[Batch]:
-        return self.calibration.batches(step=self.step_windows)
+        results, count = self.record.results, self.calibration.corpus.count
+        if (
+            results.iterations
+            and (kl := results.iterations[0].get("kl", {}).get(HELD_BACK, math.inf)) < self.correction.skip_below
+        ):
+            self.record.progress.notice(
+                f"Distillation is left out, as it does not pay at a held-back KL of {kl:.3g}. "
+                "--model.correction.skip_below 0 runs it anyway."
+            )
+            return []
+        first = -(results.iteration + 1) * self.windows
+        return self.calibration.batches([(first + place) % count for place in range(self.windows)], self.step_windows)
 
     def begin(self) -> None:
         weights, workspace = self.weights, self.weights.workspace
         self.calibration.collect(teacher=True)  # after a resume without the saved statistics
+        self.calibration.collect_teacher(self.batches())
         self.calibration.choose_gradient_scale()
         compressed = (target for target in weights.targets if target.block and target.name in weights.forms)
         self.trainables = {

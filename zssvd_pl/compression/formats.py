@@ -45,6 +45,10 @@ class Format:
             if objection := self.objection(target, form):
                 raise ZSSVDError(objection)
             require(
-                form == forms.get(first.name),
+                _placeless(form) == _placeless(forms.get(first.name)),
                 f"This format needs {first.name} and {target.name} in one form; name it in --model.format of `fit`.",
             )
+
+
+def _placeless(form: Form | None) -> Form | None:
+    return form and {key: value for key, value in form.items() if key != "slice"}

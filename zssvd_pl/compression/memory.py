@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from zssvd_pl.algorithm.correction import OneStep
 from zssvd_pl.algorithm.distillation import Distillation
+from zssvd_pl.algorithm.requantization import Requantization
 from zssvd_pl.compression.budget import Budget
 from zssvd_pl.compression.generation import generated_at_once
 from zssvd_pl.compression.method import Method
@@ -75,6 +76,7 @@ class _Stage(NamedTuple):
         beside: The scratch memory of the work on a group's sums.
         windows: How many windows' states are offloaded between two groups.
         passing_weights: What of `passing` is the block's matrices.
+        states: It takes one block at a time, while so many states of each window are offloaded.
     """
 
     targets: int
@@ -85,6 +87,7 @@ class _Stage(NamedTuple):
     backward: bool = False
     state: int = 0
     passing_weights: int = 0
+    states: int = 0
 
 
 class _Shapes:
@@ -131,6 +134,7 @@ class _Shapes:
         logits = 4 * head.out_features * min(self.tokens, chunk_tokens(head.out_features))
         self.passing = max(4 * logits, self.activations // 2 + 2 * pairs)
         longest = max(max(target.rows, target.columns) for target in targets)
+        self.fitting = 4 * max(t.columns * (t.columns + 2 * t.rows) for t in targets)  # a Hessian, a drift, a shift
         self.decomposing = max(12 * longest**2, 4 * longest**2 + 24 * largest)
         if (
             method.storage.quantizes
@@ -182,10 +186,15 @@ def _stages(
     if method.selection.tokens:
         scored = windows(method.selection.tokens)
         stages.append(_Stage(dense, gradient, dense_onload + activations, shapes.decomposing, scored, True))
+    if states := method.pipeline.states:
+        both = dense_onload + small_onload
+        stages.append(_Stage(dense, shapes.fitting, both, shapes.decomposing, windows(math.inf), states=states))
     stages += [_Stage(dense, 0, 0, shapes.decomposing, 0), _Stage(small, 0, small_onload, 0, 0)]
     if work.iterations and isinstance(correction, OneStep):
         corrected = windows(correction.tokens)
         stages.append(_Stage(small, gradient, small_onload + activations, shapes.decomposing, corrected, True))
+    elif work.iterations and isinstance(correction, Requantization):
+        stages.append(_Stage(small, gradient, small_onload + activations, shapes.decomposing, windows(math.inf), True))
     elif work.iterations and isinstance(correction, Distillation):
         shown = 2 * int(shapes.numbers * shapes.kept)
         owned = budget.expected + shown // 8 if method.storage.quantizes else shown
@@ -241,11 +250,12 @@ def estimate(
         turn = stage.sums + stage.passing
         state = min(stage.state, max(0, room - stage.targets - turn))
         together = min(shapes.blocks, max(fewest, (room - stage.targets - state) // max(1, turn)))
+        together = 1 if stage.states else together
         summing = min(together * stage.sums, max(stage.sums, room - stage.targets - state))  # the rest gives way
         working = summing + max(together * stage.passing + passing, stage.beside)
         groups = math.ceil(shapes.blocks / together)
         waiting = 0 if groups == 1 else groups if stage.backward else 1  # states or gradients between two groups
-        states = waiting * stage.windows * shapes.window * shapes.width
+        states = (stage.states or waiting) * stage.windows * shapes.window * shapes.width
         off_device = max(off_device, stage.state - state)
         best = budget.expected // processes.count * (stage is stages[-1] and work.iterations > 0)
         off = always_offloaded + states + stage.state - state + best

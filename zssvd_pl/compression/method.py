@@ -1,6 +1,7 @@
-"""A method: a size to reach and four choices."""
+"""A method: a size to reach and five choices."""
 
 import contextlib
+import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
@@ -11,9 +12,11 @@ from zssvd_pl.algorithm.choice import Choice, Statistic
 from zssvd_pl.algorithm.correction import Correction, ProjectOntoGradient
 from zssvd_pl.algorithm.distillation import Distillation  # noqa: F401 (so that `named` finds it)
 from zssvd_pl.algorithm.quantized import Packed  # noqa: F401
+from zssvd_pl.algorithm.requantization import Requantization
 from zssvd_pl.algorithm.selection import RankAndBits, Selection, ZeroSum
 from zssvd_pl.algorithm.storage import Factored, Storage
 from zssvd_pl.algorithm.whitening import ActivationWhitening, Whitening
+from zssvd_pl.compression.pipelines import Basic, Pipeline
 from zssvd_pl.errors import ZSSVDError, require, suggestion
 
 CHOICES: dict[str, type[Choice]] = {
@@ -21,12 +24,14 @@ CHOICES: dict[str, type[Choice]] = {
     "selection": Selection,
     "correction": Correction,
     "storage": Storage,
+    "pipeline": Pipeline,
 }
 DEFAULTS: dict[str, Any] = {
     "whitening": ActivationWhitening,
     "selection": ZeroSum,
     "correction": ProjectOntoGradient,
     "storage": Factored,
+    "pipeline": Basic,
 }
 SIZES = ("retention", "target_bytes", "bits_per_weight", "max_kl")
 DEFAULT_RETENTION, DEFAULT_BITS = 0.8, 4.25
@@ -47,6 +52,7 @@ class Method:
     include: list[str]
     exclude: list[str]
     format: str | None = None
+    pipeline: Pipeline = dataclasses.field(default_factory=Basic)
 
     def __post_init__(self) -> None:
         given = [f"--model.{name}" for name in SIZES if getattr(self, name) is not None]
@@ -71,6 +77,10 @@ class Method:
         require(
             Statistic.OUTPUT_COVARIANCE in self.whitening.statistics or not self.takes_embeddings,
             "Only TwoSidedWhitening can weigh the embeddings against the blocks; use it, or set storage.tables false.",
+        )
+        require(
+            Statistic.OUTPUT_COVARIANCE in self.whitening.statistics or not isinstance(self.correction, Requantization),
+            "Requantization needs the Hessians of both sides; use --model.whitening TwoSidedWhitening.",
         )
 
     @property
@@ -126,18 +136,21 @@ def merged_recipes(names: Sequence[Any]) -> dict[str, dict[str, Any]]:
 
 
 def recipe_names(settings: dict[str, Any]) -> list[str]:
-    """The shipped recipes that give exactly these four choices, if any do."""
+    """The shipped recipes that give exactly these choices, if any do."""
     for names in (
         ["zssvd"],
         ["best"],
         ["mixed"],
+        ["trellis"],
         ["gguf"],
+        ["vllm"],
         ["mixed", "int4"],
         ["zssvd", "hq"],
         ["best", "hq"],
         ["zssvd", "remap"],
     ):
         theirs = restore_choices(merged_recipes(names)["model"])
-        if all(theirs[key] == CHOICES[key].restore(settings[key]) for key in CHOICES):
+        ours = restore_choices({key: settings[key] for key in CHOICES.keys() & settings})
+        if all(theirs.get(key, DEFAULTS[key]()) == ours.get(key, DEFAULTS[key]()) for key in CHOICES):
             return names
     return []

@@ -1,6 +1,8 @@
 """From saved statistics to each target's metric."""
 
+from collections import ChainMap
 from collections.abc import Mapping
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -25,11 +27,14 @@ class Metrics:
         self._expert_groups = expert_groups(plan.structure.targets)
         self._reads, self._root, self._pools = "", Root(), dict[str, dict[Statistic, Tensor]]()
 
-    def of(self, target: Target) -> Metric:
+    def of(self, target: Target, inputs: Tensor | None = None) -> Metric:
+        """`inputs` stands in for the saved covariance of its inputs."""
         if not target.block:
             self._reads, self._root = "", Root()
             return embedding_metric(target, self._cache[embedding_file(target)])
         own = self._statistics(target)
+        if inputs is not None:
+            own = ChainMap({Statistic.INPUT_COVARIANCE: inputs}, cast(dict[Statistic, Tensor], own))
         if target.expert_group:
             own = self._with_borrowed(target, own)
         if target.reads != self._reads or target.expert_group or not _OWN_INPUTS.isdisjoint(own):

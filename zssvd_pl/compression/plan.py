@@ -7,10 +7,12 @@ from zssvd_pl.compression.budget import Budget
 from zssvd_pl.compression.formats import Format
 from zssvd_pl.compression.memory import MemoryPlan, estimate
 from zssvd_pl.compression.method import Method
+from zssvd_pl.compression.pipelines import Basic, Pipeline
 from zssvd_pl.compression.statistics import RequiredStatistics, required_statistics
 from zssvd_pl.compression.workload import Resources, Workload
+from zssvd_pl.errors import require
 from zssvd_pl.model.dense import SourceModel
-from zssvd_pl.model.structure import Structure, find_structure
+from zssvd_pl.model.structure import Structure, expert_groups, find_structure
 from zssvd_pl.runtime.sizes import format_size
 
 
@@ -23,6 +25,7 @@ class Plan:
     budget: Budget
     statistics: RequiredStatistics
     memory: MemoryPlan
+    pipeline: Pipeline
     notices: list[str]
 
     @classmethod
@@ -32,16 +35,28 @@ class Plan:
         """From the source's weights if they are `loaded`, and else from its skeleton."""
         model, unused = (source.model, source.unused) if loaded else (source.skeleton, {})
         structure = find_structure(
-            model, method.include, method.exclude, work.processes.sharded, method.takes_embeddings
+            model,
+            method.include,
+            method.exclude,
+            work.processes.sharded,
+            method.takes_embeddings,
+            method.pipeline.cumulative,
+        )
+        require(
+            method.selection.takes_experts or not expert_groups(structure.targets),
+            f"{type(method.selection).__name__} is not defined for routed experts; add --model.exclude '[experts]'.",
         )
         format.check(structure.targets)
         budget = Budget(method, model, structure.targets, format, sum(tensor.nbytes for tensor in unused.values()))
         notices = [*structure.notices, *_size_notices(source, method, budget)]
+        if objection := method.pipeline.objection(structure):
+            notices.append(f"Each matrix is fitted to the dense model's inputs, as {objection}.")
+        working = replace(method, pipeline=Basic()) if objection else method
 
         def within(resources: Resources) -> "Plan":
-            required = required_statistics(structure.targets, method, work, resources)
-            memory = estimate(model, structure, method, budget, required, work, resources)
-            return cls(method, resources, work, structure, budget, required, memory, notices)
+            required = required_statistics(structure.targets, working, work, resources)
+            memory = estimate(model, structure, working, budget, required, work, resources)
+            return cls(method, resources, work, structure, budget, required, memory, working.pipeline, notices)
 
         plan = within(resources)
         if plan.memory.statistics // work.nodes <= resources.statistics_limit:

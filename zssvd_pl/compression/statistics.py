@@ -29,7 +29,7 @@ def required_statistics(
     needs C itself, so the shortcut is only for a one-shot run whose statistics no later run will find.
     """
     whitening, readers = method.whitening, Counter(target.reads for target in targets)
-    once = not (work.iterations or resources.statistics_dir or method.storage.quantizes)
+    once = not (work.iterations or resources.statistics_dir or method.storage.quantizes or method.pipeline.cumulative)
     required: RequiredStatistics = {}
     for target in (target for target in targets if target.block):
         if target.expert_group:

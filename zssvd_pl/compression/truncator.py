@@ -1,18 +1,23 @@
 """Truncation, step by step as in the paper."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import torch
 from torch import Tensor
 
 from zssvd_pl.algorithm.choice import Statistic
 from zssvd_pl.algorithm.decomposition import decompose, loss_changes, project
+from zssvd_pl.algorithm.hessians import Metric
 from zssvd_pl.algorithm.pooling import borrowed_changes
 from zssvd_pl.algorithm.selection import Spectrum
 from zssvd_pl.compression.calibration import Calibration
 from zssvd_pl.compression.encoder import Encoder
+from zssvd_pl.compression.journal import Journal
+from zssvd_pl.compression.pipelines import Fit, Site
+from zssvd_pl.compression.survey import Survey, Surveying
 from zssvd_pl.model.structure import Target, expert_groups
 from zssvd_pl.portable.layouts_zssvd import Form
+from zssvd_pl.portable.tensors_zssvd import Factors
 from zssvd_pl.runtime.cache import digest
 
 WeightOf = Callable[[Target], Tensor]
@@ -20,11 +25,16 @@ Decisions = dict[str, tuple[Form | None, list[int] | None]]  # each target's for
 
 
 class Truncator:
-    """Truncates a model, whose owned matrices `weight_of` gives, to any number of sizes in turn. Collective."""
+    """Truncates a model, whose owned matrices `weight_of` gives, to any number of sizes in turn. Collective.
 
-    def __init__(self, calibration: Calibration, weight_of: WeightOf, teacher: bool = False) -> None:
+    Args:
+        teacher: Keep the dense model's last hidden states, where a pass comes by them.
+        key: Stands for the run's model, method and text. With it, finished stages are kept in files.
+    """
+
+    def __init__(self, calibration: Calibration, weight_of: WeightOf, teacher: bool = False, key: str = "") -> None:
         self._calibration, self._weight_of, self._progress = calibration, weight_of, calibration.runner.progress
-        self._plan, self._weights = calibration.plan, calibration.weights
+        self._plan, self._weights, self._teacher, self._key = calibration.plan, calibration.weights, teacher, key
         self._saved_as, self._done = _spectrum_files(calibration), Decisions()
         with torch.no_grad():
             calibration.collect(teacher)  # 1. the second moments C = X X' of every layer's inputs
@@ -97,36 +107,77 @@ class Truncator:
         spectra = [_joined([self._spectra[target.name] for target in unit]) for unit in units]
         with self._progress.phase("selection"):
             candidates, spendable = [budget.joint(unit) for unit in units], allowed - budget.fixed(self.reducible)
-            selected = self._weights.processes.gather(
-                self._plan.method.selection.select(spectra, candidates, spendable)
-            )[0]
+            selection = self._plan.method.selection
+            if isinstance(selection, Surveying):
+                self._done = Decisions()  # it tries other weights
+                selection = selection.informed(Survey(self._calibration, self.reducible, spendable, self._truncated))
+            selected = self._weights.processes.gather(selection.select(spectra, candidates, spendable))[0]
         decisions: Decisions = {name: (own.forms[-1], None) for name, own in budget.candidates.items()}
         for unit, level, kept in zip(units, selected.levels, selected.kept, strict=True):
             decisions |= {target.name: (budget.candidates[target.name].forms[level], kept) for target in unit}
         return decisions, selected.running_sum
 
     def _truncate(self, decisions: Decisions) -> None:
-        """5. Keep the chosen components, W' = U_k Sigma_k V_k' S^-1, as two factors, or W if those save nothing."""
-        calibration, weights, progress = self._calibration, self._weights, self._progress
-        changing = [target for target in weights.owned if decisions[target.name] != self._done.get(target.name)]
+        """The pipeline says in which order, and what each matrix is fitted to."""
+        weights, progress, pipeline = self._weights, self._progress, self._plan.pipeline
+        changing = [target for target in weights.targets if decisions[target.name] != self._done.get(target.name)]
+        changing = weights.targets if changing and pipeline.cumulative else changing
+        forms = {name: form for name, (form, _) in decisions.items() if form is not None}
         with progress.phase("truncation"):
-            for target in (target for target in changing if decisions[target.name][0] is None):
+            for target in filter(weights.owns, changing):
                 weights.leave_dense(target)
-            changing = [target for target in changing if decisions[target.name][0] is not None]
-            metrics, encoder = calibration.metrics(), Encoder(weights, self._plan.memory.rounding)
-            for target in progress.track(changing, "Truncating" if changing else ""):
-                (form, kept), metric = decisions[target.name], metrics.of(target)
-                assert form is not None
-                if kept is None:
-                    encoder.add(target, form, weights.original(target), metric)
-                else:
-                    (vectors,) = calibration.cache.read(self._saved_as[target.name], "vectors")
-                    chosen = vectors[torch.tensor(kept, device=vectors.device)]
-                    encoder.add(target, form, project(self._weight_of(target), metric, chosen), metric)
-                del metric
-            encoder.flush()
-            weights.publish()
+            weights.publish(changing)
+            stages = pipeline.stages(self._plan.structure, [target for target in changing if target.name in forms])
+            journal = Journal(weights, digest(self._key, decisions) if self._key and len(stages) > 1 else None)
+            if len(left := journal.restore(stages, forms)) < len(stages):
+                progress.say(f"Resuming after {stages[-len(left) - 1][-1].name}.")
+            label, fits = "Truncating" if changing else "", pipeline.fits(self._site(decisions), left)
+            for stage, fitted in zip(progress.track(left, label if len(left) > 1 else ""), fits, strict=True):
+                owned = progress.track([t for t in stage if weights.owns(t)], "" if len(left) > 1 else label)
+                self._compress(owned, decisions, fitted)
+                weights.publish(stage)
+                with weights.processes.failing_together():
+                    journal.keep(stage)
+                del fitted
         self._done = decisions
+
+    def _compress(self, targets: Iterable[Target], decisions: Decisions, fits: Mapping[Target, Fit]) -> None:
+        """5. Keep the chosen components, W' = U_k Sigma_k V_k' S^-1, as two factors, or W if those save nothing."""
+        metrics, encoder = self._calibration.metrics(), Encoder(self._weights, self._plan.memory.rounding)
+        for target in targets:
+            (form, kept), fit = decisions[target.name], fits.get(target, Fit())
+            assert form is not None
+            metric = metrics.of(target, fit.hessian)
+            weight = self._weights.original(target) if kept is None else self._weight_of(target)
+            weight = weight if fit.shift is None else weight + fit.shift
+            if kept is None:
+                encoder.add(target, form, weight, metric)
+            elif fit.shift is None:
+                encoder.add(target, form, fit.factors or self._truncated(target, kept, metric), metric)
+            else:
+                encoder.add(target, form, project(weight, metric, _rows(decompose(weight, metric)[1], kept)), metric)
+            del metric, weight
+        encoder.flush()
+
+    def _truncated(self, target: Target, kept: Sequence[int], metric: Metric | None = None) -> Factors:
+        """By the saved decomposition."""
+        (vectors,) = self._calibration.cache.read(self._saved_as[target.name], "vectors")
+        return project(self._weight_of(target), metric or self._calibration.metrics().of(target), _rows(vectors, kept))
+
+    def _site(self, decisions: Decisions) -> Site:
+        calibration, kept = self._calibration, {name: own for name, (_, own) in decisions.items() if own}
+        return Site(
+            self._weights,
+            calibration.runner,
+            calibration.batches(range(self._plan.pipeline.window_count(calibration.corpus.count))),
+            calibration.teacher_keeper() if self._teacher else None,
+            {name: len(own) for name, own in kept.items()},
+            lambda target: self._truncated(target, kept[target.name]),
+        )
+
+
+def _rows(vectors: Tensor, kept: Sequence[int]) -> Tensor:
+    return vectors[torch.tensor(kept, device=vectors.device)]
 
 
 def _joined(spectra: list[Spectrum]) -> Spectrum:
@@ -150,7 +201,8 @@ def _borrow_scores(calibration: Calibration, spectra: dict[str, Spectrum]) -> No
 def _spectrum_files(calibration: Calibration) -> dict[str, str]:
     """For each target, a name from all that its decomposition and its costs depend on."""
     method, candidates = calibration.plan.method, calibration.plan.budget.candidates
-    common = method.whitening.describe(), calibration.corpus.count_for(method.selection.tokens)
+    common: tuple[object, ...] = method.whitening.describe(), calibration.corpus.count_for(method.selection.tokens)
+    common += (calibration.measured,) if calibration.measured else ()
     distinct = {id(own): own.forms for own in candidates.values()}  # targets of one shape share theirs
     storage = {
         key: (method.storage.describe(), forms) if method.storage.quantizes else None for key, forms in distinct.items()

@@ -98,11 +98,11 @@ class Weights:
         require_finite(target, parts.values())
         self._hold(target, Value(self.layout(target), self._placed(parts)))
 
-    def publish(self) -> None:
-        """Collective."""
+    def publish(self, targets: Iterable[Target] | None = None) -> None:
+        """All targets, or those that alone have changed. Collective."""
         merged = self.processes.merge({t.name: self.forms[t.name] for t in self.owned if t.name in self.forms})
         self.forms = {target.name: merged[target.name] for target in self.targets if target.name in merged}
-        for target in self.targets:
+        for target in self.targets if targets is None else targets:
             if target.name in self.forms:
                 self._share(
                     target, self.layout(target), self.dtype, self._value(target).parts if self.owns(target) else {}

@@ -42,11 +42,13 @@ class ExpertWatch:
     Attributes:
         transposed: For each parameter that was used, the ways in which it was: as x @ M, or as x @ M.T.
         rows: How many tokens all of its experts took together.
+        answer: What the stand-ins give.
     """
 
     def __init__(self, model: Any, fused: list[Fused]) -> None:
         self.transposed: dict[Fused, set[bool]] = {}
         self.rows: Counter[Fused] = Counter()
+        self.answer = 1.0
         for own in fused:
             holder = model.get_submodule(own.holder)
             vars(holder)[own.parameter] = Stack(getattr(holder, own.parameter), own.shape, partial(self._answer, own))
@@ -56,4 +58,4 @@ class ExpertWatch:
     def _answer(self, fused: Fused, expert: int, x: Tensor, transposed: bool) -> Tensor:
         self.transposed.setdefault(fused, set()).add(transposed)
         self.rows[fused] += x.numel() // x.shape[-1]
-        return x.new_ones(*x.shape[:-1], fused.shape[2 if transposed else 1])
+        return x.new_full((*x.shape[:-1], fused.shape[2 if transposed else 1]), self.answer)

@@ -1,7 +1,8 @@
 """The layer that stands in for each target during a run."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -52,7 +53,7 @@ class WorkingLinear(nn.Module):
         self.on_input: InputObserver | None = None
         self.on_gradient: GradientObserver | None = None
         self._on_host = dense.weight.detach()
-        self._onloaded: list[Tensor] | None = None
+        self._onloaded: dict[bool, list[Tensor]] = {}  # by whether they are the dense one
 
     def hold(self, value: Value | None, device: torch.device) -> None:
         """Take a new value, or with None go back to the dense weight, which is on the device only while in use."""
@@ -64,23 +65,30 @@ class WorkingLinear(nn.Module):
 
     def matrices(self, dtype: torch.dtype, device: torch.device) -> list[Tensor]:
         """Plain matrices on the device, in the order in which they are applied."""
-        if self._onloaded is not None:
-            return [matrix.to(dtype) for matrix in self._onloaded]
+        if self._is_dense in self._onloaded:
+            return [matrix.to(dtype) for matrix in self._onloaded[self._is_dense]]
         if self.value is not None and not self.dense:
             parts = self.value.fetch(self.value.parts)
             return self.value.layout.matrices({name: moved(part, device) for name, part in parts.items()}, dtype)
         weight = moved(self.weight, device).to(dtype)
         return [weight.T if self.target.transposed else weight]
 
-    def onload(self, dtype: torch.dtype, device: torch.device) -> bool:
-        """Fetch and unpack once for many uses, until `release`. False if there is nothing to do."""
-        if self._onloaded is not None or (self.sharded and (self.dense or self.value is None)):  # FSDP fetches those
-            return False
-        self._onloaded = self.matrices(dtype, device)
-        return True
+    @property
+    def _is_dense(self) -> bool:
+        return self.dense or self.value is None
 
-    def release(self) -> None:
-        self._onloaded = None
+    @contextmanager
+    def onloaded(self, dtype: torch.dtype, device: torch.device) -> Iterator[None]:
+        """Fetch and unpack once, for many uses, what it computes with now."""
+        dense = self._is_dense
+        if dense in self._onloaded or (self.sharded and dense):  # FSDP fetches those
+            yield
+            return
+        self._onloaded[dense] = self.matrices(dtype, device)
+        try:
+            yield
+        finally:
+            del self._onloaded[dense]
 
     def onload_bytes(self, dtype: torch.dtype, device: torch.device) -> int:
         """The memory that onloading adds."""

@@ -100,12 +100,12 @@ class BlockRunner:
     def as_many_as_fit(self) -> Iterator[None]:
         """Keep blocks ready on the device, for work that goes through all of them again and again."""
         blocks = self.model.structure.blocks
-        totals = list(itertools.accumulate(map(self._onload_bytes, blocks), initial=0))
+        totals = list(itertools.accumulate(map(self.onload_bytes, blocks), initial=0))
         count = min(self.processes.gather(bisect.bisect_right(totals, max(0, self.workspace.on_device.free)) - 1))
         with self.workspace.on_device.reserved(totals[count]), self.model.onloaded(blocks[:count]):
             yield
 
-    def _onload_bytes(self, block: str) -> int:
+    def onload_bytes(self, block: str) -> int:
         return sum(layer.onload_bytes(self.model.dtype, self.processes.device) for layer in self.model.layers_in[block])
 
     def _groups(self, measurement: Measurement) -> list[_Group]:
@@ -121,7 +121,7 @@ class BlockRunner:
         while measurement.at_head is None and not needed[-1].slots:
             needed.pop()
         for single in needed:
-            single.size += self._onload_bytes(single.blocks[0]) + self.activations * measurement.backward
+            single.size += self.onload_bytes(single.blocks[0]) + self.activations * measurement.backward
         rooms, sizes = zip(
             *self.processes.gather((self.workspace.on_device.free, [s.size for s in needed])), strict=True
         )
@@ -156,8 +156,8 @@ class BlockRunner:
             for number, batch in enumerate(self.progress.track(batches, label)):
                 ids = batch.ids.to(self.processes.device)
                 with self.model.observing(measurement.watch(sums, batch)):
-                    output = run(ids, self._fetched(states[number], copy=True))
-                states[number] = None if last else self._offloaded(output)
+                    output = run(ids, self.fetched(states[number], copy=True))
+                states[number] = None if last else self.offloaded(output)
                 if last and measurement.at_head is not None:
                     measurement.at_head(batch, ids, output)
         return sums.totals()
@@ -179,9 +179,9 @@ class BlockRunner:
         whole = lookup_gradients(self.model.model.get_input_embeddings(), lambda _: None)
         with self._turn(group) as (sums, run, last), whole if self.processes.sharded else contextlib.nullcontext():
             for number, batch in enumerate(self.progress.track(batches, label)):
-                ids, entering = batch.ids.to(self.processes.device), self._fetched(states[number])
+                ids, entering = batch.ids.to(self.processes.device), self.fetched(states[number])
                 states[number] = None
-                leaves = [leaf.requires_grad_(further or self.processes.sharded) for leaf in _floats(entering)]
+                leaves = [leaf.requires_grad_(further or self.processes.sharded) for leaf in floats_in(entering)]
                 observers = measurement.watch(sums, batch)
                 with self.model.observing(Observers(gradients=observers.gradients)):
                     with self.model.observing(Observers(observers.inputs)):  # not when a block is recomputed
@@ -189,21 +189,21 @@ class BlockRunner:
                     if last:
                         measurement.at_head(batch, ids, output)
                     else:
-                        _send_back(_floats(output), self._fetched(gradients[number]))
-                gradients[number] = self._offloaded([leaf.grad for leaf in leaves])
+                        _send_back(floats_in(output), self.fetched(gradients[number]))
+                gradients[number] = self.offloaded([leaf.grad for leaf in leaves])
                 del output
         return sums.totals()
 
-    def _offloaded(self, state: Any) -> Any:
+    def offloaded(self, state: Any) -> Any:
         return tree_map_only(Tensor, self.workspace.offload, state)
 
-    def _fetched(self, state: Any, copy: bool = False) -> Any:
+    def fetched(self, state: Any, copy: bool = False) -> Any:
         """`copy` protects a state that is needed again from a block that works in place."""
         device = self.processes.device
         return tree_map_only(Tensor, lambda t: t.clone() if copy and t.device == device else moved(t, device), state)
 
 
-def _floats(state: Any) -> list[Tensor]:
+def floats_in(state: Any) -> list[Tensor]:
     return [leaf for leaf in tree_leaves(state) if isinstance(leaf, Tensor) and leaf.is_floating_point()]
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Sequence
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -50,6 +51,8 @@ class Probe:
         self._head = model.get_output_embeddings()
         require(isinstance(self._head, nn.Linear), f"{type(model).__name__} has no linear language-model head.")
         self._seen: dict[str, list[Tensor]] = {}
+        self._widths = widths
+        self._speaking: set[str] | None = None
         self._hidden: list[Tensor] = []
         self.experts, called = ExpertWatch(model, fused), list[str]()
         for number, (name, rows) in enumerate(widths.items()):
@@ -84,6 +87,35 @@ class Probe:
         alone, whole = self._hidden[-1], self._hidden[0]
         return list(blocks) == self.calls and torch.allclose(alone, whole, rtol=1e-5, atol=0, equal_nan=True)
 
+    def residual_writers(self, blocks: Sequence[str]) -> dict[str, float]:
+        """The layers whose output is added to their block's input, with the factor on it. In each pass one layer of
+        each block answers, and all others give zeros."""
+        found: dict[str, float] = {}
+
+        def emptied(_: nn.Module, args: tuple[Any, ...]) -> tuple[Any, ...]:
+            return torch.zeros_like(args[0]), *args[1:]
+
+        def check(name: str, _: nn.Module, args: tuple[Any, ...], output: Any) -> None:
+            added = (output[0] if isinstance(output, tuple | list) else output).float().view(2, -1)
+            given = _marked(added.shape[1])
+            gain = float((added * given).sum() / given.square().sum())
+            if name in self._widths and abs(gain) > 1e-3 and torch.allclose(added / gain, given, atol=0.05):
+                found[name] = gain
+
+        roles = {name.removeprefix(block) for block in blocks for name in self.inputs if name.startswith(f"{block}.")}
+        for role in roles:
+            if all(self._widths.get(block + role) != self._head.in_features for block in blocks):
+                continue
+            with ExitStack() as stack, suppress(Exception):  # a block may take its input in any other way
+                self._speaking, self.experts.answer = {block + role for block in blocks}, 0.0
+                for block in blocks:
+                    module = self._model.get_submodule(block)
+                    stack.enter_context(module.register_forward_pre_hook(emptied))
+                    stack.enter_context(module.register_forward_hook(partial(check, block + role)))
+                self._forward()
+        self._speaking, self.experts.answer = None, 1.0
+        return found
+
     def reads_embeddings(self) -> bool:
         """Whether the model's code looks at the weight of its embeddings or head, if only for its dtype."""
         embedding, ids = self._model.get_input_embeddings(), torch.ones(1, 2, dtype=torch.long, device=HOST)
@@ -113,6 +145,9 @@ class Probe:
 
     def _answer(self, name: str, number: int, rows: int, x: Tensor) -> Tensor:
         """An output that differs from layer to layer and depends on the input."""
+        if self._speaking is not None:
+            answer = x.new_zeros(*x.shape[:-1], rows)
+            return answer + _marked(rows).view_as(answer).to(x.dtype) if name in self._speaking else answer
         self._seen.setdefault(name, []).append(x)
         phases = torch.arange(number, number + rows, dtype=torch.float32, device=HOST)
         return (x.float().nan_to_num().tanh().sum(-1, keepdim=True) + phases).sin().to(x.dtype)
@@ -120,6 +155,12 @@ class Probe:
     def _send_ramp(self, x: Tensor) -> Tensor:
         self._hidden.append(x)
         return self._sent.expand(*x.shape[:-1], -1).clone()
+
+
+def _marked(width: int) -> Tensor:
+    """Two tokens of different lengths, which a norm on their way would not leave so."""
+    pattern = torch.arange(1, width + 1, dtype=torch.float32, device=HOST).sin()
+    return torch.stack([pattern, -3 * pattern])
 
 
 def _numbers_in(value: Any, seen: set[int]) -> int:

@@ -75,11 +75,13 @@ def stock_weight(model: nn.Module, name: str, form: Form) -> Tensor:
 
 @dataclass(frozen=True)
 class Structure:
-    """The targets and the blocks, both in the order in which they run.
+    """The blocks in the order in which they run, and their targets.
 
     Attributes:
         separable: A block needs nothing from earlier ones but what the last of them returned.
         cached_numbers: The size of the decode cache: for each sequence, and further for each of its tokens.
+        calls: The linear layers, in the order in which they run.
+        writers: Those whose output is added to the residual stream, with the factor on it.
     """
 
     targets: list[Target]
@@ -88,6 +90,8 @@ class Structure:
     separable: bool
     cached_numbers: tuple[int, int]
     notices: list[str]
+    calls: list[str] = field(default_factory=list)
+    writers: dict[str, float] = field(default_factory=dict)
 
 
 def find_structure(
@@ -96,8 +100,10 @@ def find_structure(
     exclude: Sequence[str] = (),
     sharded: bool = False,
     embeddings: bool = False,
+    writers: bool = False,
 ) -> Structure:
-    """Find the Linear and Conv1D layers and the fused experts in the decoder blocks, and if asked the embeddings."""
+    """Find the Linear and Conv1D layers and the fused experts in the decoder blocks, and if asked the embeddings
+    and the layers that write to the residual stream."""
     lists = _blocks(model)
     linears, fused = _linears(model, lists), fused_parameters(model, lists)
     require(linears or fused, f"{type(model).__name__} has no Linear or Conv1D layers inside a list of decoder blocks.")
@@ -149,7 +155,8 @@ def find_structure(
     notices = [
         f"{len(names)} weights stay dense as they {why}, such as {names[0]}." for why, names in left_dense.items()
     ]
-    return Structure(targets, blocks, probe.logit_map(), separable, probe.cached_numbers(), notices)
+    flow = list(probe.inputs), probe.residual_writers(blocks) if writers else {}
+    return Structure(targets, blocks, probe.logit_map(), separable, probe.cached_numbers(), notices, *flow)
 
 
 def _linears(model: Any, blocks: list[str]) -> list[Target]:

@@ -108,8 +108,7 @@ class WorkingModel(nn.Module):
         device = self.device
         with contextlib.ExitStack() as stack:
             for layer in (layer for block in blocks for layer in self.layers_in[block]):
-                if layer.onload(self.dtype, device):
-                    stack.callback(layer.release)
+                stack.enter_context(layer.onloaded(self.dtype, device))
             yield
 
     def _onloaded_forward(self, block: str, forward: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:

@@ -7,6 +7,16 @@ from .int8_zssvd import Int8Kernel
 from .layouts_zssvd import MergedLayout
 from .packed_zssvd import PackedLayout
 from .repacked_zssvd import RepackedKernel
+from .trellis_zssvd import TrellisLayout
 
-LAYOUTS = (FactoredLayout, Int8Layout, PivotedLayout, RemappedLayout, MergedLayout, PackedLayout, GGMLLayout)
+LAYOUTS = (
+    FactoredLayout,
+    Int8Layout,
+    PivotedLayout,
+    RemappedLayout,
+    MergedLayout,
+    PackedLayout,
+    GGMLLayout,
+    TrellisLayout,
+)
 KERNELS = (CPUKernel, TritonKernel, RepackedKernel, Int8Kernel)

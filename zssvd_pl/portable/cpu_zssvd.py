@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .packed_zssvd import PackedLayout
+from .coded_zssvd import CodedLayout
 
 _FORMS = {  # the best first, with what each needs of the CPU
     "avx512": ("avx512_f", "avx512_bw", "avx512_vl", "avx512_vnni"),
@@ -35,7 +35,7 @@ class Buffer(ctypes.Structure):
 
 
 class _Matrix(ctypes.Structure):
-    _fields_ = (("settings", c_int64 * 5), ("buffers", Buffer * 6))
+    _fields_ = (("settings", c_int64 * 7), ("buffers", Buffer * 6))
 
 
 def installed_libraries() -> Iterator[Path]:
@@ -56,6 +56,8 @@ class Library:
         self.file, self.code = file, ctypes.CDLL(str(file))
         self.code.packed_product.argtypes = (c_void_p, c_int64, c_void_p, c_int64, c_void_p, c_int64, c_int64)
         self.code.packed_prepare.argtypes = (c_void_p, c_void_p, c_int64, c_int64, c_void_p, c_int64, c_int64)
+        self.code.packed_finish.argtypes = self.code.packed_prepare.argtypes
+        self.code.packed_search.argtypes = (c_void_p, c_int64, c_int64)
         self.code.packed_unpack.argtypes = (c_void_p, c_int64, c_void_p, c_int64, c_int64)
         self.code.packed_before_attention.argtypes = (c_void_p, c_void_p, c_int64)
         self.code.packed_after_attention.argtypes = (c_void_p, c_void_p)
@@ -64,43 +66,45 @@ class Library:
             self.code.packed_use_threads(theirs.torch_parallel_for)
         self._described: dict[Any, Any] = {}
 
-    def product(self, layout: PackedLayout, x: Tensor, tensors: Sequence[Tensor]) -> Tensor:
+    def product(self, layout: CodedLayout, x: Tensor, tensors: Sequence[Tensor]) -> Tensor:
         """`tensors` are in the order of the layout's `shapes`."""
         matrices, dtype, shape = self.described(layout, tensors), x.dtype, x.shape
         if not x.is_cpu or shape[-1] != layout.columns:
             raise ValueError(f"Expected inputs of {layout.columns} columns on the CPU; got {shape} on {x.device}.")
         x = x.contiguous() if dtype in TYPES else x.float().contiguous()
         if x.numel() > FEW_TOKENS * layout.columns or not rounds_inputs(layout):
-            y = self._for_many(matrices, x.view(-1, layout.columns)).view(*shape[:-1], layout.rows)
+            y = self._for_many(layout, matrices, x.view(-1, layout.columns)).view(*shape[:-1], layout.rows)
         else:
             y = x.new_empty((*shape[:-1], layout.rows))
             arguments = x.data_ptr(), x.nbytes, y.data_ptr(), y.nbytes, TYPES[x.dtype]
             check_status(self.code.packed_product(matrices, len(matrices), *arguments))
         return y if y.dtype == dtype else y.to(dtype)
 
-    def backward(self, layout: PackedLayout, gradient: Tensor, tensors: Sequence[Tensor]) -> Tensor:
-        """The gradient of the first matrix's rotated and scaled inputs."""
-        found = gradient.reshape(-1, layout.rows).to(_fastest(gradient.dtype))
-        for matrix in reversed(self.described(layout, tensors)):
-            total = found.new_zeros(len(found), matrix.settings[1])
-            for rows, piece in self._pieces(matrix, found):
+    def backward(self, layout: CodedLayout, gradient: Tensor, tensors: Sequence[Tensor]) -> Tensor:
+        """gradient @ W"""
+        found, parts = gradient.reshape(-1, layout.rows), layout.checked(tensors, "cpu")
+        for name, matrix in reversed([*zip(layout.sizes, self.described(layout, tensors), strict=True)]):
+            shape = layout.described(name).shape
+            found = layout.finish_transposed(found.float(), parts, name).to(_fastest(gradient.dtype))
+            total = found.new_zeros(len(found), shape[1])
+            for rows, piece in self._pieces(matrix, shape, found):
                 total.addmm_(found[:, rows], piece)
-            found = total
-        return found
+            found = layout.prepare_transposed(total.float(), parts, name)
+        return found.to(gradient.dtype).reshape(*gradient.shape[:-1], layout.columns)
 
-    def _for_many(self, matrices: Any, x: Tensor) -> Tensor:
-        for matrix in matrices:
-            ready = x.new_empty(x.shape, dtype=_fastest(x.dtype))
-            arguments = x.data_ptr(), x.nbytes, TYPES[x.dtype], ready.data_ptr(), ready.nbytes, TYPES[ready.dtype]
-            check_status(self.code.packed_prepare(ctypes.byref(matrix), *arguments))
-            x = ready.new_empty(len(x), matrix.settings[0])
-            for rows, piece in self._pieces(matrix, ready):
+    def _for_many(self, layout: CodedLayout, matrices: Any, x: Tensor) -> Tensor:
+        for (name, (count, _)), matrix in zip(layout.sizes.items(), matrices, strict=True):
+            *_, shape, finished = layout.described(name)
+            ready = _mapped(self.code.packed_prepare, matrix, x, shape[1])
+            x = ready.new_empty(len(x), shape[0])
+            for rows, piece in self._pieces(matrix, shape, ready):
                 torch.mm(ready, piece.T, out=x[:, rows])
+            x = _mapped(self.code.packed_finish, matrix, x, count) if finished else x
         return x
 
-    def _pieces(self, matrix: _Matrix, like: Tensor) -> Iterator[tuple[slice, Tensor]]:
+    def _pieces(self, matrix: _Matrix, shape: tuple[int, int], like: Tensor) -> Iterator[tuple[slice, Tensor]]:
         """Some rows at a time, each time in the same memory."""
-        rows, columns = matrix.settings[:2]
+        rows, columns = shape
         room = like.new_empty(min(rows, max(1, _PIECE_NUMBERS // columns // 64) * 64), columns)
         for first in range(0, rows, len(room)):
             piece = room[: rows - first]
@@ -108,22 +112,32 @@ class Library:
             check_status(self.code.packed_unpack(ctypes.byref(matrix), *arguments))
             yield slice(first, first + len(piece)), piece
 
-    def described(self, layout: PackedLayout, tensors: Sequence[Tensor]) -> Any:
+    def described(self, layout: CodedLayout, tensors: Sequence[Tensor]) -> Any:
         """They are described again whenever a tensor is not where, or not what, it was."""
         key = layout.key, *[(own.data_ptr(), own.nbytes, own.is_contiguous()) for own in tensors]
         if (matrices := self._described.get(key)) is None:
             parts = layout.checked(tensors, "cpu")
-            buffers = {name: Buffer(part.data_ptr(), part.nbytes) for name, part in parts.items()}
+            buffers = {name: Buffer(part.data_ptr(), part.nbytes) for name, part in parts.items()} | {"": Buffer()}
             matrices = (_Matrix * len(layout.sizes))()
-            for matrix, (name, size) in zip(matrices, layout.sizes.items(), strict=True):
-                names = [name, f"{name}_scale", f"{name}_grid", f"{name}_zero"]
-                names += ["input_scale", "input_grid"] if name == "weight" and "input_scale" in parts else []
-                matrix.settings[:] = (*size, layout.bits, layout.group, layout.is_rotated(name))
-                matrix.buffers[: len(names)] = [buffers[own] for own in names]
+            for matrix, own in zip(matrices, map(layout.described, layout.sizes), strict=True):
+                matrix.settings[: len(own.settings)] = own.settings
+                matrix.buffers[: len(own.tensors)] = [buffers[name] for name in own.tensors]
             if len(self._described) >= _REMEMBERED:
                 self._described.clear()
             self._described[key] = matrices
         return matrices
+
+
+def _mapped(function: Any, matrix: _Matrix, x: Tensor, width: int) -> Tensor:
+    out = x.new_empty(len(x), width, dtype=_fastest(x.dtype))
+    arguments = x.data_ptr(), x.nbytes, TYPES[x.dtype], out.data_ptr(), out.nbytes, TYPES[out.dtype]
+    check_status(function(ctypes.byref(matrix), *arguments))
+    return out
+
+
+def buffers_of(*tensors: Tensor) -> Any:
+    """An array of the C code's `Buffer`s."""
+    return (c_int64 * (2 * len(tensors)))(*[number for own in tensors for number in (own.data_ptr(), own.nbytes)])
 
 
 @functools.cache
@@ -134,7 +148,7 @@ def opened(file: Path) -> Library | None:
         return None
 
 
-def rounds_inputs(layout: PackedLayout) -> bool:
+def rounds_inputs(layout: CodedLayout) -> bool:
     return layout.rows * layout.columns >= _ROUNDS_FROM
 
 

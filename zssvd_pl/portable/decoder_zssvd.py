@@ -15,7 +15,7 @@ from torch.nn.modules import module as hooks
 from transformers import DynamicCache
 from transformers.modeling_utils import ALL_ATTENTION_FUNCTIONS
 
-from .cpu_zssvd import FEW_TOKENS, TYPES, Buffer, check_status, rounds_inputs
+from .cpu_zssvd import FEW_TOKENS, TYPES, Buffer, buffers_of, check_status, rounds_inputs
 from .experts_zssvd import mixed_class
 from .fused_zssvd import CPUKernel, cpu_library
 
@@ -124,14 +124,14 @@ class _FusedBlock(nn.Module):
         (sequences, length, _), attention, decoder = x.shape, self.self_attn, ctypes.byref(own.decoder)
         q, k, v = (x.new_empty(sequences, heads, length, own.decoder.head) for heads in own.heads)
         cosines, sines = (turn.to(x).contiguous() for turn in position_embeddings)
-        check_status(own.code.packed_before_attention(decoder, _buffers(x, cosines, sines, q, k, v), length))
+        check_status(own.code.packed_before_attention(decoder, buffers_of(x, cosines, sines, q, k, v), length))
         if (cache := kwargs.pop("past_key_values", cache)) is not None:
             k, v = cache.update(k, v, attention.layer_idx, kwargs=kwargs)
         attended = ALL_ATTENTION_FUNCTIONS["sdpa"](
             attention, q, k, v, attention_mask, scaling=attention.scaling, **kwargs
         )[0]
         attended, y = attended.contiguous(), torch.empty_like(x)
-        check_status(own.code.packed_after_attention(decoder, _buffers(x, attended, y)))
+        check_status(own.code.packed_after_attention(decoder, buffers_of(x, attended, y)))
         return y
 
     def __getstate__(self) -> Any:
@@ -144,10 +144,6 @@ def _fused_class(block: Any) -> Any:
 
 def _rounds_inputs(module: nn.Module) -> bool:
     return isinstance(module, CPUKernel) and rounds_inputs(module.layout)
-
-
-def _buffers(*tensors: Tensor) -> Any:
-    return (c_int64 * (2 * len(tensors)))(*[number for own in tensors for number in (own.data_ptr(), own.nbytes)])
 
 
 def fuse_blocks(model: nn.Module) -> None:

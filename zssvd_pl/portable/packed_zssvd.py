@@ -6,7 +6,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .layouts_zssvd import MATRICES, Form, Layout, Parts, Shapes
+from .coded_zssvd import CodedLayout, Described
+from .layouts_zssvd import Form, Parts, Shapes
 from .packing_zssvd import (
     Rounded,
     decode_scales,
@@ -14,26 +15,26 @@ from .packing_zssvd import (
     lowest_zero,
     pack,
     packed_width,
+    rotate,
     unpack,
     unpack_columns,
 )
 from .piecewise_zssvd import piecewise_product, row_pieces, times_pieces
 
+_WIDEST_ROTATION = 128  # in Triton, where the rotation is a matrix in a program's own memory
 
-class PackedLayout(Layout):
+
+class PackedLayout(CodedLayout):
     """The whole matrix, or two factors, in 2 to 8 bits, with an 8-bit scale and a zero point for each group."""
 
     name = "packed"
     format_version = 2
-    encodes_factors = False  # they come rounded, to `encode_rounded`
-    without_kernel = "no kernel is installed"
 
     def __init__(self, rows: int, columns: int, form: Form) -> None:
         super().__init__(rows, columns, form)
         self.group = form["group"]
-        self.sizes = dict(zip(MATRICES, self.matrix_shapes(), strict=False))
-        switches = int(form["column_scales"]), int(bool(form.get("rotated")))
-        self.key = (rows, columns, self.rank or 0, self.bits, self.group, *switches)  # all that a product depends on
+        switches = int(bool(form["column_scales"])), int(bool(form.get("rotated")))
+        self.key = (rows, columns, self.rank or 0, self.bits, self.group, *switches)
         if not (2 <= self.bits <= 8 and self.group >= 1) or (form.get("rotated") and columns % self.group):
             raise ValueError(f"The model is damaged: no packed layer has the form {form}.")
 
@@ -43,14 +44,23 @@ class PackedLayout(Layout):
         form = {"rank": rank or None, "bits": bits, "group": group, "column_scales": scaled, "rotated": rotated}
         return cls(rows, columns, {"layout": cls.name, **form})
 
-    def checked(self, tensors: Sequence[Tensor], device_type: str) -> Parts:
-        """By their names, from the order of `shapes`, if they are what a kernel may read without further checks."""
-        parts = dict(zip(shapes := self.shapes(), tensors, strict=True))
-        for name, part in parts.items():
-            if (part.shape, part.dtype) != shapes[name] or not part.is_contiguous() or part.device.type != device_type:
-                found = f"{part.dtype} {tuple(part.shape)} with strides {part.stride()} on {part.device}"
-                raise ValueError(f"A packed layer's {name} is {found}, not {shapes[name]} on {device_type}.")
-        return parts
+    def described(self, name: str) -> Described:
+        names = [name, f"{name}_scale", f"{name}_grid", f"{name}_zero"]
+        names += ["input_scale", "input_grid"] if name == "weight" and self.form["column_scales"] else []
+        return Described((*self.sizes[name], self.bits, self.group, self.is_rotated(name)), (*names,), self.sizes[name])
+
+    def objection(self, device_type: str) -> str:
+        if self.group % 32 or self.group > 2**16:
+            return (
+                "our kernels take groups that are multiples of 32, so compress with such a --model.storage.group_size"
+            )
+        if device_type != "cpu" and self.form.get("rotated") and self.group > _WIDEST_ROTATION:
+            return f"our GPU kernels rotate at most {_WIDEST_ROTATION} columns, so compress with a smaller group_size"
+        return ""
+
+    def prepare_transposed(self, x: Tensor, parts: Mapping[str, Tensor], name: str) -> Tensor:
+        x, scales = rotate(x, self.group) if self.is_rotated(name) else x, self.column_scales(parts, name)
+        return x if scales is None else x * scales
 
     def shapes(self) -> Shapes:
         shapes: Shapes = {}

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .coded_zssvd import CodedLayout
 from .packed_zssvd import PackedLayout
 
 try:
@@ -23,11 +24,11 @@ def is_installed() -> bool:
     return triton is not None
 
 
-def _jit(function: Any) -> Any:
+def jit(function: Any) -> Any:
     return triton.jit(function) if triton else function
 
 
-@_jit
+@jit
 def _codes(
     packed: tl.tensor,
     first: tl.tensor,
@@ -53,13 +54,13 @@ def _codes(
     return codes
 
 
-@_jit
-def _scales(steps: tl.tensor, grid: tl.tensor) -> tl.tensor:
+@jit
+def scales_of(steps: tl.tensor, grid: tl.tensor) -> tl.tensor:
     return tl.exp2((steps.to(tl.float32) * tl.load(grid + 1).to(tl.float32) + tl.load(grid).to(tl.float32)) / 1048576)
 
 
-@_jit
-def _weights(
+@jit
+def packed_tile(
     codes: tl.tensor, scales: tl.tensor, grid: tl.tensor, zeros: tl.tensor, row: tl.tensor, column: tl.tensor,
     ROWS: tl.constexpr, COLUMNS: tl.constexpr, BITS: tl.constexpr, GROUP: tl.constexpr,
     HIGH: tl.constexpr, WIDE: tl.constexpr,
@@ -67,7 +68,7 @@ def _weights(
     """The float32 tile [HIGH, WIDE] at (row, column). It lies within one group."""
     down, across, group = tl.arange(0, HIGH), tl.arange(0, WIDE), column // GROUP
     rows, inside = (row + down).to(tl.int64), row + down < ROWS
-    scale = _scales(tl.load(scales + rows * ((COLUMNS + GROUP - 1) // GROUP) + group, inside, 0), grid)
+    scale = scales_of(tl.load(scales + rows * ((COLUMNS + GROUP - 1) // GROUP) + group, inside, 0), grid)
     zero = _codes(zeros + group * ((ROWS + 7) // 8 * BITS), row, down, inside, ROWS, BITS, HIGH)
     zero = zero.to(tl.float32) * 0.5 + ((1 << BITS) * 0.25 - 0.5)
     starts, mask = (
@@ -79,31 +80,29 @@ def _weights(
     ]
 
 
-@_jit
+@jit
 def for_few(
     x: tl.tensor, y: tl.tensor, tokens: tl.tensor,
     codes: tl.tensor, scales: tl.tensor, grid: tl.tensor, zeros: tl.tensor,
     ROWS: tl.constexpr, COLUMNS: tl.constexpr, BITS: tl.constexpr, GROUP: tl.constexpr,
-    HIGH: tl.constexpr, WIDE: tl.constexpr, TOKENS: tl.constexpr,
+    HIGH: tl.constexpr, WIDE: tl.constexpr, TOKENS: tl.constexpr, TILE: tl.constexpr,
 ) -> None:  # fmt: skip
     """A program takes one token and a few rows, as reading the codes is all that counts."""
     row, token, across = tl.program_id(1) * HIGH, tl.program_id(0), tl.arange(0, WIDE)
     total = tl.zeros((HIGH, WIDE), tl.float32)
     for column in range(0, COLUMNS, WIDE):
         own = tl.load(x + token * COLUMNS + column + across, column + across < COLUMNS, 0).to(tl.float32)
-        total += (
-            _weights(codes, scales, grid, zeros, row, column, ROWS, COLUMNS, BITS, GROUP, HIGH, WIDE) * own[None, :]
-        )
+        total += TILE(codes, scales, grid, zeros, row, column, ROWS, COLUMNS, BITS, GROUP, HIGH, WIDE) * own[None, :]
     rows = row + tl.arange(0, HIGH)
     tl.store(y + token * ROWS + rows, tl.sum(total, 1).to(y.dtype.element_ty), rows < ROWS)
 
 
-@_jit
+@jit
 def for_many(
     x: tl.tensor, y: tl.tensor, tokens: tl.tensor,
     codes: tl.tensor, scales: tl.tensor, grid: tl.tensor, zeros: tl.tensor,
     ROWS: tl.constexpr, COLUMNS: tl.constexpr, BITS: tl.constexpr, GROUP: tl.constexpr,
-    HIGH: tl.constexpr, WIDE: tl.constexpr, TOKENS: tl.constexpr,
+    HIGH: tl.constexpr, WIDE: tl.constexpr, TOKENS: tl.constexpr, TILE: tl.constexpr,
 ) -> None:  # fmt: skip
     """Unpacks each tile for the matrix units."""
     row, across = tl.program_id(1) * HIGH, tl.arange(0, WIDE)[None, :]
@@ -111,13 +110,22 @@ def for_many(
     total = tl.zeros((TOKENS, HIGH), tl.float32)
     for column in range(0, COLUMNS, WIDE):
         own = tl.load(x + some * COLUMNS + column + across, (some < tokens) & (column + across < COLUMNS), 0)
-        tile = _weights(codes, scales, grid, zeros, row, column, ROWS, COLUMNS, BITS, GROUP, HIGH, WIDE)
+        tile = TILE(codes, scales, grid, zeros, row, column, ROWS, COLUMNS, BITS, GROUP, HIGH, WIDE)
         total = tl.dot(own, tl.trans(tile.to(own.dtype)), total, input_precision="ieee")
     rows = row + tl.arange(0, HIGH)[None, :]
     tl.store(y + some * ROWS + rows, total.to(y.dtype.element_ty), (some < tokens) & (rows < ROWS))
 
 
-@_jit
+@jit
+def rotated(x: tl.tensor, WIDE: tl.constexpr) -> tl.tensor:
+    """Sylvester's matrix is negative where its row and its column share an odd number of bits."""
+    odd = tl.arange(0, WIDE)[:, None] & tl.arange(0, WIDE)[None, :]
+    for power in tl.static_range(3):
+        odd ^= odd >> (4 >> power)
+    return tl.dot(x, 1 - 2 * (odd & 1).to(tl.float32), input_precision="ieee") * WIDE**-0.5
+
+
+@jit
 def prepare(
     x: tl.tensor, out: tl.tensor, tokens: tl.tensor, steps: tl.tensor, grid: tl.tensor,
     COLUMNS: tl.constexpr, SCALED: tl.constexpr, ROTATED: tl.constexpr,
@@ -129,38 +137,45 @@ def prepare(
     mask = (some < tokens) & (columns < COLUMNS)
     own = tl.load(x + some * COLUMNS + columns, mask, 0).to(tl.float32)
     if SCALED:
-        own *= _scales(tl.load(steps + columns, columns < COLUMNS, 0), grid)
-    if ROTATED:  # Sylvester's matrix is negative where its row and its column share an odd number of bits
-        odd = across[:, None] & across[None, :]
-        for power in tl.static_range(3):
-            odd ^= odd >> (4 >> power)
-        own = tl.dot(own, 1 - 2 * (odd & 1).to(tl.float32), input_precision="ieee") * WIDE**-0.5
+        own *= scales_of(tl.load(steps + columns, columns < COLUMNS, 0), grid)
+    if ROTATED:
+        own = rotated(own, WIDE)
     tl.store(out + some * COLUMNS + columns, own.to(out.dtype.element_ty), mask)
+
+
+def rows_of(layout: CodedLayout, x: Tensor, parts: Mapping[str, Tensor]) -> tuple[Tensor, torch.dtype]:
+    """The inputs as one row for each token, and the dtype of what passes between the kernels."""
+    if x.shape[-1] != layout.columns or parts["weight"].device != x.device:
+        raise ValueError(f"Expected inputs of {layout.columns} columns on {parts['weight'].device}; got {x.shape}.")
+    x = x.reshape(-1, layout.columns).contiguous()
+    return x, torch.float32 if len(x) <= _FEW_TOKENS else x.dtype
+
+
+def multiply(x: Tensor, y: Tensor, tile: Any, tensors: Sequence[Tensor], bits: int, group: int, wide: int) -> Tensor:
+    """Fill `y` with the product by a matrix of which `tile` decodes a piece."""
+    (tokens, columns), rows = x.shape, y.shape[1]
+    kernel, high, together = (for_few, 16, 1) if tokens <= _FEW_TOKENS else (for_many, 64, 16 if tokens <= 16 else 64)
+    programs = triton.cdiv(tokens, together), triton.cdiv(rows, high)
+    kernel[programs](x, y, tokens, *tensors, rows, columns, bits, group, high, wide, together, tile)
+    return y
 
 
 def product(layout: PackedLayout, x: Tensor, tensors: Sequence[Tensor]) -> Tensor:
     """`tensors` are in the order of the layout's `shapes`."""
-    parts, shape = layout.checked(tensors, x.device.type), x.shape
-    if shape[-1] != layout.columns or parts["weight"].device != x.device:
-        raise ValueError(f"Expected inputs of {layout.columns} columns on {parts['weight'].device}; got {shape}.")
-    x = x.reshape(-1, layout.columns).contiguous()
+    parts, shape, dtype = layout.checked(tensors, x.device.type), x.shape, x.dtype
+    (x, between), wide = rows_of(layout, x, parts), 64 if layout.group % 64 == 0 else 32
     if not len(x):
         return x.new_empty(*shape[:-1], layout.rows)
-    tokens, dtype, wide = len(x), x.dtype, 64 if layout.group % 64 == 0 else 32
-    kernel, high, together = (for_few, 16, 1) if tokens <= _FEW_TOKENS else (for_many, 64, 16 if tokens <= 16 else 64)
-    between = torch.float32 if kernel is for_few else dtype
     with torch.cuda.device(x.device if x.is_cuda else -1):
-        scaled, rotated = "input_scale" in parts, layout.is_rotated("weight")
-        if scaled or rotated:
-            ready, run = x.new_empty(x.shape, dtype=between), layout.group if rotated else wide
+        scaled, turned = "input_scale" in parts, layout.is_rotated("weight")
+        if scaled or turned:
+            ready, run = x.new_empty(x.shape, dtype=between), layout.group if turned else wide
             scales = (parts["input_scale"], parts["input_grid"]) if scaled else (x, x)
-            programs = triton.cdiv(tokens, 16), triton.cdiv(layout.columns, run)
-            prepare[programs](x, ready, tokens, *scales, layout.columns, scaled, rotated, run, 16)
+            programs = triton.cdiv(len(x), 16), triton.cdiv(layout.columns, run)
+            prepare[programs](x, ready, len(x), *scales, layout.columns, scaled, turned, run, 16)
             x = ready
-        for number, (name, (rows, columns)) in enumerate(layout.sizes.items(), 1):
-            y = x.new_empty(tokens, rows, dtype=dtype if number == len(layout.sizes) else between)
-            own = (parts[name + ending] for ending in ("", "_scale", "_grid", "_zero"))
-            programs = triton.cdiv(tokens, together), triton.cdiv(rows, high)
-            kernel[programs](x, y, tokens, *own, rows, columns, layout.bits, layout.group, high, wide, together)
-            x = y
+        for number, (name, (rows, _)) in enumerate(layout.sizes.items(), 1):
+            y = x.new_empty(len(x), rows, dtype=dtype if number == len(layout.sizes) else between)
+            own = [parts[name + ending] for ending in ("", "_scale", "_grid", "_zero")]
+            x = multiply(x, y, packed_tile, own, layout.bits, layout.group, wide)
     return x.view(*shape[:-1], layout.rows)

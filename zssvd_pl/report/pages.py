@@ -121,7 +121,7 @@ def _maps(results: dict[str, Any]) -> dict[str, str]:
     widths = {
         place: mean(one["bits"] for one in own) for place, own in cells.items() if all(one["bits"] for one in own)
     }
-    bits = {place: (width / 8, f"{width:.2g}") for place, width in widths.items()}
+    bits = {place: (width / 8, f"{width:.3g}") for place, width in widths.items()}
     routed = {
         (name, expert): (count / max(1, *counts), f"{count / 1000:.0f}k" if count >= 9500 else str(count))
         for name, counts in results.get("expert_tokens", {}).items()

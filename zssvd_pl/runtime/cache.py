@@ -1,5 +1,6 @@
 """Where calibration results are kept: safetensors files named by what they were computed from."""
 
+import copy
 import json
 from collections.abc import Sequence
 from pathlib import Path
@@ -35,16 +36,22 @@ class TensorCache:
     """
 
     def __init__(self, folder: Path | None, workspace: Workspace) -> None:
-        self.folder, self.workspace = folder, workspace
+        self.folder, self.workspace, self._prefix = folder, workspace, ""
         self._held: dict[str, dict[str, Tensor]] = {}
         if folder is not None:
             remove_leftovers(folder)
+
+    def apart(self, prefix: str) -> "TensorCache":
+        """The same place, with names of its own."""
+        own = copy.copy(self)
+        vars(own).update(_prefix=self._prefix + prefix, _held={})
+        return own
 
     def __contains__(self, key: str) -> bool:
         if self.folder is None:
             return key in self._held
         try:
-            with safe_open(self.folder / f"{key}.safetensors", "pt"):
+            with safe_open(self.folder / f"{self._prefix}{key}.safetensors", "pt"):
                 return True
         except (OSError, SafetensorError):  # a damaged file is computed again, like a missing one
             return False
@@ -61,14 +68,14 @@ class TensorCache:
         """The named tensors, or else all."""
         if self.folder is None:
             return {name: moved(self._held[key][name], self.workspace.device) for name in names or self._held[key]}
-        with HOST, safe_open(self.folder / f"{key}.safetensors", "pt") as file:
+        with HOST, safe_open(self.folder / f"{self._prefix}{key}.safetensors", "pt") as file:
             return {name: moved(file.get_tensor(name), self.workspace.device) for name in names or file.keys()}
 
     def put(self, key: str, tensors: dict[str, Tensor]) -> None:
         if self.folder is None:
             self._held[key] = {name: self.workspace.offload(tensor) for name, tensor in tensors.items()}
             return
-        with atomic(self.folder / f"{key}.safetensors", STATISTICS_FIX) as partial:
+        with atomic(self.folder / f"{self._prefix}{key}.safetensors", STATISTICS_FIX) as partial:
             save_file({name: moved(tensor.contiguous(), HOST) for name, tensor in tensors.items()}, partial)
 
     def size(self) -> int:

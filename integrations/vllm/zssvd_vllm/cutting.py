@@ -12,11 +12,15 @@ from torch import Tensor
 from .portable.layouts_zssvd import Layout, Parts
 from .portable.packed_zssvd import PackedLayout
 from .portable.packing_zssvd import pack, unpack
+from .portable.streams_zssvd import TILE, padded_to
+
+_SIGN_PERIOD = 64
 
 
-def column_step(layout: Layout) -> int:
-    """Columns can be cut only at multiples of this."""
-    return int(layout.form.get("group", 1))
+def cutting_steps(layout: Layout) -> tuple[int, int]:
+    """Rows and columns can be cut only at multiples of these."""
+    rows, columns = layout.form.get("row_group", 1), layout.form.get("group", 1)
+    return (max(rows, _SIGN_PERIOD), max(columns, _SIGN_PERIOD)) if "row_group" in layout.form else (rows, columns)
 
 
 def cut(layout: Layout, parts: Mapping[str, Tensor], rows: Tensor, columns: slice) -> tuple[Layout, Parts]:
@@ -68,6 +72,14 @@ def _packed(layout: Layout, parts: Parts, rows: Tensor, columns: slice) -> Parts
     return _taken(parts, input_scale=columns)
 
 
+def _trellis(layout: Any, parts: Parts, rows: Tensor, columns: slice) -> Parts:
+    """A group is never wider than whole tiles allow, so the rows' last tile is the matrix's too."""
+    wide = padded_to(columns.stop, layout.form["group"])
+    parts[layout.last] = parts[layout.last][rows[::TILE] // TILE]
+    parts["weight"] = parts["weight"][..., 2 * columns.start // TILE : 2 * wide // TILE]
+    return _taken(parts, input_scale=columns, output_scale=rows)
+
+
 def _merged(layout: Any, parts: Parts, rows: Tensor, columns: slice) -> Parts:
     parts = _CUTS[layout.inner.name](layout.inner, parts, rows, columns)
     return _taken(parts, added_weight=(..., columns), added_left=rows)
@@ -80,5 +92,6 @@ _CUTS: dict[str, Callable[[Layout, Parts, Tensor, slice], Parts]] = {
     "pivoted": _pivoted,
     "remapped": _remapped,
     "packed": _packed,
+    "trellis": _trellis,
     "merged": _merged,
 }

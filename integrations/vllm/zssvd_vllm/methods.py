@@ -1,15 +1,17 @@
-"""How vLLM's linear layers and embeddings load and compute with `Piece`s."""
+"""How vLLM's linear layers, embeddings and experts load and compute with `Piece`s."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
 from typing import Any
 from weakref import WeakValueDictionary
 
 import torch
 from torch import Tensor, nn
+from vllm.model_executor.layers.fused_moe.fused_moe_method_base import FusedMoEMethodBase
 from vllm.model_executor.layers.linear import LinearMethodBase
 
+from .experts import Experts
 from .pieces import Piece
 from .portable.layouts_zssvd import Form
 
@@ -94,6 +96,43 @@ class EmbeddingMethod(LinearMethod):
     def _shares(self, layer: Any, sizes: list[int], output_size: int) -> list[tuple[int, range]]:
         own = layer.shard_indices
         return [(layer.org_vocab_size, range(own.org_vocab_start_index, own.org_vocab_end_index))]
+
+
+class ExpertsMethod(FusedMoEMethodBase):
+    """vLLM routes the tokens, and `Experts` does the rest. `name` is the checkpoint's for this layer's experts."""
+
+    def __init__(self, moe: Any, name: str, forms: Mapping[str, Form], widen: bool) -> None:
+        super().__init__(moe)
+        self.name, self.forms, self.widen = name, forms, widen
+
+    def create_weights(
+        self,
+        layer: Any,
+        num_experts: int,
+        hidden_size: int,
+        intermediate_size_per_partition: int,
+        params_dtype: torch.dtype,
+        **_: Any,
+    ) -> None:
+        size, like = intermediate_size_per_partition, torch.empty(0, dtype=params_dtype)
+        own = range(self.moe.tp_rank * size, (self.moe.tp_rank + 1) * size)
+        self.experts = Experts(self.name, self.forms, num_experts, hidden_size, size * self.moe.tp_size, own, like)
+        layer.pieces, layer.load_weights = self.experts, self._receive
+
+    def process_weights_after_loading(self, layer: Any) -> None:
+        for piece in itertools.chain(*self.experts.pieces):
+            piece.finish(self.widen)
+
+    def get_fused_moe_quant_config(self, layer: Any) -> None:
+        return None
+
+    def apply(self, layer: Any, x: Tensor, topk_weights: Tensor, topk_ids: Tensor, *_: Any, **__: Any) -> Tensor:
+        return self.experts(x, topk_weights, topk_ids)
+
+    def _receive(self, weights: Iterable[tuple[str, Tensor]]) -> Iterator[str]:
+        for name, tensor in weights:
+            self.experts.receive(name, tensor)
+        return iter(())
 
 
 # vLLM compiles one graph for all batch sizes, and a layer picks its kernel by the batch: the compiler must stay out.

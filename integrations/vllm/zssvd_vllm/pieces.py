@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from .cutting import column_step, cut
+from .cutting import cut, cutting_steps
 from .portable.layouts_zssvd import Form, Parts, PlainLayout, layout_of
 from .portable.linear_zssvd import CompressedLinear
 
@@ -29,7 +29,8 @@ class Piece(nn.Module):
         self.name, self.layout = name, layout_of(*shape, form) if form else PlainLayout(*shape, _PLAIN)
         self.linear: CompressedLinear | None = None
         self._rows, self._dtype, self._device, self._arrived = rows, like.dtype, like.device, Parts()
-        step = column_step(self.layout)
+        self._row_step, step = cutting_steps(self.layout)
+        self._picked: Tensor | None = None
         self._columns = slice(columns.start // step * step, min(shape[1], -(-columns.stop // step) * step))
         self._margins = (columns.start - self._columns.start, self._columns.stop - columns.stop)
 
@@ -41,7 +42,11 @@ class Piece(nn.Module):
         self._arrived[part] = tensor.to(self._device, dtype or self._dtype, copy=True)
         if len(self._arrived) == len(shapes):
             rows = torch.cat([torch.arange(some.start, some.stop, device=self._device) for some in self._rows])
-            self.linear = CompressedLinear(*cut(self.layout, self._arrived, rows, self._columns), dtype=self._dtype)
+            held = (rows // self._row_step).unique()[:, None] * self._row_step
+            held = (held + torch.arange(self._row_step, device=self._device)).flatten()
+            held = held[held < self.layout.rows]
+            self._picked = torch.searchsorted(held, rows) if len(held) > len(rows) else None
+            self.linear = CompressedLinear(*cut(self.layout, self._arrived, held, self._columns), dtype=self._dtype)
             self.linear.requires_grad_(False).eval()
             self._arrived = {}
 
@@ -56,9 +61,11 @@ class Piece(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         assert self.linear is not None
-        return self.linear(pad(x, self._margins) if any(self._margins) else x)
+        y = self.linear(pad(x, self._margins) if any(self._margins) else x)
+        return y if self._picked is None else y.index_select(-1, self._picked)
 
     def lookup(self, ids: Tensor) -> Tensor:
         assert self.linear is not None
+        ids = ids if self._picked is None else self._picked[ids]
         rows = self.linear.layout.lookup(self.linear.stored(), ids.flatten())
         return rows.to(self._dtype).view(*ids.shape, -1)

@@ -5,12 +5,13 @@ from typing import Any
 
 import torch
 from vllm.config import ModelConfig, get_current_vllm_config
+from vllm.model_executor.layers.fused_moe.routed_experts import RoutedExperts
 from vllm.model_executor.layers.linear import LinearBase, UnquantizedLinearMethod
 from vllm.model_executor.layers.quantization import register_quantization_config
 from vllm.model_executor.layers.quantization.base_config import QuantizationConfig
 from vllm.model_executor.layers.vocab_parallel_embedding import ParallelLMHead, VocabParallelEmbedding
 
-from .methods import EmbeddingMethod, LinearMethod
+from .methods import EmbeddingMethod, ExpertsMethod, LinearMethod
 from .portable.layouts_zssvd import Form
 from .support import OTHER_WAYS, servable_forms
 
@@ -55,11 +56,22 @@ class ZSSVDConfig(QuantizationConfig):
                 return None
             looked_up = {"tied": _HEAD} if name == _EMBEDDINGS else {}  # either way it needs the file's codes
             return EmbeddingMethod({name: self.forms[name] | looked_up}, widen and (tied or name == _HEAD))
+        if isinstance(layer, RoutedExperts):
+            return self._for_experts(layer, prefix.replace("block_sparse_moe", "mlp"), settings, widen)
         if not isinstance(layer, LinearBase):
             return None
         parent, _, own = prefix.rpartition(".")
         forms = {name: self.forms.get(name) for name in (f"{parent}.{n}" for n in self._joined_in(own))}
         return LinearMethod(forms, widen) if any(forms.values()) else UnquantizedLinearMethod()
+
+    def _for_experts(self, layer: Any, name: str, settings: Any, widen: bool) -> ExpertsMethod | None:
+        if not any(own.startswith(f"{name}.") for own in self.forms):
+            return None
+        if settings.parallel_config.enable_expert_parallel or settings.parallel_config.data_parallel_size > 1:
+            raise ValueError("zssvd_vllm splits experts by --tensor-parallel-size only, or by pipeline stages.")
+        if not settings.model_config.enforce_eager:
+            raise ValueError("Compressed experts run one by one, which no graph can hold; add --enforce-eager.")
+        return ExpertsMethod(layer.moe_config, name, self.forms, widen)
 
     def _joined_in(self, layer: str) -> list[str]:
         return list(self.packed_modules_mapping.get(layer, [layer]))

@@ -16,8 +16,10 @@ MODEL_TYPES = {
     "granite": True,
     "gemma2": False,
     "gemma3_text": True,
+    "mixtral": False,
+    "qwen3_moe": True,
 }
-OTHER_WAYS = "Use the recipe int4 with `zssvd export --format compressed-tensors`, or `zssvd export --dense`."
+OTHER_WAYS = "Use the recipe vllm, or `zssvd export --dense`."
 
 
 def servable_forms(config: Mapping[str, Any]) -> dict[str, Form]:

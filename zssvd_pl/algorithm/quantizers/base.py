@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import ClassVar
 
+import torch
 from torch import Tensor
 
 from zssvd_pl.algorithm.hessians import Metric
@@ -45,6 +46,14 @@ class Quantizer(ABC):
     def trainable(self, layout: Layout) -> Trainable | None:
         """What distillation may change without touching the codes."""
         return None
+
+
+def sampled_rows(weight: Tensor, down: Tensor, across: Tensor, numbers: int) -> tuple[Tensor, Tensor]:
+    """Rows that are drawn in proportion to their stakes, so that the mean of their relative errors is that of the
+    whole, and the sum of all stakes. `down` and `across` are what an error costs in each row and column."""
+    count, stakes = min(len(weight), max(4, numbers // weight.shape[1])), down * (weight.square() @ across)
+    marks = (torch.arange(count, device=weight.device) + 0.5) / count * stakes.sum()
+    return weight[torch.searchsorted(stakes.cumsum(0), marks).clamp_max(len(weight) - 1)], stakes.sum()
 
 
 @functools.cache

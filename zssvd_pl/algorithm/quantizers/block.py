@@ -8,7 +8,7 @@ from torch import Tensor
 
 from zssvd_pl.algorithm.hessians import Metric, ldl_of
 from zssvd_pl.algorithm.ldlq import Codes, Problem, Tiles, ldlq
-from zssvd_pl.algorithm.quantizers.base import Quantizer
+from zssvd_pl.algorithm.quantizers.base import Quantizer, sampled_rows
 from zssvd_pl.algorithm.storage import Job
 from zssvd_pl.portable.layouts_zssvd import Form, Layout, Parts
 
@@ -47,15 +47,11 @@ class BlockQuantizer(Quantizer):
 
         `scales` are those by which the columns are divided before they are rounded.
         """
-        count = min(len(weight), max(4, _SAMPLE_NUMBERS // weight.shape[1]))
-        stakes = down * (weight.square() @ across)
-        # Rows are drawn in proportion to their stakes, so the mean of their relative errors is that of the whole.
-        marks = (torch.arange(count, device=weight.device) + 0.5) / count * stakes.sum()
-        sample = weight[torch.searchsorted(stakes.cumsum(0), marks).clamp_max(len(weight) - 1)]
+        sample, stake = sampled_rows(weight, down, across, _SAMPLE_NUMBERS)
         if scales is not None:
             sample, across = sample / scales, across * scales.square()
         errors = (self.nearest(sample, across) - sample).square() @ across
-        return float((errors / (sample.square() @ across).clamp_min(1e-30)).mean() * stakes.sum()) / 2
+        return float((errors / (sample.square() @ across).clamp_min(1e-30)).mean() * stake) / 2
 
     def nearest(self, weight: Tensor, importance: Tensor) -> Tensor:
         """The rounded matrix without any feedback."""

@@ -16,14 +16,14 @@ from torch import Tensor
 from zssvd_pl.algorithm.hessians import Metric, Root, ldl_of
 from zssvd_pl.algorithm.ldlq import Codes, Problem, Tiles, by_columns
 from zssvd_pl.algorithm.quantizers.block import BlockQuantizer
-from zssvd_pl.algorithm.quantizers.grid_rounding import even_columns
+from zssvd_pl.algorithm.quantizers.grid_rounding import even_columns, shared_columns
 from zssvd_pl.algorithm.storage import Job
 from zssvd_pl.algorithm.trainables import Trainable, TrainableBlocks
 from zssvd_pl.portable.ggml_types_zssvd import BLOCK_TYPES
 from zssvd_pl.portable.ggml_zssvd import GGMLLayout
 from zssvd_pl.portable.layouts_zssvd import Form, Layout, Parts
 
-_SHARED_EVENING, _OWN_EVENING = 0.1, 0.2  # exponents, chosen on matrices of SmolLM2-135M and GPT-2
+_OWN_EVENING = 0.2  # an exponent, chosen on matrices of SmolLM2-135M and GPT-2
 
 Scales = tuple[Tensor, Tensor]  # of sub-blocks: the factor on their levels, and what is then subtracted
 
@@ -143,17 +143,13 @@ class GGMLQuantizer(BlockQuantizer):
 def column_scales(root: Root, weight: Tensor, kind: str | bool) -> Tensor:
     """Smaller steps where errors cost more, after AWQ (Lin et al., arXiv 2306.00978).
 
-    `shared` ones depend on the inputs alone, so all layers that read one norm get the same, and it can take them over.
     A layer's `own` go into the float16 scales of the layer before it, so they are mostly above one, where those keep
     their digits.
     """
     ones = torch.ones_like(weight[0])
     if kind == "own":
         return even_columns(weight, root.ldl.importances(ones), _OWN_EVENING).clamp(math.exp(-2), math.e) * math.e
-    if not kind or root.power is None:
-        return ones
-    logs = root.power.clamp_min(1e-30).log() * -_SHARED_EVENING
-    return (logs - logs.median()).clamp(-2, 2).exp()
+    return shared_columns(root, ones) if kind else ones
 
 
 def _as_half(values: Tensor) -> Tensor:

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from zssvd_pl.algorithm.decomposition import project
 from zssvd_pl.algorithm.hessians import Metric
 from zssvd_pl.algorithm.quantizers.base import Quantizer
-from zssvd_pl.algorithm.quantizers.grid_rounding import Grid, as_coded, balanced_in, round_factors, round_matrices
+from zssvd_pl.algorithm.quantizers.factors import Spreads, offered_ranks
+from zssvd_pl.algorithm.quantizers.grid_rounding import Grid, as_coded, round_factors, round_matrices
 from zssvd_pl.algorithm.storage import Job
 from zssvd_pl.algorithm.trainables import Trainable, TrainableScales
 from zssvd_pl.portable.layouts_zssvd import Form, Layout, Parts
@@ -21,7 +21,6 @@ _RANGE = 22.2  # the mean squared range of 64 standard normal numbers
 # Where the grid clips, as measured on matrices of SmolLM2-135M.
 _WHOLE_NOISE = {2: 0.13, 3: 0.0335, 4: 0.0075}
 _FACTOR_NOISE = {2: 0.102, 3: 0.029, 4: 0.0071}
-_RANKS = 40  # the most that a matrix is offered at one width
 
 
 @dataclass
@@ -34,8 +33,7 @@ class GridQuantizer(Quantizer):
 
     def forms(self, rows: int, columns: int) -> list[Form]:
         short = min(rows, columns)
-        step = 16 * -(-short // (16 * _RANKS)) if short >= 128 else 4
-        ranks = range(step, short, step) if self.factors else ()
+        ranks = (offered_ranks(short) if short >= 128 else range(4, short, 4)) if self.factors else ()
         offers: list[tuple[int | None, int]] = [(rank, bits) for bits in self.widths if bits <= 4 for rank in ranks]
         offers += [(None, bits) for bits in self.widths]
         common = {"layout": PackedLayout.name, "group": self.grid.group, "column_scales": self.grid.column_scales}
@@ -76,21 +74,13 @@ class GridQuantizer(Quantizer):
     def _factor_stakes(
         self, weight: Tensor, metric: Metric, vectors: Tensor, across: Tensor, down: Tensor
     ) -> list[float]:
-        """For each rank.
-
-        After the rotation all entries of a column of the right factor have one spread, as do those of a row of the
-        left, and feedback brings the other factor's part down to the geometric mean of the singular values.
-        """
-        left, right = balanced_in(project(weight, metric, vectors), metric)
-        lefts, rights = metric.output.multiply(left.T).square().sum(1), metric.input.multiply(right).square().sum(1)
-        spreads, sizes = right.square().cumsum(0), self._group_sums(torch.ones_like(across))
+        """For each rank."""
+        spreads, sizes = Spreads.of(weight, metric, vectors), self._group_sums(torch.ones_like(across))
         if self.grid.column_scales:
-            in_right = (self._group_sums((spreads * across).sqrt()).square() / sizes).sum(1)
+            in_right = (self._group_sums((spreads.columns * across).sqrt()).square() / sizes).sum(1)
         else:
-            in_right = (self._group_sums(spreads) * self._group_sums(across) / sizes).sum(1)
-        counts = torch.arange(1, len(right) + 1, device=right.device)
-        means = [(lengths.clamp_min(1e-30).log().cumsum(0) / counts).exp() for lengths in (lefts, rights)]
-        return list((in_right * means[0] + (down @ left.square()).cumsum(0) * means[1]).tolist())
+            in_right = (self._group_sums(spreads.columns) * self._group_sums(across) / sizes).sum(1)
+        return spreads.stakes(in_right, spreads.rows @ down)
 
     def _group_sums(self, values: Tensor) -> Tensor:
         return grouped(torch.atleast_2d(values), self.grid.group).sum(-1)

@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from zssvd_pl.algorithm.hessians import LDL, Metric, Root, cholesky_root, ldl_of
+from zssvd_pl.algorithm.hessians import LDL, Metric, Root, ldl_of
 from zssvd_pl.algorithm.ldlq import Codes, Line, Problem, Tiles, by_antidiagonals, ldlq
+from zssvd_pl.algorithm.quantizers.factors import round_in_turn
 from zssvd_pl.portable.packing_zssvd import Rounded, decode_scales, encode_scales, grouped, lowest_zero, rotate
 from zssvd_pl.portable.tensors_zssvd import Factors
 
@@ -20,19 +21,27 @@ _TILE = 32  # steps each way; half as many if they are long
 _NUMBERS = 2**24
 _MOST_STEPS = 768
 _EVENING, _WIDEST = {False: 0.125, True: 0.25}, 3.0  # by whether the groups are rotated
+_SHARED_EVENING = 0.1
 # The shares of a group's range that its grid may span. The fewer the levels, the more it pays to clip.
 _CLIPS = {2: (0.56, 0.63, 0.7, 0.78, 0.88, 1.0), 3: (0.76, 0.82, 0.88, 0.94, 1.0), 4: (0.88, 0.92, 0.96, 1.0)}
+_DEEPEST = {2: 0.35, 3: 0.5, 4: 0.65, 5: 0.8, 6: 0.9}  # for a grid that one far entry widens for very many
 
 
 @dataclass(frozen=True)
 class Grid:
-    """How a matrix is rounded; `Rounded` and the storage `Packed` explain the fields."""
+    """How a matrix is rounded; `Rounded` and the storage `Packed` explain most fields.
+
+    Attributes:
+        column_scales: `shared` ones depend on the inputs alone.
+        symmetric: Every zero point is the upper of the two middle codes.
+    """
 
     bits: int
     group: int
-    column_scales: bool = False
+    column_scales: bool | str = False
     rotated: bool = False
     whole_zeros: bool = False
+    symmetric: bool = False
 
 
 def step_along(side: int) -> int:
@@ -47,7 +56,7 @@ def round_matrices(weights: Sequence[Tensor], metrics: Sequence[Metric], grids: 
         coded, across, columns = as_coded(weight, metric.input, grid)
         importance = across.importances(coded[0])
         pieces = coded.split(max(1, _NUMBERS // coded.shape[1]))
-        found = [choose_grid(piece, importance, grid.bits, grid.group, grid.whole_zeros) for piece in pieces]
+        found = [choose_grid(piece, importance, grid) for piece in pieces]
         scale, zero = (torch.cat(values) for values in zip(*found, strict=True))
         scale = decode_scales(*encode_scales(scale))  # as it will be stored, so that storing it adds no error
         problems.append(Problem(coded, metric.output.ldl, across))
@@ -94,7 +103,9 @@ def as_coded(weight: Tensor, root: Root, grid: Grid) -> tuple[Tensor, LDL, Tenso
     columns = torch.ones_like(weight[0])
     importance = root.ldl.importances(columns) if grid.column_scales else columns
     if grid.column_scales:
-        columns = decode_scales(*encode_scales(even_columns(weight, importance, _EVENING[grid.rotated])))
+        shared = grid.column_scales == "shared"
+        columns = shared_columns(root, columns) if shared else even_columns(weight, importance, _EVENING[grid.rotated])
+        columns = decode_scales(*encode_scales(columns))
     if not grid.rotated:
         order, triangle, _ = root.ldl
         if order is not None and triangle is not None:
@@ -115,54 +126,36 @@ def even_columns(weight: Tensor, importance: Tensor, exponent: float) -> Tensor:
     return (logs - logs.median()).clamp(-_WIDEST, _WIDEST).exp()
 
 
+def shared_columns(root: Root, ones: Tensor) -> Tensor:
+    """The same from the inputs alone, so all layers that read one norm get them alike, and it can take them over."""
+    if root.power is None:
+        return ones
+    logs = root.power.clamp_min(1e-30).log() * -_SHARED_EVENING
+    return (logs - logs.median()).clamp(-2, 2).exp()
+
+
 def round_factors(factors: Sequence[Factors], metrics: Sequence[Metric], grids: Sequence[Grid]) -> list[list[Rounded]]:
-    """[right, left] for each. The right factor is rounded first, and the left one is fitted to it and then rounded."""
-    pairs = [_turned(pair, metric) for pair, metric in zip(factors, metrics, strict=True)]
-    seen = (metric.output.multiply(pair.left.T) for pair, metric in zip(pairs, metrics, strict=True))
-    inner = [Metric(metric.input, cholesky_root(own @ own.T, 1e-4)) for metric, own in zip(metrics, seen, strict=True)]
-    rights = round_matrices([pair.right for pair in pairs], inner, grids)
-    lefts, outer = zip(*map(_refitted, pairs, rights, metrics), strict=True)
+    """[right, left] for each."""
     plain = [replace(grid, column_scales=False, rotated=False) for grid in grids]
-    return [list(both) for both in zip(rights, round_matrices(lefts, outer, plain), strict=True)]
+    return round_in_turn(factors, metrics, partial(round_matrices, grids=grids), partial(round_matrices, grids=plain))
 
 
-def _turned(factors: Factors, metric: Metric) -> Factors:
-    """A random rotation in rank space spreads the large components over all rows, after QuIP (Chee et al., arXiv
-    2307.13304). It cancels in the product, so nothing of it is stored."""
-    left, right = balanced_in(factors, metric)
-    seeded = torch.Generator("cpu").manual_seed(0)
-    turn = torch.linalg.qr(torch.randn(len(right), len(right), generator=seeded, dtype=left.dtype, device="cpu")).Q
-    return Factors(left @ turn.to(left.device), turn.T.to(left.device) @ right)
-
-
-def _refitted(factors: Factors, right: Rounded, metric: Metric) -> tuple[Tensor, Metric]:
-    """The left factor by least squares, drawn by a ridge toward what it was, and the metric of its own errors."""
-    exact, actual = metric.input.multiply(factors.right), metric.input.multiply(right.matrix())
-    left, inner = factors.left, cholesky_root(actual @ actual.T, 1e-4)
-    if inner.factor is not None:
-        fitted = inner.divide(torch.linalg.solve_triangular(inner.factor, actual @ (exact - actual).T, upper=False).T)
-        left = left + left @ fitted
-    return left, Metric(inner, metric.output)
-
-
-def balanced_in(factors: Factors, metric: Metric) -> Factors:
-    """The same product, with each component as long in the metric on its left as on its right."""
-    lefts, rights = metric.output.multiply(factors.left.T).norm(dim=1), metric.input.multiply(factors.right).norm(dim=1)
-    scaled = factors.rescaled((rights / lefts).sqrt())
-    return scaled.rescaled((scaled.right.norm() / scaled.left.norm()).sqrt().expand(len(lefts)))
-
-
-def choose_grid(weight: Tensor, importance: Tensor, bits: int, group: int, whole_zeros: bool) -> tuple[Tensor, Tensor]:
+def choose_grid(weight: Tensor, importance: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
     """Each group's scale and zero point: of a few clippings, the one whose errors weigh least by column."""
+    bits, group, whole_zeros = grid.bits, grid.group, grid.whole_zeros
     values, top = grouped(weight, group), 2**bits - 1
     weights = grouped(importance[None], group)
     low, high = values.amin(-1).clamp_max(0), values.amax(-1).clamp_min(0)
     least, stride = lowest_zero(bits) + whole_zeros / 2, 1 if whole_zeros else 0.5
     span = (high - low).clamp_min(1e-30)
     zero = ((-low / span * top - least) / stride).round().clamp(0, (top - whole_zeros) / 2 / stride) * stride + least
+    zero = torch.full_like(zero, 2 ** (bits - 1)) if grid.symmetric else zero
     full = torch.maximum(span / top, torch.maximum(high / (top - zero + 0.5), -low / (zero + 0.5)))
     best, lowest = full, torch.full_like(full, torch.inf)
-    for clip in _CLIPS.get(bits, (1.0,)):
+    clips = _CLIPS.get(bits, (1.0,))
+    if bits in _DEEPEST and (grid.symmetric or group > 128):
+        clips = tuple(_DEEPEST[bits] ** (step / 7) for step in range(8))
+    for clip in clips:
         places = values / (full * clip)[..., None] + zero[..., None]
         errors = places.sub_(places.round().clamp_(0, top)).square_().mul_(weights).sum(-1) * clip**2
         best, lowest = torch.where(errors < lowest, full * clip, best), torch.minimum(errors, lowest)

@@ -1,7 +1,6 @@
 /* The work between a block's products. At one token, torch would take about as long for it as the products do. */
 
 INLINE int64_t rows_of(const Layer *layer) { return layer->matrices[layer->count - 1].rows; }
-INLINE int holds_or_lacks(Buffer buffer, int64_t bytes) { return !buffer.bytes || holds(buffer, bytes); }
 
 static int maps(const Layer *layer, int64_t columns, int64_t type) {
     return is_chain(layer->matrices, layer->count) && layer->matrices->columns == columns &&

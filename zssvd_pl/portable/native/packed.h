@@ -1,4 +1,4 @@
-/* Products with a matrix of the layout `packed`, read as the file has it; docs/format.md describes the tensors.
+/* Products with the layouts `packed` and `trellis`, read as the file has them; docs/format.md describes the tensors.
  *
  * Every function checks the sizes that it is given before it reads anything, and returns one of these. */
 
@@ -6,14 +6,16 @@
 
 enum { PACKED_OK, PACKED_BAD_SIZE, PACKED_NO_MEMORY };
 enum { PACKED_FLOAT32, PACKED_BFLOAT16 };
+enum { PACKED_GRID, PACKED_TRELLIS };
 
 typedef struct {
     const void *data;
     int64_t bytes;
 } Buffer;
 
+/* In a trellis `bits` counts sixteenths, `zeros` is its `code`, and `scales` are the rows', which may be empty. */
 typedef struct {
-    int64_t rows, columns, bits, group, rotated;
+    int64_t rows, columns, bits, group, rotated, kind, row_group;
     Buffer codes, scales, grid, zeros, input_scales, input_grid; /* the last two may be empty */
 } Matrix;
 
@@ -25,7 +27,7 @@ typedef int32_t (*ParallelFor)(int64_t begin, int64_t end, int64_t grain, Work w
 void packed_use_threads(ParallelFor parallel_for);
 
 /* y = x W' for a few tokens, where W is one matrix or the product of `count` that are applied in turn.
- * The inputs are rounded to 8 bits in each group, or to 15 where 8 would lose too much. */
+ * The inputs are rounded to 8 bits in each group, or to 15 where 8 would lose too much; for a trellis to 12. */
 int32_t packed_product(const Matrix *matrices, int64_t count, const void *x, int64_t x_bytes, void *y, int64_t y_bytes,
                        int64_t type);
 
@@ -35,6 +37,15 @@ int32_t packed_prepare(const Matrix *matrix, const void *x, int64_t x_bytes, int
 
 /* and as many rows from `first` on as fill `out`, without them. */
 int32_t packed_unpack(const Matrix *matrix, int64_t first, void *out, int64_t out_bytes, int64_t type);
+
+/* A trellis has both in its padded shape, with the first columns of all tiles first, and in units of 2^-15. This then
+ * rotates and scales the product. */
+int32_t packed_finish(const Matrix *matrix, const void *y, int64_t y_bytes, int64_t y_type, void *out, int64_t out_bytes,
+                      int64_t type);
+
+/* Viterbi's search. `buffers` are the targets [tiles, length], the levels, the overlaps [tiles] or nothing, and for the
+ * result the states [tiles, length], all of 32 bits. */
+int32_t packed_search(const Buffer buffers[4], int64_t length, int64_t sixteenths);
 
 /* A decoder block of Llama's kind, but for its attention and its cache. All numbers are of one type. */
 typedef struct {

@@ -1,0 +1,20 @@
+# The best model at a size for stock vLLM: RUN/vllm, as compressed-tensors. Give the size as --model.bits_per_weight,
+# or as --model.target_bytes to compress the head too. Below 4 bits it needs --model.storage.all_widths true.
+model:
+  format: compressed-tensors
+  whitening:
+    class_path: TwoSidedWhitening
+    init_args: {ridge: 0.01, shrinkage: 0.05, damping: 0.1, sinks: true}
+  selection:
+    class_path: RankAndBits
+  correction:
+    class_path: Distillation
+    init_args: {label_weight: 0.0, judge: kl}
+  storage:
+    class_path: VLLM
+  pipeline:
+    class_path: Sequential
+data:
+  generated_share: 0.5
+trainer:
+  max_epochs: 1

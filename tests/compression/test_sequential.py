@@ -1,0 +1,130 @@
+"""The sequential pipeline and the corrections that go with it, against plain transformers and least squares."""
+
+import copy
+
+import pytest
+import torch
+
+import zssvd_pl
+from tests import tiny
+from tests.compression.test_resume import assert_same_run
+from tests.model import families
+from zssvd_pl.compression import calibration, journal, sequential
+from zssvd_pl.compression.checkpoint_format import KEY, read_checkpoint, write_checkpoint
+from zssvd_pl.model.structure import find_structure, stock_weight
+
+FEW = ["--data.calibration_windows=16", "--data.generated_share=0", "--trainer.max_epochs=0"]
+MIXED = ["--config=mixed", "--model.retention=null", "--model.bits_per_weight=2.9", *FEW]
+
+
+@torch.no_grad()
+def watched(model, name, ids):
+    """A layer's inputs and outputs, and the residual stream around its block."""
+    seen, block = {}, model.get_submodule(next(b for b in find_structure(model).blocks if name.startswith(f"{b}.")))
+    with (
+        model.get_submodule(name).register_forward_hook(lambda _, x, y: seen.update(x=x[0], y=y)),
+        block.register_forward_hook(lambda _, x, y: seen.update(entering=x[0], leaving=y)),
+    ):
+        model(ids, use_cache=False)
+    return {key: value.flatten(0, -2).double() for key, value in seen.items()}
+
+
+@pytest.mark.parametrize("architecture", ["llama", "gpt2"])
+def test_each_shift_is_the_damped_least_squares_step_on_the_real_inputs(architecture, tokenizer, monkeypatch):
+    dense, fits, windows, solved = families.make(architecture), {}, [], sequential.Sequential.solved
+
+    def watch(self, site, *more):
+        windows[:] = [batch.ids for batch in site.batches]
+        fits.update(found := solved(self, site, *more))
+        return {target: fit._replace(shift=fit.shift.clone()) for target, fit in found.items()}
+
+    monkeypatch.setattr(sequential.Sequential, "solved", watch)
+    options = {"seq_len": 32, "calibration_windows": 8, "batch_size": 4, "iterations": 0, "save_statistics": False}
+    small = zssvd_pl.compress(dense, tokenizer, [tiny.TEXT], 0.6, pipeline=zssvd_pl.Sequential(step=1), **options)
+    so_far, ids = copy.deepcopy(dense), torch.cat(windows)
+    assert len(fits) >= 7
+    for target, fit in fits.items():
+        theirs, ours = (watched(model, target.name, ids) for model in (dense, so_far))
+        x, lacking = ours["x"], theirs["y"] - ours["y"]
+        if target.name.endswith(("o_proj", "down_proj", "c_proj")):
+            streams = ["entering", "leaving"] if "mlp" in target.name else ["entering"]
+            lacking = theirs[streams[-1]] - ours[streams[-1]] + (0 if "mlp" in target.name else lacking)
+            lengths = torch.stack([theirs[key].norm(dim=1) for key in streams]).amax(0).view(len(ids), -1)
+            weights = (lengths.sort().values[:, 16, None] / lengths).clamp_max(1).view(-1, 1)
+            x, lacking = x * weights, lacking * weights
+        damping = (0.05 * x.square().sum(0) + 0.01 * x.square().sum(0).mean()).sqrt().diag()
+        right = torch.linalg.lstsq(
+            torch.cat([x, damping]), torch.cat([lacking, lacking.new_zeros(len(damping), target.rows)])
+        )
+        torch.testing.assert_close(fit.shift.double(), right.solution.T, atol=2e-4, rtol=1e-3)
+        layer = small.get_submodule(target.name)
+        stock_weight(so_far, target.name, {}).copy_(layer.layout.product(layer.stored()))
+
+
+def test_it_lowers_the_kl_and_little_memory_changes_nothing(fit):
+    best = ["--config=best", *FEW, "--data.calibration_windows=40"]
+    cases = {
+        "basic": ["--model.pipeline=Basic"],
+        "run": [],
+        "tight": ["--model.memory_limit=1kB", "--model.host_memory=1"],
+    }
+    basic, run, tight = (tiny.results_of(fit(*best, *more, name=n))["iterations"][0]["kl"] for n, more in cases.items())
+    assert run["held_back"] < 0.95 * basic["held_back"]
+    assert tight == pytest.approx(run, rel=1e-3)
+
+
+def test_a_killed_run_goes_on_after_its_last_finished_layers(fit, monkeypatch, capsys):
+    unbroken, keep, kept = fit(*MIXED, name="unbroken"), journal.Journal.keep, []
+
+    def die_once(self, stage):
+        kept.append(stage)
+        if len(kept) == 7:
+            raise MemoryError
+        keep(self, stage)
+
+    monkeypatch.setattr(journal.Journal, "keep", die_once)
+    with pytest.raises((MemoryError, SystemExit)):
+        fit(*MIXED)
+    run = fit(*MIXED)
+    assert len(kept) == 9 and "Resuming after model.layers.1.self_attn.o_proj" in capsys.readouterr().err
+    assert_same_run(run, unbroken)
+    assert not (run / journal.FOLDER).exists()
+
+
+def test_blocks_that_cannot_run_apart_fall_back_with_a_notice(fit, monkeypatch):
+    monkeypatch.setattr("zssvd_pl.model.probe.Probe.separable", lambda *_: False)
+    run, basic = fit(*MIXED), fit(*MIXED, "--model.pipeline=Basic", name="basic")
+    assert "cannot be run apart" in " ".join(tiny.results_of(run)["notices"])
+    assert_same_run(run, basic)
+
+
+def test_a_run_from_before_the_pipelines_resumes_by_its_own_command(fit):
+    old = ["--model.pipeline=Basic", "--model.whitening.sinks=false"]
+    old += ["--model.correction.text_share=1", "--model.correction.skip_below=0"]
+    path = fit(*MIXED, *old) / "checkpoints/last.ckpt"
+    checkpoint = copy.deepcopy(read_checkpoint(path))
+    settings = checkpoint[KEY]["results"]["settings"]["model"]
+    del settings["pipeline"], settings["correction"]["init_args"]["text_share"]
+    write_checkpoint(checkpoint, path)
+    more = "--trainer.max_epochs=1"
+    assert_same_run(fit(*MIXED, more, "--ckpt_path=last"), fit(*MIXED, *old, more, name="unbroken"))
+
+
+def test_distillation_takes_its_share_of_the_text_or_is_left_out(fit, monkeypatch):
+    seen, teacher = [], calibration.Calibration.teacher
+    monkeypatch.setattr(calibration.Calibration, "teacher", lambda self, b: seen.extend(b.indices) or teacher(self, b))
+    fit(*MIXED, "--trainer.max_epochs=2", "--model.correction.text_share=0.25", "--model.correction.skip_below=0")
+    assert seen == [12, 13, 14, 15, 8, 9, 10, 11]
+    results = tiny.results_of(fit(*MIXED, "--trainer.max_epochs=2", "--model.correction.skip_below=9", name="skipped"))
+    assert len(seen) == 8 and len(results["iterations"]) == 1 and "does not pay" in results["notices"][-1]
+
+
+def test_requantization_changes_codes_and_never_raises_the_held_back_kl(fit, refused):
+    own = [*MIXED, "--model.pipeline=Basic", "--model.correction=Requantization", "--data.calibration_windows=40"]
+    run = fit(*own, "--trainer.max_epochs=4")
+    rows = tiny.results_of(run)["iterations"]
+    kls = [row["kl"]["held_back"] for row in rows if not row["undone"]]
+    assert len(kls) > 1 and kls == sorted(kls, reverse=True)
+    first, last = (tiny.checkpoint_tensors(run, name) for name in ("iteration-000.ckpt", "last.ckpt"))
+    assert any(not torch.equal(first[name], last[name]) for name in first if name.endswith("proj.weight"))
+    assert "TwoSidedWhitening" in refused(fit, "--model.correction=Requantization", name="other")

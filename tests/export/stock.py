@@ -1,0 +1,28 @@
+"""Tiny models in the recipe vllm, wide enough for vLLM's groups."""
+
+import torch
+
+from tests import tiny
+from tests.model import families
+
+VLLM = ["--config=vllm", "--model.retention=null", "--model.bits_per_weight=6.5", "--data.calibration_windows=4"]
+VLLM += ["--data.generated_share=0", "--trainer.max_epochs=0"]
+_WIDE = {"hidden_size": 128, "intermediate_size": 192, "head_dim": 32}
+
+
+def source(family, folder, dtype=torch.float32, wide=False):
+    """Saves one whose norms are not all ones, and gives the option that names it."""
+    settings = (families.TEXT | families.VISION)[family]
+    changes = {key: 64 for key in ("moe_intermediate_size",) if key in settings} | (_WIDE if wide else {})
+    changes |= {"intermediate_size": 64} if family in ("mixtral", "olmoe") else {}
+    if family in families.VISION:
+        changes = {"text_config": settings["text_config"] | changes}
+    model = families.make(family, **changes)
+    for name, weight in model.named_parameters():
+        if weight.ndim == 1 and not name.endswith("bias"):
+            weight.data.uniform_(0.3, 1.5)
+        elif wide:
+            weight.data /= 2
+    model.to(dtype).save_pretrained(folder / "source")
+    tiny.make_tokenizer().save_pretrained(folder / "source")
+    return f"--model.name_or_path={folder}/source"

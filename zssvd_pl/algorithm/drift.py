@@ -1,0 +1,23 @@
+"""Making up for what the layers before a matrix have lost, by least squares."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from zssvd_pl.algorithm.hessians import cholesky_root
+
+_RIDGE, _SHRINKAGE = 0.01, 0.05
+
+
+def least_squares_step(drifts: Sequence[Tensor], hessian: Tensor) -> list[Tensor]:
+    """R'X (X'X)^-1, damped, for each R'X: the change in a matrix that best adds R to its outputs on the inputs X."""
+    root = cholesky_root(hessian, _RIDGE, _SHRINKAGE).factor
+    return [torch.zeros_like(own) if root is None else torch.cholesky_solve(own.T, root).T for own in drifts]
+
+
+def token_weights(streams: Sequence[Tensor], windows: int) -> Tensor:
+    """[tokens, 1]. A norm divides an error by the length of the residual stream, so tokens whose stream is longer than
+    their window's median are weighted down to that. Otherwise an attention sink would outweigh all others."""
+    lengths = torch.stack([stream.norm(dim=1) for stream in streams]).amax(0).view(windows, -1).clamp_min(1e-20)
+    return (lengths.sort().values[:, lengths.shape[1] // 2, None] / lengths).clamp_max(1).view(-1, 1)

@@ -1,0 +1,95 @@
+"""Rounding two factors, with any code."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol, TypeVar
+
+import torch
+from torch import Tensor
+
+from zssvd_pl.algorithm.decomposition import project
+from zssvd_pl.algorithm.hessians import Metric, cholesky_root
+from zssvd_pl.portable.tensors_zssvd import Factors
+
+_RANKS = 40  # the most that a matrix is offered at one width
+
+
+class _Coded(Protocol):
+    def matrix(self) -> Tensor: ...
+
+
+Coded = TypeVar("Coded", bound=_Coded)
+RoundMatrices = Callable[[Sequence[Tensor], Sequence[Metric]], list[Coded]]
+
+
+def offered_ranks(short: int) -> range:
+    """Multiples of 16, for a matrix whose shorter side is so long."""
+    step = 16 * -(-short // (16 * _RANKS))
+    return range(step, short, step)
+
+
+def round_in_turn(
+    factors: Sequence[Factors], metrics: Sequence[Metric], rights: RoundMatrices[Coded], lefts: RoundMatrices[Coded]
+) -> list[list[Coded]]:
+    """[right, left] for each. The right factor is rounded first, and the left one is fitted to it and then rounded."""
+    pairs = [_turned(pair, metric) for pair, metric in zip(factors, metrics, strict=True)]
+    seen = (metric.output.multiply(pair.left.T) for pair, metric in zip(pairs, metrics, strict=True))
+    inner = [Metric(metric.input, cholesky_root(own @ own.T, 1e-4)) for metric, own in zip(metrics, seen, strict=True)]
+    rounded = rights([pair.right for pair in pairs], inner)
+    fitted, outer = zip(*map(_refitted, pairs, (right.matrix() for right in rounded), metrics), strict=True)
+    return [list(both) for both in zip(rounded, lefts(fitted, outer), strict=True)]
+
+
+class Spreads(NamedTuple):
+    """What `round_in_turn` meets at each rank, which is the first dimension.
+
+    After the rotation all entries of a column of the right factor have one spread, as do those of a row of the left,
+    and feedback brings the other factor's part down to the geometric mean of the singular values.
+
+    Attributes:
+        columns: The squared lengths of the right factor's columns, and `rows` those of the left one's rows.
+        means: That geometric mean.
+    """
+
+    columns: Tensor
+    rows: Tensor
+    means: tuple[Tensor, Tensor]
+
+    @classmethod
+    def of(cls, weight: Tensor, metric: Metric, vectors: Tensor) -> "Spreads":
+        left, right = balanced_in(project(weight, metric, vectors), metric)
+        counts = torch.arange(1, len(right) + 1, device=right.device)
+        lefts, rights = (
+            (side.square().sum(1).clamp_min(1e-30).log().cumsum(0) / counts).exp()
+            for side in (metric.output.multiply(left.T), metric.input.multiply(right))
+        )
+        return cls(right.square().cumsum(0), left.T.square().cumsum(0), (lefts, rights))
+
+    def stakes(self, in_right: Tensor, in_left: Tensor) -> list[float]:
+        """From each factor's own, on its outer side."""
+        return list((in_right * self.means[0] + in_left * self.means[1]).tolist())
+
+
+def _turned(factors: Factors, metric: Metric) -> Factors:
+    """A random rotation in rank space spreads the large components over all rows, after QuIP (Chee et al., arXiv
+    2307.13304). It cancels in the product, so nothing of it is stored."""
+    left, right = balanced_in(factors, metric)
+    seeded = torch.Generator("cpu").manual_seed(0)
+    turn = torch.linalg.qr(torch.randn(len(right), len(right), generator=seeded, dtype=left.dtype, device="cpu")).Q
+    return Factors(left @ turn.to(left.device), turn.T.to(left.device) @ right)
+
+
+def _refitted(factors: Factors, right: Tensor, metric: Metric) -> tuple[Tensor, Metric]:
+    """The left factor by least squares, drawn by a ridge toward what it was, and the metric of its own errors."""
+    exact, actual = metric.input.multiply(factors.right), metric.input.multiply(right)
+    left, inner = factors.left, cholesky_root(actual @ actual.T, 1e-4)
+    if inner.factor is not None:
+        fitted = inner.divide(torch.linalg.solve_triangular(inner.factor, actual @ (exact - actual).T, upper=False).T)
+        left = left + left @ fitted
+    return left, Metric(inner, metric.output)
+
+
+def balanced_in(factors: Factors, metric: Metric) -> Factors:
+    """The same product, with each component as long in the metric on its left as on its right."""
+    lefts, rights = metric.output.multiply(factors.left.T).norm(dim=1), metric.input.multiply(factors.right).norm(dim=1)
+    scaled = factors.rescaled((rights / lefts).sqrt())
+    return scaled.rescaled((scaled.right.norm() / scaled.left.norm()).sqrt().expand(len(lefts)))

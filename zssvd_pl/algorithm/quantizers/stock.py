@@ -1,0 +1,62 @@
+"""The quantizer of the storage `VLLM`: the scalar grids that stock vLLM has kernels for."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from zssvd_pl.algorithm.hessians import Metric
+from zssvd_pl.algorithm.quantizers.base import Quantizer, sampled_rows
+from zssvd_pl.algorithm.quantizers.grid_rounding import Grid, as_coded, choose_grid, round_matrices
+from zssvd_pl.algorithm.storage import Job
+from zssvd_pl.algorithm.trainables import Trainable, TrainableScales
+from zssvd_pl.portable.layouts_zssvd import Form, Layout, Parts
+from zssvd_pl.portable.packed_zssvd import PackedLayout
+from zssvd_pl.portable.packing_zssvd import grouped
+
+GROUPS = (32, 64, 128)  # or a whole row
+_SAMPLE_NUMBERS = 2**16
+
+
+@dataclass
+class StockQuantizer(Quantizer):
+    widths: Sequence[int]
+
+    def forms(self, rows: int, columns: int) -> list[Form]:
+        """Marlin takes no zero points at 8 bits, where they gain next to nothing anyway."""
+        return [
+            {"layout": PackedLayout.name, "rank": None, "bits": bits, "group": group}
+            | {"symmetric": symmetric, "column_scales": scales}
+            for bits in self.widths
+            for group in sorted({columns, *(group for group in GROUPS if columns % group == 0)})
+            for symmetric in ((True,) if bits == 8 else (True, False))
+            for scales in (False, "shared", "own")
+        ]
+
+    def expected_errors(self, forms: Sequence[Form], weight: Tensor, metric: Metric, vectors: Tensor) -> list[float]:
+        """From some rows that are rounded without feedback, weighed by the pivots of both sides."""
+        down, samples, errors = metric.output.ldl.importances(weight[:, 0]), {}, []
+        for grid in map(_grid_of, forms):
+            if grid.column_scales not in samples:
+                coded, factors, _ = as_coded(weight, metric.input, grid)
+                across = factors.importances(coded[0])
+                samples[grid.column_scales] = across, *sampled_rows(coded, down, across, _SAMPLE_NUMBERS)
+            across, sample, stake = samples[grid.column_scales]
+            scale, zero = (own[..., None] for own in choose_grid(sample, across, grid))
+            places = grouped(sample, grid.group) / scale + zero
+            misses = ((places - places.round().clamp(0, 2**grid.bits - 1)) * scale).flatten(1).square() @ across
+            errors.append(float((misses / (sample.square() @ across).clamp_min(1e-30)).mean() * stake) / 2)
+        return errors
+
+    def encode(self, jobs: Sequence[Job]) -> list[Parts]:
+        layouts = [PackedLayout(job.layout.rows, job.layout.columns, job.layout.form) for job in jobs]
+        grids = [_grid_of(layout.form) for layout in layouts]
+        rounded = round_matrices([job.matrices[0] for job in jobs], [job.metric for job in jobs], grids)
+        return [layout.encode_rounded([own]) for layout, own in zip(layouts, rounded, strict=True)]
+
+    def trainable(self, layout: Layout) -> Trainable:
+        return TrainableScales(layout)
+
+
+def _grid_of(form: Form) -> Grid:
+    return Grid(form["bits"], form["group"], form["column_scales"], whole_zeros=True, symmetric=form["symmetric"])

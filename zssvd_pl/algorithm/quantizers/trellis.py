@@ -1,0 +1,86 @@
+"""The quantizer of the storage `Trellis`: which rates and ranks it offers, and what coding to them should cost."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+from torch import Tensor
+
+from zssvd_pl.algorithm.hessians import Metric
+from zssvd_pl.algorithm.quantizers.base import Quantizer
+from zssvd_pl.algorithm.quantizers.factors import Spreads, offered_ranks, round_in_turn
+from zssvd_pl.algorithm.quantizers.trellis_codes import code_for
+from zssvd_pl.algorithm.quantizers.trellis_rounding import (
+    Shape,
+    Side,
+    Streams,
+    channel_costs,
+    code_matrices,
+    even_sides,
+    feedback,
+    widening,
+)
+from zssvd_pl.algorithm.storage import Job
+from zssvd_pl.algorithm.trainables import Trainable, TrainableSides
+from zssvd_pl.portable.layouts_zssvd import MATRICES, Form, Layout, Parts
+from zssvd_pl.portable.packing_zssvd import encode_scales, grouped
+from zssvd_pl.portable.streams_zssvd import TILE
+from zssvd_pl.portable.tensors_zssvd import Factors
+from zssvd_pl.portable.trellis_zssvd import GROUPS, TrellisLayout
+
+_FACTOR_RATES = (1, 1.25, 1.5, 1.75, 2, 2.5, 3)
+
+
+@dataclass
+class TrellisQuantizer(Quantizer):
+    rates: list[float]
+    factors: bool
+
+    def forms(self, rows: int, columns: int) -> list[Form]:
+        ranks = offered_ranks(min(rows, columns)) if self.factors else ()
+        offers: list[tuple[int | None, float]] = [
+            (k, bits) for bits in self.rates if bits in _FACTOR_RATES for k in ranks
+        ]
+        common = {"layout": TrellisLayout.name, "group": _group_for(columns), "row_group": _group_for(rows)}
+        return [common | {"rank": rank, "bits": bits} for rank, bits in offers + [(None, bits) for bits in self.rates]]
+
+    def expected_errors(self, forms: Sequence[Form], weight: Tensor, metric: Metric, vectors: Tensor) -> list[float]:
+        """The code adds white noise of a known power, so nothing is coded to find this."""
+        rows, columns = even_sides(weight, metric, (forms[0]["row_group"], forms[0]["group"]))
+        factors = rows.factors(metric.output), columns.factors(metric.input)
+        (down, across), fed = map(channel_costs, factors), feedback(*factors)
+        stakes = [float(down.sum() * across.sum())]
+        if most := max(form["rank"] or 0 for form in forms):
+            spreads = Spreads.of(weight, metric, vectors[:most])
+            stakes += spreads.stakes(_stakes(spreads.columns, columns, across), _stakes(spreads.rows, rows, down))
+        noise = {bits: code_for(bits).excess * 4.0**-bits * widening(bits, fed) ** 2 for bits in self.rates}
+        return [stakes[form["rank"] or 0] * noise[form["bits"]] / 2 for form in forms]
+
+    def encode(self, jobs: Sequence[Job]) -> list[Parts]:
+        forms, metrics = [job.layout.form for job in jobs], [job.metric for job in jobs]
+        if not forms[0]["rank"]:
+            shapes = [Shape(form["bits"], (form["row_group"], form["group"])) for form in forms]
+            return [_parts([own]) for own in code_matrices([job.matrices[0] for job in jobs], metrics, shapes)]
+        rights = partial(code_matrices, shapes=[Shape(form["bits"], (None, form["group"])) for form in forms])
+        lefts = partial(code_matrices, shapes=[Shape(form["bits"], (form["row_group"], None)) for form in forms])
+        return list(map(_parts, round_in_turn([Factors(*job.matrices[::-1]) for job in jobs], metrics, rights, lefts)))
+
+    def trainable(self, layout: Layout) -> Trainable:
+        return TrainableSides(layout)
+
+
+def _group_for(count: int) -> int:
+    """The widest rotation that needs no more padding than the tiles do."""
+    return max(group for group in GROUPS if (count + -count % TILE) % group == 0)
+
+
+def _stakes(squares: Tensor, side: Side, costs: Tensor) -> Tensor:
+    """For each row of channels' squared lengths. The whole matrix's scales stand in for a factor's own."""
+    return grouped(squares / side.scales.square(), side.group).mean(-1) @ costs.view(-1, side.group).sum(1)
+
+
+def _parts(matrices: Sequence[Streams]) -> Parts:
+    parts = {name: own.packed for name, own in zip(MATRICES, matrices, strict=False)} | {"code": matrices[0].code}
+    for name, side in (("input", matrices[0].columns), ("output", matrices[-1].rows)):
+        parts[f"{name}_scale"], parts[f"{name}_grid"] = encode_scales(side.scales)
+    return parts

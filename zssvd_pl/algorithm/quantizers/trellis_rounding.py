@@ -1,0 +1,145 @@
+"""Trellis coding of matrices: scales and rotations make every tile look like normal noise, and LDLQ goes by tiles."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from zssvd_pl.algorithm.hessians import LDL, Metric, Root, ldl_of
+from zssvd_pl.algorithm.ldlq import Codes, Problem, Tiles, ldlq
+from zssvd_pl.algorithm.quantizers.trellis_codes import code_for, code_tiles
+from zssvd_pl.portable.packing_zssvd import decode_scales, encode_scales, grouped
+from zssvd_pl.portable.streams_zssvd import TILE, decode_strips, pack_streams, padded_to, turned, turned_back
+
+_ROUNDS = 3
+_WIDEST = 3.0  # the logarithm of a channel's scale over the median
+
+
+class Shape(NamedTuple):
+    """A matrix's rate, and the groups of its rows and of its columns. None is a side between two factors."""
+
+    bits: float
+    groups: tuple[int | None, int | None]
+
+
+class Side(NamedTuple):
+    """The rows or the columns of a matrix, which are divided by `scales` and then rotated in runs of `group`."""
+
+    scales: Tensor
+    group: int
+
+    def into_codes(self, x: Tensor) -> Tensor:
+        return turned(x / self.scales, self.group)
+
+    def from_codes(self, x: Tensor) -> Tensor:
+        return turned_back(x, self.group, len(self.scales)) * self.scales
+
+    def factors(self, root: Root) -> LDL:
+        """Of the Hessian in the terms of the codes, with the channels of a tile together."""
+        if self.group == 1 and (root.factor is None or root.factor.ndim == 1):
+            return LDL(None, None, turned(root.multiply(self.scales).square(), 1))
+        hessian = root.hessian(self.scales) * self.scales * self.scales[:, None]
+        if more := padded_to(len(hessian), self.group) - len(hessian):  # nothing reads the padding, so it costs little
+            hessian = torch.block_diag(hessian, (1e-2 * hessian.diagonal().mean()).expand(more).diag())
+        return ldl_of(turned(turned(hessian, self.group).T, self.group), (TILE,))
+
+
+def channel_costs(factors: LDL) -> Tensor:
+    """Of a unit of noise in each coded channel. Later tiles make up for it, but not its own."""
+    order, triangle, pivots = factors
+    assert pivots is not None
+    if order is None or triangle is None:
+        return pivots
+    return pivots * _within_tiles(triangle).square().sum(0).T.flatten()[order.argsort()]
+
+
+def feedback(down: LDL, across: LDL) -> float:
+    """The power that is fed forward into a weight, on average, for each unit of noise in the earlier tiles."""
+    triangles = (side.triangle for side in (down, across) if side.triangle is not None)
+    return math.prod(1 + float(own.norm() ** 2 - _within_tiles(own).norm() ** 2) / len(own) for own in triangles) - 1
+
+
+def widening(bits: float, fed: float) -> float:
+    """How much wider the levels should lie for such feedback, whose noise in turn grows with them."""
+    return float((1 - min(0.6, 0.5 * fed * 4.0**-bits)) ** -0.5)
+
+
+def _within_tiles(triangle: Tensor) -> Tensor:
+    return triangle.reshape(-1, TILE, len(triangle) // TILE, TILE).diagonal(dim1=0, dim2=2)
+
+
+class Streams(NamedTuple):
+    packed: Tensor
+    code: Tensor
+    rows: Side
+    columns: Side
+
+    def matrix(self) -> Tensor:
+        return self.rows.from_codes(self.columns.from_codes(decode_strips(self.packed, self.code)).T).T
+
+
+def even_sides(weight: Tensor, metric: Metric, groups: tuple[int | None, int | None]) -> tuple[Side, Side]:
+    """Scales with which each group of rows and of columns has unit spread.
+
+    A rotation gives a group the mean of its channels' spreads, and the mean of their costs. The product of the two is
+    least for s^4 = spread^2 / cost, where the cost is what remains once all other channels have made up for an error.
+    """
+    squares, roots = weight.square(), (metric.output, metric.input)
+    scales = [weight.new_ones(count) for count in weight.shape]
+    costs = [_last_pivots(root, own) if group else own for root, own, group in zip(roots, scales, groups, strict=True)]
+    for _ in range(_ROUNDS):
+        for side in (side for side in (1, 0) if groups[side]):
+            others, group = scales[1 - side], groups[side] or 1
+            spreads = (squares.T if side else squares) @ others.pow(-2) / len(others)
+            spreads = spreads.clamp_min((1e-8 * spreads.mean()).clamp_min(1e-24))
+            logs = (spreads.log() - costs[side].clamp_min(1e-30).log()) / 4
+            own = (logs - logs.median()).clamp(-_WIDEST, _WIDEST).exp()
+            means = grouped((spreads / own.square())[None], group)[0].mean(1)
+            scales[side] = own * means.sqrt().repeat_interleave(group)[: len(own)]
+    return Side(scales[0], groups[0] or 1), Side(scales[1], groups[1] or 1)
+
+
+def _last_pivots(root: Root, like: Tensor) -> Tensor:
+    """1 / diag(H^-1)"""
+    if root.factor is None or root.factor.ndim == 1:
+        return root.multiply(like).square()
+    return root.divide(like.diag()).square_().sum(0).reciprocal()
+
+
+def code_matrices(weights: Sequence[Tensor], metrics: Sequence[Metric], shapes: Sequence[Shape]) -> list[Streams]:
+    """Matrices of about one shape, together."""
+    problems, sides = [], []
+    for weight, metric, (bits, groups) in zip(weights, metrics, shapes, strict=True):
+        rows, columns = (
+            side._replace(scales=decode_scales(*encode_scales(side.scales)))
+            for side in even_sides(weight, metric, groups)
+        )
+        down, across = rows.factors(metric.output), columns.factors(metric.input)
+        unit = widening(bits, feedback(down, across)) / code_for(bits).spread
+        if groups[1]:  # a side between two factors has no scales to take it
+            columns = columns._replace(scales=columns.scales * unit)
+        else:
+            rows = rows._replace(scales=rows.scales * unit)
+        problems.append(Problem(rows.into_codes(columns.into_codes(weight).T).T, down, across))
+        sides.append((rows, columns))
+    found = ldlq(problems, (TILE, TILE), partial(_round_tiles, [shape.bits for shape in shapes]))
+    return [
+        Streams(pack_streams(own["bits"], round(TILE * bits)), code_for(bits).tensor(own["bits"].device), *both)
+        for own, (bits, _), both in zip(found, shapes, sides, strict=True)
+    ]
+
+
+def _round_tiles(rates: list[float], tiles: Tiles) -> tuple[Tensor, Codes]:
+    """One search for each rate. The tiles that only pad a smaller matrix are left out."""
+    targets = tiles.targets.reshape(-1, TILE * TILE)
+    rows = tiles.rows.reshape(len(tiles.targets), -1, TILE)
+    real = (rows[..., -1] != rows[..., 0]) & (tiles.columns[..., -1] != tiles.columns[..., 0])
+    own = (targets.new_tensor(rates)[tiles.problem[..., 0]] * real).flatten()
+    values, symbols = targets.clone(), torch.zeros_like(targets, dtype=torch.uint8)
+    for bits in set(rates):
+        if len(places := (own == bits).nonzero()[:, 0]):
+            values[places], symbols[places] = code_tiles(targets[places], code_for(bits), bits)
+    return values.view(tiles.targets.shape), {"bits": symbols.view(tiles.targets.shape)}

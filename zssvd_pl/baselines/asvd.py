@@ -1,0 +1,76 @@
+"""ASVD's search for ranks (Yuan et al., arXiv 2312.05821)."""
+
+import bisect
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+
+from zssvd_pl.algorithm.hessians import Metric
+from zssvd_pl.algorithm.selection import Proportional, Selection
+from zssvd_pl.algorithm.storage import Job
+from zssvd_pl.compression.survey import Survey, Surveying
+from zssvd_pl.errors import require
+from zssvd_pl.model.structure import Target
+from zssvd_pl.portable.layouts_zssvd import layout_of
+from zssvd_pl.runtime.cache import digest
+
+
+@dataclass
+class SensitivitySearch(Surveying):
+    """Each matrix alone is truncated to several sizes. Then all take the least size whose loss is under one bound.
+
+    Args:
+        windows: Calibration windows for each trial.
+        sizes: How many shares of a matrix are tried, evenly from 0.1 to 0.9.
+    """
+
+    windows: int = 4
+    sizes: int = 9
+
+    def __post_init__(self) -> None:
+        require(self.windows >= 1, f"selection.windows must be at least 1; got {self.windows}.")
+        require(self.sizes >= 2, f"selection.sizes must be at least 2; got {self.sizes}.")
+
+    def informed(self, survey: Survey) -> Selection:
+        calibration, shares = survey.calibration, [0.1 + 0.8 * n / (self.sizes - 1) for n in range(self.sizes)]
+        method, cache, processes = calibration.plan.method, calibration.cache, calibration.weights.processes
+        choices = (own.describe() for own in (self, method.whitening, method.storage, method.pipeline))
+        file = f"sensitivity-{digest(*choices, [target.name for target in survey.targets])}"
+        losses = processes.gather(cache[file].tolist() if file in cache else None)[0]
+        if losses is None:
+            targets = calibration.runner.progress.track(survey.targets, "Trying ranks")
+            losses = [[self._trial(survey, target, share) for share in shares] for target in targets]
+            if processes.index == 0:
+                cache.put(file, {"value": torch.tensor(losses, dtype=torch.float32, device="cpu")})
+        losses = torch.tensor(losses, dtype=torch.float32, device="cpu").tolist()  # as a later run will read them
+        return Proportional(shares_within(losses, shares, [own.sizes[-1] for own in survey.candidates], survey.budget))
+
+    def _trial(self, survey: Survey, target: Target, share: float) -> float:
+        weights, options = survey.calibration.weights, survey.calibration.plan.budget.candidates[target.name]
+        form = options.forms[max(0, bisect.bisect_right(options.sizes, share * options.sizes[-1]) - 1)]
+        if form and form["rank"] and weights.owns(target):
+            left, right = survey.truncated(target, range(form["rank"]))
+            job = Job(layout_of(target.rows, target.columns, form), [right, left], Metric())
+            weights.put(target, form, weights.storage.encode([job], weights.dtype)[0])
+        weights.publish([target])
+        loss = survey.loss(survey.batches(self.windows))
+        if weights.owns(target):
+            weights.leave_dense(target)
+        weights.publish([target])
+        return loss
+
+
+def shares_within(
+    losses: Sequence[Sequence[float]], shares: Sequence[float], sizes: Sequence[int], budget: int
+) -> list[float]:
+    """Each matrix's share under the lowest bound on `losses` with which all fit. Without any, it stays whole."""
+
+    def under(bound: float) -> list[float]:
+        return [min((s for s, loss in zip(shares, own, strict=True) if loss <= bound), default=1.0) for own in losses]
+
+    def fits(bound: float) -> bool:
+        return sum(share * size for share, size in zip(under(bound), sizes, strict=True)) <= budget
+
+    bounds = sorted(loss for own in losses for loss in own if loss == loss)
+    return under(bounds[min(bisect.bisect_left(bounds, True, key=fits), len(bounds) - 1)])

@@ -1,0 +1,152 @@
+"""Dobi-SVD (Wang et al., arXiv 2502.02723), as its authors' code defines it."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from zssvd_pl.algorithm.selection import Proportional, Selection
+from zssvd_pl.baselines.soft_truncation import leading_directions, softly_truncated
+from zssvd_pl.compression.pipelines import Fit, Pipeline, Site, Stage
+from zssvd_pl.compression.survey import Survey, Surveying, on_outputs
+from zssvd_pl.errors import require
+from zssvd_pl.model.passes import Measurement
+from zssvd_pl.model.structure import Structure, Target, expert_groups
+from zssvd_pl.model.working import Observers
+from zssvd_pl.portable.tensors_zssvd import Factors
+from zssvd_pl.runtime.batches import Batch
+from zssvd_pl.runtime.devices import moved
+from zssvd_pl.runtime.sums import Slot, Sums, mirrored
+
+_DIRECTIONS = "directions"
+
+
+def _components_per_rank(target: Target, seq_len: int) -> float:
+    """A window's outputs have no more components than tokens, so each stands for so many of the weight's."""
+    return max(1.0, min(target.rows, target.columns) / seq_len)
+
+
+@dataclass
+class LearnedRanks(Surveying):
+    """Every layer's outputs are truncated softly, window by window, and Adam moves the cuts to lower the perplexity.
+
+    Args:
+        steps: Of Adam.
+        windows: In each step.
+        rate: The first step, as a share of the mean cut. It falls by a fifth along a cosine.
+        penalty: The weight of the distance from the retention, beside the perplexity.
+    """
+
+    steps: int = 160
+    windows: int = 1
+    rate: float = 0.006
+    penalty: float = 200.0
+
+    def __post_init__(self) -> None:
+        require(self.steps >= 0, f"selection.steps must not be negative; got {self.steps}.")
+        require(self.windows >= 1, f"selection.windows must be at least 1; got {self.windows}.")
+        require(self.rate > 0 and self.penalty >= 0, "selection.rate must be positive, and penalty not negative.")
+
+    def informed(self, survey: Survey) -> Selection:
+        calibration, places = survey.calibration, {target.name: n for n, target in enumerate(survey.targets)}
+        model, processes, length = (
+            calibration.weights.model,
+            calibration.weights.processes,
+            calibration.plan.work.seq_len,
+        )
+        whole, units = (
+            torch.tensor(own, dtype=torch.float32, device=processes.device)
+            for own in ([options.sizes[-1] for options in survey.candidates], _bytes_per_cut(survey, length))
+        )
+        cuts = (survey.retention * whole / units).requires_grad_()
+        adam, rate = torch.optim.Adam([cuts], foreach=False), self.rate * float(cuts.detach().mean())
+
+        def truncate(name: str, y: Tensor) -> Tensor:
+            with torch.autocast(y.device.type, enabled=False):
+                windows = y.float().reshape(-1, length, y.shape[-1])
+                return torch.stack([softly_truncated(own, cuts[places[name]]) for own in windows]).view(y.shape).to(y)
+
+        calibration.choose_gradient_scale()
+        for step in calibration.runner.progress.track(range(self.steps), "Learning ranks"):
+            cuts.grad = torch.zeros_like(cuts)
+            with on_outputs({name: model.layers[name] for name in places}, truncate):
+                loss = survey.loss(survey.batches(self.windows, step * self.windows), backward=True)
+            slope = cuts.new_tensor(processes.gather(cuts.grad.tolist())).sum(0).nan_to_num(0, 0, 0)
+            slope *= math.exp(min(loss, 30)) / model.gradient_scale
+            sizes = cuts.detach() * units
+            excess = torch.minimum(sizes, whole).sum() / whole.sum() - survey.retention
+            slope += self.penalty * excess.sign() * units * (sizes < whole) / whole.sum()
+            cuts.grad = (slope / slope.norm().clamp_min(1)).nan_to_num(0, 0, 0)
+            adam.param_groups[0]["lr"] = rate * (0.9 + 0.1 * math.cos(math.pi * step / self.steps))
+            adam.step()
+            cuts.detach().clamp_(1, length)
+        return Proportional((cuts.detach() * units / whole).tolist())
+
+
+def _bytes_per_cut(survey: Survey, seq_len: int) -> list[float]:
+    return [
+        _components_per_rank(target, seq_len)
+        * (own.size(own.ranks[-1]) / own.ranks[-1] if own.ranks else own.sizes[-1])
+        for target, own in zip(survey.targets, survey.candidates, strict=True)
+    ]
+
+
+@dataclass
+class OutputProjection(Pipeline):
+    """W becomes P P' W for the directions P that its truncated outputs take most often, over all windows.
+
+    Args:
+        windows: The most calibration windows that it takes. null is all.
+    """
+
+    windows: int | None = None
+    cumulative = True
+
+    def __post_init__(self) -> None:
+        require(self.windows is None or self.windows >= 1, f"pipeline.windows must be at least 1; got {self.windows}.")
+
+    def objection(self, structure: Structure) -> str:
+        return "routed experts have no windows of their own" if expert_groups(structure.targets) else ""
+
+    def window_count(self, count: int) -> int:
+        return min(count, self.windows or count)
+
+    def stages(self, structure: Structure, targets: Sequence[Target]) -> list[Stage]:
+        return [own for block in ("", *structure.blocks) if (own := [t for t in targets if t.block == block])]
+
+    def fits(self, site: Site, stages: Sequence[Stage]) -> Iterator[Mapping[Target, Fit]]:
+        weights, left = site.weights, list(stages)
+        model, length = weights.model, max(weights.processes.gather(site.batches[0].ids.shape[1]))
+        wanted = [target for stage in stages for target in stage if target.name in site.ranks]
+        slots = {(_DIRECTIONS, t.name): Slot((t.rows, t.rows), weights.owners[t.name]) for t in wanted}
+        seen: list[tuple[Sums, Batch]] = []
+
+        def watch(sums: Sums, batch: Batch) -> Observers:
+            seen[:] = [(sums, batch)]
+            return Observers()
+
+        def truncate(name: str, y: Tensor) -> Tensor:
+            (sums, batch), kept = seen[0], []
+            rank = math.ceil(site.ranks[name] / _components_per_rank(model.layers[name].target, length))
+            with torch.autocast(y.device.type, enabled=False):
+                for own in y.float().reshape(-1, length, y.shape[-1]):
+                    directions = leading_directions(own, rank)
+                    kept.append(own @ directions.T @ directions)
+                    if (_DIRECTIONS, name) in sums.slots:
+                        sums.add_gram((_DIRECTIONS, name), directions, float(bool(batch.indices)))
+            return torch.stack(kept).view(y.shape).to(y)
+
+        with weights.dense(), on_outputs({name: model.layers[name] for name in site.ranks}, truncate):
+            for blocks, totals in site.runner.run(Measurement(slots, watch), site.batches, "fitting") if slots else ():
+                while left and left[0][0].block in ("", *blocks):
+                    own = [target for target in left.pop(0) if (_DIRECTIONS, target.name) in totals]
+                    yield {target: _projected(site, target, totals.pop((_DIRECTIONS, target.name))) for target in own}
+        yield from ({} for _ in left)
+
+
+def _projected(site: Site, target: Target, total: Tensor) -> Fit:
+    weight = site.weights.original(target)
+    directions = torch.linalg.eigh(mirrored(moved(total, weight.device)))[1].flip(1)[:, : site.ranks[target.name]]
+    return Fit(factors=Factors(directions, directions.T @ weight))

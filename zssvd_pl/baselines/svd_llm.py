@@ -1,0 +1,30 @@
+"""SVD-LLM's update after truncation (Wang et al., arXiv 2403.07378), in its closed form."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from zssvd_pl.algorithm.hessians import cholesky_root
+from zssvd_pl.compression.pipelines import Fit, Site, Stage
+from zssvd_pl.compression.sequential import InOrder
+from zssvd_pl.model.structure import Target
+from zssvd_pl.portable.tensors_zssvd import Factors
+
+
+@dataclass
+class LeftUpdate(InOrder):
+    """Each right factor stays. The left one is fitted by least squares to W X, for the inputs X that it now gets."""
+
+    def solved(self, site: Site, stage: Stage, hessian: Tensor, drifts: Iterable[Tensor]) -> dict[Target, Fit]:
+        factored = (target for target in stage if target.name in site.ranks)
+        return {t: Fit(factors=refitted(site.weights.original(t), site.truncated(t), hessian)) for t in factored}
+
+
+def refitted(weight: Tensor, factors: Factors, hessian: Tensor) -> Factors:
+    left, right = factors
+    seen = right @ hessian
+    if (root := cholesky_root(seen @ right.T, 0, 1e-5).factor) is None:
+        return factors
+    return Factors(left + torch.cholesky_solve(seen @ (weight - left @ right).T, root).T, right)

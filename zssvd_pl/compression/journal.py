@@ -1,0 +1,45 @@
+"""The stages that a truncation has finished, kept in files until the first checkpoint, so that a killed run goes on."""
+
+import shutil
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from zssvd_pl.compression.pipelines import Stage
+from zssvd_pl.compression.weights import Weights
+from zssvd_pl.portable.layouts_zssvd import Form
+from zssvd_pl.runtime.cache import TensorCache
+
+FOLDER = "finished-layers"
+
+
+class Journal:
+    """Each process keeps its own layers. `key` stands for all that they depend on; without one, none is kept."""
+
+    def __init__(self, weights: Weights, key: str | None) -> None:
+        self._weights = weights
+        self._files = key and TensorCache(weights.workspace.folder / FOLDER / key, weights.workspace)
+
+    def restore(self, stages: Sequence[Stage], forms: Mapping[str, Form]) -> list[Stage]:
+        """Bring back the leading stages that are whole, and give the others. Collective."""
+        weights, files = self._weights, self._files
+        if not files:
+            return list(stages)
+        whole = [all(target.name in files for target in filter(weights.owns, stage)) for stage in stages]
+        count = min(weights.processes.gather([*whole, False].index(False)))
+        targets = [target for stage in stages[:count] for target in stage]
+        for target in filter(weights.owns, targets):
+            parts = {key: part.clone() for key, part in files.group(target.name).items()}
+            weights.put(target, forms[target.name] | target.place, parts)
+        weights.publish(targets)
+        return list(stages[count:])
+
+    def keep(self, stage: Stage) -> None:
+        if self._files:
+            for target in filter(self._weights.owns, stage):
+                self._files.put(target.name, self._weights.parts(target))
+
+
+def discard_journal(run: Path) -> None:
+    with suppress(OSError):
+        shutil.rmtree(run / FOLDER)

@@ -1,0 +1,90 @@
+"""Pipelines: whether a matrix is fitted to the dense model's inputs, or to those that it will really get."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+from torch import Tensor
+
+from zssvd_pl.algorithm.choice import Choice
+from zssvd_pl.compression.weights import Weights
+from zssvd_pl.model.passes import BlockRunner
+from zssvd_pl.model.structure import Structure, Target
+from zssvd_pl.portable.tensors_zssvd import Factors
+from zssvd_pl.runtime.batches import Batch
+
+Stage = list[Target]  # those that are compressed together
+
+
+class Fit(NamedTuple):
+    """What a pipeline has found for one matrix.
+
+    Attributes:
+        shift: To add to it before it is compressed.
+        hessian: The covariance of its inputs, in place of the saved one.
+        factors: To store as they are.
+    """
+
+    shift: Tensor | None = None
+    hessian: Tensor | None = None
+    factors: Factors | None = None
+
+
+class Site(NamedTuple):
+    """What a pipeline works with.
+
+    Attributes:
+        keep_teacher: Wants the dense model's last hidden states, if they come for free.
+        ranks: Of the targets that are to be factored, and `truncated` gives the factors that `Basic` would store.
+    """
+
+    weights: Weights
+    runner: BlockRunner
+    batches: Sequence[Batch]
+    keep_teacher: Callable[[Batch, Tensor], None] | None
+    ranks: Mapping[str, int]
+    truncated: Callable[[Target], Factors]
+
+
+class Pipeline(Choice, ABC):
+    """The budget is always spent from the dense model's statistics. A pipeline says what each matrix is then fitted to.
+
+    Attributes:
+        cumulative: A matrix depends on those that were compressed before it.
+        states: How many states of each window wait off the device meanwhile.
+    """
+
+    cumulative: ClassVar[bool] = False
+    states: ClassVar[int] = 0
+
+    def objection(self, structure: Structure) -> str:
+        """Why it cannot serve a model."""
+        return ""
+
+    def window_count(self, count: int) -> int:
+        """How many of the calibration windows it takes, from the first on."""
+        return count
+
+    def dense_tokens(self, structure: Structure) -> int | None:
+        """How many tokens the dense model's statistics need; None is all."""
+        return None
+
+    @abstractmethod
+    def stages(self, structure: Structure, targets: Sequence[Target]) -> list[Stage]: ...
+
+    @abstractmethod
+    def fits(self, site: Site, stages: Sequence[Stage]) -> Iterator[Mapping[Target, Fit]]:
+        """For each stage, of owned targets; the others take the saved statistics. A stage is compressed before the next
+        is asked for. Collective."""
+
+
+@dataclass
+class Basic(Pipeline):
+    """Every matrix is fitted to the dense model's inputs, as in the paper."""
+
+    def stages(self, structure: Structure, targets: Sequence[Target]) -> list[Stage]:
+        return [list(targets)]
+
+    def fits(self, site: Site, stages: Sequence[Stage]) -> Iterator[Mapping[Target, Fit]]:
+        return ({} for _ in stages)

@@ -1,0 +1,41 @@
+"""Requantization, applied to a run."""
+
+from torch import Tensor
+
+from zssvd_pl.algorithm.decomposition import truncate
+from zssvd_pl.algorithm.requantization import Requantization
+from zssvd_pl.compression.calibration import Calibration
+from zssvd_pl.compression.corrector import Corrector
+from zssvd_pl.compression.encoder import Encoder
+from zssvd_pl.compression.record import Record
+from zssvd_pl.model.head import Head
+from zssvd_pl.runtime.batches import Batch
+
+
+class Requantizer(Corrector):
+    def __init__(self, anchor: Tensor, calibration: Calibration, record: Record, correction: Requantization) -> None:
+        super().__init__(anchor, calibration, record)
+        self.correction = correction
+
+    def batches(self) -> list[Batch]:
+        return self.calibration.batches()
+
+    def begin(self) -> None:
+        self.calibration.collect(teacher=True)  # after a resume without the saved statistics
+        self.calibration.collect_teacher(self.batches())
+
+    def correct(self, batches: list[Batch]) -> None:
+        weights, results, blocks = self.weights, self.record.results, self.plan.structure.blocks
+        turns, encoder = min(self.correction.turns, len(blocks)), Encoder(weights, 0)
+        chosen = blocks[::-1][results.iteration % turns :: turns]
+        targets = [target for target in weights.targets if target.block in chosen and target.name in weights.forms]
+        for target, metric, gradient in self.calibration.gradients(targets, batches, "correction", self._loss):
+            assert gradient is not None
+            form, original, current = weights.forms[target.name], weights.original(target), weights.current(target)
+            updated = self.correction.update(original, current, gradient, metric, results.setbacks)
+            encoder.add(target, form, truncate(updated, metric, form["rank"]) if form["rank"] else updated, metric)
+        weights.publish()
+
+    def _loss(self, batch: Batch, ids: Tensor, hidden: Tensor) -> None:
+        teacher = self.calibration.teacher(batch) if batch.indices else None
+        Head(self.weights.model).backward(hidden, ids, float(bool(batch.indices)), teacher, label_weight=0.0)

@@ -1,0 +1,140 @@
+"""Pipelines that take the blocks in order."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from zssvd_pl.algorithm.drift import least_squares_step, token_weights
+from zssvd_pl.compression.pipelines import Fit, Pipeline, Site, Stage
+from zssvd_pl.errors import require
+from zssvd_pl.model.side_by_side import Seen, SideBySide
+from zssvd_pl.model.structure import Structure, Target
+from zssvd_pl.model.working import NON_FINITE_FIX
+from zssvd_pl.runtime.sums import Slot, Sums, as_rows, is_finite, mirrored
+
+_HESSIAN, _DRIFT = "hessian", "drift"
+
+
+class InOrder(Pipeline):
+    """Measures each matrix's inputs once the layers before it are compressed.
+
+    Attributes:
+        follows_stream: The layers that write to the residual stream also take up its drift.
+    """
+
+    cumulative, states = True, 4
+    follows_stream: ClassVar[bool] = False
+
+    @abstractmethod
+    def solved(self, site: Site, stage: Stage, hessian: Tensor, drifts: Iterable[Tensor]) -> dict[Target, Fit]:
+        """From X'X for the inputs X, and each target's R'X for what its outputs lack of the dense model's, R."""
+
+    def objection(self, structure: Structure) -> str:
+        return "" if structure.separable else "this model's blocks cannot be run apart"
+
+    def stages(self, structure: Structure, targets: Sequence[Target]) -> list[Stage]:
+        """The embeddings come first. In a block, the readers of each input in turn, and at last the routed experts."""
+        blocks, calls = ({name: n for n, name in enumerate(names)} for names in (structure.blocks, structure.calls))
+        found: dict[tuple[int, int], Stage] = {}
+        for target in targets:
+            turn = calls[target.reads] if _is_paired(target) else len(calls)
+            found.setdefault((blocks.get(target.block, -1), turn), []).append(target)
+        return [found[place] for place in sorted(found)]
+
+    def fits(self, site: Site, stages: Sequence[Stage]) -> Iterator[Mapping[Target, Fit]]:
+        models = SideBySide(site.runner, site.batches)
+        for number, stage in enumerate(stages, 1):
+            if _is_paired(stage[0]):
+                later = [own.name for others in stages[number:] if others[0].block == stage[0].block for own in others]
+                with site.runner.progress.phase("fitting"):
+                    models.advance_to(stage[0].block)
+                    found = self._fitted(site, stage, models, later)
+            yield found if _is_paired(stage[0]) else {}
+            found = {}
+        if site.keep_teacher and stages:
+            with site.runner.progress.phase("fitting"):
+                for batch, hidden in models.dense_head_inputs():
+                    site.keep_teacher(batch, hidden)
+
+    def _fitted(self, site: Site, stage: Stage, models: SideBySide, later: list[str]) -> dict[Target, Fit]:
+        weights, (first, *others) = site.weights, stage
+        gain = None if others or not self.follows_stream else weights.model.structure.writers.get(first.name)
+        owner, width, device = weights.owners[first.name], first.columns, weights.processes.device
+        slots = {_HESSIAN: Slot((width, width), owner), _DRIFT: Slot((first.rows if gain else width, width), owner)}
+        sums = Sums(weights.processes, slots, partial(torch.zeros, dtype=torch.float32, device=device))
+        share = 1 / (site.batches[0].step_windows * max(weights.processes.gather(site.batches[0].ids.shape[1])))
+        for batch, dense, own in models.watch([target.name for target in stage], later, outputs=bool(gain)):
+            if batch.indices:
+                inputs, drift = _written(dense, own, gain, len(batch.ids)) if gain else _read(dense, own)
+                sums.add_gram(_HESSIAN, inputs, share)
+                sums.add_product(_DRIFT, drift, inputs, share)
+        if not (totals := sums.totals()):
+            return {}
+        require(all(map(is_finite, totals.values())), f"The inputs of {first.name} are not finite. {NON_FINITE_FIX}")
+        drifts = (totals[_DRIFT] if gain else weights.original(target) @ totals[_DRIFT] for target in stage)
+        return self.solved(site, stage, mirrored(totals[_HESSIAN]), drifts)
+
+
+@dataclass
+class Sequential(InOrder):
+    """The blocks go in order. Each matrix first moves toward the least-squares map from the inputs that it now gets to
+    the dense model's outputs (GPTAQ, Li et al., arXiv 2504.02692; Qronos, Zhang et al., arXiv 2505.11695).
+
+    Args:
+        step: The share of the way to that map.
+        tokens_per_channel: For the dense model's statistics, by the longest side of a matrix. null is all the text.
+        text_share: Of the windows, for fitting.
+    """
+
+    step: float = 0.5
+    tokens_per_channel: int | None = 8
+    text_share: float = 1.0
+    follows_stream = True
+
+    def __post_init__(self) -> None:
+        require(0 <= self.step <= 1, f"pipeline.step must be from 0 to 1; got {self.step}.")
+        require(0 < self.text_share <= 1, f"pipeline.text_share must be above 0 and at most 1; got {self.text_share}.")
+        tokens = self.tokens_per_channel
+        require(tokens is None or tokens >= 1, f"pipeline.tokens_per_channel must be at least 1; got {tokens}.")
+
+    def window_count(self, count: int) -> int:
+        return math.ceil(self.text_share * count)
+
+    def dense_tokens(self, structure: Structure) -> int | None:
+        inner = [target for target in structure.targets if target.block]
+        if self.tokens_per_channel is None or any(target.expert_group for target in inner):
+            return None
+        return self.tokens_per_channel * max(max(target.rows, target.columns) for target in inner)
+
+    def solved(self, site: Site, stage: Stage, hessian: Tensor, drifts: Iterable[Tensor]) -> dict[Target, Fit]:
+        shifts = least_squares_step(list(drifts), hessian)
+        return {target: Fit(shift.mul_(self.step), hessian) for target, shift in zip(stage, shifts, strict=True)}
+
+
+def _is_paired(target: Target) -> bool:
+    """A routed expert gets other tokens in the two models, so it has no pairs of inputs."""
+    return bool(target.block and not target.expert_group)
+
+
+def _read(dense: Seen, own: Seen) -> tuple[Tensor, Tensor]:
+    """A layer's inputs, and what they lack of the dense model's."""
+    assert dense.inputs is not None and own.inputs is not None
+    return own.inputs, dense.inputs - own.inputs
+
+
+def _written(dense: Seen, own: Seen, gain: float, windows: int) -> tuple[Tensor, Tensor]:
+    """A layer's inputs, and what its outputs lack for the residual stream to be the dense model's; both weighted."""
+    assert dense.entering is not None and own.entering is not None and own.inputs is not None
+    if dense.leaving is not None and own.leaving is not None:
+        drift, streams = (as_rows(dense.leaving) - as_rows(own.leaving)) / gain, [dense.entering, dense.leaving]
+    else:
+        (theirs,), (ours,), streams = dense.outputs.values(), own.outputs.values(), [dense.entering]
+        drift = (as_rows(dense.entering) - as_rows(own.entering)) / gain + as_rows(theirs) - as_rows(ours)
+    weights = token_weights([as_rows(stream) for stream in streams], windows)
+    return (as_rows(own.inputs) * weights).to(own.inputs.dtype), (drift * weights).to(own.inputs.dtype)

@@ -1,0 +1,91 @@
+"""Selections that must run the model, and not only read its spectra."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from torch import Tensor, nn
+
+from zssvd_pl.algorithm.selection import Selected, Selection, Spectrum, Uniform
+from zssvd_pl.algorithm.storage import Candidates
+from zssvd_pl.compression.calibration import Calibration
+from zssvd_pl.model.head import Head
+from zssvd_pl.model.passes import Measurement
+from zssvd_pl.model.structure import Target
+from zssvd_pl.portable.tensors_zssvd import Factors
+from zssvd_pl.runtime.batches import Batch
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The dense model with its calibration text. Its passes are collective.
+
+    Attributes:
+        targets: Those that share `budget` bytes.
+        truncated: Gives an owned target's factors for some of its components.
+    """
+
+    calibration: Calibration
+    targets: list[Target]
+    budget: int
+    truncated: Callable[[Target, Sequence[int]], Factors]
+
+    def __post_init__(self) -> None:
+        weights = self.calibration.weights
+        for target in weights.owned:
+            weights.leave_dense(target)
+        weights.publish()
+
+    @property
+    def candidates(self) -> list[Candidates]:
+        return [self.calibration.plan.budget.candidates[target.name] for target in self.targets]
+
+    @property
+    def retention(self) -> float:
+        return self.budget / sum(options.sizes[-1] for options in self.candidates)
+
+    def batches(self, windows: int, first: int = 0) -> list[Batch]:
+        count = len(self.calibration.corpus.windows)
+        return self.calibration.batches([(first + number) % count for number in range(min(windows, count))])
+
+    def loss(self, batches: Sequence[Batch], backward: bool = False) -> float:
+        """The mean next-token loss of the model as it is. `backward` also sends its gradient back."""
+        model, sums = self.calibration.weights.model, [0.0]
+        share = 1 / (batches[0].step_windows * (self.calibration.corpus.windows.shape[1] - 1))
+
+        def at_head(batch: Batch, ids: Tensor, hidden: Tensor) -> None:
+            weight = share * bool(batch.indices)
+            sums.append(float(Head(model).compare(hidden, ids)[0]) * weight)
+            if backward:
+                Head(model).backward(hidden, ids, weight)
+
+        list(self.calibration.runner.run(Measurement(at_head=at_head, backward=backward), batches, "selection"))
+        return sum(self.calibration.weights.processes.gather(sum(sums)))
+
+
+class Surveying(Selection):
+    takes_experts = False
+
+    @abstractmethod
+    def informed(self, survey: Survey) -> Selection:
+        """The rule that it comes to. Collective."""
+
+    def select(self, spectra: Sequence[Spectrum], candidates: Sequence[Candidates], budget: int) -> Selected:
+        """Without a survey, nothing tells the matrices apart."""
+        return Uniform().select(spectra, candidates, budget)
+
+
+@contextmanager
+def on_outputs(modules: Mapping[str, nn.Module], hook: Callable[[str, Any], Any]) -> Iterator[None]:
+    """`hook` gets each module's name and output, and may give another output."""
+
+    def call(name: str, _: nn.Module, args: Any, output: Any) -> Any:
+        return hook(name, output)
+
+    with ExitStack() as stack:
+        for name, module in modules.items():
+            stack.enter_context(module.register_forward_hook(partial(call, name)))
+        yield

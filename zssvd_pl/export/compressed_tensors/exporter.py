@@ -1,0 +1,96 @@
+"""What stock vLLM can serve, and how large that is."""
+
+import importlib.util
+import shlex
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+from transformers.pytorch_utils import Conv1D
+
+from zssvd_pl.algorithm.quantizers.stock import GROUPS
+from zssvd_pl.compression.weights import Snapshot
+from zssvd_pl.errors import require
+from zssvd_pl.export.compressed_tensors.families import family_of, joined_with, scale_takers
+from zssvd_pl.export.compressed_tensors.packing import pack_quantized_model, packed_bytes
+from zssvd_pl.export.folder import STOCK_LOADING, FolderExporter
+from zssvd_pl.model.structure import Target
+from zssvd_pl.portable.layouts_zssvd import Form, Layout
+from zssvd_pl.portable.packed_zssvd import PackedLayout
+from zssvd_pl.report.card import Usage
+
+_RECIPE = "Run `zssvd fit --config vllm`, or `--config mixed --config int4`, for this format."
+_WITHOUT = "Without this format, by --model.format null, the model still runs in transformers."
+
+
+class CompressedTensors(FolderExporter):
+    name, output = "compressed-tensors", "vllm"
+    smaller = "Raise it, or allow widths below 4 bits with --model.storage.all_widths true in the recipe vllm."
+    usage = Usage(
+        f"{STOCK_LOADING}  # needs the compressed-tensors library\n"
+        "# That refuses GPT-2, and experts whose layers differ in width.",
+        "The linear layers are pack-quantized, which stock vLLM serves:",
+    )
+
+    def check(self, targets: Sequence[Target]) -> None:
+        require(
+            importlib.util.find_spec("compressed_tensors"),
+            f"The format compressed-tensors needs its library: pip install compressed-tensors. {_WITHOUT}",
+        )
+        self._family, self._modules = family_of(self.source.config), dict(self.source.skeleton.named_modules())
+        packed = {target.name for target in targets if target.block}
+        self._takers = scale_takers(self._family, {target.block for target in targets}, self._modules, packed)
+        experts: dict[str, list[Target]] = {}
+        for target in (target for target in targets if target.block):
+            known = self._family.experts if target.expert_group else self._is_plain(target)
+            require(known, f"compressed-tensors is not written for layers such as {target.name}. {_WITHOUT}")
+            if target.expert_group:
+                experts.setdefault(target.block, []).append(target)
+            for other in joined_with(target.name, self._modules):
+                require(other in packed, f"vLLM joins {target.name} and {other}, so include both or exclude both.")
+        for block, own in experts.items():
+            require(
+                len(own) == 2 * own[0].experts, f"vLLM holds the experts of {block} as one, so include all or none."
+            )
+
+    def objection(self, target: Target, form: Form | None) -> str:
+        refusal = f"compressed-tensors cannot hold the form of {target.name}. {_RECIPE}"
+        if not form:
+            return refusal if target.block else ""
+        if not (target.block or (target.name == "lm_head" and self._family.norms and not target.lookup)):
+            return refusal
+        if form["layout"] != PackedLayout.name or form["rank"] or form.get("rotated"):
+            return refusal
+        if form["column_scales"] != self._scales_for(target.name) or ("symmetric" not in form and form["bits"] != 4):
+            return refusal
+        if (target.expert_group or not target.block) and not form.get("symmetric"):
+            return f"Experts and the head need symmetric grids. Use --config vllm, or exclude them. {_WITHOUT}"
+        if target.expert_group and form["group"] not in GROUPS:
+            return f"vLLM needs groups of 32 columns in {target.expert_group}; exclude the experts. {_WITHOUT}"
+        if target.columns % form["group"]:
+            return (
+                f"The {target.columns} columns of {target.name} do not fill groups of {form['group']}; set a "
+                "--model.storage.group_size that divides them."
+            )
+        return ""
+
+    def unit(self, target: Target) -> str:
+        return f"{target.block}.experts" if target.expert_group else joined_with(target.name, self._modules)[0]
+
+    def size(self, layout: Layout, itemsize: int) -> int:
+        """The recipe int4 has only one form, which must fit the default size, so that counts as in our own folder."""
+        return packed_bytes(layout, itemsize) if "symmetric" in layout.form else layout.size(itemsize)
+
+    def model(self, snapshot: Snapshot) -> Any:
+        return pack_quantized_model(self.source.model, snapshot, self._family, self._takers)
+
+    def commands(self, path: Path) -> list[str]:
+        return [shlex.join(["vllm", "serve", str(path)])]
+
+    def _is_plain(self, target: Target) -> bool:
+        kind = type(self._modules[target.name])
+        return kind is nn.Linear or (kind is Conv1D and bool(self._family.norms))
+
+    def _scales_for(self, layer: str) -> str | bool:
+        return layer in self._takers and ("own" if layer.endswith("down_proj") else "shared")

@@ -1,0 +1,115 @@
+"""The layout of trellis coding."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from .coded_zssvd import CodedLayout, Described
+from .layouts_zssvd import Form, Shapes
+from .packing_zssvd import decode_scales
+from .piecewise_zssvd import PIECE_NUMBERS, piecewise_product, times_pieces
+from .streams_zssvd import TILE, decode_rows, decode_strips, padded_to, turned, turned_back
+
+GROUPS = (1, 16, 32, 64, 128)
+
+
+class TrellisLayout(CodedLayout):
+    """The whole matrix, or two factors, as streams of `bits` for each weight, in sixteenths.
+
+    The layer's inputs are scaled and then rotated in runs of `group`, and its outputs are rotated in runs of
+    `row_group` and then scaled. Nothing is done between two factors.
+    """
+
+    name = "trellis"
+    format_version = 3
+
+    def __init__(self, rows: int, columns: int, form: Form) -> None:
+        super().__init__(rows, columns, form)
+        self.words, self.last = round(TILE * self.bits), list(self.sizes)[-1]
+        self.key = (rows, columns, self.rank or 0, self.words, form["group"], form["row_group"])
+        whole = self.words == TILE * self.bits and self.key[2] % TILE == 0
+        if not (whole and 1 <= self.bits <= 8 and {*self.key[4:]} <= {*GROUPS}):
+            raise ValueError(f"The model is damaged: no trellis layer has the form {form}.")
+
+    @classmethod
+    def of_key(cls, key: Sequence[int]) -> "TrellisLayout":
+        rows, columns, rank, words, group, row_group = key
+        form = {"rank": rank or None, "bits": words / TILE, "group": group, "row_group": row_group}
+        return cls(rows, columns, {"layout": cls.name, **form})
+
+    def groups(self, name: str) -> tuple[int, int]:
+        """Of a matrix's rows and of its columns."""
+        return self.form["row_group"] if name == self.last else 1, self.form["group"] if name == "weight" else 1
+
+    def coded_shape(self, name: str) -> tuple[int, int]:
+        rows, columns = map(padded_to, self.sizes[name], self.groups(name))
+        return rows, columns
+
+    def shapes(self) -> Shapes:
+        shapes: Shapes = {}
+        for name in self.sizes:
+            rows, columns = self.coded_shape(name)
+            shapes[name] = ((rows // TILE, self.words, 2 * columns // TILE), torch.uint8)
+        for side, count in (("input", self.columns), ("output", self.rows)):
+            shapes |= {f"{side}_scale": ((count,), torch.uint8), f"{side}_grid": ((2,), torch.int64)}
+        return shapes | {"code": ((2,), torch.int64)}
+
+    def described(self, name: str) -> Described:
+        row_group, group = self.groups(name)
+        outputs = ("output_scale", "output_grid") if name == self.last else ("", "")
+        inputs = ("input_scale", "input_grid") if name == "weight" else ()
+        settings = (*self.sizes[name], self.words, group, 0, 1, row_group)
+        return Described(settings, (name, *outputs, "code", *inputs), self.coded_shape(name), finished=True)
+
+    def scales(self, parts: Mapping[str, Tensor], side: str) -> Tensor:
+        """Of the `input` or the `output`."""
+        return decode_scales(parts[f"{side}_scale"], parts[f"{side}_grid"])
+
+    def matrices(self, parts: Mapping[str, Tensor], dtype: torch.dtype) -> list[Tensor]:
+        found = []
+        for name, (rows, _) in self.sizes.items():
+            pieces, row_group = [], self.groups(name)[0]
+            scales = self.scales(parts, "output") if name == self.last else parts[name].new_ones(rows)
+            for piece in self._pieces(parts, name, torch.float32):
+                own, scales = scales[: len(piece)], scales[len(piece) :]
+                piece = turned_back(piece.T, row_group, len(own)).T * own[:, None]
+                pieces.append(self._from_inputs(piece, parts, name).to(dtype))
+            found.append(torch.cat(pieces).contiguous())
+        return found
+
+    def apply(self, x: Tensor, parts: Mapping[str, Tensor]) -> Tensor:
+        y = turned(x.float() * self.scales(parts, "input"), self.form["group"])
+        for name in self.sizes:
+            y = piecewise_product(y, partial(self._pieces, parts, name))
+        return (turned_back(y, self.form["row_group"], self.rows) * self.scales(parts, "output")).to(x.dtype)
+
+    def transposed_product(self, y: Tensor, parts: Mapping[str, Tensor]) -> Tensor:
+        x = turned(y.float() * self.scales(parts, "output"), self.form["row_group"])
+        for name in reversed(self.sizes):
+            x = times_pieces(x, self._pieces(parts, name, x.dtype))
+        return self._from_inputs(x, parts, "weight").to(y.dtype)
+
+    def finish_transposed(self, y: Tensor, parts: Mapping[str, Tensor], name: str) -> Tensor:
+        return turned(y * self.scales(parts, "output") if name == self.last else y, self.groups(name)[0]) / 2**15
+
+    def prepare_transposed(self, x: Tensor, parts: Mapping[str, Tensor], name: str) -> Tensor:
+        return self._from_inputs(x.unflatten(-1, (TILE, -1)).transpose(-1, -2).flatten(-2), parts, name)
+
+    def lookup(self, parts: Mapping[str, Tensor], rows: Tensor) -> Tensor:
+        if self.rank or self.form["row_group"] > 1:
+            return super().lookup(parts, rows)
+        scales = decode_scales(parts["output_scale"][rows], parts["output_grid"])
+        return self._from_inputs(decode_rows(parts["weight"], parts["code"], rows), parts, "weight") * scales[:, None]
+
+    def _from_inputs(self, x: Tensor, parts: Mapping[str, Tensor], name: str) -> Tensor:
+        """Its last dimension from the terms of a matrix's coded columns into those of its inputs."""
+        x = turned_back(x, self.groups(name)[1], self.sizes[name][1])
+        return x * self.scales(parts, "input") if name == "weight" else x
+
+    def _pieces(self, parts: Mapping[str, Tensor], name: str, dtype: torch.dtype) -> Iterator[Tensor]:
+        """The levels, in whole groups of rows."""
+        strips = max(1, PIECE_NUMBERS // 4 // self.coded_shape(name)[1] // GROUPS[-1]) * GROUPS[-1] // TILE
+        for some in parts[name].split(strips):
+            yield decode_strips(some, parts["code"]).to(dtype)

@@ -1,0 +1,81 @@
+"""The Triton kernels' parts for the layout `trellis`. Their speed has not been measured."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .streams_zssvd import SIGNS
+from .trellis_zssvd import TrellisLayout
+from .triton_zssvd import jit, multiply, rotated, rows_of, scales_of, tl
+
+
+@jit
+def trellis_tile(
+    words: tl.tensor, scales: tl.tensor, code: tl.tensor, zeros: tl.tensor, row: tl.tensor, column: tl.tensor,
+    ROWS: tl.constexpr, COLUMNS: tl.constexpr, WORDS: tl.constexpr, GROUP: tl.constexpr,
+    HIGH: tl.constexpr, WIDE: tl.constexpr,
+) -> tl.tensor:  # fmt: skip
+    """The levels [HIGH, WIDE] at (row, column). It has the arguments of `packed_tile`, and needs no scales or zeros."""
+    down, across = (row + tl.arange(0, HIGH))[:, None], (column + tl.arange(0, WIDE))[None, :]
+    mask, bit = (down < ROWS) & (across < COLUMNS), (down % 16 * 16 + across % 16) * WORDS // 16
+    stream = words + (down // 16).to(tl.int64) * (WORDS * COLUMNS // 16) + across // 16
+    low = tl.load(stream + bit // 16 * (COLUMNS // 16), mask, 0).to(tl.int32) & 0xFFFF
+    high = tl.load(stream + (bit // 16 + 1) % WORDS * (COLUMNS // 16), mask, 0).to(tl.int32)
+    window = (low | high << 16) >> bit % 16 & 0xFFFF
+    u = ((window * (tl.load(code) & 0x7FFF).to(tl.int32) | 1) << 16).to(tl.float32) / 2147483648.0
+    fourth = u * u * (u * u)
+    return u * (fourth * fourth * 0.5 + (tl.load(code + 1) & 0x3FFF).to(tl.float32) / 32768)
+
+
+@jit
+def turn(
+    x: tl.tensor, out: tl.tensor, tokens: tl.tensor, steps: tl.tensor, grid: tl.tensor,
+    COUNT: tl.constexpr, PADDED: tl.constexpr, GROUP: tl.constexpr, BACK: tl.constexpr,
+    LOW_SIGNS: tl.constexpr, HIGH_SIGNS: tl.constexpr, WIDE: tl.constexpr, TOKENS: tl.constexpr,
+) -> None:  # fmt: skip
+    """COUNT channels into the PADDED ones of the codes, or BACK."""
+    some = (tl.program_id(0) * TOKENS + tl.arange(0, TOKENS)).to(tl.int64)[:, None]
+    channels = tl.program_id(1) * WIDE + tl.arange(0, WIDE)[None, :]
+    real, coded = (some < tokens) & (channels < COUNT), (some < tokens) & (channels < PADDED)
+    factors = scales_of(tl.load(steps + channels, channels < COUNT, 0), grid)
+    if GROUP > 1:
+        factors *= 1 - 2 * (tl.where(channels % 64 < 32, LOW_SIGNS, HIGH_SIGNS) >> channels % 32 & 1).to(tl.float32)
+    if BACK:
+        own = tl.load(x + some * PADDED + channels, coded, 0).to(tl.float32)
+    else:
+        own = tl.load(x + some * COUNT + channels, real, 0).to(tl.float32) * factors
+    if GROUP > 1:
+        own = rotated(own, WIDE)
+    if BACK:
+        tl.store(out + some * COUNT + channels, (own * factors).to(out.dtype.element_ty), real)
+    else:
+        tl.store(out + some * PADDED + channels, own.to(out.dtype.element_ty), coded)
+
+
+def trellis_product(layout: TrellisLayout, x: Tensor, tensors: Sequence[Tensor]) -> Tensor:
+    """`tensors` are in the order of the layout's `shapes`."""
+    parts, shape, dtype = layout.checked(tensors, x.device.type), x.shape, x.dtype
+    x, between = rows_of(layout, x, parts)
+    if not len(x):
+        return x.new_empty(*shape[:-1], layout.rows)
+    between = torch.float32 if between == torch.float16 else between  # before the output's scales it could overflow
+    signs = [((SIGNS >> shift) + 2**31) % 2**32 - 2**31 for shift in (0, 32)]
+
+    def through(x: Tensor, out: Tensor, side: str, group: int) -> Tensor:
+        widths, wide = sorted((x.shape[1], out.shape[1])), group if group > 1 else 64
+        scales, programs = (parts[f"{side}_scale"], parts[f"{side}_grid"]), (-(-len(x) // 16), -(-widths[1] // wide))
+        turn[programs](x, out, len(x), *scales, *widths, group, side == "output", *signs, wide, 16)
+        return out
+
+    with torch.cuda.device(x.device if x.is_cuda else -1):
+        x = through(
+            x, x.new_empty(len(x), layout.coded_shape("weight")[1], dtype=between), "input", layout.form["group"]
+        )
+        for name in layout.sizes:
+            own = [parts[name].view(torch.int16), *[parts["code"]] * 3]
+            x = multiply(x, x.new_empty(len(x), layout.coded_shape(name)[0]), trellis_tile, own, layout.words, 1, 64)
+        x = through(x, x.new_empty(len(x), layout.rows, dtype=dtype), "output", layout.form["row_group"])
+    return x.view(*shape[:-1], layout.rows)
