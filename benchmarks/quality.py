@@ -90,6 +90,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--scored", type=int, nargs="+", default=[16, 8], help="evenly spaced windows of each text")
     parser.add_argument("--rows", nargs="+", help="only these rows")
     parser.add_argument("--uncorrected", action="store_true", help="leave out the recipes' corrections")
+    parser.add_argument("--also", action="append", default=[], help="an option for each of our runs: --also=--model.X=Y")
     parser.add_argument("--timed", action="store_true", help="also give each row's processor time, in forward passes")
     parser.add_argument("--output", type=Path, default=Path("runs/quality"), help="gets a folder for each model")
 
@@ -100,11 +101,12 @@ def runs_of(options: argparse.Namespace) -> Path:
 
 def folder_of(row: str, options: argparse.Namespace) -> Path:
     label = f"uncorrected {row}" if options.uncorrected else row
+    label = " ".join([label, *(option.rpartition("--")[2] for option in options.also)])
     return runs_of(options) / label.replace(" ", "-").replace("/", "-")
 
 
 def fit(arguments: list[str], options: argparse.Namespace, run: Path) -> None:
-    more = [ONE_SHOT] if options.uncorrected else []
+    more = [*options.also, *([ONE_SHOT] if options.uncorrected else [])]
     zssvd(["fit", *arguments, *more, *text_arguments(options), "--prompts=[]", f"--trainer.default_root_dir={run}"])
 
 

@@ -15,7 +15,7 @@ from typing import Any
 
 VLLM = Path(__file__).parents[1] / ".venv-vllm" / "bin" / "vllm"
 
-_SETTINGS = {
+SETTINGS = {
     "VLLM_NO_USAGE_STATS": "1",
     "DO_NOT_TRACK": "1",
     "HF_HUB_OFFLINE": "1",
@@ -39,7 +39,7 @@ def serving(model: Path, *options: str, plugin: bool = True) -> Iterator[Callabl
         port = probe.getsockname()[1]
     command = [str(VLLM), "serve", str(model), "--host=127.0.0.1", f"--port={port}", *options]
     command += ["--kv-cache-memory-bytes=200000000", "--max-num-seqs=4", "--max-num-batched-tokens=1024"]
-    environment = os.environ | _SETTINGS | ({} if plugin else {"VLLM_PLUGINS": ""})
+    environment = os.environ | SETTINGS | ({} if plugin else {"VLLM_PLUGINS": ""})
 
     def complete(prompt: list[int], max_tokens: int, **more: Any) -> dict[str, Any]:
         body = {"prompt": prompt, "max_tokens": max_tokens, "temperature": 0, "ignore_eos": True, **more}

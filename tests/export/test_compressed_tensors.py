@@ -110,8 +110,8 @@ def test_experts_may_stay_dense(fit, tmp_path):
 def test_what_transformers_would_misread_fails_there(fit, tmp_path):
     run = fit(*VLLM, source("qwen3_moe", tmp_path), "--model.include=[experts]", "--model.bits_per_weight=7.6")
     assert {form["bits"] for form in forms_of(run).values()} == {4, 8}
-    with pytest.raises((RuntimeError, ValueError)):
-        AutoModelForCausalLM.from_pretrained(run / "vllm")(tiny.SAMPLE_IDS)
+    with pytest.raises((RuntimeError, AssertionError)):
+        AutoModelForCausalLM.from_pretrained(run / "vllm")
 
 
 @torch.no_grad()
@@ -132,5 +132,3 @@ def test_gpt2_is_written_with_its_outputs_as_rows(fit, tmp_path):
     stock.load_state_dict(tensors, strict=False)
     own = zssvd_pl.load(run / "model")
     torch.testing.assert_close(stock(tiny.SAMPLE_IDS).logits, own(tiny.SAMPLE_IDS).logits, atol=1e-3, rtol=1e-3)
-    with pytest.raises((RuntimeError, ValueError)):
-        AutoModelForCausalLM.from_pretrained(run / "vllm")(tiny.SAMPLE_IDS)

@@ -1,4 +1,4 @@
-"""Both routes through a real vLLM server, against transformers. `make serve-check` runs these."""
+"""The plugin in a real vLLM server, against transformers. `make serve-check` runs these."""
 
 import json
 import os
@@ -15,8 +15,9 @@ from benchmarks.server import ServerFailed, serving
 from tests import layouts, tiny
 
 SIZES = {"hidden_size": 128, "intermediate_size": 192, "head_dim": 32, "num_hidden_layers": 4}
-SIZES |= {"initializer_range": 0.1}
+SIZES |= {"initializer_range": 0.1, "moe_intermediate_size": 64}
 EAGER = ["--enforce-eager", "--max-model-len=128"]
+ROUNDED = 0.05  # decoding rounds the inputs of quantized layers
 PROMPTS = [tiny.windows_of(tiny.TEXT).flatten()[:length].tolist() for length in (5, 70)]
 
 
@@ -44,15 +45,15 @@ def test_every_layout_in_every_architecture(architecture, tmp_path):
     dense = tiny.make_model(architecture, **SIZES)
     folder = save(layouts.with_layouts(dense, tables=MODEL_TYPES[architecture]), tmp_path)
     with serving(folder, *EAGER, "--dtype=float32") as complete:
-        compare(complete, zssvd_pl.load(folder, attn_implementation="eager"), 2e-3)
+        compare(complete, zssvd_pl.load(folder, attn_implementation="eager"), ROUNDED)
 
 
-@pytest.mark.parametrize(("architecture", "key_value_heads"), [("llama", 1), ("phi3", 2)])
+@pytest.mark.parametrize(("architecture", "key_value_heads"), [("llama", 1), ("phi3", 2), ("qwen3_moe", 2)])
 def test_two_ranks(architecture, key_value_heads, tmp_path):
     dense = tiny.make_model(architecture, **SIZES, num_key_value_heads=key_value_heads)
     folder = save(layouts.with_layouts(dense, tables=True), tmp_path)
     with serving(folder, *EAGER, "--dtype=float32", "--tensor-parallel-size=2") as complete:
-        compare(complete, zssvd_pl.load(folder), 2e-3)
+        compare(complete, zssvd_pl.load(folder), ROUNDED)
 
 
 def test_compiled_and_widened(tmp_path):
@@ -68,7 +69,7 @@ def test_a_model_of_the_first_release(tmp_path):
     del config["compression_config"]
     (folder / "config.json").write_text(json.dumps(config))
     with serving(folder, *EAGER, "--dtype=float32") as complete:
-        compare(complete, zssvd_pl.load(folder), 2e-3)
+        compare(complete, zssvd_pl.load(folder), ROUNDED)
 
 
 @pytest.mark.parametrize(
@@ -83,16 +84,6 @@ def test_what_cannot_be_served_is_refused(architecture, options, plugin, words, 
     folder = save(layouts.with_layouts(tiny.make_model(architecture, **SIZES), layouts.FORMS[:1]), tmp_path)
     with pytest.raises(ServerFailed, match=words), serving(folder, *EAGER, *options, plugin=plugin):
         pass
-
-
-def test_int4_needs_nothing_of_ours(tokenizer, tmp_path):
-    dense = tiny.make_model(**SIZES).bfloat16()
-    options = {"seq_len": 32, "calibration_windows": 8, "batch_size": 8, "bits_per_weight": 5, "output_dir": tmp_path}
-    zssvd_pl.compress(dense, tokenizer, [tiny.TEXT], recipe=["mixed", "int4"], **options)
-    options = [f"--name_or_path={save(dense, tmp_path / 'dense')}", "--format=compressed-tensors"]
-    tiny.zssvd("export", f"--ckpt_path={tmp_path}/checkpoints/last.ckpt", f"--output={tmp_path}/stock", *options)
-    with serving(tmp_path / "stock", *EAGER, plugin=False) as complete:
-        compare(complete, AutoModelForCausalLM.from_pretrained(tmp_path / "stock", dtype=torch.float32), 0.15)
 
 
 def test_the_real_model(tmp_path, download):

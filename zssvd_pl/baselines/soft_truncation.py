@@ -17,7 +17,7 @@ def softly_truncated(outputs: Tensor, rank: Tensor) -> Tensor:
     """U diag(sigma gates) V' of a matrix."""
     if len(outputs) > outputs.shape[1]:
         return softly_truncated(outputs.T, rank).T
-    return torch.as_tensor(_Gated.apply(outputs, gates(len(outputs), rank)))
+    return _Gated.apply(outputs, gates(len(outputs), rank))
 
 
 def leading_directions(outputs: Tensor, rank: int) -> Tensor:

@@ -29,7 +29,7 @@ class CompressedTensors(FolderExporter):
     smaller = "Raise it, or allow widths below 4 bits with --model.storage.all_widths true in the recipe vllm."
     usage = Usage(
         f"{STOCK_LOADING}  # needs the compressed-tensors library\n"
-        "# That refuses GPT-2, and experts whose layers differ in width.",
+        "# That cannot read GPT-2, nor experts whose layers differ in width; the run's own folder `model` serves there.",
         "The linear layers are pack-quantized, which stock vLLM serves:",
     )
 
@@ -62,7 +62,8 @@ class CompressedTensors(FolderExporter):
             return refusal
         if form["layout"] != PackedLayout.name or form["rank"] or form.get("rotated"):
             return refusal
-        if form["column_scales"] != self._scales_for(target.name) or ("symmetric" not in form and form["bits"] != 4):
+        wanted = (self._scales_for(target.name), form["bits"]) if "symmetric" in form else (False, 4)  # else of int4
+        if (form["column_scales"], form["bits"]) != wanted:
             return refusal
         if (target.expert_group or not target.block) and not form.get("symmetric"):
             return f"Experts and the head need symmetric grids. Use --config vllm, or exclude them. {_WITHOUT}"

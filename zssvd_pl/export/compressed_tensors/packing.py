@@ -122,13 +122,15 @@ def _pack_expert(model: Any, name: str, parameter: str, family: Family, rounded:
 def _settings(named: Mapping[Scheme, list[str]], routed: Mapping[Scheme, set[str]]) -> dict[str, Any]:
     """Layers are listed by name, never by class, so a vision tower or a dense expert matches nothing.
 
-    transformers reads all experts by the first scheme that names any. With the widest first, narrower ones fail on
-    their shapes; the other way round they would load as wrong numbers.
+    transformers reads all experts by the first scheme that names any, so those of another width would load as wrong
+    numbers. In that case the first is one that matches no layer, and on which transformers fails for its zero points.
     """
     from compressed_tensors.quantization import QuantizationArgs, QuantizationConfig, QuantizationScheme
 
     targets = list(named.items())
-    for scheme in sorted(routed, key=lambda own: -own.bits):
+    if len({scheme.bits for scheme in routed}) > 1:
+        targets.append((Scheme(4, GROUPS[0], symmetric=False), ["re:^only_vllm_reads_experts_of_several_widths$"]))
+    for scheme in routed:
         targets.append((scheme, [rf"re:.*\.layers\.({'|'.join(sorted(routed[scheme]))})\.\w+\.experts\.\d+\.\w+$"]))
     groups = {}
     for number, ((bits, group, symmetric), own) in enumerate(targets):

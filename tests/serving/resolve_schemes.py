@@ -1,0 +1,58 @@
+"""Has vLLM's own code build a model and load a folder into it. It runs in vLLM's environment, and prints as JSON what
+each layer has become.
+
+No kernel runs, so one that computes nothing stands in where this machine has none for a scheme.
+"""
+
+import importlib.util
+import json
+import sys
+import tempfile
+from unittest.mock import MagicMock
+
+import torch
+from vllm import ModelRegistry
+from vllm.config import set_current_vllm_config
+from vllm.distributed import init_distributed_environment, initialize_model_parallel
+from vllm.engine.arg_utils import EngineArgs
+from vllm.model_executor.layers.quantization.compressed_tensors.compressed_tensors_moe import (
+    compressed_tensors_moe_wna16 as routed,
+)
+from vllm.model_executor.layers.quantization.compressed_tensors.schemes import compressed_tensors_wNa16 as plain
+from vllm.model_executor.model_loader import get_model_loader
+from vllm.model_executor.model_loader.utils import initialize_model
+from vllm.utils.torch_utils import set_default_torch_dtype
+
+
+class NoKernel:
+    def __init__(self, *args, **kwargs):
+        pass
+
+
+def resolved(folder):
+    config = EngineArgs(folder, skip_tokenizer_init=True, enforce_eager=True, max_model_len=64)
+    config = config.create_engine_config()
+    with set_current_vllm_config(config), set_default_torch_dtype(config.model_config.dtype):
+        init_distributed_environment(1, 0, f"file://{tempfile.mkdtemp()}/store", 0, "gloo")
+        initialize_model_parallel()
+        model = initialize_model(config)
+        expected = {name for name, _ in model.named_parameters() if "weight" in name}
+        loaded = model.load_weights(get_model_loader(config.load_config).get_all_weights(config.model_config, model))
+    layers = {}
+    for name, layer in model.named_modules():
+        own = getattr(layer, "scheme", None) or getattr(layer, "quant_method", None)
+        words = [part for key, part in layer.named_parameters(recurse=False) if key.endswith("weight_packed")]
+        if words:
+            layers[name] = [own.num_bits, own.group_size, own.symmetric, sum(int(part.long().sum()) for part in words)]
+    return {"layers": layers, "lacking": sorted(expected - loaded)}
+
+
+if __name__ == "__main__":
+    if not importlib.util.find_spec("torchvision"):  # only the image processor needs it
+        sys.modules["transformers.models.gemma3.image_processing_gemma3"] = MagicMock()
+        from vllm.model_executor.models.gemma3_mm import Gemma3ForConditionalGeneration as Gemma3
+
+        ModelRegistry.register_model(Gemma3.__name__, Gemma3)
+    plain.choose_mp_linear_kernel = lambda _: NoKernel
+    routed.select_wna16_moe_backend = lambda *_, **__: (routed.WNA16MoEBackend.MARLIN, NoKernel)
+    print(json.dumps(resolved(sys.argv[1])))
