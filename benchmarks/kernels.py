@@ -28,6 +28,7 @@ from zssvd_pl.model.dense import stored_size
 from zssvd_pl.portable.layers_zssvd import select_kernels
 from zssvd_pl.portable.linear_zssvd import CompressedLinear
 from zssvd_pl.portable.packed_zssvd import PackedLayout
+from zssvd_pl.report import charts
 from zssvd_pl.runtime.devices import compute_dtype, named_device
 from zssvd_pl.runtime.quiet import quiet_libraries
 
@@ -94,6 +95,12 @@ def whole_models(options: argparse.Namespace, folder: Path) -> None:
     prefilled = in_turns(
         {name: partial(prefilling, own, options.prompt) for name, own in wide.items()}, options.repeats
     )
+    if options.plot:
+        speeds = {name: median(own[name] for own in decoded) for name in decoded[0]}
+        labels = {name: f"dense, {name.removeprefix('torch.')}" for name in denses}
+        labels |= {kind: f"llama.cpp {kind}" for kind in peers.values()}
+        bars = {labels.get(name, name): (own, f"{own:.1f} tokens/s") for name, own in speeds.items()}
+        options.plot.write_text(charts.bars(dict(sorted(bars.items(), key=lambda bar: bar[1]))))
     block = torch.ones(2**26, device=device)
     bandwidth = block.nbytes * passes(lambda: float(block.sum()), 8)
     print("| forms | MB | tokens a second | over dense | over llama.cpp | of bandwidth | prefill | held over file |")
@@ -129,6 +136,7 @@ def main() -> None:
     parser.add_argument("--products", action="store_true", help="time the product alone; needs --programs")
     parser.add_argument("--prompt", type=int, default=SEQ_LEN, help="tokens of the prefill")
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--plot", type=Path, help="an SVG file for the decoding speeds")
     parser.add_argument("--device", default="cpu")
     add_size_options(parser)
     options = parser.parse_args()

@@ -8,13 +8,13 @@ from benchmarks.models import SMOLLM2
 from zssvd_pl.report import charts
 
 SERIES = {
-    "mixed": "mixed-?.*",
+    "trellis": "*trellis-?.*[0-9]",
+    "mixed": "*mixed-?.*[0-9]",
+    "vllm": "*vllm-[0-9]*",
     "int4": "int4",
     "llm-compressor GPTQ": "llm-compressor-GPTQ",
-    "best with hq": "best-hq-0.?",
+    "llm-compressor AWQ": "llm-compressor-AWQ",
     "best": "best-0.?",
-    "zssvd with hq, one-shot": "hq-0.?",
-    "zssvd with remap, one-shot": "remap-0.?",
     "zssvd, one-shot": "one-shot-0.?",
 }
 

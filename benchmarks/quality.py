@@ -90,7 +90,9 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--scored", type=int, nargs="+", default=[16, 8], help="evenly spaced windows of each text")
     parser.add_argument("--rows", nargs="+", help="only these rows")
     parser.add_argument("--uncorrected", action="store_true", help="leave out the recipes' corrections")
-    parser.add_argument("--also", action="append", default=[], help="an option for each of our runs: --also=--model.X=Y")
+    parser.add_argument(
+        "--also", action="append", default=[], help="an option for each of our runs: --also=--model.X=Y"
+    )
     parser.add_argument("--timed", action="store_true", help="also give each row's processor time, in forward passes")
     parser.add_argument("--output", type=Path, default=Path("runs/quality"), help="gets a folder for each model")
 

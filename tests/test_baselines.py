@@ -70,7 +70,9 @@ def test_asvd_takes_the_lowest_bound_that_fits():
         return max([own[shares.index(s)] for own, s in zip(losses, chosen, strict=True) if s < 1], default=0)
 
     fitting = [
-        c for c in itertools.product([*shares, 1], repeat=4) if torch.tensor(c).float() @ torch.tensor(sizes).float() <= 61
+        c
+        for c in itertools.product([*shares, 1], repeat=4)
+        if torch.tensor(c).float() @ torch.tensor(sizes).float() <= 61
     ]
     assert worst(asvd.shares_within(losses, shares, sizes, 61)) == min(map(worst, fitting))
 

@@ -23,8 +23,9 @@ def test_released_files_open(sample, tokenizer):
         dense = AutoModelForCausalLM.from_pretrained(sample.parent / "dense")
         module = zssvd_pl.ZSSVDModule.load_from_checkpoint(sample / "last.ckpt", model=dense, tokenizer=tokenizer)
         models.append(module.compressed_model())
+    close = {"atol": 2e-3, "rtol": 0} if sample.name == "trellis" else {}  # the C kernel's levels have 16 bits
     for model in models:
-        torch.testing.assert_close(model(tiny.SAMPLE_IDS).logits, expected)
+        torch.testing.assert_close(model(tiny.SAMPLE_IDS).logits, expected, **close)
 
 
 def test_a_model_keeps_version_1_unless_it_needs_more(finished):

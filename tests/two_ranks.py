@@ -56,12 +56,13 @@ def compare_with_one(fit, fit_arguments, finished, tmp_path, options=(), toleran
     tiny.make_tokenizer().save_pretrained(tmp_path / "experts")
     routed = [*FEW, f"--model.name_or_path={tmp_path}/experts", "--model.include=[experts]"]
     packed = ["--config=mixed", *FEW, "--model.retention=null", "--model.target_bytes=20kB", "--data.generated_share=0"]
+    distilled = [f"--model.correction.{own}" for own in ("windows_per_step=3", "skip_below=0", "text_share=0.8")]
     own = CASES | {
         "experts": [*routed, "--model.whitening.ridge=0.01"],
         "experts, best": ["--config=best", *routed, "--model.correction.windows_per_step=3"],
-        "gguf": ["--config=gguf", *packed[1:], "--model.target_bytes=55kB", "--model.correction.windows_per_step=3"],
+        "gguf": ["--config=gguf", *packed[1:], "--model.target_bytes=55kB", *distilled],
         "trellis": ["--config=trellis", *packed[1:], "--model.correction=Requantization"],
-        "packed": [*packed, "--model.correction.windows_per_step=3"],
+        "packed": [*packed, *distilled],
     }
     commands = []
     for strategy in ("ddp", "fsdp"):

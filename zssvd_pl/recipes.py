@@ -42,6 +42,7 @@ def as_of_0_2(name: str | Path) -> dict[str, Any]:
     config = read(name)
     if find(name).resolve() in (folder().resolve() / f"{own}.yaml" for own in ("best", "mixed")):
         del config["model"]["pipeline"]
-        for choice, argument in (("whitening", "sinks"), ("correction", "text_share"), ("correction", "skip_below")):
-            config["model"][choice].get("init_args", {}).pop(argument, None)
+        for choice in ("whitening", "correction"):
+            for argument in ("sinks", "rate", "text_share", "skip_below"):
+                config["model"][choice].get("init_args", {}).pop(argument, None)
     return config

@@ -100,7 +100,7 @@ def test_blocks_that_cannot_run_apart_fall_back_with_a_notice(fit, monkeypatch):
 
 def test_a_run_from_before_the_pipelines_resumes_by_its_own_command(fit):
     old = ["--model.pipeline=Basic", "--model.whitening.sinks=false"]
-    old += ["--model.correction.text_share=1", "--model.correction.skip_below=0"]
+    old += ["--model.correction.text_share=1", "--model.correction.skip_below=0", "--model.correction.rate=1.5e-3"]
     path = fit(*MIXED, *old) / "checkpoints/last.ckpt"
     checkpoint = copy.deepcopy(read_checkpoint(path))
     settings = checkpoint[KEY]["results"]["settings"]["model"]
@@ -116,7 +116,8 @@ def test_distillation_takes_its_share_of_the_text_or_is_left_out(fit, monkeypatc
     fit(*MIXED, "--trainer.max_epochs=2", "--model.correction.text_share=0.25", "--model.correction.skip_below=0")
     assert seen == [12, 13, 14, 15, 8, 9, 10, 11]
     results = tiny.results_of(fit(*MIXED, "--trainer.max_epochs=2", "--model.correction.skip_below=9", name="skipped"))
-    assert len(seen) == 8 and len(results["iterations"]) == 1 and "does not pay" in results["notices"][-1]
+    assert len(seen) == 8 and results["iterations"][0]["kl"] == results["iterations"][2]["kl"]
+    assert "does not pay" in results["notices"][-1]
 
 
 def test_requantization_changes_codes_and_never_raises_the_held_back_kl(fit, refused):

@@ -43,6 +43,8 @@ def test_recipes(fit_arguments, device, tmp_path, names):
     for name, options in (("cpu", []), ("device", device.options)):
         options = [*options, "--model.storage.group_size=16"] if "int4" in names else options
         options = [*options, "--model.selection.steps=3"] if "dobi" in names[0] else options
+        distils = names[0] in ("mixed", "trellis", "vllm", "gguf")
+        options = [*options, "--model.correction.skip_below=0"] if distils else options
         command, *arguments = fit_arguments(tmp_path / name, *FEW, *options)
         tiny.zssvd(command, *(f"--config={recipe}" for recipe in names), *arguments)
     assert_alike(tmp_path / "device", tmp_path / "cpu", device)
@@ -173,6 +175,7 @@ def test_the_factors_follow_the_module(trained, tokenizer, device, tmp_path, mem
 @pytest.mark.parametrize("memory", [[], ["--model.device_memory=1"]], ids=["resident", "visiting"])
 def test_packed_tables_resume_and_generate(fit, device, memory):
     common = ["--config=mixed", *FEW, "--model.retention=null", "--model.target_bytes=16kB", "--data.generated_share=0"]
+    common.append("--model.correction.skip_below=0")
     fit(*common, *device.options, *memory, "--trainer.max_epochs=0", name="device")
     run = fit(*common, *device.options, *memory, "--ckpt_path=last", name="device")
     assert_alike(run, fit(*common), device)

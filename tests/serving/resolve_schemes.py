@@ -10,7 +10,6 @@ import sys
 import tempfile
 from unittest.mock import MagicMock
 
-import torch
 from vllm import ModelRegistry
 from vllm.config import set_current_vllm_config
 from vllm.distributed import init_distributed_environment, initialize_model_parallel

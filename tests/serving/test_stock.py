@@ -36,7 +36,9 @@ def joined_name(name):
 def test_vllm_resolves_and_loads_each_layer_as_it_was_written(family, fit, tmp_path):
     run = fit(*VLLM, *CASES[family], source(family, tmp_path, torch.bfloat16, wide=family != "gpt2"))
     command = [server.VLLM.with_name("python"), Path(__file__).with_name("resolve_schemes.py"), run / "vllm"]
-    done = subprocess.run(command, env=os.environ | server.SETTINGS | {"VLLM_PLUGINS": ""}, capture_output=True, text=True)
+    done = subprocess.run(
+        command, env=os.environ | server.SETTINGS | {"VLLM_PLUGINS": ""}, capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stderr[-3000:]
     found, written = json.loads(done.stdout.splitlines()[-1]), {}
     columns = {layer["name"]: layer["shape"][1] for layer in tiny.results_of(run)["layers"]}

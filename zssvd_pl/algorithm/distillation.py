@@ -21,7 +21,7 @@ class Distillation(Correction):
         windows_per_step: Windows in one optimizer step, over all devices. null is one batch on each device.
         judge: The held-back score that decides which iteration is better: perplexity, or kl from the dense model.
         text_share: Of the windows, for one iteration. The first takes the last ones.
-        skip_below: There is no iteration if the held-back KL is below this without one.
+        skip_below: Iterations change nothing if the held-back KL is below this without them.
     """
 
     rate: float = 1.5e-3

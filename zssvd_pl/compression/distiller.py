@@ -36,22 +36,25 @@ class Distiller(Corrector):
         self.trainables: dict[Target, Trainable] = {}
         self.states: dict[Target, Parts] = {}
 
+    @property
+    def _pays(self) -> bool:
+        kl: float = self.record.results.iterations[0].get("kl", {}).get(HELD_BACK, math.inf)
+        return kl >= self.correction.skip_below
+
     def batches(self) -> list[Batch]:
-        results, count = self.record.results, self.calibration.corpus.count
-        if (
-            results.iterations
-            and (kl := results.iterations[0].get("kl", {}).get(HELD_BACK, math.inf)) < self.correction.skip_below
-        ):
-            self.record.progress.notice(
-                f"Distillation is left out, as it does not pay at a held-back KL of {kl:.3g}. "
-                "--model.correction.skip_below 0 runs it anyway."
-            )
-            return []
-        first = -(results.iteration + 1) * self.windows
-        return self.calibration.batches([(first + place) % count for place in range(self.windows)], self.step_windows)
+        """An iteration that would not pay has one, and does nothing with it. So it still ends in its checkpoint."""
+        first, count = -(self.record.results.iteration + 1) * self.windows, self.calibration.corpus.count
+        order = [(first + place) % count for place in range(self.windows if self._pays else 1)]
+        return self.calibration.batches(order, self.step_windows)
 
     def begin(self) -> None:
         weights, workspace = self.weights, self.weights.workspace
+        if not self._pays:
+            self.record.progress.notice(
+                f"Distillation is left out, as it does not pay below a held-back KL of {self.correction.skip_below}. "
+                "--model.correction.skip_below 0 runs it anyway."
+            )
+            return
         self.calibration.collect(teacher=True)  # after a resume without the saved statistics
         self.calibration.collect_teacher(self.batches())
         self.calibration.choose_gradient_scale()
@@ -71,6 +74,8 @@ class Distiller(Corrector):
 
     def correct(self, batches: list[Batch]) -> None:
         weights, results = self.weights, self.record.results
+        if not self._pays:
+            return
         self.taken += 1
         rate = self.correction.rate_at(self.taken, self.steps, results.iteration, results.setbacks)
         slots = {
