@@ -92,6 +92,7 @@ def test_each_fills_the_budget_and_reports_what_it_exports(names, fit):
     assert tiny.plain_perplexity(zssvd_pl.load(run / "model")) == pytest.approx(tiny.perplexities(run)[0], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_asvds_trials_are_saved_and_beat_uniform_ranks(fit, monkeypatch):
     search = ["--config=baselines/asvd-search", *FEW, "--model.selection.sizes=5", "--model.selection.windows=8"]
     assert tiny.perplexities(fit(*search)) < tiny.perplexities(fit("--config=baselines/asvd", *FEW, name="uniform"))

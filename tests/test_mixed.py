@@ -87,6 +87,7 @@ def test_the_cost_of_the_embeddings_predicts_its_kl(trained, tokenizer, tmp_path
     monkeypatch.setattr(zssvd_pl.Packed, "encode", watch)
     storage = zssvd_pl.Packed(min_bits=4, max_bits=4, factors=False)
     options = {"seq_len": 32, "calibration_windows": 30, "batch_size": 30, "iterations": 0, "output_dir": tmp_path}
+    options["pipeline"] = zssvd_pl.Basic()
     zssvd_pl.compress(trained, tokenizer, [tiny.TEXT], recipe="mixed", storage=storage, target_bytes="1MB", **options)
     assert sum(tiny.results_of(tmp_path)["expected_loss"].values()) == pytest.approx(sum(costs), rel=0.5)
     assert "<h2>Expected loss</h2>" in (tmp_path / "report.html").read_text()
@@ -135,5 +136,5 @@ def test_an_unreachable_kl_does_not_advise_the_recipe_in_use(fit, refused):
 def test_each_statistic_is_read_once_for_each_use_and_distillation_reads_none(fit, monkeypatch):
     reads, group = collections.Counter(), TensorCache.group
     monkeypatch.setattr(TensorCache, "group", lambda self, key, *a: reads.update([key]) or group(self, key, *a))
-    fit(*MIXED, "--data.calibration_windows=2", "--data.generated_share=0")
+    fit(*MIXED, "--data.calibration_windows=2", "--data.generated_share=0", "--model.pipeline=Basic")
     assert {count for key, count in reads.items() if "covariance" in key} == {2}  # for the costs, and to round

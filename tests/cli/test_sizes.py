@@ -41,7 +41,9 @@ def test_a_sweep_calibrates_once_and_its_commands_make_its_points(sweep, trained
 
 
 def test_a_sweep_of_bits_with_correction(sweep):
-    record, printed = sweep("--config=mixed", "--sizes=[2.5]", "--trainer.max_epochs=1")
+    record, printed = sweep(
+        "--config=mixed", "--sizes=[2.5]", "--trainer.max_epochs=1", "--model.correction.skip_below=0"
+    )
     (point,) = record["points"]
     assert 2.4 < point["bits_per_weight"] <= 2.5 and point["iteration"] == 1 and "uncorrected" not in printed
 

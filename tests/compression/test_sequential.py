@@ -91,6 +91,7 @@ def test_a_killed_run_goes_on_after_its_last_finished_layers(fit, monkeypatch, c
     assert not (run / journal.FOLDER).exists()
 
 
+@pytest.mark.slow
 def test_blocks_that_cannot_run_apart_fall_back_with_a_notice(fit, monkeypatch):
     monkeypatch.setattr("zssvd_pl.model.probe.Probe.separable", lambda *_: False)
     run, basic = fit(*MIXED), fit(*MIXED, "--model.pipeline=Basic", name="basic")
@@ -98,6 +99,7 @@ def test_blocks_that_cannot_run_apart_fall_back_with_a_notice(fit, monkeypatch):
     assert_same_run(run, basic)
 
 
+@pytest.mark.slow
 def test_a_run_from_before_the_pipelines_resumes_by_its_own_command(fit):
     old = ["--model.pipeline=Basic", "--model.whitening.sinks=false"]
     old += ["--model.correction.text_share=1", "--model.correction.skip_below=0", "--model.correction.rate=1.5e-3"]
@@ -110,6 +112,7 @@ def test_a_run_from_before_the_pipelines_resumes_by_its_own_command(fit):
     assert_same_run(fit(*MIXED, more, "--ckpt_path=last"), fit(*MIXED, *old, more, name="unbroken"))
 
 
+@pytest.mark.slow
 def test_distillation_takes_its_share_of_the_text_or_is_left_out(fit, monkeypatch):
     seen, teacher = [], calibration.Calibration.teacher
     monkeypatch.setattr(calibration.Calibration, "teacher", lambda self, b: seen.extend(b.indices) or teacher(self, b))
@@ -120,6 +123,7 @@ def test_distillation_takes_its_share_of_the_text_or_is_left_out(fit, monkeypatc
     assert "does not pay" in results["notices"][-1]
 
 
+@pytest.mark.slow
 def test_requantization_changes_codes_and_never_raises_the_held_back_kl(fit, refused):
     own = [*MIXED, "--model.pipeline=Basic", "--model.correction=Requantization", "--data.calibration_windows=40"]
     run = fit(*own, "--trainer.max_epochs=4")

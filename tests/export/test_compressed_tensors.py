@@ -92,6 +92,7 @@ def test_all_widths_with_joined_layers_alike_and_the_size_as_written(bits, fit, 
     torch.testing.assert_close(tiny.tensors_of(tmp_path / "again"), tensors)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "packed"), [("qwen2", True), ("llama", False)])
 def test_a_size_in_bytes_takes_in_a_head_that_is_not_tied(family, packed, fit, tmp_path):
     run = fit(
@@ -103,8 +104,15 @@ def test_a_size_in_bytes_takes_in_a_head_that_is_not_tied(family, packed, fit, t
     assert_loads_alike(run)
 
 
+@pytest.mark.slow
 def test_experts_may_stay_dense(fit, tmp_path):
-    assert_loads_alike(fit(*INT4, SMALL_GROUPS, source("mixtral", tmp_path), "--model.exclude=[experts]"))
+    run = fit(*INT4, SMALL_GROUPS, source("mixtral", tmp_path), "--model.exclude=[experts]")
+    written, dense = (
+        {k: v for k, v in tiny.tensors_of(f).items() if "experts" in k} for f in (run / "vllm", tmp_path / "source")
+    )
+    torch.testing.assert_close(written, dense, rtol=0, atol=0)
+    (group,) = json.loads((run / "vllm/config.json").read_text())["quantization_config"]["config_groups"].values()
+    assert len(written) == 24 and sorted(group["targets"]) == sorted(forms_of(run))
 
 
 def test_what_transformers_would_misread_fails_there(fit, tmp_path):
@@ -115,6 +123,7 @@ def test_what_transformers_would_misread_fails_there(fit, tmp_path):
 
 
 @torch.no_grad()
+@pytest.mark.slow
 def test_gpt2_is_written_with_its_outputs_as_rows(fit, tmp_path):
     with torch.enable_grad():
         run = fit(*VLLM, source("gpt2", tmp_path))

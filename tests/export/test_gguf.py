@@ -16,6 +16,7 @@ from zssvd_pl.export.gguf.tokenizer import tokenizer_metadata
 from zssvd_pl.model.dense import SourceModel
 
 GGUF = ["--config=gguf", "--model.retention=null", "--data.calibration_windows=4", "--data.generated_share=0"]
+GGUF += ["--model.correction.skip_below=0", "--model.correction.text_share=1"]
 GGUF += ["--data.batch_size=2", "--trainer.max_epochs=0", "--data.evaluation=[]"]
 SIZE, IDS = 420_000, torch.arange(300, 324)[None]
 

@@ -29,7 +29,7 @@ class CompressedTensors(FolderExporter):
     smaller = "Raise it, or allow widths below 4 bits with --model.storage.all_widths true in the recipe vllm."
     usage = Usage(
         f"{STOCK_LOADING}  # needs the compressed-tensors library\n"
-        "# That cannot read GPT-2, nor experts whose layers differ in width; the run's own folder `model` serves there.",
+        "# That cannot read GPT-2, nor dense experts or those of several widths; use the run's `model` then.",
         "The linear layers are pack-quantized, which stock vLLM serves:",
     )
 
