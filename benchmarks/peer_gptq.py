@@ -43,7 +43,7 @@ def save_unpacked(model: Any, names: list[str], dense: str, output: str) -> None
 def main() -> None:
     dense, windows_file, output, passes, method = sys.argv[1:]
     if not torch.accelerator.is_available():  # its AWQ pins memory, which needs one
-        torch.Tensor.pin_memory = lambda self, *_: self  # type: ignore[method-assign, assignment, misc]
+        torch.Tensor.pin_memory = lambda self, *_: self  # type: ignore[method-assign]
     windows = load_file(windows_file)["windows"]
     model, tokenizer = AutoModelForCausalLM.from_pretrained(dense, dtype=passes), AutoTokenizer.from_pretrained(dense)
     made_linear, tokenizer.pad_token = make_linear(model), tokenizer.pad_token or tokenizer.eos_token

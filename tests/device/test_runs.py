@@ -43,6 +43,7 @@ def test_recipes(fit_arguments, device, tmp_path, names):
     for name, options in (("cpu", []), ("device", device.options)):
         options = [*options, "--model.storage.group_size=16"] if "int4" in names else options
         options = [*options, "--model.selection.steps=3"] if "dobi" in names[0] else options
+        options = [*options, "--model.selection.sizes=2"] if "search" in names[0] else options
         distils = names[0] in ("mixed", "trellis", "vllm", "gguf")
         options = [*options, "--model.correction.skip_below=0"] if distils else options
         command, *arguments = fit_arguments(tmp_path / name, *FEW, *options)

@@ -43,6 +43,7 @@ def test_avx512_emulated(tmp_path):
         "#define _mm512_cvtepu8_epi32(a) __builtin_convertvector((uint8_t __attribute__((vector_size(16))))a, Ints)\n"
     )
     shim += "#define _mm512_cvtepi32_ps(a) __builtin_convertvector(a, Floats)\n"
+    shim += "#undef _mm512_madd_epi16\n#define _mm512_madd_epi16 simde_mm512_madd_epi16\n"  # its alias is wrong
     (tmp_path / "shim.h").write_text(shim)
     passes_the_property_tests([*FORMS["x86_64"]["avx2"], "-O1", "-include", tmp_path / "shim.h"], tmp_path)
 
