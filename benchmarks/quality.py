@@ -69,11 +69,10 @@ SUITES = {
     },
     "ingredients": {
         "one-shot": at(0.6, ONE_SHOT),
-        "with two-sided whitening": at(0.6, BEST, ONE_SHOT, BASIC, GIVEN_TEXT, FACTORED, "--model.selection=ZeroSum"),
-        "with second-order ranks": at(0.6, BEST, ONE_SHOT, BASIC, GIVEN_TEXT, FACTORED),
-        "with pivoted storage": at(0.6, BEST, ONE_SHOT, BASIC, GIVEN_TEXT),
-        "with generated text": at(0.6, BEST, ONE_SHOT, BASIC),
-        "with the sequential pipeline": at(0.6, BEST, ONE_SHOT),
+        "with two-sided whitening": at(0.6, BEST, ONE_SHOT, GIVEN_TEXT, FACTORED, "--model.selection=ZeroSum"),
+        "with second-order ranks": at(0.6, BEST, ONE_SHOT, GIVEN_TEXT, FACTORED),
+        "with pivoted storage": at(0.6, BEST, ONE_SHOT, GIVEN_TEXT),
+        "with generated text": at(0.6, BEST, ONE_SHOT),
         "with distillation": at(0.6, BEST),
     },
     "table": {

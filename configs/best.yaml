@@ -2,15 +2,12 @@
 model:
   whitening:
     class_path: TwoSidedWhitening
-    init_args: {sinks: true}
   selection:
     class_path: SecondOrder
   correction:
     class_path: Distillation
   storage:
     class_path: Pivoted
-  pipeline:
-    class_path: Sequential
 data:
   generated_share: 0.5
 trainer:

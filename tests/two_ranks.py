@@ -16,13 +16,14 @@ from tests import tiny
 from tests.model import families
 
 FEW = ["--data.calibration_windows=7", "--trainer.max_epochs=1"]
+SEQUENTIAL = ["--config=best", "--model.pipeline=Sequential", "--model.whitening.sinks=true"]
 CASES = {
     "uneven": [*FEW, "--model.selection.tokens=160", "--model.correction.tokens=96", "--data.batch_size=2"],
     "one window": [*FEW, "--data.calibration_windows=1", "--data.evaluation_windows=1", "--model.whitening.ridge=0.1"],
     "best": ["--config=best", *FEW, "--model.correction.windows_per_step=3", "--trainer.max_epochs=2"],
     "generated": [*FEW, "--data.generated_share=20", "--data.batch_size=32", "--trainer.max_epochs=0"],
     "bounded": ["--config=remap", *FEW, "--model.memory_limit=1kB", "--model.save_statistics=false"],
-    "best, bounded": ["--config=best", *FEW, "--model.correction.windows_per_step=3", "--model.memory_limit=1kB"],
+    "best, bounded": [*SEQUENTIAL, *FEW, "--model.correction.windows_per_step=3", "--model.memory_limit=1kB"],
     "64 bits": [*FEW, "--trainer.precision=64-true"],
     "max_kl": [*FEW, "--model.retention=null", "--model.max_kl=0.2", "--prompts=[The, A b]"],
     "dip": ["--config=baselines/dip-svd", *FEW[:1], "--model.selection.windows=3"],
@@ -59,7 +60,7 @@ def compare_with_one(fit, fit_arguments, finished, tmp_path, options=(), toleran
     distilled = [f"--model.correction.{own}" for own in ("windows_per_step=3", "skip_below=0", "text_share=0.8")]
     own = CASES | {
         "experts": [*routed, "--model.whitening.ridge=0.01"],
-        "experts, best": ["--config=best", *routed, "--model.correction.windows_per_step=3"],
+        "experts, best": [*SEQUENTIAL, *routed, "--model.correction.windows_per_step=3"],
         "gguf": ["--config=gguf", *packed[1:], "--model.target_bytes=55kB", *distilled],
         "trellis": ["--config=trellis", *packed[1:], "--model.correction=Requantization"],
         "packed": [*packed, *distilled],

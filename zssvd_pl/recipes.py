@@ -40,9 +40,8 @@ def read(name: str | Path) -> dict[str, Any]:
 def as_of_0_2(name: str | Path) -> dict[str, Any]:
     """For resuming a run of version 0.2 by its own command line: a shipped recipe without what it has gained since."""
     config = read(name)
-    if find(name).resolve() in (folder().resolve() / f"{own}.yaml" for own in ("best", "mixed")):
+    if find(name).resolve() == folder().resolve() / "mixed.yaml":
         del config["model"]["pipeline"]
-        for choice in ("whitening", "correction"):
-            for argument in ("sinks", "rate", "text_share", "skip_below"):
-                config["model"][choice].get("init_args", {}).pop(argument, None)
+        for choice in ("whitening", "correction"):  # their arguments are the checkpoint's
+            config["model"][choice].pop("init_args", None)
     return config

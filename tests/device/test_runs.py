@@ -72,6 +72,7 @@ def recipes_first(recipe):
 )
 def test_little_memory(fit, device, recipe, memory):
     common = [*recipes_first(recipe), *FEW, "--data.batch_size=5"]
+    common += ["--model.pipeline=Sequential"] if recipe == "best" else []
     assert_alike(fit(*common, *memory, *device.options, name="device"), fit(*common), device)
 
 
