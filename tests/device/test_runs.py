@@ -27,6 +27,16 @@ OPTIONS = {"seq_len": 32, "calibration_windows": 8, "batch_size": 8, "iterations
 SLOW = pytest.mark.slow
 MAIN = [["zssvd"], ["best", "hq"]]
 OTHERS = [[name] for name in recipes.names() if name not in ("zssvd", "ddp", "fsdp", "int4")] + [["mixed", "int4"]]
+DISTILLED = ["--model.correction.skip_below=0", "--data.generated_share=0"]
+SETTINGS = {  # so that each takes all its steps, and no longer than that needs
+    "mixed": DISTILLED,
+    "int4": ["--model.storage.group_size=16"],
+    "vllm": DISTILLED,
+    "trellis": [*DISTILLED, "--model.retention=0.1", "--model.storage.max_bits=3", "--model.include=[1.mlp]"],
+    "gguf": [*DISTILLED, "--model.storage.quantizers=Q4_0,IQ4_NL,Q8_0", "--model.include=[layers.1]"],
+    "baselines/asvd-search": ["--model.selection.sizes=2"],
+    "baselines/dobi-svd": ["--model.selection.steps=3"],
+}
 IDS = tiny.windows_of(tiny.OTHER_TEXT)[:2]
 
 
@@ -41,11 +51,7 @@ def assert_alike(run, other, device):
 @pytest.mark.parametrize("names", [*MAIN, *(pytest.param(n, marks=SLOW) for n in OTHERS)], ids="+".join)
 def test_recipes(fit_arguments, device, tmp_path, names):
     for name, options in (("cpu", []), ("device", device.options)):
-        options = [*options, "--model.storage.group_size=16"] if "int4" in names else options
-        options = [*options, "--model.selection.steps=3"] if "dobi" in names[0] else options
-        options = [*options, "--model.selection.sizes=2"] if "search" in names[0] else options
-        distils = names[0] in ("mixed", "trellis", "vllm", "gguf")
-        options = [*options, "--model.correction.skip_below=0"] if distils else options
+        options = [*options, *(own for recipe in names for own in SETTINGS.get(recipe, ()))]
         command, *arguments = fit_arguments(tmp_path / name, *FEW, *options)
         tiny.zssvd(command, *(f"--config={recipe}" for recipe in names), *arguments)
     assert_alike(tmp_path / "device", tmp_path / "cpu", device)

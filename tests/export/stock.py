@@ -1,6 +1,7 @@
 """Tiny models in the recipe vllm, wide enough for vLLM's groups."""
 
 import torch
+from safetensors.torch import save_file
 
 from tests import tiny
 from tests.model import families
@@ -24,5 +25,9 @@ def source(family, folder, dtype=torch.float32, wide=False):
         elif wide:
             weight.data /= 2
     model.to(dtype).save_pretrained(folder / "source")
+    if family == "gemma3":  # under its publisher's names, which are those that vLLM knows
+        tensors = tiny.tensors_of(folder / "source").items()
+        renamed = {key.replace("vision_tower.", "vision_tower.vision_model."): part.clone() for key, part in tensors}
+        save_file(renamed, folder / "source/model.safetensors", {"format": "pt"})
     tiny.make_tokenizer().save_pretrained(folder / "source")
     return f"--model.name_or_path={folder}/source"
