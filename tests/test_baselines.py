@@ -49,8 +49,8 @@ def test_dobi_svds_soft_truncation_and_its_gradient(shape):
     assert torch.autograd.grad(soft_truncation.softly_truncated(tied, rank.float()).sum(), tied)[0].isfinite().all()
 
 
-def test_dobi_svd_projects_onto_the_directions_that_the_windows_share(trained, tokenizer, monkeypatch):
-    windows, fits = [], dobi_svd.OutputProjection.fits
+def test_dobi_svd_projects_onto_the_directions_that_the_windows_share_without_the_bias(tokenizer, monkeypatch):
+    trained, windows, fits = families.make("qwen2"), [], dobi_svd.OutputProjection.fits
     spy = lambda self, site, stages: windows.extend(b.ids for b in site.batches) or fits(self, site, stages)  # noqa: E731
     monkeypatch.setattr(dobi_svd.OutputProjection, "fits", spy)
     options = {"seq_len": 32, "calibration_windows": 6, "selection": zssvd_pl.LearnedRanks(steps=0)}

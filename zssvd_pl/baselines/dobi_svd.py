@@ -130,10 +130,11 @@ class OutputProjection(Pipeline):
         def truncate(name: str, y: Tensor) -> Tensor:
             (sums, batch), kept = seen[0], []
             rank = math.ceil(site.ranks[name] / _components_per_rank(model.layers[name].target, length))
+            bias = 0 if model.layers[name].bias is None else model.layers[name].bias.float()  # it is not projected
             with torch.autocast(y.device.type, enabled=False):
-                for own in y.float().reshape(-1, length, y.shape[-1]):
+                for own in y.float().reshape(-1, length, y.shape[-1]) - bias:
                     directions = leading_directions(own, rank)
-                    kept.append(own @ directions.T @ directions)
+                    kept.append(own @ directions.T @ directions + bias)
                     if (_DIRECTIONS, name) in sums.slots:
                         sums.add_gram((_DIRECTIONS, name), directions, float(bool(batch.indices)))
             return torch.stack(kept).view(y.shape).to(y)
