@@ -136,5 +136,6 @@ def test_an_unreachable_kl_does_not_advise_the_recipe_in_use(fit, refused):
 def test_each_statistic_is_read_once_for_each_use_and_distillation_reads_none(fit, monkeypatch):
     reads, group = collections.Counter(), TensorCache.group
     monkeypatch.setattr(TensorCache, "group", lambda self, key, *a: reads.update([key]) or group(self, key, *a))
-    fit(*MIXED, "--data.calibration_windows=2", "--data.generated_share=0", "--model.pipeline=Basic")
+    plain = "--model.pipeline=Basic", "--model.whitening.sinks=false"  # with sinks, no two layers share a root
+    fit(*MIXED, *plain, "--data.calibration_windows=2", "--data.generated_share=0")
     assert {count for key, count in reads.items() if "covariance" in key} == {2}  # for the costs, and to round
