@@ -121,7 +121,7 @@ def test_any_other_rule_is_refused(kind):
 
 @pytest.mark.slow
 def test_max_kl_a_sweep_and_a_resumed_run(fit, fit_arguments, tmp_path):
-    common = [*GGUF, "--model.storage.quantizers=Q4_0, Q5_0, Q8_0"]
+    common = [*GGUF, "--model.storage.quantizers=Q4_0, Q5_0, Q8_0", "--model.pipeline=Basic"]
     bounded = tiny.results_of(fit(*common, "--model.max_kl=0.002", name="bounded"))
     assert bounded["iterations"][0]["kl"]["held_back"] <= 0.002 < max(kl for _, kl in bounded["search"]["tried"])
     tiny.zssvd("sweep", *fit_arguments(tmp_path / "sweep", *common)[1:], "--sizes=[50kB, 58kB]")

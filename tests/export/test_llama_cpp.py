@@ -49,7 +49,7 @@ def distance(llama, file, model):
 
 def compressed(model, folder, types, **size):
     options = {"seq_len": 32, "calibration_windows": 8, "batch_size": 4, "generated_share": 0, "save_statistics": False}
-    options |= {"storage": zssvd_pl.GGUF(types), "prompts": [], "output_dir": folder}
+    options |= {"storage": zssvd_pl.GGUF(types), "pipeline": zssvd_pl.Basic(), "prompts": [], "output_dir": folder}
     return zssvd_pl.compress(model, ggufs.make_tokenizer(), [tiny.TEXT], recipe="gguf", **options, **size)
 
 
