@@ -8,11 +8,10 @@ import torch
 
 from zssvd_pl.algorithm.hessians import Metric
 from zssvd_pl.algorithm.selection import Proportional, Selection
-from zssvd_pl.algorithm.storage import Job
+from zssvd_pl.compression.encoder import Encoder
 from zssvd_pl.compression.survey import Survey, Surveying
 from zssvd_pl.errors import require
 from zssvd_pl.model.structure import Target
-from zssvd_pl.portable.layouts_zssvd import layout_of
 from zssvd_pl.runtime.cache import digest
 
 
@@ -50,9 +49,7 @@ class SensitivitySearch(Surveying):
         weights, options = survey.calibration.weights, survey.calibration.plan.budget.candidates[target.name]
         form = options.forms[max(0, bisect.bisect_right(options.sizes, share * options.sizes[-1]) - 1)]
         if form and form["rank"] and weights.owns(target):
-            left, right = survey.truncated(target, range(form["rank"]))
-            job = Job(layout_of(target.rows, target.columns, form), [right, left], Metric())
-            weights.put(target, form, weights.storage.encode([job], weights.dtype)[0])
+            Encoder(weights, 0).add(target, form, survey.truncated(target, range(form["rank"])), Metric())
         weights.publish([target])
         loss = survey.loss(survey.batches(self.windows))
         if weights.owns(target):

@@ -50,13 +50,14 @@ class InOrder(Pipeline):
     def fits(self, site: Site, stages: Sequence[Stage]) -> Iterator[Mapping[Target, Fit]]:
         models = SideBySide(site.runner, site.batches)
         for number, stage in enumerate(stages, 1):
+            found: dict[Target, Fit] = {}
             if _is_paired(stage[0]):
                 later = [own.name for others in stages[number:] if others[0].block == stage[0].block for own in others]
                 with site.runner.progress.phase("fitting"):
                     models.advance_to(stage[0].block)
                     found = self._fitted(site, stage, models, later)
-            yield found if _is_paired(stage[0]) else {}
-            found = {}
+            yield found
+            del found  # before the next are made
         if site.keep_teacher and stages:
             with site.runner.progress.phase("fitting"):
                 for batch, hidden in models.dense_head_inputs():

@@ -48,7 +48,7 @@ class Survey:
         return self.budget / sum(options.sizes[-1] for options in self.candidates)
 
     def batches(self, windows: int, first: int = 0) -> list[Batch]:
-        count = len(self.calibration.corpus.windows)
+        count = self.calibration.corpus.count
         return self.calibration.batches([(first + number) % count for number in range(min(windows, count))])
 
     def loss(self, batches: Sequence[Batch], backward: bool = False) -> float:
