@@ -71,7 +71,8 @@ import sys
 from zssvd_pl.callbacks import checkpoints, export, guard, report
 from zssvd_pl.cli import fit, main
 
-places = [(guard, "refuse_overwrite"), (checkpoints, "write_checkpoint"), (report, "run_report"), (export, "save")]
+places = [(guard, "refuse_overwrite"), (checkpoints, "write_checkpoint"), (report, "run_report")]
+places.append((export.OwnFolder, "write"))
 for module, name in places:
     real = getattr(module, name)
     setattr(module, name, lambda *_: {}[name])
