@@ -11,6 +11,7 @@ model:
     init_args: {label_weight: 0.0, judge: kl, rate: 8.0e-4, skip_below: 0.1}
   storage:
     class_path: Packed
+    init_args: {annealing: 32}
   pipeline:
     class_path: Sequential
 data:

@@ -42,6 +42,6 @@ def as_of_0_2(name: str | Path) -> dict[str, Any]:
     config = read(name)
     if find(name).resolve() == folder().resolve() / "mixed.yaml":
         del config["model"]["pipeline"]
-        for choice in ("whitening", "correction"):  # their arguments are the checkpoint's
+        for choice in ("whitening", "correction", "storage"):  # their arguments are the checkpoint's
             config["model"][choice].pop("init_args", None)
     return config

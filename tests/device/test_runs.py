@@ -263,7 +263,7 @@ def _lent_kernel(device):
 
 @pytest.mark.parametrize("name", ["Q2_K", "Q6_K", "Q4_1", "IQ4_XS", "IQ2_XS", "IQ3_S"])
 def test_llama_cpps_types(name, device):
-    (weight, metric), quantizer = problem(2, 256), Quantizer.named(name)
+    (weight, metric), quantizer = problem(2, 256), Quantizer.named(name).annealed(4)
     layout, costs = layout_of(2, 256, quantizer.form | {"column_scales": "own"}), []
     for place in ("cpu", device.name):
         there = Metric(*(Root(root.factor.to(place)) for root in metric))

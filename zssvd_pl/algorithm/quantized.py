@@ -79,6 +79,7 @@ class GGUF(Quantized):
     Args:
         quantizers: The types on offer, separated by commas.
         tables: Under target_bytes or max_kl, compress the embeddings and the head too.
+        annealing: Steps of a search for better codes than LDLQ's. It needs TwoSidedWhitening.
     """
 
     quantizers: str = (
@@ -86,6 +87,14 @@ class GGUF(Quantized):
         "Q5_0, Q5_K, Q5_1, Q6_K, Q8_0"
     )
     tables: bool = True
+    annealing: int = 0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _check_annealing(self.annealing)
+
+    def offered(self) -> dict[str | None, Quantizer]:
+        return {name: quantizer.annealed(self.annealing) for name, quantizer in super().offered().items()}
 
 
 @dataclass
@@ -95,13 +104,18 @@ class VLLM(QuantizedStorage):
     Args:
         all_widths: Offer 2 to 8 bits, for which vLLM needs its Humming kernels. Otherwise 4 and 8.
         tables: Under target_bytes or max_kl, compress the head too, unless it is tied to the embeddings.
+        annealing: Steps of a search for better codes than LDLQ's. It needs TwoSidedWhitening.
     """
 
     all_widths: bool = False
     tables: bool = True
+    annealing: int = 0
+
+    def __post_init__(self) -> None:
+        _check_annealing(self.annealing)
 
     def offered(self) -> dict[str | None, Quantizer]:
-        return {None: StockQuantizer(range(2, 9) if self.all_widths else (4, 8))}
+        return {None: StockQuantizer(range(2, 9) if self.all_widths else (4, 8), self.annealing)}
 
 
 @dataclass
@@ -117,6 +131,7 @@ class Packed(QuantizedStorage):
         column_scales: Give each input channel an 8-bit scale of its own.
         whole_zeros: Keep zero points whole, as other runtimes' kernels need them; otherwise they come in halves.
         rotations: Rotate each group by a Hadamard matrix, where the groups are whole and their size a power of two.
+        annealing: Steps of a search for better codes than LDLQ's. It needs TwoSidedWhitening.
     """
 
     min_bits: int = 2
@@ -127,6 +142,7 @@ class Packed(QuantizedStorage):
     column_scales: bool = True
     whole_zeros: bool = False
     rotations: bool = True
+    annealing: int = 0
 
     def __post_init__(self) -> None:
         widths = f"got {self.min_bits} and {self.max_bits}"
@@ -134,10 +150,13 @@ class Packed(QuantizedStorage):
             2 <= self.min_bits <= self.max_bits <= 8, f"storage.min_bits and max_bits must rise from 2 to 8; {widths}."
         )
         require(self.group_size >= 8, f"storage.group_size must be at least 8; got {self.group_size}.")
+        _check_annealing(self.annealing)
 
     def offered(self) -> dict[str | None, Quantizer]:
         rotated = self.rotations and self.group_size.bit_count() == 1
-        grid = Grid(self.max_bits, self.group_size, self.column_scales, rotated, self.whole_zeros)
+        grid = Grid(
+            self.max_bits, self.group_size, self.column_scales, rotated, self.whole_zeros, annealing=self.annealing
+        )
         return {None: GridQuantizer(grid, range(self.min_bits, self.max_bits + 1), self.factors)}
 
 
@@ -168,3 +187,7 @@ class Trellis(QuantizedStorage):
     def offered(self) -> dict[str | None, Quantizer]:
         eighths = range(round(8 * self.min_bits), round(8 * self.max_bits) + 1)
         return {None: TrellisQuantizer([count / 8 for count in eighths], self.factors)}
+
+
+def _check_annealing(steps: int) -> None:
+    require(steps >= 0, f"storage.annealing is a number of steps, and 0 leaves it out; got {steps}.")

@@ -75,6 +75,7 @@ class Storage(Choice, ABC):
     unpacks_to: ClassVar[float] = 1.0  # numbers in the factors for each full-width number that is stored
     bits: Literal[8] | None = None
     rank_multiple: int | None = 1
+    annealing: int = 0  # steps of it after the error feedback
 
     def __post_init__(self) -> None:
         require(self.bits in (None, 8), f"storage.bits must be 8 or null; got {self.bits}.")

@@ -136,10 +136,10 @@ class _Shapes:
         longest = max(max(target.rows, target.columns) for target in targets)
         self.fitting = 4 * max(t.columns * (t.columns + 2 * t.rows) for t in targets)  # a Hessian, a drift, a shift
         self.decomposing = max(12 * longest**2, 4 * longest**2 + 24 * largest)
-        if (
-            method.storage.quantizes
-        ):  # a root, its triangle, the same for the rotated metric, or copies of the embeddings
-            self.decomposing = max(28 * longest**2 + 32 * largest, 16 * budget.dense_embeddings // budget.itemsize)
+        if method.storage.quantizes:
+            rounding = 28 * longest**2 + 32 * largest  # a root, its triangle, and the same for the rotated metric
+            rounding += 4 * longest**2 + 8 * largest if method.storage.annealing else 0  # and its eigenvectors
+            self.decomposing = max(rounding, 16 * budget.dense_embeddings // budget.itemsize)
         (pieces, length), (fixed, per_token) = generated_at_once(work.seq_len), structure.cached_numbers
         self.piece = (fixed + per_token * length + head.out_features) * self.width
         self.generating = pieces * (self.piece + 12 * head.out_features)

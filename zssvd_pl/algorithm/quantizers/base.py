@@ -43,6 +43,10 @@ class Quantizer(ABC):
     def encode(self, jobs: Sequence[Job]) -> list[Parts]:
         """Round matrices of one shape together, by `ldlq`. All of them are factored, or none."""
 
+    def annealed(self, steps: int) -> "Quantizer":
+        """One that follows its error feedback by so many steps of annealing, if it knows how."""
+        return self
+
     def trainable(self, layout: Layout) -> Trainable | None:
         """What distillation may change without touching the codes."""
         return None

@@ -5,6 +5,7 @@ number scales are then searched for on the targets as the sub-blocks before it h
 rounded one after the other.
 """
 
+import copy
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -13,6 +14,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from zssvd_pl.algorithm.annealing import REFITTING, Annealing, best_factors
 from zssvd_pl.algorithm.hessians import Metric, Root, ldl_of
 from zssvd_pl.algorithm.ldlq import Codes, Problem, Tiles, by_columns
 from zssvd_pl.algorithm.quantizers.block import BlockQuantizer
@@ -32,6 +34,7 @@ class GGMLQuantizer(BlockQuantizer):
     """A subclass is named after its block type. In its methods the last dimension is one sub-block."""
 
     codebook: Tensor | None = None
+    annealing = 0
 
     def __init__(self) -> None:
         kind = self.kind = BLOCK_TYPES[self.name]
@@ -74,13 +77,23 @@ class GGMLQuantizer(BlockQuantizer):
         found = zip(jobs, self.solve(problems), extras, strict=True)
         return [self.parts(job.layout, codes) | extra for job, codes, extra in found]
 
+    def annealed(self, steps: int) -> "GGMLQuantizer":
+        twin = copy.copy(self)
+        twin.annealing = steps
+        return twin
+
+    def solve(self, problems: Sequence[Problem]) -> list[Codes]:
+        return [
+            self._anneal(codes, Annealing(problem)) if self.annealing and Annealing.serves(problem) else codes
+            for codes, problem in zip(super().solve(problems), problems, strict=True)
+        ]
+
     def parts(self, layout: Layout, codes: Codes) -> Parts:
         blocks = self.kind.pack(
             {name: own.unflatten(1, (layout.columns // self.kind.block, -1)) for name, own in codes.items()}
         )
-        return {"weight": blocks} | (
-            {} if self.codebook is None else {"codebook": self.codebook.to(blocks.device, copy=True)}
-        )
+        codebook = self._codebook_on(blocks.device)
+        return {"weight": blocks} | ({} if codebook is None else {"codebook": codebook})
 
     def trainable(self, layout: Layout) -> Trainable:
         return TrainableBlocks(layout)
@@ -94,6 +107,33 @@ class GGMLQuantizer(BlockQuantizer):
             halves = self._block_scales(*(own.gather(0, best)[0, ..., 0] for own in trials))
         values, codes = by_columns(tiles, self.kind.sub_block, partial(self._round_sub_block, halves))
         return values, codes | halves
+
+    def _anneal(self, start: Codes, annealing: Annealing) -> Codes:
+        """Other codes and scales, if they are better. Here a matrix is [rows, blocks, sub-blocks, weights]."""
+        kind, weights = self.kind, annealing.across.units.square().view(1, -1, self.kind.block)
+        shape = (weights.shape[1], -1, kind.sub_block)
+        fields = {name: own.unflatten(1, (shape[0], -1)) for name, own in start.items()}
+        importance, codebook = weights.view(1, *shape), self._codebook_on(weights.device)
+
+        def nearest(targets: Tensor, done: float) -> Tensor:
+            scale, least = (own[..., None] for own in self._scales_of(fields))
+            above = targets.unflatten(1, shape) + least
+            levels, codes = self.levels(above * _inverse(scale), importance)
+            fields.update({name: own.short().flatten(2) for name, own in codes.items()})
+            if done <= REFITTING:
+                if "scales" in fields:
+                    fitted, halves = best_factors(levels, above, importance), {n: fields[n] for n in kind.halves}
+                    fields["scales"] = self._storable(halves, fitted[..., 0], least[..., 0])["scales"]
+                values = kind.values(fields, codebook)
+                factors = best_factors(values, targets.view(values.shape), weights).clamp(0.5, 2)
+                fields.update({name: _as_half(fields[name] * factors) for name in kind.halves})
+            return kind.values(fields, codebook).flatten(1)
+
+        better = annealing.search(kind.values(fields, codebook).flatten(1), nearest, self.annealing)
+        return {name: own.flatten(1) for name, own in fields.items()} if better else start
+
+    def _codebook_on(self, device: torch.device) -> Tensor | None:
+        return None if self.codebook is None else self.codebook.to(device, copy=True)
 
     def _block_scales(self, scales: Tensor, mins: Tensor) -> Codes:
         """Such that the largest of the sub-blocks' takes the largest whole number."""

@@ -21,6 +21,7 @@ _RANGE = 22.2  # the mean squared range of 64 standard normal numbers
 # Where the grid clips, as measured on matrices of SmolLM2-135M.
 _WHOLE_NOISE = {2: 0.13, 3: 0.0335, 4: 0.0075}
 _FACTOR_NOISE = {2: 0.102, 3: 0.029, 4: 0.0071}
+_ANNEALED = 0.48  # over the bits, the share of that noise which annealing takes off
 
 
 @dataclass
@@ -54,7 +55,7 @@ class GridQuantizer(Quantizer):
         most = max(form["rank"] or 0 for form in forms)
         by_rank = self._factor_stakes(weight, metric, vectors[:most], across, down) if most else []
         stakes_of = ((form, by_rank[form["rank"] - 1] if form["rank"] else whole[form["bits"]]) for form in forms)
-        return [stake * _noise(form["bits"], bool(form["rank"])) / 2 for form, stake in stakes_of]
+        return [stake * self._noise(form["bits"], bool(form["rank"])) / 2 for form, stake in stakes_of]
 
     def encode(self, jobs: Sequence[Job]) -> list[Parts]:
         layouts = [PackedLayout(job.layout.rows, job.layout.columns, job.layout.form) for job in jobs]
@@ -88,7 +89,7 @@ class GridQuantizer(Quantizer):
     def _grid_for(self, columns: int) -> Grid:
         return replace(self.grid, rotated=self.grid.rotated and columns % self.grid.group == 0)
 
-
-def _noise(bits: int, factored: bool) -> float:
-    """The mean squared error of rounding with feedback, for a group of unit spread."""
-    return (_FACTOR_NOISE if factored else _WHOLE_NOISE).get(bits, _RANGE / 12 / (2**bits - 1) ** 2)
+    def _noise(self, bits: int, factored: bool) -> float:
+        """The mean squared error of rounding with feedback, for a group of unit spread."""
+        noise = (_FACTOR_NOISE if factored else _WHOLE_NOISE).get(bits, _RANGE / 12 / (2**bits - 1) ** 2)
+        return noise * (1 - _ANNEALED / bits if self.grid.annealing else 1)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from zssvd_pl.algorithm.annealing import REFITTING, Annealing, best_factors
 from zssvd_pl.algorithm.hessians import LDL, Metric, Root, ldl_of
 from zssvd_pl.algorithm.ldlq import Codes, Line, Problem, Tiles, by_antidiagonals, ldlq
 from zssvd_pl.algorithm.quantizers.factors import round_in_turn
@@ -34,6 +35,7 @@ class Grid:
     Attributes:
         column_scales: `shared` ones depend on the inputs alone.
         symmetric: Every zero point is the upper of the two middle codes.
+        annealing: Steps of it after the error feedback, where both Hessians are full.
     """
 
     bits: int
@@ -42,6 +44,7 @@ class Grid:
     rotated: bool = False
     whole_zeros: bool = False
     symmetric: bool = False
+    annealing: int = 0
 
 
 def step_along(side: int) -> int:
@@ -67,7 +70,31 @@ def round_matrices(weights: Sequence[Tensor], metrics: Sequence[Metric], grids: 
     round_tiles = partial(_round_tiles, scales, zeros, tops, grids[0].group, step)
     count = _TILE if max(step) <= 2 else _TILE // 2
     codes = ldlq(problems, (count * step[0], count * step[1]), round_tiles)
-    return [one._replace(codes=own["codes"]) for one, own in zip(rounded, codes, strict=True)]
+    rounded = [one._replace(codes=own["codes"]) for one, own in zip(rounded, codes, strict=True)]
+    return list(map(_annealed, rounded, problems, grids))
+
+
+def _annealed(start: Rounded, problem: Problem, grid: Grid) -> Rounded:
+    """Other codes and scales, if they are better. The zero points stay: moving them too gains nothing."""
+    if not (grid.annealing and Annealing.serves(problem)):
+        return start
+    annealing, zero, top = Annealing(problem), start.zero[..., None], 2**grid.bits - 1
+    importance, found = grouped(annealing.across.units[None].square(), grid.group), start
+
+    def values_of(rounded: Rounded) -> Tensor:
+        return rounded._replace(columns=None, rotated=False).matrix()
+
+    def nearest(targets: Tensor, done: float) -> Tensor:
+        nonlocal found
+        groups, scale = grouped(targets, grid.group), found.scale
+        codes = torch.addcdiv(zero, groups, scale[..., None]).round_().clamp_(0, top)
+        if done <= REFITTING:
+            fitted = best_factors(codes - zero, groups, importance)[..., 0]
+            scale = decode_scales(*encode_scales(fitted.clamp(start.scale / 2, start.scale * 2)))
+        found = start._replace(codes=codes.flatten(1)[:, : targets.shape[1]].byte(), scale=scale)
+        return values_of(found)
+
+    return found if annealing.search(values_of(start), nearest, grid.annealing) else start
 
 
 def _stacked(matrices: Sequence[Tensor], fill: float) -> Tensor:

@@ -1,7 +1,7 @@
 """The quantizer of the storage `VLLM`: the scalar grids that stock vLLM has kernels for."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
@@ -21,6 +21,7 @@ _SAMPLE_NUMBERS = 2**16
 @dataclass
 class StockQuantizer(Quantizer):
     widths: Sequence[int]
+    annealing: int
 
     def forms(self, rows: int, columns: int) -> list[Form]:
         """Marlin takes no zero points at 8 bits, where they gain next to nothing anyway."""
@@ -50,7 +51,7 @@ class StockQuantizer(Quantizer):
 
     def encode(self, jobs: Sequence[Job]) -> list[Parts]:
         layouts = [PackedLayout(job.layout.rows, job.layout.columns, job.layout.form) for job in jobs]
-        grids = [_grid_of(layout.form) for layout in layouts]
+        grids = [replace(_grid_of(layout.form), annealing=self.annealing) for layout in layouts]
         rounded = round_matrices([job.matrices[0] for job in jobs], [job.metric for job in jobs], grids)
         return [layout.encode_rounded([own]) for layout, own in zip(layouts, rounded, strict=True)]
 
