@@ -86,9 +86,14 @@ def test_llama_cpps_types_gain_as_gguf_reads_them(name):
     assert paid[1] < 0.99 * paid[0]
 
 
-def test_independent_rows_are_left_to_feedback():
-    weight, metric = problem(8, 32)
-    plain, annealed = (round_matrix(weight, Metric(metric.input), Grid(3, 16, annealing=steps)) for steps in (0, 8))
+@pytest.mark.parametrize("why", ["independent rows", "too long"])
+def test_some_matrices_are_left_to_feedback(why, monkeypatch):
+    weight, metric = problem(24, 64)
+    if why == "too long":
+        monkeypatch.setattr("zssvd_pl.algorithm.annealing.LONGEST_SIDE", 63)
+    else:
+        metric = Metric(metric.input)
+    plain, annealed = (round_matrix(weight, metric, Grid(2, 16, annealing=steps)) for steps in (0, 32))
     assert torch.equal(plain.matrix(), annealed.matrix())
 
 

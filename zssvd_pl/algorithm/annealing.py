@@ -17,6 +17,7 @@ from zssvd_pl.algorithm.ldlq import Problem
 # between 1 and 2. The last one grows with the arithmetic mean, as that is what a code costs which is still moving.
 _FIRST, _LAST, _GROWTH = 0.3, 1.55, 0.4
 _HASTE = 0.6  # below 1, more of the steps are near the end
+LONGEST_SIDE = 23_000  # beyond this, cuSOLVER is reported to refuse an eigendecomposition
 REFITTING = 0.75  # the share of the search in which scales may follow the codes
 
 Nearest = Callable[[Tensor, float], Tensor]  # from targets and the share of the search that is done, to coded values
@@ -49,7 +50,8 @@ class Annealing:
     @staticmethod
     def serves(problem: Problem) -> bool:
         """If a Hessian couples its rows, and one its columns."""
-        return problem.down.triangle is not None and problem.across.triangle is not None
+        coupled = problem.down.triangle is not None and problem.across.triangle is not None
+        return coupled and max(problem.weight.shape) <= LONGEST_SIDE
 
     def __init__(self, problem: Problem) -> None:
         self._weight, self.down, self.across = problem.weight, Side(problem.down), Side(problem.across)

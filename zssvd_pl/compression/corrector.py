@@ -8,6 +8,7 @@ from torch import Tensor
 
 from zssvd_pl.compression.calibration import Calibration
 from zssvd_pl.compression.record import Record
+from zssvd_pl.model.head import Head
 from zssvd_pl.runtime.batches import Batch
 
 
@@ -38,6 +39,21 @@ class Corrector(torch.optim.Optimizer):
 
     def correct(self, batches: list[Batch]) -> None:
         raise NotImplementedError
+
+    def collect_teacher(self) -> None:
+        """For this epoch's batches, and after a resume without the saved statistics those too."""
+        self.calibration.collect(teacher=True)
+        self.calibration.collect_teacher(self.batches())
+
+    def follow_teacher(self, batch: Batch, ids: Tensor, hidden: Tensor, label_weight: float = 0.0) -> None:
+        """Send back the gradient of the KL from the dense model, with a share of the given text's next token."""
+        head, calibration = Head(self.weights.model), self.calibration
+        if not batch.indices:
+            head.backward(hidden, ids, weight=0.0)
+            return
+        # A generated token is a sample of the teacher's distribution, so as a label it would add only noise.
+        shares = label_weight * torch.stack([calibration.corpus.is_given[index] for index in batch.indices])
+        head.backward(hidden, ids, teacher=calibration.teacher(batch), label_weight=shares)
 
     def add(self, batch: Batch) -> None:
         self._added.append(batch)

@@ -13,7 +13,6 @@ from zssvd_pl.compression.calibration import Calibration
 from zssvd_pl.compression.corrector import Corrector
 from zssvd_pl.compression.record import Record
 from zssvd_pl.data.datamodule import HELD_BACK
-from zssvd_pl.model.head import Head
 from zssvd_pl.model.passes import Key
 from zssvd_pl.model.statistics import weight_gradients
 from zssvd_pl.model.structure import Target
@@ -55,8 +54,7 @@ class Distiller(Corrector):
                 "--model.correction.skip_below 0 runs it anyway."
             )
             return
-        self.calibration.collect(teacher=True)  # after a resume without the saved statistics
-        self.calibration.collect_teacher(self.batches())
+        self.collect_teacher()
         self.calibration.choose_gradient_scale()
         compressed = (target for target in weights.targets if target.block and target.name in weights.forms)
         self.trainables = {
@@ -84,7 +82,8 @@ class Distiller(Corrector):
             for number, shape in enumerate(trainable.layout.matrix_shapes())
         }
         tokens = batches[0].step_windows * (self.plan.work.seq_len - 1)
-        measurement = weight_gradients(weights.model, slots, tokens, self._loss)
+        loss = partial(self.follow_teacher, label_weight=self.correction.label_weight)
+        measurement = weight_gradients(weights.model, slots, tokens, loss)
         for blocks, gradients in self.calibration.runner.run(measurement, batches, "correction") if slots else ():
             reached = [target for target in self.trainables if target.block in blocks]
             readers: dict[str, list[Target]] = {}
@@ -99,16 +98,6 @@ class Distiller(Corrector):
                 state = self._on_device(self.states.pop(target))
                 weights.put(target, weights.forms[target.name], self.trainables[target].finish(state, weights.dtype))
             weights.publish()
-
-    def _loss(self, batch: Batch, ids: Tensor, hidden: Tensor) -> None:
-        if not batch.indices:
-            Head(self.weights.model).backward(hidden, ids, weight=0.0)
-            return
-        # A generated token is a sample of the teacher's distribution, so as a label it would add only noise.
-        shares = self.correction.label_weight * torch.stack(
-            [self.calibration.corpus.is_given[i] for i in batch.indices]
-        )
-        Head(self.weights.model).backward(hidden, ids, teacher=self.calibration.teacher(batch), label_weight=shares)
 
     def _train(self, targets: list[Target], gradients: dict[Key, Tensor], rate: float) -> None:
         """Layers that read the same input."""

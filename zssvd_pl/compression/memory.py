@@ -6,6 +6,7 @@ from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from zssvd_pl.algorithm.annealing import LONGEST_SIDE
 from zssvd_pl.algorithm.correction import OneStep
 from zssvd_pl.algorithm.distillation import Distillation
 from zssvd_pl.algorithm.requantization import Requantization
@@ -138,7 +139,8 @@ class _Shapes:
         self.decomposing = max(12 * longest**2, 4 * longest**2 + 24 * largest)
         if method.storage.quantizes:
             rounding = 28 * longest**2 + 32 * largest  # a root, its triangle, and the same for the rotated metric
-            rounding += 4 * longest**2 + 8 * largest if method.storage.annealing else 0  # and its eigenvectors
+            if method.storage.annealing and longest <= LONGEST_SIDE:  # and its eigendecomposition
+                rounding += 12 * longest**2 + 8 * largest
             self.decomposing = max(rounding, 16 * budget.dense_embeddings // budget.itemsize)
         (pieces, length), (fixed, per_token) = generated_at_once(work.seq_len), structure.cached_numbers
         self.piece = (fixed + per_token * length + head.out_features) * self.width

@@ -8,7 +8,6 @@ from zssvd_pl.compression.calibration import Calibration
 from zssvd_pl.compression.corrector import Corrector
 from zssvd_pl.compression.encoder import Encoder
 from zssvd_pl.compression.record import Record
-from zssvd_pl.model.head import Head
 from zssvd_pl.runtime.batches import Batch
 
 
@@ -21,21 +20,17 @@ class Requantizer(Corrector):
         return self.calibration.batches()
 
     def begin(self) -> None:
-        self.calibration.collect(teacher=True)  # after a resume without the saved statistics
-        self.calibration.collect_teacher(self.batches())
+        self.collect_teacher()
 
     def correct(self, batches: list[Batch]) -> None:
         weights, results, blocks = self.weights, self.record.results, self.plan.structure.blocks
         turns, encoder = min(self.correction.turns, len(blocks)), Encoder(weights, 0)
         chosen = blocks[::-1][results.iteration % turns :: turns]
         targets = [target for target in weights.targets if target.block in chosen and target.name in weights.forms]
-        for target, metric, gradient in self.calibration.gradients(targets, batches, "correction", self._loss):
+        found = self.calibration.gradients(targets, batches, "correction", self.follow_teacher)
+        for target, metric, gradient in found:
             assert gradient is not None
             form, original, current = weights.forms[target.name], weights.original(target), weights.current(target)
             updated = self.correction.update(original, current, gradient, metric, results.setbacks)
             encoder.add(target, form, truncate(updated, metric, form["rank"]) if form["rank"] else updated, metric)
         weights.publish()
-
-    def _loss(self, batch: Batch, ids: Tensor, hidden: Tensor) -> None:
-        teacher = self.calibration.teacher(batch) if batch.indices else None
-        Head(self.weights.model).backward(hidden, ids, float(bool(batch.indices)), teacher, label_weight=0.0)
