@@ -32,6 +32,7 @@ def run(fit_arguments, tmp_path_factory):
     folder = tmp_path_factory.mktemp("gguf")
     options = [source(folder, ggufs.make_model("mistral")), f"--model.target_bytes={SIZE}", "--trainer.max_epochs=1"]
     options += ["--model.storage.quantizers=IQ3_S, Q4_0, Q5_0, Q8_0", "--model.export=last"]
+    options += ["--model.storage.annealing=0"]  # which would leave so little text nothing to mend in the scales
     tiny.zssvd(*fit_arguments(folder / "run", *GGUF, *options))
     return folder / "run"
 

@@ -33,7 +33,7 @@ class Side:
         order, triangle, pivots = factors
         assert order is not None and triangle is not None and pivots is not None
         root = triangle * pivots[order].sqrt()
-        inverse = torch.linalg.solve_triangular(root, torch.eye(len(root), out=torch.empty_like(root)), upper=True)
+        inverse = torch.linalg.solve_triangular(root, torch.diag(torch.ones_like(root[0])), upper=True)
         units, back = (root.norm(dim=1) / inverse.norm(dim=0)).sqrt(), order.argsort()
         del inverse
         root = root.div_(units[:, None]).index_select(0, back)

@@ -194,12 +194,7 @@ class Uniform(Selection):
     """Every matrix keeps the same share of its own size, as in SVD-LLM."""
 
     def select(self, spectra: Sequence[Spectrum], candidates: Sequence[Candidates], budget: int) -> Selected:
-        shares = [_exact(options.sizes) / options.sizes[-1] for options in candidates]
-
-        def levels_at(cut: float) -> list[int]:
-            return [max(0, int((share <= 1 - cut).sum()) - 1) for share in shares]
-
-        return _leading(_fill(_bisect(levels_at, 0, 1, candidates, budget), candidates, budget), spectra, candidates)
+        return Proportional([1.0] * len(candidates)).select(spectra, candidates, budget)
 
 
 @dataclass
