@@ -7,11 +7,14 @@ import socket
 import subprocess
 import tempfile
 import time
+import urllib.error
 import urllib.request
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
+
+import torch
 
 VLLM = Path(__file__).parents[1] / ".venv-vllm" / "bin" / "vllm"
 
@@ -25,6 +28,11 @@ SETTINGS = {
 }
 _PATIENCE = 900
 _DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+NO_FOUR_BITS = "vLLM's CPU kernel for 4 bits needs AVX-512"
+
+
+def serves_four_bits() -> bool:
+    return torch.cuda.is_available() or bool(torch.cpu.get_capabilities().get("avx512_f"))
 
 
 class ServerFailed(RuntimeError):
@@ -58,6 +66,8 @@ def serving(model: Path, *options: str, plugin: bool = True) -> Iterator[Callabl
                     raise ServerFailed(Path(log.name).read_text(errors="replace"))
                 time.sleep(0.5)
             yield complete
+        except urllib.error.HTTPError as error:
+            raise ServerFailed(Path(log.name).read_text(errors="replace")) from error
         finally:
             with suppress(ProcessLookupError):
                 os.killpg(server.pid, signal.SIGKILL)

@@ -7,7 +7,7 @@ from pathlib import Path
 from statistics import median
 
 from benchmarks.random_model import add_size_options, large_model, random_packed, random_tensors
-from benchmarks.server import VLLM, serving
+from benchmarks.server import NO_FOUR_BITS, VLLM, serves_four_bits, serving
 from zssvd_pl.compression.weights import Snapshot
 from zssvd_pl.export.compressed_tensors.families import family_of
 from zssvd_pl.export.compressed_tensors.packing import pack_quantized_model
@@ -43,11 +43,11 @@ def main() -> None:
         del dense
         if not VLLM.exists():
             raise SystemExit(f"There is no {VLLM}; `make serve-check` installs it.")
-        speeds = {
-            "dense": speed(folder / "dense", plugin=False),
-            "int4, stock": speed(folder / "int4", plugin=False),
-            "mixed, plugin": speed(folder / "mixed", plugin=True),
-        }
+        speeds = {"dense": speed(folder / "dense", plugin=False), "mixed, plugin": speed(folder / "mixed", plugin=True)}
+        if serves_four_bits():
+            speeds["int4, stock"] = speed(folder / "int4", plugin=False)
+        else:
+            print(f"int4 is left out: {NO_FOUR_BITS}.")
     print("| model | tokens per second | over dense |\n| --- | --- | --- |")
     for name, value in speeds.items():
         print(f"| {name} | {value:.1f} | {value / speeds['dense']:.2f} |")

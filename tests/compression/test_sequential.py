@@ -126,6 +126,7 @@ def test_distillation_takes_its_share_of_the_text_or_is_left_out(fit, monkeypatc
 @pytest.mark.slow
 def test_requantization_changes_codes_and_never_raises_the_held_back_kl(fit, refused):
     own = [*MIXED, "--model.pipeline=Basic", "--model.correction=Requantization", "--data.calibration_windows=40"]
+    own += ["--model.storage.annealing=0"]
     run = fit(*own, "--trainer.max_epochs=4")
     rows = tiny.results_of(run)["iterations"]
     kls = [row["kl"]["held_back"] for row in rows if not row["undone"]]

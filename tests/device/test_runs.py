@@ -3,6 +3,7 @@
 import copy
 import json
 import types
+from dataclasses import replace
 
 import pytest
 import torch
@@ -10,12 +11,13 @@ from lightning.pytorch import Trainer
 
 import zssvd_pl
 from tests import layouts, tiny
-from tests.algorithm.test_rounding import cost, problem
+from tests.algorithm.test_rounding import cost, problem, round_matrix
 from tests.model import families
 from tests.portable import cases
 from zssvd_pl import recipes
 from zssvd_pl.algorithm.hessians import Metric, Root
 from zssvd_pl.algorithm.quantizers.base import Quantizer
+from zssvd_pl.algorithm.quantizers.grid_rounding import Grid
 from zssvd_pl.algorithm.storage import Job
 from zssvd_pl.callbacks import answers as answers_module
 from zssvd_pl.portable import int4_zssvd
@@ -28,12 +30,13 @@ SLOW = pytest.mark.slow
 MAIN = [["zssvd"], ["best", "hq"]]
 OTHERS = [[name] for name in recipes.names() if name not in ("zssvd", "ddp", "fsdp", "int4")] + [["mixed", "int4"]]
 DISTILLED = ["--model.correction.skip_below=0", "--data.generated_share=0"]
+UNANNEALED = "--model.storage.annealing=0"  # it turns a difference in the last digit into other codes, as good
 SETTINGS = {  # so that each takes all its steps, and no longer than that needs
-    "mixed": DISTILLED,
+    "mixed": [*DISTILLED, UNANNEALED],
     "int4": ["--model.storage.group_size=16"],
-    "vllm": DISTILLED,
+    "vllm": [*DISTILLED, UNANNEALED],
     "trellis": [*DISTILLED, "--model.retention=0.1", "--model.storage.max_bits=3", "--model.include=[1.mlp]"],
-    "gguf": [*DISTILLED, "--model.storage.quantizers=Q4_0,IQ4_NL,Q8_0", "--model.include=[layers.1]"],
+    "gguf": [*DISTILLED, UNANNEALED, "--model.storage.quantizers=Q4_0,IQ4_NL,Q8_0", "--model.include=[layers.1]"],
     "baselines/asvd-search": ["--model.selection.sizes=2"],
     "baselines/dobi-svd": ["--model.selection.steps=3"],
 }
@@ -183,7 +186,7 @@ def test_the_factors_follow_the_module(trained, tokenizer, device, tmp_path, mem
 @pytest.mark.parametrize("memory", [[], ["--model.device_memory=1"]], ids=["resident", "visiting"])
 def test_packed_tables_resume_and_generate(fit, device, memory):
     common = ["--config=mixed", *FEW, "--model.retention=null", "--model.target_bytes=16kB", "--data.generated_share=0"]
-    common.append("--model.correction.skip_below=0")
+    common += ["--model.correction.skip_below=0", UNANNEALED]
     fit(*common, *device.options, *memory, "--trainer.max_epochs=0", name="device")
     run = fit(*common, *device.options, *memory, "--ckpt_path=last", name="device")
     assert_alike(run, fit(*common), device)
@@ -203,7 +206,7 @@ def test_experts(fit, tokenizer, device, tmp_path, family):
 
 @SLOW
 def test_requantization(fit, device):
-    common = ["--config=mixed", *FEW, "--model.retention=0.1", "--model.correction=Requantization"]
+    common = ["--config=mixed", *FEW, "--model.retention=0.1", "--model.correction=Requantization", UNANNEALED]
     assert_alike(fit(*common, *device.options, name="device"), fit(*common), device)
 
 
@@ -259,6 +262,20 @@ def _lent_kernel(device):
         return torch._weight_int4pack_mm_for_cpu(x.cpu(), native.cpu().view(torch.uint8), group, table.cpu()).to(device)
 
     return {"_convert_weight_to_int4pack": convert, "_weight_int4pack_mm": multiply}
+
+
+@pytest.mark.parametrize("grid", [Grid(2, 32, True, True), Grid(4, 32, whole_zeros=True)], ids=["rotated", "plain"])
+def test_annealing_gains_as_much(grid, device):
+    weight, metric = problem(128, 192)
+
+    def paid(place, steps):
+        there = Metric(*(Root(root.factor.to(place)) for root in metric))
+        rounded = round_matrix(weight.to(place), there, replace(grid, annealing=steps))
+        return cost(rounded.matrix().cpu() - weight, metric)
+
+    annealed = paid(device.name, 32)
+    assert annealed == pytest.approx(paid("cpu", 32), rel=0.05)
+    assert annealed < 0.93 * paid("cpu", 0)
 
 
 @pytest.mark.parametrize("name", ["Q2_K", "Q6_K", "Q4_1", "IQ4_XS", "IQ2_XS", "IQ3_S"])

@@ -54,8 +54,8 @@ def test_vllm_resolves_and_loads_each_layer_as_it_was_written(family, fit, tmp_p
 
 @pytest.mark.parametrize("recipe", [["--config=mixed", "--config=int4", *VLLM[1:]], VLLM], ids=["int4", "vllm"])
 def test_four_bits_are_served_with_nothing_of_ours(recipe, fit, tmp_path):
-    if not (torch.cuda.is_available() or torch.cpu.get_capabilities().get("avx512_f")):
-        pytest.skip("vLLM's CPU kernel for 4 bits needs AVX-512")
+    if not server.serves_four_bits():
+        pytest.skip(server.NO_FOUR_BITS)
     run = fit(*recipe, "--model.bits_per_weight=4.4", source("llama", tmp_path, torch.bfloat16, wide=True))
     with server.serving(run / "vllm", *EAGER, plugin=False) as complete:
         compare(complete, zssvd_pl.load(run / "model", dtype=torch.float32), 0.15)
