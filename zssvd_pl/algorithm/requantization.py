@@ -2,11 +2,14 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from zssvd_pl.algorithm.correction import Correction
-from zssvd_pl.algorithm.hessians import Metric, Root
+from zssvd_pl.algorithm.hessians import Metric
 from zssvd_pl.errors import require
+
+_SHARE_OF_DIRECTIONS = 1 / 16  # at most, in a small matrix
 
 
 @dataclass
@@ -17,11 +20,13 @@ class Requantization(Correction):
     the held-back KL is undone, and the later ones take half the step. It needs TwoSidedWhitening.
 
     Args:
-        step: The share of Newton's step on the KL from the dense model.
+        step: The share of the held-back KL that an iteration's gradient is to remove, to first order.
+        directions: How many of each matrix's directions of most curvature follow the gradient.
         turns: An iteration takes every so-manyth block, and the next one those after them.
     """
 
-    step: float = 0.25
+    step: float = 0.4
+    directions: int = 1024
     turns: int = 4
     judge = "kl"
     needs_teacher = True
@@ -29,16 +34,22 @@ class Requantization(Correction):
 
     def __post_init__(self) -> None:
         require(0 < self.step <= 1, f"correction.step must be above 0 and at most 1; got {self.step}.")
+        require(self.directions >= 1, f"correction.directions must be at least 1; got {self.directions}.")
         require(self.turns >= 1, f"correction.turns must be at least 1; got {self.turns}.")
 
-    def update(self, original: Tensor, current: Tensor, gradient: Tensor, metric: Metric, setbacks: int) -> Tensor:
-        """What to round. If the gradient came from this matrix's own error alone, it is the original."""
-        newton = current - _solved(metric.output, _solved(metric.input, gradient).T).T
-        return original.lerp(newton, self.step * 0.5**setbacks)
+    def update(self, original: Tensor, current: Tensor, gradient: Tensor, metric: Metric, gain: float) -> Tensor:
+        """What to round: the current matrix after a damped Newton step where the curvature is high, else the original.
 
-
-def _solved(root: Root, x: Tensor) -> Tensor:
-    """x (S S')^-1"""
-    if root.factor is None or root.factor.ndim == 1:
-        return root.divide(root.divide(x))
-    return x.T.cholesky_solve(root.factor).T
+        A matrix has far more weights than the text has tokens, so in all other directions the gradient is noise. The
+        step promises no more than `gain`, as all matrices see the same error, and each would mend the whole of it.
+        """
+        columns, right = torch.linalg.eigh(metric.input.hessian(original[0]))
+        rows, left = torch.linalg.eigh(metric.output.hessian(original[:, 0]))
+        curvature = torch.outer(rows.clamp_min(0), columns.clamp_min(0))
+        count = max(1, min(self.directions, int(_SHARE_OF_DIRECTIONS * curvature.numel())))
+        damped = curvature + curvature.flatten().topk(count).values[-1].clamp_min(1e-30)
+        slope = left.T @ gradient @ right
+        promised = float((slope.square() / damped).sum())
+        length = gain / promised if promised > gain else 1.0
+        change = (left.T @ (current - original) @ right).mul_(curvature).sub_(slope, alpha=length).div_(damped)
+        return original + left @ change @ right.T

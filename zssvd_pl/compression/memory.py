@@ -139,7 +139,8 @@ class _Shapes:
         self.decomposing = max(12 * longest**2, 4 * longest**2 + 24 * largest)
         if method.storage.quantizes:
             rounding = 28 * longest**2 + 32 * largest  # a root, its triangle, and the same for the rotated metric
-            if method.storage.annealing and longest <= LONGEST_SIDE:  # and its eigendecomposition
+            eigen = method.storage.annealing or isinstance(method.correction, Requantization)
+            if eigen and longest <= LONGEST_SIDE:  # and its eigendecomposition
                 rounding += 12 * longest**2 + 8 * largest
             self.decomposing = max(rounding, 16 * budget.dense_embeddings // budget.itemsize)
         (pieces, length), (fixed, per_token) = generated_at_once(work.seq_len), structure.cached_numbers

@@ -2,12 +2,14 @@
 
 from torch import Tensor
 
+from zssvd_pl.algorithm.annealing import LONGEST_SIDE
 from zssvd_pl.algorithm.decomposition import truncate
 from zssvd_pl.algorithm.requantization import Requantization
 from zssvd_pl.compression.calibration import Calibration
 from zssvd_pl.compression.corrector import Corrector
 from zssvd_pl.compression.encoder import Encoder
 from zssvd_pl.compression.record import Record
+from zssvd_pl.data.datamodule import HELD_BACK
 from zssvd_pl.runtime.batches import Batch
 
 
@@ -27,10 +29,13 @@ class Requantizer(Corrector):
         turns, encoder = min(self.correction.turns, len(blocks)), Encoder(weights, 0)
         chosen = blocks[::-1][results.iteration % turns :: turns]
         targets = [target for target in weights.targets if target.block in chosen and target.name in weights.forms]
+        targets = [target for target in targets if max(target.rows, target.columns) <= LONGEST_SIDE]
+        share = self.correction.step * 0.5**results.setbacks / max(1, len(targets))
+        gain = share * results.iterations[-1]["kl"][HELD_BACK]
         found = self.calibration.gradients(targets, batches, "correction", self.follow_teacher)
         for target, metric, gradient in found:
             assert gradient is not None
             form, original, current = weights.forms[target.name], weights.original(target), weights.current(target)
-            updated = self.correction.update(original, current, gradient, metric, results.setbacks)
+            updated = self.correction.update(original, current, gradient, metric, gain)
             encoder.add(target, form, truncate(updated, metric, form["rank"]) if form["rank"] else updated, metric)
         weights.publish()
