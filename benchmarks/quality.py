@@ -57,7 +57,7 @@ SUITES = {
     "trellis": sized("trellis", 4.31, 3.3, 2.28, 1.5),
     "bits": sized("mixed", 4.25, 3.25, 2.25) | sized("trellis", 4.25, 3.25, 2.25),
     "vllm": {
-        **sized("vllm", 4.25, 5),
+        **sized("vllm", 4.25, 4.31, 5),
         "vllm 3.25": [*sized("vllm", 3.25)["vllm 3.25"], "--model.storage.all_widths=true"],
         "int4": [MIXED, "--config=int4"],
         **{name: [] for name in PEERS},
