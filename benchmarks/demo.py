@@ -41,6 +41,7 @@ def main() -> None:
         "config": "mixed",
         "model.name_or_path": dense,
         "model.bits_per_weight": 4.25,
+        "model.storage.annealing": 0,  # it would take two cores several minutes
         "model.save_statistics": "false",
         "data.calibration": run / "calibration.txt",
         "data.evaluation": f"[{run / 'evaluation.txt'}]",
