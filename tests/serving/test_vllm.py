@@ -45,7 +45,8 @@ def test_every_layout_in_every_architecture(architecture, tmp_path):
     dense = tiny.make_model(architecture, **SIZES)
     folder = save(layouts.with_layouts(dense, tables=MODEL_TYPES[architecture]), tmp_path)
     with serving(folder, *EAGER, "--dtype=float32") as complete:
-        compare(complete, zssvd_pl.load(folder, attn_implementation="eager"), ROUNDED)
+        tolerance = ROUNDED / getattr(dense.config, "logits_scaling", 1)
+        compare(complete, zssvd_pl.load(folder, attn_implementation="eager"), tolerance)
 
 
 @pytest.mark.parametrize(("architecture", "key_value_heads"), [("llama", 1), ("phi3", 2), ("qwen3_moe", 2)])

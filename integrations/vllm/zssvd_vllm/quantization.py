@@ -10,6 +10,7 @@ from vllm.model_executor.layers.linear import LinearBase, UnquantizedLinearMetho
 from vllm.model_executor.layers.quantization import register_quantization_config
 from vllm.model_executor.layers.quantization.base_config import QuantizationConfig
 from vllm.model_executor.layers.vocab_parallel_embedding import ParallelLMHead, VocabParallelEmbedding
+from vllm.model_executor.models.utils import WeightsMapper
 
 from .methods import EmbeddingMethod, ExpertsMethod, LinearMethod
 from .portable.layouts_zssvd import Form
@@ -43,6 +44,11 @@ class ZSSVDConfig(QuantizationConfig):
 
     def maybe_update_config(self, model_name: str, hf_config: Any = None, revision: str | None = None) -> None:
         self.forms = servable_forms(hf_config.to_dict())
+        self._renamed = {".mlp.": ".block_sparse_moe."} if hf_config.model_type == "mixtral" else {}
+
+    def get_checkpoint_weight_mapper(self) -> WeightsMapper:
+        """Compressed experts are saved under the names of transformers' modules, and vLLM's Mixtral has older ones."""
+        return super().get_checkpoint_weight_mapper() | WeightsMapper(orig_to_new_substr=self._renamed)
 
     def get_quant_method(self, layer: torch.nn.Module, prefix: str) -> Any:
         settings = get_current_vllm_config()
