@@ -9,6 +9,7 @@ import peft
 import pytest
 import torch
 
+import zssvd_pl
 from tests import layouts, tiny
 from tests.portable.cases import assert_product, inputs, random_layer, random_trellis
 from zssvd_pl.algorithm.quantizers import viterbi
@@ -93,6 +94,38 @@ def test_a_massive_activation_does_not_drown_the_others(library):
     x[0, 70] = 500
     error = layer_of(layout, parts)(x) - x @ layout.product(parts).T
     assert error.norm() < 0.01 * (x.clamp(-9, 9) @ weight.T).norm()
+
+
+@pytest.mark.parametrize("make", [random_layer, random_trellis])
+def test_outliers_of_any_size_and_number_cost_no_more_than_the_tolerance(library, make):
+    """The error is measured against the product without them, as if they met weights of zero."""
+    for seed in range(60):
+        layout, parts = make(seed)
+        if layout.rank or min(layout.rows, layout.columns) < 64:
+            continue
+        ordinary = inputs(layout, 3, seed) * 10.0 ** (seed % 5 * 3 - 9)
+        x, layer = ordinary.clone(), layer_of(layout, parts)
+        x[1, seed % 7 :: 64 + seed * 3] *= 10 ** (1 + seed % 4)
+        weights = layer(torch.eye(layout.columns)).double()
+        errors = (layer(x) - x.double() @ weights).norm(dim=1) / (ordinary.double() @ weights).norm(dim=1)
+        assert errors.max() < 0.02, layout.key
+
+
+def test_an_outlier_in_a_row_of_one_group(library):
+    weight = torch.randn(32, 1024, generator=torch.Generator().manual_seed(0))
+    layout, parts = layouts.encoded(weight, layouts.packed(8, group=1024, column_scales=False))
+    x = inputs(layout, 1)
+    x[0, 5] = 200
+    assert_product(layer_of(layout, parts)(x), x, layout, parts, 0.002)
+
+
+@torch.no_grad()
+def test_exact_products_can_be_asked_for(tmp_path):
+    fused, plain = models("llama")
+    fused.save_pretrained(tmp_path)
+    right = plain(IDS[:1, :2]).logits
+    rounded, exact = (zssvd_pl.load(tmp_path, exact=exact)(IDS[:1, :2]).logits for exact in (False, True))
+    assert (exact - right).norm() < 1e-5 * right.norm() < (rounded - right).norm()
 
 
 @pytest.mark.parametrize(("make", "grid"), [(random_layer, "weight_grid"), (random_trellis, "output_grid")])

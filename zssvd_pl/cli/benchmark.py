@@ -23,6 +23,7 @@ def benchmark(
     trust_remote_code: bool = False,
     revision: str | None = None,
     widen: bool = False,
+    exact: bool = False,
 ) -> None:
     """Print prefill and decode tokens per second and peak memory as JSON.
 
@@ -38,6 +39,7 @@ def benchmark(
         trust_remote_code: Run the Python code of an architecture that transformers lacks.
         revision: The branch, tag or commit of --model on the hub.
         widen: Only where our kernels are missing: hold codes in 4 or 8 bits, which is then faster, and larger.
+        exact: Never round a layer's inputs for speed. Decoding on a CPU is then several times slower.
     """
     require_positive(batch_size=batch_size, prompt_tokens=prompt_tokens, new_tokens=new_tokens, repeats=repeats)
     where, models, peaks = named_device(device), {}, {}
@@ -45,7 +47,7 @@ def benchmark(
         gc.collect()
         with throughput.peak_growth(where) as peak:
             own = revision if role == "model" else None
-            models[role] = load_on_host(name, trust_remote_code, own, dtype=dtype, widen=widen).to(where)
+            models[role] = load_on_host(name, trust_remote_code, own, dtype=dtype, widen=widen, exact=exact).to(where)
             context = context_length(models[role].config) or prompt_tokens + new_tokens
             require(prompt_tokens + new_tokens <= context, f"The context is {context} tokens; lower --prompt_tokens.")
             list(throughput.timed_steps(models[role], batch_size, prompt_tokens, 2))

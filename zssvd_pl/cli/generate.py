@@ -19,6 +19,7 @@ def generate(
     trust_remote_code: bool = False,
     revision: str | None = None,
     widen: bool = False,
+    exact: bool = False,
 ) -> None:
     """Continue a prompt.
 
@@ -32,10 +33,11 @@ def generate(
         trust_remote_code: Run the Python code of an architecture that transformers lacks.
         revision: The branch, tag or commit of --model on the hub.
         widen: Only where our kernels are missing: hold codes in 4 or 8 bits, which is then faster, and larger.
+        exact: Never round a layer's inputs for speed. Decoding on a CPU is then several times slower.
     """
     require_positive(max_new_tokens=max_new_tokens)
     require(prompt, "--prompt is empty; give some text.")
-    loaded = load_on_host(model, trust_remote_code, revision, widen=widen).to(named_device(device))
+    loaded = load_on_host(model, trust_remote_code, revision, widen=widen, exact=exact).to(named_device(device))
     tokenizer = load_tokenizer(model, trust_remote_code, revision)
     require(not chat or tokenizer.chat_template, f"{model} has no chat template; leave out --chat.")
     ids = torch.tensor([prompt_ids(prompt, tokenizer, chat)], device=loaded.device)

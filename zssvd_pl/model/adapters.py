@@ -50,7 +50,7 @@ def _merged(layer: CompressedLinear, left: Tensor, right: Tensor, dtype: torch.d
         inner = old.form.get("inner", old.form)
         form = inner | {"layout": MergedLayout.name, "inner": inner, "added": len(parts["added_weight"])}
     merged = CompressedLinear(layout_of(*shape, form), parts, layer.bias, dtype)
-    merged.widen = layer.widen
+    merged.widen, merged.exact = layer.widen, layer.exact
     merged.select_kernel()
     return merged.train(layer.training)
 

@@ -92,6 +92,7 @@ def load_model(
     trust_remote_code: bool = False,
     compressed_only: bool = False,
     widen: bool = False,
+    exact: bool = False,
     **kwargs: Any,
 ) -> Any:
     """Open a compressed or dense model. A compressed one is built by this package's code, never the folder's."""
@@ -101,7 +102,9 @@ def load_model(
     with reading(f"the model {name_or_path}"):
         config = AutoConfig.from_pretrained(path, **hub)
         if hasattr(config, "zssvd"):
-            return modeling_zssvd.ZSSVDForCausalLM.from_pretrained(path, config=config, widen=widen, **options)
+            return modeling_zssvd.ZSSVDForCausalLM.from_pretrained(
+                path, config=config, widen=widen, exact=exact, **options
+            )
         require(not compressed_only, f"{name_or_path} is not a compressed model; give the `model` folder of a run.")
         return auto_class(config, name_or_path).from_pretrained(path, **options)
 

@@ -1,7 +1,7 @@
 """Every layout and kernel that is shipped. Each makes itself known when it is imported."""
 
 from .factored_zssvd import FactoredLayout, Int8Layout, PivotedLayout, RemappedLayout
-from .fused_zssvd import CPUKernel, TritonKernel
+from .fused_zssvd import CPUKernel, ExactCPUKernel, TritonKernel
 from .ggml_zssvd import GGMLLayout
 from .int8_zssvd import Int8Kernel
 from .layouts_zssvd import MergedLayout
@@ -19,4 +19,4 @@ LAYOUTS = (
     GGMLLayout,
     TrellisLayout,
 )
-KERNELS = (CPUKernel, TritonKernel, RepackedKernel, Int8Kernel)
+KERNELS = (CPUKernel, ExactCPUKernel, TritonKernel, RepackedKernel, Int8Kernel)

@@ -66,13 +66,13 @@ class Library:
             self.code.packed_use_threads(theirs.torch_parallel_for)
         self._described: dict[Any, Any] = {}
 
-    def product(self, layout: CodedLayout, x: Tensor, tensors: Sequence[Tensor]) -> Tensor:
-        """`tensors` are in the order of the layout's `shapes`."""
+    def product(self, layout: CodedLayout, x: Tensor, tensors: Sequence[Tensor], exact: bool = False) -> Tensor:
+        """`tensors` are in the order of the layout's `shapes`. Few tokens are rounded, unless it is to be `exact`."""
         matrices, dtype, shape = self.described(layout, tensors), x.dtype, x.shape
         if not x.is_cpu or shape[-1] != layout.columns:
             raise ValueError(f"Expected inputs of {layout.columns} columns on the CPU; got {shape} on {x.device}.")
         x = x.contiguous() if dtype in TYPES else x.float().contiguous()
-        if x.numel() > FEW_TOKENS * layout.columns or not rounds_inputs(layout):
+        if exact or x.numel() > FEW_TOKENS * layout.columns or not rounds_inputs(layout):
             y = self._for_many(layout, matrices, x.view(-1, layout.columns)).view(*shape[:-1], layout.rows)
         else:
             y = x.new_empty((*shape[:-1], layout.rows))

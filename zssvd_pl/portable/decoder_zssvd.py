@@ -143,7 +143,7 @@ def _fused_class(block: Any) -> Any:
 
 
 def _rounds_inputs(module: nn.Module) -> bool:
-    return isinstance(module, CPUKernel) and rounds_inputs(module.layout)
+    return type(module) is CPUKernel and rounds_inputs(module.layout)
 
 
 def fuse_blocks(model: nn.Module) -> None:

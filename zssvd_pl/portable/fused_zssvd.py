@@ -47,13 +47,13 @@ class _Fused(Kernel):
 
     def product(self, x: Tensor, parts: Mapping[str, Tensor]) -> Tensor:
         tensors = self.tensors(parts)
-        if torch.compiler.is_compiling() or x.requires_grad or type(x) is not Tensor or torch.jit.is_tracing():
+        if _is_traced(x):
             return getattr(torch.ops.zssvd, self._operator)(x, tensors, self._key, False)
         return _product_on(x.device, self.layout.name)(self.layout, x, tensors)
 
 
 class CPUKernel(_Fused):
-    name, devices = "c", ("cpu",)
+    name, devices, rounds = "c", ("cpu",), True
 
     @classmethod
     def objection(cls, layout: Layout, setting: Setting) -> str:
@@ -62,17 +62,32 @@ class CPUKernel(_Fused):
         return super().objection(layout, setting)
 
 
+class ExactCPUKernel(CPUKernel):
+    """Unpacks the weights for any number of tokens. Not a trellis's, whose levels the C code has in only 16 bits."""
+
+    name, layouts, priority, rounds = "c-exact", (PackedLayout.name,), 19, False
+
+    def product(self, x: Tensor, parts: Mapping[str, Tensor]) -> Tensor:
+        if _is_traced(x) or (library := cpu_library()) is None:
+            return self.layout.apply(x, parts)
+        return library.product(self.layout, x, self.tensors(parts), exact=True)
+
+
 class TritonKernel(_Fused):
     name, devices = "triton", ("cuda",)
 
     @classmethod
     def objection(cls, layout: Layout, setting: Setting) -> str:
         four = layout.name in RepackedKernel.layouts and layout.bits == 4
-        if four and not RepackedKernel.objection(layout, setting):
+        if four and not setting.exact and not RepackedKernel.objection(layout, setting):
             return "torch's own kernel is made for this width"
         if _triton_product(setting.device, layout.name) is None:
             return "our GPU kernels need a Triton that works on this device, so install the one that torch asks for"
         return super().objection(layout, setting)
+
+
+def _is_traced(x: Tensor) -> bool:
+    return torch.compiler.is_compiling() or x.requires_grad or type(x) is not Tensor or torch.jit.is_tracing()
 
 
 @functools.cache

@@ -19,6 +19,7 @@ _DEVICES = [
 
 class Int8Kernel(Kernel):
     name, layouts, priority, max_tokens = "int8", ("dense", "factored", "pivoted", "remapped"), 10, FEW_TOKENS
+    rounds = True  # the scales, to bfloat16
     layout: WithInt8
 
     @classmethod

@@ -16,12 +16,14 @@ class Setting(NamedTuple):
         dtype: The model's.
         shared: Something else reads the layer's tensors: a tied embedding, or the hooks of a device map.
         widen: The user would rather have speed than memory.
+        exact: The user would rather have products that are as exact as the dtype than speed.
     """
 
     device: torch.device
     dtype: torch.dtype
     shared: bool = False
     widen: bool = False
+    exact: bool = False
 
 
 class Kernel(nn.Module):
@@ -32,6 +34,7 @@ class Kernel(nn.Module):
         layouts: The names of the layouts that it knows.
         devices: The types of device that it is for; none is all.
         max_tokens: More at once go to the layout's own product.
+        rounds: Its products can be less exact than the model's dtype.
         replaces: The tensors that it holds in an order of its own, so that the layer need not hold them too.
     """
 
@@ -41,6 +44,7 @@ class Kernel(nn.Module):
     devices: ClassVar[tuple[str, ...]] = ()
     priority: ClassVar[int] = 0
     max_tokens: ClassVar[int | None] = None
+    rounds: ClassVar[bool] = False
     replaces: tuple[str, ...] = ()
 
     def __init_subclass__(cls) -> None:
@@ -68,9 +72,10 @@ def choose_kernel(layout: Layout, setting: Setting) -> tuple[type[Kernel], str]:
     """The best that serves, and if the layer is slow for want of one, why."""
     kinds = [kind for kind in Kernel.known.values() if layout.form.get("layout") in kind.layouts]
     kinds = [kind for kind in kinds if not kind.devices or setting.device.type in kind.devices]
+    kinds = [kind for kind in kinds if not (setting.exact and kind.rounds)]
     objections = []
     for kind in sorted(kinds, key=lambda kind: -kind.priority):
         if not (objection := kind.objection(layout, setting)):
             return kind, ""
         objections.append(objection)
-    return Kernel, layout.without_kernel and ("; ".join(objections) or layout.without_kernel)
+    return Kernel, "" if setting.exact else layout.without_kernel and ("; ".join(objections) or layout.without_kernel)

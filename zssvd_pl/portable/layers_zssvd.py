@@ -52,10 +52,10 @@ def forms_in(model: Any) -> dict[str, Form]:
     return {name: form for name, form in forms.items() if hasattr(model, name.partition(".")[0])}
 
 
-def select_kernels(model: nn.Module, widen: bool = False) -> None:
+def select_kernels(model: nn.Module, widen: bool = False, exact: bool = False) -> None:
     for layer in model.modules():
         if isinstance(layer, CompressedLinear):
-            layer.widen = widen
+            layer.widen, layer.exact = widen, exact
             layer.select_kernel()
     fuse_blocks(model)
     warn_of_slow_layers(model)

@@ -75,8 +75,11 @@ class CompressedLinear(Holder, nn.Linear):
 
     Attributes:
         widen: Let a kernel take more memory for speed.
+        exact: Take no kernel that rounds more than the dtype does.
         slow: Why no kernel serves it, if it needs one.
     """
+
+    exact = False
 
     def __init__(
         self,
@@ -117,7 +120,7 @@ class CompressedLinear(Holder, nn.Linear):
         if offloaded and getattr(hook, "execution_device", None) is not None:
             device = torch.empty(0, device=hook.execution_device).device  # type: ignore[union-attr]
         shared = offloaded or "tied" in self.layout.form
-        self._setting = Setting(device, self.model_dtype, shared, self.widen and not offloaded)
+        self._setting = Setting(device, self.model_dtype, shared, self.widen and not offloaded, self.exact)
         if device.type != "meta":
             kind, self.slow = choose_kernel(self.layout.core, self._setting)
             with torch.inference_mode(False), torch.no_grad():

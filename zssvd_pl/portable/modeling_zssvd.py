@@ -119,7 +119,9 @@ class ZSSVDForCausalLM:
         raise TypeError("A compressed model cannot be built from its config alone; use from_pretrained.")
 
     @classmethod
-    def from_pretrained(cls, path: Any, *args: Any, config: Any, widen: bool = False, **kwargs: Any) -> Any:
+    def from_pretrained(
+        cls, path: Any, *args: Any, config: Any, widen: bool = False, exact: bool = False, **kwargs: Any
+    ) -> Any:
         version = config.zssvd["format_version"]
         if version > FORMAT_VERSION:
             raise ValueError(f"{path} has format version {version}, newer than {FORMAT_VERSION}; upgrade zssvd_pl.")
@@ -144,7 +146,7 @@ class ZSSVDForCausalLM:
             lacking = [key for key in lacking if key.startswith(f"{model.base_model_prefix}.")]
         if lacking:
             raise ValueError(f"{path} is damaged: it lacks {len(lacking)} tensors, such as {lacking[0]}.")
-        select_kernels(model, widen)
+        select_kernels(model, widen, exact)
         return (model, info) if wants_info else model
 
 

@@ -119,6 +119,7 @@ class RepackedKernel(Kernel):
     """torch's 4-bit product, for few tokens. Many are multiplied with unpacked pieces."""
 
     name, layouts, priority = "int4", (PackedLayout.name,), 10
+    rounds = True  # the inputs and the scales, to bfloat16
 
     def __init__(self, layout: PackedLayout, parts: Mapping[str, Tensor], setting: Setting) -> None:
         super().__init__(layout, parts, setting)

@@ -15,6 +15,8 @@ from .experts import Experts
 from .pieces import Piece
 from .portable.layouts_zssvd import Form
 
+KernelOptions = dict[str, bool]  # `widen` and `exact`
+
 _QKV = {"q": 0, "k": 1, "v": 2}
 _METHODS: "WeakValueDictionary[int, LinearMethod]" = WeakValueDictionary()
 _NUMBERS = itertools.count()
@@ -23,8 +25,8 @@ _NUMBERS = itertools.count()
 class LinearMethod(LinearMethodBase):
     """`forms` has the checkpoint's layers that vLLM joins into this one, in their order."""
 
-    def __init__(self, forms: Mapping[str, Form | None], widen: bool) -> None:
-        self.forms, self.widen, self.number = forms, widen, next(_NUMBERS)
+    def __init__(self, forms: Mapping[str, Form | None], options: KernelOptions) -> None:
+        self.forms, self.options, self.number = forms, options, next(_NUMBERS)
         self.pieces: list[Piece] = []
         _METHODS[self.number] = self
 
@@ -56,7 +58,7 @@ class LinearMethod(LinearMethodBase):
 
     def process_weights_after_loading(self, layer: Any) -> None:
         for piece in self.pieces:
-            piece.finish(self.widen)
+            piece.finish(**self.options)
 
     def apply(self, layer: Any, x: Tensor, bias: Tensor | None = None) -> Tensor:
         y = _product(x, self.number) if torch.compiler.is_compiling() else self.product(x)
@@ -101,9 +103,9 @@ class EmbeddingMethod(LinearMethod):
 class ExpertsMethod(FusedMoEMethodBase):
     """vLLM routes the tokens, and `Experts` does the rest. `name` is the checkpoint's for this layer's experts."""
 
-    def __init__(self, moe: Any, name: str, forms: Mapping[str, Form], widen: bool) -> None:
+    def __init__(self, moe: Any, name: str, forms: Mapping[str, Form], options: KernelOptions) -> None:
         super().__init__(moe)
-        self.name, self.forms, self.widen = name, forms, widen
+        self.name, self.forms, self.options = name, forms, options
 
     def create_weights(
         self,
@@ -121,7 +123,7 @@ class ExpertsMethod(FusedMoEMethodBase):
 
     def process_weights_after_loading(self, layer: Any) -> None:
         for piece in itertools.chain(*self.experts.pieces):
-            piece.finish(self.widen)
+            piece.finish(**self.options)
 
     def get_fused_moe_quant_config(self, layer: Any) -> None:
         return None

@@ -50,11 +50,11 @@ class Piece(nn.Module):
             self.linear.requires_grad_(False).eval()
             self._arrived = {}
 
-    def finish(self, widen: bool) -> None:
+    def finish(self, widen: bool = False, exact: bool = False) -> None:
         if self.linear is None:
             lacking = min(self.layout.shapes().keys() - self._arrived.keys())
             raise ValueError(f"The model is damaged: it lacks {self.name}.{lacking}.")
-        self.linear.widen = widen
+        self.linear.widen, self.linear.exact = widen, exact
         self.linear.select_kernel()
         if self.linear.slow:
             warnings.warn(f"Some layers are unpacked at every call: {self.linear.slow}.", RuntimeWarning, stacklevel=1)

@@ -12,7 +12,7 @@ from vllm.model_executor.layers.quantization.base_config import QuantizationConf
 from vllm.model_executor.layers.vocab_parallel_embedding import ParallelLMHead, VocabParallelEmbedding
 from vllm.model_executor.models.utils import WeightsMapper
 
-from .methods import EmbeddingMethod, ExpertsMethod, LinearMethod
+from .methods import EmbeddingMethod, ExpertsMethod, KernelOptions, LinearMethod
 from .portable.layouts_zssvd import Form
 from .support import OTHER_WAYS, servable_forms
 
@@ -54,30 +54,30 @@ class ZSSVDConfig(QuantizationConfig):
         settings = get_current_vllm_config()
         if settings.model_config.using_transformers_backend():
             raise ValueError(f"zssvd_vllm needs vLLM's own model code; leave out --model-impl. {OTHER_WAYS}")
-        widen = bool(settings.additional_config.get("zssvd_widen"))
+        options = {name: bool(settings.additional_config.get(f"zssvd_{name}")) for name in ("widen", "exact")}
         if isinstance(layer, VocabParallelEmbedding):
             tied = "tied" in self.forms.get(_EMBEDDINGS, {})
             name = _HEAD if isinstance(layer, ParallelLMHead) and not tied else _EMBEDDINGS
             if name not in self.forms:
                 return None
             looked_up = {"tied": _HEAD} if name == _EMBEDDINGS else {}  # either way it needs the file's codes
-            return EmbeddingMethod({name: self.forms[name] | looked_up}, widen and (tied or name == _HEAD))
+            return EmbeddingMethod({name: self.forms[name] | looked_up}, options if tied or name == _HEAD else {})
         if isinstance(layer, RoutedExperts):
-            return self._for_experts(layer, prefix.replace("block_sparse_moe", "mlp"), settings, widen)
+            return self._for_experts(layer, prefix.replace("block_sparse_moe", "mlp"), settings, options)
         if not isinstance(layer, LinearBase):
             return None
         parent, _, own = prefix.rpartition(".")
         forms = {name: self.forms.get(name) for name in (f"{parent}.{n}" for n in self._joined_in(own))}
-        return LinearMethod(forms, widen) if any(forms.values()) else UnquantizedLinearMethod()
+        return LinearMethod(forms, options) if any(forms.values()) else UnquantizedLinearMethod()
 
-    def _for_experts(self, layer: Any, name: str, settings: Any, widen: bool) -> ExpertsMethod | None:
+    def _for_experts(self, layer: Any, name: str, settings: Any, options: KernelOptions) -> ExpertsMethod | None:
         if not any(own.startswith(f"{name}.") for own in self.forms):
             return None
         if settings.parallel_config.enable_expert_parallel or settings.parallel_config.data_parallel_size > 1:
             raise ValueError("zssvd_vllm splits experts by --tensor-parallel-size only, or by pipeline stages.")
         if not settings.model_config.enforce_eager:
             raise ValueError("Compressed experts run one by one, which no graph can hold; add --enforce-eager.")
-        return ExpertsMethod(layer.moe_config, name, self.forms, widen)
+        return ExpertsMethod(layer.moe_config, name, self.forms, options)
 
     def _joined_in(self, layer: str) -> list[str]:
         return list(self.packed_modules_mapping.get(layer, [layer]))

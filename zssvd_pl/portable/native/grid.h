@@ -144,7 +144,7 @@ static void unpack_rows(int64_t begin, int64_t end, void *context) {
 
 static int32_t grid_multiply(const Matrix *m, const void *x, int64_t type, int64_t tokens, float *y) {
     Task task = task_for(m);
-    int64_t most = 2 * tokens, width = task.width, grids = most * task.padded;
+    int64_t most = MOST_TERMS * tokens, width = task.width, grids = most * task.padded;
     task.rounded = scratch(&task, most * (width + sizeof(int64_t)) + sizeof(float) * 2 * (grids + width));
     if (!task.rounded) return PACKED_NO_MEMORY;
     task.steps = (float *)(task.rounded + most * width), task.sums = task.steps + grids, task.out = y;
@@ -153,12 +153,14 @@ static int32_t grid_multiply(const Matrix *m, const void *x, int64_t type, int64
     memset(task.steps, 0, sizeof(float) * 2 * (grids + width));
     column_factors(m, factors);
     for (int64_t token = 0; token < tokens; token++) {
-        transform(m, factors, (const char *)x + token * m->columns * size_of(type), type, own);
-        for (int again = 0; again < 2; again++) {
+        scale_columns(m, factors, (const char *)x + token * m->columns * size_of(type), type, own);
+        float allowed = allowed_rest(own, m->columns) * (m->rotated ? m->group : 1);
+        rotate_groups(m, own);
+        for (int again = 0; again < MOST_TERMS; again++) {
             int64_t term = task.terms++, grid = term * task.padded;
             task.tokens[term] = token;
             round_groups(own, task.groups, m->group, task.rounded + term * width, task.steps + grid, task.sums + grid);
-            if (!is_spiky(task.steps + grid, task.groups)) break;
+            if (!needs_a_term(own, m->columns, allowed)) break;
         }
         memset(own + m->columns, 0, sizeof(float) * (width - m->columns));
     }
@@ -174,7 +176,8 @@ static int32_t grid_unpack(const Matrix *m, int64_t first, int64_t count, void *
 }
 
 static void grid_prepare(const Matrix *m, const float *factors, const void *x, int64_t type, float *out, float *spare) {
-    transform(m, factors, x, type, out);
+    scale_columns(m, factors, x, type, out);
+    rotate_groups(m, out);
 }
 
 static int64_t grid_rows(const Matrix *m) { return m->rows; }

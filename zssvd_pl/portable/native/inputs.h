@@ -43,9 +43,13 @@ static void column_factors(const Matrix *m, float *factors) {
     for (int64_t j = 0; j < m->columns; j++) factors[j] = m->input_scales.bytes ? factors[j] * unit : unit;
 }
 
-static void transform(const Matrix *m, const float *restrict factors, const void *x, int64_t type, float *restrict out) {
+static void scale_columns(const Matrix *m, const float *restrict factors, const void *x, int64_t type, float *restrict out) {
     read_floats(x, type, m->columns, out);
     for (int64_t j = 0; j < m->columns; j++) out[j] *= factors[j];
+}
+
+/* Makes each group sqrt(group) times as long. */
+static void rotate_groups(const Matrix *m, float *out) {
     if (!m->rotated) return;
     butterflies(out, m->columns, 1); /* spelt out, so that the compiler knows how short they are */
     butterflies(out, m->columns, 2);
@@ -80,9 +84,34 @@ static void round_groups(float *restrict x, int64_t groups, int64_t group, int8_
     }
 }
 
-/* Whether a few groups hold massive activations, beside which 8 bits would drown the other inputs in their noise. */
-static int is_spiky(const float *steps, int64_t groups) {
-    float total = 0, largest = 0;
-    for (int64_t g = 0; g < groups; g++) total += steps[g], largest = steps[g] > largest ? steps[g] : largest;
-    return largest * (groups - 1) > 6 * (total - largest);
+/* The sum of min(|x|, most), or of its square. */
+INLINE float clipped_sum(const float *x, int64_t count, float most, int squared) {
+    const Ints limit = (Ints)((Floats){0} + most);
+    Floats sums = {0};
+    int64_t j = 0;
+    for (; j + LANES <= count; j += LANES) {
+        Ints sizes = (Ints)floats_at(x + j) & 0x7FFFFFFF, below = sizes < limit;
+        Floats clipped = (Floats)((sizes & below) | (limit & ~below));
+        sums += squared ? clipped * clipped : clipped;
+    }
+    for (; j < count; j++) {
+        float clipped = __builtin_fabsf(x[j]) < most ? __builtin_fabsf(x[j]) : most;
+        sums[0] += squared ? clipped * clipped : clipped;
+    }
+    return sum_of(sums);
+}
+
+/* A token's inputs are a sum of terms, each the rounded rest of the one before. */
+enum { MOST_TERMS = 3 };
+
+/* The squared length that the last rest may have: (1.5%)^2 of the inputs'. Outliers count only as eight times the mean,
+ * since the weights that meet them may be zero. This is taken before a rotation would hide them. */
+static float allowed_rest(const float *x, int64_t count) {
+    float most = __builtin_inff();
+    for (int pass = 0; pass < 3; pass++) most = 8 * clipped_sum(x, count, most, 0) / count;
+    return 0.015f * 0.015f * clipped_sum(x, count, most, 1);
+}
+
+static int needs_a_term(const float *rest, int64_t count, float allowed) {
+    return clipped_sum(rest, count, __builtin_inff(), 1) > allowed;
 }

@@ -27,7 +27,8 @@ typedef int32_t (*ParallelFor)(int64_t begin, int64_t end, int64_t grain, Work w
 void packed_use_threads(ParallelFor parallel_for);
 
 /* y = x W' for a few tokens, where W is one matrix or the product of `count` that are applied in turn.
- * The inputs are rounded to 8 bits in each group, or to 15 where 8 would lose too much; for a trellis to 12. */
+ * The inputs are rounded to 8 bits in each group, or for a trellis to 12. Where that misses more than 1.5% of them,
+ * outliers aside, what it has missed is rounded and multiplied as well. */
 int32_t packed_product(const Matrix *matrices, int64_t count, const void *x, int64_t x_bytes, void *y, int64_t y_bytes,
                        int64_t type);
 

@@ -50,12 +50,9 @@ static void turn(float *x, int64_t count, int64_t group) {
     for (int64_t span = 16; span < group; span *= 2) butterflies(x, count, span);
 }
 
-/* A token's inputs as the codes meet them: column c of tile j goes to c * `apart` + j. */
-static void trellis_inputs(const Matrix *m, const float *restrict factors, const void *x, int64_t type, float *restrict own,
-                           int64_t apart, float *restrict out) {
+/* A token's scaled inputs, which are used up, as the codes meet them: column c of tile j goes to c * `apart` + j. */
+static void trellis_inputs(const Matrix *m, float *restrict own, int64_t apart, float *restrict out) {
     const int64_t width = coded_columns(m);
-    read_floats(x, type, m->columns, own);
-    for (int64_t j = 0; j < m->columns; j++) own[j] *= factors[j];
     memset(own + m->columns, 0, (width - m->columns) * sizeof *own);
     turn(own, width, m->group);
     for (int c = 0; c < TILE; c++)
@@ -141,10 +138,11 @@ static void multiply_strips(int64_t begin, int64_t end, void *context) {
     free(totals);
 }
 
-/* Rounds the inputs of one vector of tiles to 12 bits, with a step for each two tiles. What is not finite gets no finite step. */
-static void round_inputs(const float *restrict x, int64_t apart, int16_t *restrict out, float *restrict steps) {
+/* Rounds the inputs of one vector of tiles to 12 bits, with a step for each two tiles, and leaves in `x` what that has
+ * missed. What is not finite gets no finite step. */
+static void round_inputs(float *restrict x, int64_t apart, int16_t *restrict out, float *restrict steps) {
     int32_t most[STREAMS] = {0}, word;
-    float inverses[STREAMS], largest;
+    float inverses[STREAMS], units[STREAMS], largest;
     for (int c = 0; c < TILE; c++) {
         for (int j = 0; j < STREAMS; j++) {
             memcpy(&word, x + c * apart + j, sizeof word);
@@ -153,34 +151,47 @@ static void round_inputs(const float *restrict x, int64_t apart, int16_t *restri
     }
     for (int pair = 0; pair < LANES; pair++) {
         memcpy(&largest, most + 2 * pair + (most[2 * pair + 1] > most[2 * pair]), sizeof largest);
-        steps[pair] = largest / MOST_INPUT;
+        steps[pair] = units[2 * pair] = units[2 * pair + 1] = largest / MOST_INPUT;
         inverses[2 * pair] = inverses[2 * pair + 1] = largest > 1e-30f && largest < 3e38f ? MOST_INPUT / largest : 0;
     }
-    for (int c = 0; c < TILE; c++)
-        for (int j = 0; j < STREAMS; j++)
-            out[c * STREAMS + j] = (int16_t)((int32_t)((inverses[j] ? x[c * apart + j] * inverses[j] : 0) + 2048.5f) - 2048);
+    for (int c = 0; c < TILE; c++) {
+        for (int j = 0; j < STREAMS; j++) {
+            int32_t level = (int32_t)((inverses[j] ? x[c * apart + j] * inverses[j] : 0) + 2048.5f) - 2048;
+            x[c * apart + j] -= level * units[j];
+            out[c * STREAMS + j] = (int16_t)level;
+        }
+    }
 }
 
 static int32_t trellis_multiply(const Matrix *m, const void *x, int64_t type, int64_t tokens, float *y) {
     Trellis own;
     open_trellis(m, &own);
     const int64_t width = own.lanes * TILE, high = coded_rows(m), longer = whole(width > high ? width : high, 64);
-    int16_t *inputs = scratch(&own.task, tokens * width * sizeof *inputs + sizeof(float) * (3 * longer + tokens * (high + own.lanes)));
+    const int64_t most = MOST_TERMS * tokens, floats = 3 * longer + most * (high + own.lanes);
+    int16_t *inputs = scratch(&own.task, most * (width * sizeof *inputs + sizeof(int64_t)) + sizeof(float) * floats);
     if (!inputs) return PACKED_NO_MEMORY;
-    float *factors = (float *)(inputs + tokens * width), *turned = factors + longer, *laid = turned + longer, *sums = laid + longer;
-    own.task.steps = sums + tokens * high, own.task.out = sums, own.task.padded = high, own.task.terms = tokens, own.inputs = inputs;
+    float *factors = (float *)(inputs + most * width), *turned = factors + longer, *laid = turned + longer, *sums = laid + longer;
+    own.task.steps = sums + most * high, own.task.out = sums, own.task.padded = high, own.inputs = inputs;
+    own.task.tokens = (int64_t *)(factors + floats);
     input_factors(m, factors);
-    memset(laid, 0, width * sizeof *laid);
     for (int64_t token = 0; token < tokens; token++) {
-        trellis_inputs(m, factors, (const char *)x + token * m->columns * size_of(type), type, turned, own.lanes, laid);
-        for (int64_t j = 0; j < own.lanes; j += STREAMS)
-            round_inputs(laid + j, own.lanes, inputs + token * width + j * TILE, own.task.steps + (token * own.lanes + j) / 2);
+        scale_columns(m, factors, (const char *)x + token * m->columns * size_of(type), type, turned);
+        float allowed = allowed_rest(turned, m->columns) * m->group;
+        trellis_inputs(m, turned, own.lanes, memset(laid, 0, width * sizeof *laid));
+        for (int again = 0; again < MOST_TERMS; again++) {
+            int64_t term = own.task.terms++;
+            own.task.tokens[term] = token;
+            for (int64_t j = 0; j < own.lanes; j += STREAMS)
+                round_inputs(laid + j, own.lanes, inputs + term * width + j * TILE, own.task.steps + (term * own.lanes + j) / 2);
+            if (!needs_a_term(laid, width, allowed)) break;
+        }
     }
-    int32_t status = run(&own.task, high / TILE, TILE * width * tokens, multiply_strips);
+    int32_t status = run(&own.task, high / TILE, TILE * width * own.task.terms, multiply_strips);
     output_factors(m, factors);
-    for (int64_t token = 0; !status && token < tokens; token++) {
-        turn(sums + token * high, high, m->row_group);
-        for (int64_t i = 0; i < m->rows; i++) y[token * m->rows + i] += sums[token * high + i] * factors[i];
+    for (int64_t term = 0; !status && term < own.task.terms; term++) {
+        float *restrict total = y + own.task.tokens[term] * m->rows;
+        turn(sums + term * high, high, m->row_group);
+        for (int64_t i = 0; i < m->rows; i++) total[i] += sums[term * high + i] * factors[i];
     }
     free(inputs);
     return status;
@@ -216,7 +227,8 @@ static int32_t trellis_unpack(const Matrix *m, int64_t first, int64_t count, voi
 }
 
 static void trellis_prepare(const Matrix *m, const float *factors, const void *x, int64_t type, float *out, float *spare) {
-    trellis_inputs(m, factors, x, type, spare, coded_columns(m) / TILE, out);
+    scale_columns(m, factors, x, type, spare);
+    trellis_inputs(m, spare, coded_columns(m) / TILE, out);
 }
 
 static void trellis_finish(const Matrix *m, const float *restrict factors, const void *y, int64_t type, float *restrict out,
