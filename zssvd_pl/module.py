@@ -137,7 +137,7 @@ class ZSSVDModule(LightningModule):
             parse_size(statistics_limit, "--model.statistics_limit"),
         )
         self.source = SourceModel(name_or_path and str(name_or_path), trust_remote_code, revision, text_only)
-        self._export, self._progress = export, Progress()
+        self._export, self.progress = export, Progress()
         self._parts: Assembly | None = None
         self._run: Run | None = None
         self._validation: Validation | None = None
@@ -223,8 +223,8 @@ class ZSSVDModule(LightningModule):
     def setup(self, stage: str) -> None:
         """Everything that can fail without the weights comes first."""
         adapt_trainer(self.trainer)
-        self._progress.speaking = self.trainer.is_global_zero
-        with self._progress.phase("loading"):
+        self.progress.speaking = self.trainer.is_global_zero
+        with self.progress.phase("loading"):
             self._plan(self.trainer, loaded=False)
             self._text()
         if self._parts is not None:  # from a checkpoint or an earlier call: build it again for this trainer
@@ -233,7 +233,7 @@ class ZSSVDModule(LightningModule):
             self.configure_model()
             if saved["iterations"]:
                 self.parts.results.adopt(saved)
-                self._progress.continue_from({}, saved["notices"])
+                self.progress.continue_from({}, saved["notices"])
                 self.parts.weights.restore(snapshot)
 
     def configure_model(self) -> None:
@@ -252,13 +252,13 @@ class ZSSVDModule(LightningModule):
     def _load(self, trainer: Trainer | None) -> None:
         source, strategy = self.source, trainer and trainer.strategy
         settings = {"name_or_path": source.name, "revision": source.revision, "text_only": source.text_only}
-        with self._progress.phase("loading"):
-            self._progress.say(f"Loading {source.name} ...")
+        with self.progress.phase("loading"):
+            self.progress.say(f"Loading {source.name} ...")
             self._parts = Assembly.of(
                 source,
                 self._plan(trainer, loaded=True),
                 settings | self.method.describe() | self.resources.describe() | {"export": self._export},
-                self._progress,
+                self.progress,
                 Path(trainer.default_root_dir if trainer else "."),
                 trainer.precision_plugin.forward_context if trainer else contextlib.nullcontext,
                 strategy.device_mesh["data_parallel"] if isinstance(strategy, ShardedStrategy) else None,
@@ -281,7 +281,7 @@ class ZSSVDModule(LightningModule):
 
     def _text(self) -> Text:
         fitting = self.trainer.state.fn == "fit"
-        return self._data.read(Reader.of(self.source.skeleton, self.source.tokenizer), self._progress, fitting)
+        return self._data.read(Reader.of(self.source.skeleton, self.source.tokenizer), self.progress, fitting)
 
     def configure_optimizers(self) -> Corrector:
         correction = self.method.correction
@@ -304,15 +304,15 @@ class ZSSVDModule(LightningModule):
         return corrector
 
     def on_train_epoch_start(self) -> None:
-        self._progress.say(f"Iteration {self.parts.results.iteration + 1} ...")
-        with self._progress.phase("correction"), torch.no_grad():
+        self.progress.say(f"Iteration {self.parts.results.iteration + 1} ...")
+        with self.progress.phase("correction"), torch.no_grad():
             self.run.best.protect()
             self._corrector.begin()
 
     def training_step(self, batch: Batch, batch_idx: int) -> None:
         self._corrector.add(batch)
         if batch.ends_step:
-            with self._progress.phase("correction"):
+            with self.progress.phase("correction"):
                 self.optimizers().step()  # type: ignore[union-attr]
 
     # Validation
@@ -352,7 +352,7 @@ class ZSSVDModule(LightningModule):
             not found, f"The checkpoint is from a different run: {'; '.join(found)}. Undo that, or start a new run."
         )
         results.adopt(saved)
-        self._progress.continue_from(saved["seconds"], saved["notices"])
+        self.progress.continue_from(saved["seconds"], saved["notices"])
         self._restored_forms = checkpoint[KEY]["forms"]
         if trainer is not None and resuming:
             require(

@@ -1,6 +1,7 @@
 """Checkpoints, saved statistics, and runs that are cut short."""
 
 import errno
+import json
 import os
 import resource
 import shutil
@@ -8,13 +9,18 @@ import signal
 import subprocess
 import sys
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import pytest
 import torch
+import yaml
 
 import zssvd_pl
 from tests import tiny
+from tests.model import families
 from zssvd_pl.compression import calibration
+from zssvd_pl.runtime.cache import TensorCache
+from zssvd_pl.runtime.workspace import Workspace
 
 
 def assert_same_run(run, other):
@@ -59,6 +65,98 @@ def test_a_second_retention_reuses_the_statistics_unless_they_are_damaged(fit, f
     assert_same_run(fit(), finished)
     with pytest.raises(pytest.fail.Exception, match="calibrated again"):
         fit("--data.seed=1", name="other windows")
+
+
+def flip_a_late_byte(file):
+    raw = bytearray(file.read_bytes())
+    raw[-2] ^= 0x10
+    file.write_bytes(raw)
+
+
+@pytest.mark.parametrize("pattern", ["input_covariance*", "output_covariance*", "spectrum*", "generated*", "teacher*"])
+def test_any_damaged_statistic_is_computed_again_with_a_notice(fit, pattern, tmp_path):
+    options = ["--config=best", "--data.calibration_windows=4", "--trainer.max_epochs=1"]
+    first = fit(*options, name="first")
+    flip_a_late_byte(min(tmp_path.glob(f"statistics/*/{pattern}")))
+    again = fit(*options)
+    assert_same_run(again, first)
+    assert ["damaged" in str(tiny.results_of(run)["notices"]) for run in (first, again)] == [False, True]
+
+
+def test_a_saved_file_is_good_only_under_its_own_name(tmp_path):
+    workspace, notices = Workspace(torch.device("cpu"), 0, 0, tmp_path), []
+    cache = TensorCache(tmp_path / "one", workspace, notices.append)
+    cache.put("a", {"value": torch.ones(3)})
+    shutil.copy(tmp_path / "one/a.safetensors", tmp_path / "one/b.safetensors")
+    shutil.copytree(tmp_path / "one", tmp_path / "two")
+    assert "a" in cache and "b" not in cache and "a" not in TensorCache(tmp_path / "two", workspace, notices.append)
+    (tmp_path / "one/a.safetensors").write_bytes(b"while the run lasts")
+    with pytest.raises(zssvd_pl.ZSSVDError, match="during the run"):
+        cache["a"]
+
+
+SEQUENTIAL = ["--model.pipeline=Sequential", "--trainer.max_epochs=0", "--data.calibration_windows=4"]
+
+
+def edit_config(folder, **changes):
+    (folder / "config.json").write_text(json.dumps(json.loads((folder / "config.json").read_text()) | changes))
+
+
+@pytest.mark.parametrize(("change", "words"), [("bytes", "damaged"), ("config", "not reused")])
+def test_finished_layers_are_reused_only_if_nothing_has_changed(
+    fit, dense_folder, tmp_path, monkeypatch, change, words
+):
+    options = [*SEQUENTIAL, f"--model.name_or_path={shutil.copytree(dense_folder, tmp_path / 'source')}"]
+    with monkeypatch.context() as patch:
+        patch.setattr("zssvd_pl.callbacks.checkpoints.discard_journal", lambda _: None)
+        shutil.copytree(fit(*options, name="killed") / "finished-layers", tmp_path / "run/finished-layers")
+    if change == "bytes":
+        flip_a_late_byte(next(tmp_path.glob("run/finished-layers/*/*1.mlp.up_proj*")))
+    else:
+        edit_config(tmp_path / "source", rms_norm_eps=0.1)
+    assert_same_run(run := fit(*options), fit(*options, "--model.save_statistics=false", name="unbroken"))
+    assert words in str(tiny.results_of(run)["notices"])
+
+
+def test_a_checkpoint_is_refused_with_another_config_or_other_buffers(fit, refused, tokenizer, tmp_path):
+    model, source = families.make("deepseek_v3"), tmp_path / "source"
+    model.save_pretrained(source), tokenizer.save_pretrained(source)
+    run = fit(f"--model.name_or_path={source}", "--trainer.max_epochs=0", "--data.calibration_windows=4")
+    export = ["export", f"--ckpt_path={run}/checkpoints/last.ckpt", f"--output={tmp_path}/again"]
+    edit_config(source, routed_scaling_factor=9.0)
+    assert "routed_scaling_factor in the source model's config was" in refused(tiny.zssvd, *export)
+    next(buffer for name, buffer in model.named_buffers() if "correction_bias" in name)[0] += 1
+    model.save_pretrained(source)
+    assert "buffers differ" in refused(tiny.zssvd, "fit", export[1])
+
+
+def test_a_damaged_last_checkpoint_gives_way_to_the_newest_intact_one(fit, finished, tmp_path):
+    shutil.copytree(finished, tmp_path / "run")
+    for name in ("last", "iteration-002"):
+        os.truncate(tmp_path / f"run/checkpoints/{name}.ckpt", 9000)
+    assert_same_run(run := fit("--ckpt_path=last"), finished)
+    assert "from iteration-001.ckpt" in str(tiny.results_of(run)["notices"])
+
+
+AWKWARD = ["Is this good? 🙂", "a\x85b\u2028c\x7f\ufeff\ufffe", "null", "1e3", "[a, b]", "k: v # c", "${HOME} \\n \"'"]
+
+
+def test_any_text_survives_being_saved_and_resumed(fit_arguments, inputs, tmp_path):
+    folder = tmp_path / "🙂 {a}: #1 \x85"
+    shutil.copytree(inputs, folder)
+    options = [f"--model.name_or_path={folder}/my model-1.5", f"--data.calibration={folder}/text.txt"]
+    (recipe := tmp_path / "recipe.yaml").write_text(yaml.safe_dump({"data": {"prompts": AWKWARD}}))
+    tiny.zssvd(*fit_arguments(folder / "run", *options, f"--config={recipe}", "--trainer.max_epochs=0"))
+    before = tiny.results_of(folder / "run")["settings"]
+    tiny.zssvd("fit", "--ckpt_path", folder / "run/checkpoints/last.ckpt")
+    after = tiny.results_of(folder / "run")
+    assert after["settings"] == before and [answer["prompt"] for answer in after["answers"]] == AWKWARD
+
+
+def test_a_run_goes_on_without_its_log(fit, monkeypatch, capsys):
+    monkeypatch.setattr("csv.DictWriter.writerows", Mock(side_effect=OSError(errno.ENOSPC, "No space left")))
+    assert len(tiny.perplexities(fit("--trainer.max_epochs=1"))) == 2
+    assert capsys.readouterr().err.count("without its log") == 1
 
 
 KILLER = """

@@ -1,10 +1,12 @@
 """The truncation at fit start, and the scores of every iteration."""
 
+import itertools
 import math
 from typing import Any
 
 from lightning.pytorch import Callback, Trainer
 
+from zssvd_pl.compression.journal import has_foreign_layers
 from zssvd_pl.compression.run import Run
 from zssvd_pl.compression.size_search import search_size
 from zssvd_pl.compression.truncator import Truncator
@@ -24,8 +26,13 @@ class Truncation(Callback):
         results.dense = run.validation.dense_perplexity()
         run.progress.say(f"Dense perplexity: {_listed(results.dense)}")
         teacher = plan.method.correction.needs_teacher and plan.work.iterations > 0
-        about = plan.method.describe(), results.fingerprints, results.settings["data"], plan.work.precision
-        key = digest(*about) if trainer.checkpoint_callbacks else ""
+        about = plan.method.describe(), results.fingerprints, results.source_config, results.settings["data"]
+        key = digest(*about, plan.work.precision, plan.work.dtype) if trainer.checkpoint_callbacks else ""
+        if has_foreign_layers(run.weights.workspace.folder, key):
+            run.progress.notice(
+                "The finished layers in this folder are not reused: their model, its config, the text or the settings "
+                "were different."
+            )
         truncator = Truncator(run.calibration, run.weights.original, teacher, key)
         if plan.method.max_kl is not None:
             results.search = search_size(truncator, run.validation, run.record, plan.method.max_kl)
@@ -58,6 +65,8 @@ class Truncation(Callback):
 def _record(trainer: Trainer, run: Run, scores: Scored, undone: bool = False) -> None:
     results = run.results
     results.add_iteration(scores, undone)
+    for notice in itertools.chain(*run.weights.processes.gather(list(run.progress.notices))):
+        run.progress.notice(notice)  # only its owner sees that a file is damaged
     row = {metric: values for metric, values in results.iterations[-1].items() if metric in scores}
     shown = (f"{METRICS[metric]}: {_listed(values)}" for metric, values in row.items())
     run.progress.say(f"Iteration {results.iteration} {'; '.join(shown)}")

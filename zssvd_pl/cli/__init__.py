@@ -1,14 +1,16 @@
 """The `zssvd` command. Nothing heavy is imported until a command needs it."""
 
+import errno
 import io
 import logging
 import sys
 from collections.abc import Sequence
-from importlib import import_module
+from importlib import import_module, metadata
 
 from zssvd_pl.cli import usage
 from zssvd_pl.errors import ZSSVDError, first_line, suggestion
 
+_DISK_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
 _LOST_PEER = ("Connection closed by peer", "Connection reset by peer", "Broken pipe")
 
 
@@ -28,6 +30,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except KeyboardInterrupt:  # within a run, its callback has said more
         print("Interrupted. Files that were finished are intact, and no other is left.", file=sys.stderr)
         raise SystemExit(130) from None
+    except OSError as error:
+        if error.errno not in _DISK_ERRORS:
+            raise
+        print(f"error: {error}. Free disk space or choose another folder; finished files are intact.", file=sys.stderr)
+        raise SystemExit(1) from None
     except RuntimeError as error:
         if not any(sign in str(error) for sign in _LOST_PEER):
             raise
@@ -41,6 +48,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
 def _dispatch(arguments: list[str]) -> None:
     if not arguments or arguments[0] in ("-h", "--help"):
         print(usage.overview())
+        return
+    if arguments[0] in ("-V", "--version"):
+        print(f"zssvd_pl {metadata.version('zssvd_pl')}")
         return
     command, *rest = arguments
     if command not in usage.COMMANDS:

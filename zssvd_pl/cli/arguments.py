@@ -2,13 +2,14 @@
 
 import itertools
 import json
+import re
 from pathlib import Path
 from typing import Any
 
 import yaml
 
 from zssvd_pl import module, recipes  # noqa: F401 (the module imports every choice)
-from zssvd_pl.compression.checkpoint_format import KEY, read_checkpoint
+from zssvd_pl.compression.checkpoint_format import KEY, newest_intact, read_checkpoint
 from zssvd_pl.compression.method import CHOICES, overlay_choice
 from zssvd_pl.errors import ZSSVDError, require
 
@@ -18,16 +19,14 @@ DEFAULT_RUN = "zssvd-run"
 def resolve(arguments: list[str]) -> list[str]:
     """The choices are taken out and given once, last. The parser would carry one class's defaults into the next."""
     options = pairs_of(arguments)
-    path = dict(options).get("--ckpt_path")
-    if path == "last":
-        path = str(Path(dict(options).get("--trainer.default_root_dir") or DEFAULT_RUN, "checkpoints", "last.ckpt"))
+    path = (asked := checkpoint_in(arguments)) and str(newest_intact(asked))
     choices: dict[str, Any] = {}
 
     def without_choices(config: dict[str, Any]) -> str:
         model = config.get("model")
         for key in CHOICES.keys() & (model if isinstance(model, dict) else {}):
             choices[key] = overlay_choice(key, choices.get(key), config["model"].pop(key))
-        return f"--config={json.dumps({name: part for name, part in config.items() if part != {}}, default=str)}"
+        return f"--config={as_yaml({name: part for name, part in config.items() if part != {}})}"
 
     saved = _saved_config(Path(path)) if path else {}
     before_pipelines = bool(path) and "pipeline" not in saved["model"]
@@ -46,7 +45,20 @@ def resolve(arguments: list[str]) -> list[str]:
             resolved.append(f"--data.prompts={value}")
         else:
             resolved.append(f"{option}={path if option == '--ckpt_path' else value}")
-    return resolved + [f"--model.{key}={json.dumps(choice)}" for key, choice in choices.items()]
+    return resolved + [f"--model.{key}={as_yaml(choice)}" for key, choice in choices.items()]
+
+
+def checkpoint_in(arguments: list[str]) -> Path | None:
+    options = dict(pairs_of(arguments))
+    if options.get("--ckpt_path") == "last":
+        return Path(options.get("--trainer.default_root_dir") or DEFAULT_RUN, "checkpoints", "last.ckpt")
+    return Path(path) if (path := options.get("--ckpt_path")) else None
+
+
+def as_yaml(value: Any) -> str:
+    """One line of JSON that reads the same as YAML, which has other escapes for what is not ASCII."""
+    text = json.dumps(value, default=str, ensure_ascii=False)
+    return re.sub(r"[^ -~]", lambda match: f"\\U{ord(match[0]):08x}", text)
 
 
 def pairs_of(arguments: list[str]) -> list[tuple[str, str | None]]:

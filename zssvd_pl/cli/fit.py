@@ -3,6 +3,7 @@
 import json
 import sys
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,18 +15,42 @@ from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from zssvd_pl.callbacks.guard import refuse_overwrite
-from zssvd_pl.cli.arguments import DEFAULT_RUN, resolve
+from zssvd_pl.cli.arguments import DEFAULT_RUN, checkpoint_in, resolve
 from zssvd_pl.cli.parser import Parser
 from zssvd_pl.cli.plan import describe_data, describe_plan
 from zssvd_pl.cli.sweep import sweep
 from zssvd_pl.data.datamodule import TextDataModule
 from zssvd_pl.errors import ZSSVDError, first_line, require
 from zssvd_pl.module import ZSSVDModule
+from zssvd_pl.runtime.progress import log
 from zssvd_pl.trainer import processes_of, workload_of
 
 
 class _Parser(Parser, LightningArgumentParser):
     pass
+
+
+class _Log(CSVLogger):
+    """results.json holds the same, so a log that cannot be written does not end a run."""
+
+    _failed = False
+
+    def log_hyperparams(self, *args: Any, **kwargs: Any) -> None:
+        self._attempt(super().log_hyperparams, *args, **kwargs)
+
+    def log_metrics(self, *args: Any, **kwargs: Any) -> None:
+        self._attempt(super().log_metrics, *args, **kwargs)
+
+    def save(self) -> None:
+        self._attempt(super().save)
+
+    def _attempt(self, write: Callable[..., None], *args: Any, **kwargs: Any) -> None:
+        try:
+            if not self._failed:
+                write(*args, **kwargs)
+        except OSError as error:
+            self._failed = True
+            log.warning("Notice: The run goes on without its log in %s: %s.", self.root_dir, error.strerror)
 
 
 class _CLI(LightningCLI):
@@ -34,7 +59,7 @@ class _CLI(LightningCLI):
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         if self.config.trainer.logger in (None, True):
-            kwargs["logger"] = CSVLogger(self.config.trainer.default_root_dir, name="logs")
+            kwargs["logger"] = _Log(self.config.trainer.default_root_dir, name="logs")
         return super().instantiate_trainer(**kwargs)
 
     def instantiate_classes(self) -> None:
@@ -81,6 +106,8 @@ def run(command: str, arguments: list[str]) -> None:
     else:
         if not path:
             refuse_overwrite(Path(trainer.default_root_dir))
+        elif Path(path) != checkpoint_in(arguments):
+            module.progress.notice(f"last.ckpt is damaged, so the run goes on from {Path(path).name}.")
         trainer.fit(module, datamodule=data, ckpt_path=path, weights_only=True)
 
 

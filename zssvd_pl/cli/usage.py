@@ -57,7 +57,8 @@ _SIZES = (
 
 def overview() -> str:
     commands = "\n".join(f"  {name:<11}{summary}" for name, summary in COMMANDS.items())
-    return f"usage: zssvd COMMAND [options]\n\n{commands}\n\n`zssvd COMMAND --help` explains the options."
+    closing = "`zssvd COMMAND --help` explains the options, and `zssvd --version` gives the version."
+    return f"usage: zssvd COMMAND [options]\n\n{commands}\n\n{closing}"
 
 
 def command_help(command: str) -> str:

@@ -15,6 +15,7 @@ from zssvd_pl.errors import require
 from zssvd_pl.model.dense import SourceModel
 from zssvd_pl.model.passes import BlockRunner
 from zssvd_pl.model.working import Precision, WorkingModel
+from zssvd_pl.runtime.cache import digest
 from zssvd_pl.runtime.progress import Progress
 from zssvd_pl.runtime.workspace import Workspace
 
@@ -44,7 +45,10 @@ class Assembly:
     ) -> Self:
         """The dense model, ready to be compressed. `settings` go into the record. Collective."""
         processes, memory = plan.work.processes, plan.memory
-        require(len(set(processes.gather(source.fingerprint))) == 1, f"{source.name} differs between the nodes.")
+        require(
+            len(set(processes.gather(digest(source.fingerprints, source.settings)))) == 1,
+            f"{source.name} differs between the nodes.",
+        )
         checkpointing = plan.resources.activation_checkpointing
         model = WorkingModel(source.model, plan.structure, plan.work.dtype, precision, checkpointing, memory.resident)
         if mesh is not None:
@@ -54,6 +58,8 @@ class Assembly:
         runner = BlockRunner(model, processes, workspace, progress, memory.activations)
         for notice in plan.notices:
             progress.notice(notice)
-        results = Results(settings={"model": settings}, fingerprints={"model": source.fingerprint})
+        results = Results(
+            settings={"model": settings}, fingerprints=dict(source.fingerprints), source_config=source.settings
+        )
         record = Record(results, plan, weights, progress, source.quantized_size)
         return cls(plan, source, weights, runner, record, results, progress)

@@ -57,7 +57,7 @@ class Calibration:
 
     def of_current_model(self) -> "Calibration":
         """One that starts empty and writes no files."""
-        cache = TensorCache(None, self.weights.workspace)
+        cache = TensorCache(None, self.weights.workspace, self.runner.progress.notice)
         return Calibration(self.plan, self.weights, self.runner, self.corpus, cache, of_source=False)
 
     def batches(self, order: Sequence[int] | None = None, step: int | None = None) -> list[Batch]:

@@ -1,5 +1,6 @@
 """The checkpoint format: a Lightning checkpoint whose `state_dict` holds only the compressed layers' tensors."""
 
+import contextlib
 import pickle
 import zipfile
 from collections.abc import Iterator
@@ -10,6 +11,7 @@ import torch
 from lightning.pytorch.plugins import CheckpointIO
 
 from zssvd_pl.compression.method import CHOICES, SIZES
+from zssvd_pl.compression.results import versions
 from zssvd_pl.compression.weights import Snapshot
 from zssvd_pl.errors import ZSSVDError, first_line, require
 from zssvd_pl.runtime.devices import HOST
@@ -28,8 +30,12 @@ _DATA_SETTINGS = (
     "generated_share",
 )
 _METHOD_SETTINGS = (*SIZES, "include", "exclude", "format", *CHOICES)
-_FINGERPRINTS = {
+_OF_THE_SOURCE = {
     "model": "the source model's weights, or --model.text_only, differ",
+    "buffers": "the source model's buffers differ",
+    "code": "the source model's own code differs",
+}
+_OF_THE_TEXT = {
     "calibration": "the calibration text differs",
     "evaluation": "the evaluation sets differ",
 }
@@ -62,6 +68,17 @@ def read_checkpoint(path: str | Path, verify: bool = True) -> dict[str, Any]:
     return dict(checkpoint)
 
 
+def newest_intact(last: Path) -> Path:
+    """`last.ckpt` stands for a run's newest checkpoint. If it is damaged, that is the newest one that is not."""
+    if last.name != "last.ckpt" or not last.is_file():
+        return last
+    for path in (last, *sorted(last.parent.glob("iteration-*.ckpt"), reverse=True)):
+        with contextlib.suppress(ZSSVDError):
+            read_checkpoint(path)
+            return path
+    return last
+
+
 def write_checkpoint(checkpoint: dict[str, Any], path: Path) -> None:
     with atomic(path) as partial, partial.open("wb") as file:
         torch.save(checkpoint, file)
@@ -77,8 +94,19 @@ def differences(saved: dict[str, Any], now: dict[str, Any], with_data: bool) -> 
     data = []
     if with_data:
         data = list(_differing("--data", saved["settings"]["data"], now["settings"]["data"], _DATA_SETTINGS))
-    compared = _FINGERPRINTS if with_data and not data else ["model"]
-    return found + data + [_FINGERPRINTS[k] for k in compared if saved["fingerprints"][k] != now["fingerprints"][k]]
+    compared = _OF_THE_SOURCE | (_OF_THE_TEXT if with_data and not data else {})
+    theirs, ours = now["fingerprints"] | saved["fingerprints"], now["fingerprints"]  # older ones lack some
+    changed = [words for name, words in compared.items() if theirs[name] != ours[name]]
+    return found + data + (changed or list(_differing_config(saved, now)))
+
+
+def _differing_config(saved: dict[str, Any], now: dict[str, Any]) -> Iterator[str]:
+    """Another version of transformers knows other keys, so then only the common ones count."""
+    theirs, ours = saved.get("source_config") or now["source_config"], now["source_config"]
+    same_version = saved["versions"].get("transformers") == versions()["transformers"]
+    for key in sorted(theirs.keys() | ours.keys() if same_version else theirs.keys() & ours.keys()):
+        if theirs.get(key) != ours.get(key):
+            yield f"{key} in the source model's config was {theirs.get(key)} and is now {ours.get(key)}"
 
 
 def _differing(prefix: str, saved: dict[str, Any], now: dict[str, Any], names: Any) -> Iterator[str]:

@@ -9,6 +9,7 @@ from zssvd_pl.compression.pipelines import Stage
 from zssvd_pl.compression.weights import Weights
 from zssvd_pl.portable.layouts_zssvd import Form
 from zssvd_pl.runtime.cache import TensorCache
+from zssvd_pl.runtime.progress import Progress
 
 FOLDER = "finished-layers"
 
@@ -16,9 +17,9 @@ FOLDER = "finished-layers"
 class Journal:
     """Each process keeps its own layers. `key` stands for all that they depend on; without one, none is kept."""
 
-    def __init__(self, weights: Weights, key: str | None) -> None:
+    def __init__(self, weights: Weights, key: str | None, progress: Progress) -> None:
         self._weights = weights
-        self._files = key and TensorCache(weights.workspace.folder / FOLDER / key, weights.workspace)
+        self._files = key and TensorCache(weights.workspace.folder / FOLDER / key, weights.workspace, progress.notice)
 
     def restore(self, stages: Sequence[Stage], forms: Mapping[str, Form]) -> list[Stage]:
         """Bring back the leading stages that are whole, and give the others. Collective."""
@@ -38,6 +39,11 @@ class Journal:
         if self._files:
             for target in filter(self._weights.owns, stage):
                 self._files.put(target.name, self._weights.parts(target))
+
+
+def has_foreign_layers(run: Path, key: str) -> bool:
+    """Whether a run of another source, method or text was killed in this folder. Our keys begin with `key`."""
+    return any(not folder.name.startswith(key) for folder in run.glob(f"{FOLDER}/*"))
 
 
 def discard_journal(run: Path) -> None:

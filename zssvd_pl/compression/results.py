@@ -20,6 +20,7 @@ class Results:
 
     settings: dict[str, Any] = field(default_factory=dict)
     fingerprints: dict[str, str] = field(default_factory=dict)
+    source_config: dict[str, Any] = field(default_factory=dict)
     dense: dict[str, float] = field(default_factory=dict)
     iterations: list[dict[str, Any]] = field(default_factory=list)
     exported_iteration: int | None = None
@@ -55,7 +56,7 @@ class Results:
     def adopt(self, saved: dict[str, Any]) -> None:
         """Continue an earlier record. The settings and fingerprints that this one has already stay."""
         own = {name: saved[name] | getattr(self, name) for name in ("settings", "fingerprints")}
-        vars(self).update(saved | own | {"exported_iteration": None})
+        vars(self).update(saved | own | {"source_config": self.source_config, "exported_iteration": None})
 
     def set_running_sum(self, running_sum: list[float]) -> None:
         last = len(running_sum) - 1

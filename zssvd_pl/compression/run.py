@@ -35,7 +35,9 @@ class Run(Assembly):
         generation = Generation(
             work.generated_windows, given.shape[1], opening(source.tokenizer), vocabulary, text.settings["seed"]
         )
-        cache = TensorCache(_statistics_folder(parts, given, generation), parts.weights.workspace)
+        cache = TensorCache(
+            _statistics_folder(parts, given, generation), parts.weights.workspace, parts.progress.notice
+        )
         evaluation = [part for name, ids in text.sets.items() if name != HELD_BACK for part in (name, ids)]
         trainer = {"max_epochs": work.iterations, "precision": work.precision}
         parts.results.settings |= {"data": text.settings, "trainer": trainer}
@@ -64,6 +66,5 @@ def _statistics_folder(parts: Assembly, given: Tensor, generation: Generation) -
         require(root == eviction.default_folder().absolute(), message)
         parts.progress.notice(f"Statistics are not saved, as their default folder cannot be written. {STATISTICS_FIX}")
         return None
-    config = {key: value for key, value in parts.source.model.config.to_dict().items() if "name" not in key}
     text = [given, generation] if generation.windows else [given]
-    return root / digest(parts.source.fingerprint, config, *text, work.dtype, work.precision)
+    return root / digest(parts.source.fingerprints, parts.source.settings, *text, work.dtype, work.precision)

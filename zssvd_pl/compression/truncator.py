@@ -128,7 +128,8 @@ class Truncator:
                 weights.leave_dense(target)
             weights.publish(changing)
             stages = pipeline.stages(self._plan.structure, [target for target in changing if target.name in forms])
-            journal = Journal(weights, digest(self._key, decisions) if self._key and len(stages) > 1 else None)
+            key = f"{self._key}-{digest(decisions)}" if self._key and len(stages) > 1 else None
+            journal = Journal(weights, key, progress)
             if len(left := journal.restore(stages, forms)) < len(stages):
                 progress.say(f"Resuming after {stages[-len(left) - 1][-1].name}.")
             label, fits = "Truncating" if changing else "", pipeline.fits(self._site(decisions), left)

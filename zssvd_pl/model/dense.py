@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import torch
-import xxhash
 from accelerate.hooks import remove_hook_from_module
 from safetensors import SafetensorError
 from torch import Tensor, nn
@@ -18,9 +17,9 @@ from transformers import AutoConfig, AutoTokenizer, ProcessorMixin
 
 from zssvd_pl.errors import ZSSVDError, first_line, require
 from zssvd_pl.model import architectures, source_files
+from zssvd_pl.model.fingerprints import fingerprints_of, settings_of
 from zssvd_pl.runtime.devices import HOST
 from zssvd_pl.runtime.hub import hub_problem, require_hub
-from zssvd_pl.runtime.sums import is_finite
 
 
 def locate(name_or_path: str, hub: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
@@ -261,15 +260,13 @@ class SourceModel:
         return model.eval(), unused
 
     @cached_property
-    def fingerprint(self) -> str:
-        """A hash of every weight. The same pass refuses weights that are not finite."""
-        digest = xxhash.xxh3_128()
-        for name, tensor in stored_tensors(self.model).items():
-            if isinstance(tensor, nn.Parameter) and tensor.numel():
-                finite = is_finite(tensor.detach())
-                require(finite, f"The weight {name} holds NaN or infinity; the source model is damaged.")
-                digest.update(tensor.detach().contiguous().view(-1).view(torch.uint8).numpy().data)
-        return digest.hexdigest()
+    def fingerprints(self) -> dict[str, str]:
+        return fingerprints_of(self.model, stored_tensors(self.model))
+
+    @cached_property
+    def settings(self) -> dict[str, Any]:
+        """What its config says of how it computes."""
+        return settings_of(self.model.config)
 
     def _from_config(self, **options: Any) -> Any:
         return self._auto_class.from_config(
