@@ -1,4 +1,5 @@
 import dataclasses
+import importlib.metadata
 import inspect
 import re
 import subprocess
@@ -159,3 +160,17 @@ def test_running_a_finished_model_imports_neither_lightning_nor_matplotlib(finis
     script += "zssvd_pl.cli.main(['generate', '--model', sys.argv[1], '--prompt=a', '--max_new_tokens=1'])\n"
     script += "assert not {'matplotlib', 'lightning'} & sys.modules.keys()"
     subprocess.run([sys.executable, "-c", script, finished / "model"], check=True)
+
+
+def test_several_calibration_files_are_one_text_and_resume(fit, refused, inputs, tmp_path):
+    (tmp_path / "joined.txt").write_text(f"{tiny.TEXT}\n\n{tiny.OTHER_TEXT}", encoding="utf-8")
+    joined = fit(f"--data.calibration={tmp_path}/joined.txt", "--trainer.max_epochs=0", name="joined")
+    run = fit(f"--data.calibration=[{inputs}/text.txt, {inputs}/other.txt]", "--trainer.max_epochs=0")
+    tiny.zssvd("fit", "--ckpt_path", run / "checkpoints/last.ckpt")
+    assert tiny.results_of(run)["fingerprints"] == tiny.results_of(joined)["fingerprints"]
+    assert "typo.txt does not exist" in refused(fit, f"--data.calibration=[{inputs}/text.txt, typo.txt]", name="typo")
+
+
+def test_the_version(capsys):
+    tiny.zssvd("--version")
+    assert capsys.readouterr().out.split() == ["zssvd_pl", importlib.metadata.version("zssvd_pl")]

@@ -7,6 +7,7 @@ import pytest
 
 import zssvd_pl
 from tests import tiny
+from tests.export import stock
 from zssvd_pl.compression.calibration import Calibration
 from zssvd_pl.compression.validation import Validation
 
@@ -97,3 +98,19 @@ def test_a_sweep_has_the_dense_model_answer_once(fit_arguments, tmp_path, monkey
     tiny.zssvd("sweep", *fit_arguments(tmp_path, "--prompts=[The]", "--trainer.max_epochs=0")[1:], "--sizes=[0.5, 0.7]")
     assert roles == ["dense", "model", "model"]
     assert tiny.results_of(tmp_path / "sizes/0.7")["answers"][0].keys() == {"prompt", "dense", "model"}
+
+
+@pytest.mark.parametrize("recipe", ["vllm", pytest.param("gguf", marks=pytest.mark.slow)])
+def test_the_default_sizes_are_ones_that_the_recipe_reaches(sweep, recipe, tmp_path):
+    source = stock.source("llama", tmp_path, wide=True)
+    record, _ = sweep(f"--config={recipe}", source, "--data.generated_share=0", "--model.include=[layers.0*]")
+    bits = [point["bits_per_weight"] for point in record["points"]]
+    assert len(set(bits)) == 5 and 4 < min(bits) < 4.6
+
+
+def test_a_size_that_is_missed_gets_a_notice(fit):
+    options = ["--config=mixed", *SEARCH, "--model.storage.max_bits=3", "--data.generated_share=0"]
+    largest = tiny.results_of(fit(*options, "--model.target_bytes=1MB", name="largest"))["sizes"]["model_bytes"]
+    for more, noticed in ((1.0, False), (1.03, True)):
+        results = tiny.results_of(fit(*options, f"--model.target_bytes={int(largest * more)}", name=str(more)))
+        assert ("less than was allowed" in str(results["notices"])) == noticed

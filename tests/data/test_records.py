@@ -282,7 +282,8 @@ def containers(rows, folder):
 def test_the_same_records_in_any_container_give_the_same_windows(tmp_path, tokenizer, kind, seed):
     def windows(source):
         progress, data = Progress(), TextDataModule(source, seq_len=16, calibration_windows=30, seed=seed)
-        return data.read(Reader(tokenizer, 16, 264), progress, True).calibration.tolist(), len(progress.notices)
+        ids = data.read(Reader(tokenizer, 16, 264), progress, True).calibration
+        return ids.tolist(), sum(notice.startswith("Skipped") for notice in progress.notices)
 
     rows = random_rows(kind, seed)
     expected = windows(rows)
@@ -317,7 +318,8 @@ def test_overlap_is_noticed_in_part_and_across_forms(tokenizer):
         TextDataModule(ids, [sentences[80:], sentences[100:]], seq_len=16, calibration_windows=2),
     )
     data.read(Reader(tokenizer, 16, 264), progress, True)
-    assert [notice.split(" of ")[0] for notice in progress.notices] == ["text has 20%"]
+    assert [notice.split(" of ")[0] for notice in progress.notices[1:]] == ["text has 20%"]
+    assert "distinct tokens" in progress.notices[0]
 
 
 def test_the_data_command_reads_no_weights(trained, tokenizer, tmp_path, capsys):
@@ -328,7 +330,8 @@ def test_the_data_command_reads_no_weights(trained, tokenizer, tmp_path, capsys)
         "data", "--config=best", f"--model.name_or_path={tmp_path}", f"--data.calibration={CASES}/downloaded", *options
     )
     lines = capsys.readouterr().out.splitlines()
-    assert lines[0] == f"Calibration text: {CASES}/downloaded (train.jsonl); split train; field text; no chat template"
+    how = "split train; field text; no chat template; not read: README.md"
+    assert lines[0] == f"Calibration text: {CASES}/downloaded (train.jsonl); {how}"
     assert lines[1].endswith("one-chat.json; chat template used")
     start = lines.index("calibration: 96 tokens in 3 windows of 32")
     assert all(line.strip()[1:-1].replace("\\n", "\n") in TRAIN for line in lines[start + 1 : start + 4])

@@ -134,3 +134,37 @@ def test_presets_and_hub_datasets_against_a_mock_hub(monkeypatch):
     assert [read("me/set::column=prose", role=role) for role in ("calibration", "evaluation")] == ["c", "d"]
     read("me/set::config=en::split=dev")
     assert calls[-1] == ("me/set", {"name": "en", "split": "dev", "streaming": True})
+
+
+def write_all(folder, files):
+    for name, text in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_text(text)
+
+
+def said_of(source):
+    stream = sources.Stream(source, "calibration", None)
+    return "".join(stream), stream.summary(), " ".join(stream.notices())
+
+
+def test_source_code_is_read_and_no_file_is_skipped_without_a_word(tmp_path):
+    code = {"a.py": "one", "lib/b.rs": "two", "notes.txt": "three", "test/c.go": "four"}
+    write_all(tmp_path, code | {"logo.png": "", "package.json": "{}", ".git/HEAD": "", "LICENSE": ""})
+    (tmp_path / "linked").symlink_to(tmp_path / "lib")
+    text, summary, notices = said_of(tmp_path)
+    assert text == "\n\n".join(code.values()) and "linked, logo.png" in notices
+    assert "not read: .git, LICENSE, package.json" in summary
+    text, _, notices = said_of(f"{tmp_path}/*.p*")
+    assert text == "one" and "logo.png" in notices
+
+
+def test_a_datasets_script_is_no_data(tmp_path):
+    write_all(tmp_path, {"train.jsonl": JSONL, "test.jsonl": JSONL, "loader.py": "import os"})
+    text, _, notices = said_of(tmp_path)
+    assert text == TEXT and "loader.py" in notices and "test.jsonl" not in notices
+
+
+def test_a_list_of_names_is_several_sources_and_any_other_list_is_texts():
+    assert sources.members(names := ["wikitext2", "misspelt.txt", "org/set::split=a", "src/*"]) == names
+    for texts in (ROWS, ["a.txt", "Some text."], ["Hello.", "Yes"], [{"text": "a.txt"}], []):
+        assert sources.members(texts) == [texts] and sources.describe(texts) is None

@@ -45,3 +45,18 @@ def test_evaluating_on_the_calibration_text_gives_a_notice(tokenizer):
     data, notices = read(tokenizer, [[tiny.OTHER_TEXT], [tiny.TEXT[500:9000]]])
     assert list(data.sets) == ["text", "text-2", "held_back"]
     assert [notice.split()[0] for notice in notices] == ["text-2"]
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        (tiny.TEXT[:400] * 50, "repeats itself"),
+        (" ".join(random.Random(0).choices(["no", "on", "noon", "o"], k=5000)), "only 3 distinct tokens"),
+        (tiny.TEXT, None),
+    ],
+    ids=["repeated", "few tokens", "ordinary"],
+)
+def test_text_without_variety_gets_a_notice(tokenizer, text, words):
+    progress = Progress()
+    TextDataModule([text], seq_len=32, calibration_windows=8).read(Reader(tokenizer, 128, 264), progress, True)
+    assert [words in notice for notice in progress.notices] == ([True] if words else [])

@@ -14,6 +14,9 @@ from zssvd_pl.data.datamodule import HELD_BACK
 from zssvd_pl.evaluation.scores import Scored
 from zssvd_pl.report.figures import METRICS
 from zssvd_pl.runtime.cache import digest
+from zssvd_pl.runtime.sizes import format_size
+
+_SHORTFALL = 0.02  # of the size that was asked for, beyond which the user is told
 
 
 class Truncation(Callback):
@@ -40,9 +43,9 @@ class Truncation(Callback):
         results.expected_loss = truncator.expected_losses()
         results.expert_tokens = run.calibration.expert_tokens()
         stored = run.record.sizes()["model_bytes"] - plan.budget.beside
-        if run.record.allowed - stored > 0.005 * plan.budget.dense and not results.search:
+        if stored < (1 - _SHORTFALL) * run.record.allowed and not results.search:
             run.progress.notice(
-                f"The targets take {stored / plan.budget.dense:.3f} of their dense size, less than was allowed: "
+                f"The targets take {format_size(stored)}, {1 - stored / run.record.allowed:.1%} less than was allowed: "
                 "no larger form of any matrix fits."
             )
         _record(trainer, run, run.validation.take("Evaluating the truncated model"))

@@ -2,6 +2,7 @@
 
 import copy
 import json
+import math
 import shlex
 import shutil
 import sys
@@ -26,7 +27,7 @@ from zssvd_pl.runtime.progress import log
 from zssvd_pl.runtime.sizes import parse_size
 from zssvd_pl.trainer import processes_of, workload_of
 
-_RETENTIONS, _BITS = [0.5, 0.6, 0.7, 0.8, 0.9], [2.25, 2.75, 3.25, 3.75, 4.25]
+_USUAL = {"retention": [0.5, 0.6, 0.7, 0.8, 0.9], "bits_per_weight": [2.25, 2.75, 3.25, 3.75, 4.25]}
 _FOLDER, _EPOCHS = "--trainer.default_root_dir", "--trainer.max_epochs"
 
 
@@ -56,8 +57,14 @@ def sweep(arguments: list[str], configure: Callable[[list[str]], LightningCLI]) 
     module, folder = first.model, Path(first.trainer.default_root_dir)
     earlier = any((folder / name).exists() for name in ("sweep.json", "sweep.html", "sizes"))
     require(not earlier, f"{folder} holds an earlier sweep; choose another {_FOLDER}.")
-    sizes = _sizes(given.get("--sizes"), module.method.storage.quantizes)
     work = workload_of(first.trainer, processes_of(first.trainer), module.source.skeleton, first.datamodule)
+    plain, largest = ("bits_per_weight", 64) if module.method.storage.quantizes else ("retention", 1)
+    if (listed := given.get("--sizes")) is None:
+        plan = module.plan(work, module.resources, method=module.method.sized(plain, largest))
+        listed = str(_within(_USUAL[plain], *plan.budget.reach(plan.structure.targets)))
+    sizes = _sizes(listed, plain)
+    if ignored := [option for name in SIZES if given.get(option := f"--model.{name}") not in (None, "null")]:
+        log.warning("Notice: %s is not used; a sweep takes its sizes from --sizes, here %s.", ignored[0], listed)
     # A size that cannot be reached must not wait for the calibration.
     plans = [module.plan(work, module.resources, method=module.method.sized(*size)) for size in sizes.values()]
 
@@ -89,13 +96,19 @@ def sweep(arguments: list[str], configure: Callable[[list[str]], LightningCLI]) 
         _publish(record | {"points": sorted(points, key=lambda point: point["model_bytes"])}, folder)
 
 
-def _sizes(given: str | None, in_bits: bool) -> dict[str, tuple[str, Any]]:
-    """By its label, the option that each size sets and its value."""
-    values = (_BITS if in_bits else _RETENTIONS) if given is None else parsed_yaml("--sizes", given)
+def _within(usual: list[float], least: float, most: float) -> list[float]:
+    """The usual sizes, moved up to where the model and the format can reach them, and together if they must."""
+    low = max(usual[0], math.ceil(100 * least) / 100)
+    high = max(low, min(low + usual[-1] - usual[0], math.ceil(100 * most) / 100))
+    return sorted({round(low + (high - low) * step / (len(usual) - 1), 2) for step in range(len(usual))})
+
+
+def _sizes(given: str, plain: str) -> dict[str, tuple[str, Any]]:
+    """By its label, the option that each size sets and its value. A bare number is one of the option `plain`."""
+    values = parsed_yaml("--sizes", given)
     values = values if isinstance(values, list) else [values]
     usable = values and all(type(value) in (int, float, str) for value in values)
     require(usable, f"--sizes must be a list such as '[0.4, 0.6]' or '[3GB, 4GB]'; got {given}.")
-    plain = "bits_per_weight" if in_bits else "retention"
     return {
         str(value).replace(" ", ""): ("target_bytes", parse_size(value, "--sizes"))
         if isinstance(value, str)

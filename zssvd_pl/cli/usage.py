@@ -50,8 +50,8 @@ _TRAINER_OPTIONS = {
 }
 _SIZES = (
     "A list such as '[0.4, 0.6]': retentions, or bits per weight with the recipe mixed, or whole-model sizes such as "
-    "4GB. The default is five, from 0.5 to 0.9 or from 2.25 to 4.25 bits. They are uncorrected unless the command line "
-    "itself sets --trainer.max_epochs."
+    "4GB. The default is five, from 0.5 to 0.9 or from 2.25 to 4.25 bits, or the nearest that the recipe reaches. "
+    "They are uncorrected unless the command line itself sets --trainer.max_epochs."
 )
 
 

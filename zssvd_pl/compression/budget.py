@@ -101,6 +101,11 @@ class Budget:
         candidates, fixed = [self.candidates[target.name] for target in reducible], self.fixed(reducible)
         return fixed + self._method.selection.smallest_size(candidates, max(0, allowed - fixed))
 
+    def reach(self, reducible: list[Target]) -> tuple[float, float]:
+        """The least and the most that the size's option can usefully be."""
+        least = self.least(reducible, self.least(reducible, 0))
+        return (least + self._offset) / self._unit, (self.largest + self._offset) / self._unit
+
     def check_reachable(self, reducible: list[Target]) -> None:
         least = self.least(reducible, self.allowed)
         value = least + self._offset if self._unit == 1 else f"{math.ceil(1e4 * least / self._unit) / 1e4:.4f}"

@@ -18,6 +18,7 @@ from zssvd_pl.runtime.symmetric import folded, folded_size, unfolded
 RequiredStatistics = dict[str, tuple[Statistic, ...]]
 
 _NARROW_FROM = 1024  # channels
+_HEADER = 200  # bytes of a file, about
 
 
 def required_statistics(
@@ -47,7 +48,8 @@ def _is_narrow(kind: Statistic, side: int) -> bool:
 
 
 def saved_size(kind: Statistic, shape: tuple[int, ...]) -> int:
-    return folded_size(shape[0], _is_narrow(kind, shape[0])) if len(shape) == 2 else 4 * math.prod(shape)
+    numbers = folded_size(shape[0], _is_narrow(kind, shape[0])) if len(shape) == 2 else 4 * math.prod(shape)
+    return _HEADER + numbers
 
 
 def file_of(key: Key) -> str:

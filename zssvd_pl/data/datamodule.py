@@ -2,7 +2,6 @@
 
 import json
 import math
-import os
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple, Protocol, cast
@@ -50,7 +49,7 @@ class Reader(NamedTuple):
 
 
 class _Sampled(NamedTuple):
-    stream: sources.Stream
+    origins: set[object]
     text: windows.Sample
 
 
@@ -83,7 +82,7 @@ class TextDataModule(LightningDataModule):
     strings, chats or records, a `Dataset` of any kind, or a data frame.
 
     Args:
-        calibration: The source that the compression is fitted to.
+        calibration: The source that the compression is fitted to, or a list of sources.
         evaluation: The sources whose scores are reported. null is the test split of a calibration preset, or none.
         seq_len: Tokens in a window.
         calibration_windows: How many random windows calibrate.
@@ -99,7 +98,7 @@ class TextDataModule(LightningDataModule):
 
     def __init__(
         self,
-        calibration: Source = "wikitext2",
+        calibration: list[str] | Source = "wikitext2",
         evaluation: list[Source] | None = None,
         seq_len: int = 2048,
         calibration_windows: int = 256,
@@ -172,7 +171,7 @@ class TextDataModule(LightningDataModule):
         if calibrating:
             characters = max(2_000_000, _CHARACTERS_PER_TOKEN * self._needed * self.seq_len)
             fitted = self._sample(self.calibration, "calibration", reader, progress, characters, self.seed)
-            calibration, held_back[HELD_BACK] = self._draw(fitted.text, reader)
+            calibration, held_back[HELD_BACK] = self._draw(fitted.text, reader, progress)
         for source in self.evaluation:
             name = stem = sources.short_name(source)
             while name in sets or name == HELD_BACK:
@@ -182,6 +181,8 @@ class TextDataModule(LightningDataModule):
             ids = self._cut(source, [windows.joined(text.passages)] if text.whole else text.passages, reader)
             require(len(ids), f"{name} is shorter than one window; add text or lower --data.seq_len {self.seq_len}.")
             sets[name] = windows.evenly_spaced(ids, self.evaluation_windows)
+            if len(ids) < (self.evaluation_windows or 0):
+                progress.notice(f"{name} has only {len(ids)} of the {self.evaluation_windows} windows to evaluate on.")
             if not text.whole:
                 progress.notice(f"{name} is evaluated on a sample of {windows.EVALUATION_CHARACTERS:,} characters.")
             if fitted and (shared := _shared(fitted, scored, reader.tokenizer)):
@@ -193,7 +194,7 @@ class TextDataModule(LightningDataModule):
     def _needed(self) -> int:
         return self.calibration_windows + self.held_back_windows
 
-    def _draw(self, text: windows.Sample, reader: Reader) -> tuple[Tensor, ...]:
+    def _draw(self, text: windows.Sample, reader: Reader, progress: Progress) -> tuple[Tensor, ...]:
         ids = self._cut(self.calibration, text.passages, reader)
         require(
             len(ids) >= self._needed,
@@ -201,20 +202,27 @@ class TextDataModule(LightningDataModule):
             f"({self.held_back_windows} are held back); add text, "
             "or lower --data.calibration_windows or --data.seq_len.",
         )
-        drawn = windows.shuffled(ids, self.seed)[: self._needed].clone()
+        shuffled = windows.shuffled(ids, self.seed)
+        if sameness := windows.sameness(shuffled, reader.vocabulary):
+            progress.notice(
+                f"The calibration text {sameness}, so the model will lose more on any other text, and the held-back "
+                "scores look too good. Give more varied text, or raise --data.generated_share."
+            )
+        drawn = shuffled[: self._needed].clone()
         return tuple(drawn.split([self.calibration_windows, self.held_back_windows]))
 
     def _sample(
         self, source: Source, role: sources.Role, reader: Reader, progress: Progress, characters: int, seed: int
     ) -> _Sampled:
-        stream = sources.Stream(source, role, reader.tokenizer)
-        text = windows.sample_passages(stream, _PASSAGE_PER_TOKEN * self.seq_len, characters, seed)
-        self.summaries.append(f"{role.capitalize()} text: {stream.summary()}")
-        progress.say(self.summaries[-1])
-        if count := stream.tally.skipped:
-            first = stream.tally.first_skipped.rpartition(os.sep)[2]  # notices are shared, and paths are not
-            progress.notice(f"Skipped {count:,} {role} row{'s' if count > 1 else ''} without text, such as {first}.")
-        return _Sampled(stream, text)
+        streams = [sources.Stream(member, role, reader.tokenizer) for member in sources.members(source)]
+        pieces = sources.end_to_end(streams, f"The {role} sources mix text and token ids; give only one kind.")
+        text = windows.sample_passages(pieces, _PASSAGE_PER_TOKEN * self.seq_len, characters, seed)
+        for stream in streams:
+            self.summaries.append(f"{role.capitalize()} text: {stream.summary()}")
+            progress.say(self.summaries[-1])
+            for notice in stream.notices():
+                progress.notice(notice)
+        return _Sampled({origin for stream in streams for origin in stream.origins()}, text)
 
     def _cut(self, source: Source, texts: list[Any], reader: Reader) -> Tensor:
         split = sources.is_preset(source) if self.split_special_tokens is None else self.split_special_tokens
@@ -230,8 +238,7 @@ class TextDataModule(LightningDataModule):
 
 def _shared(fitted: _Sampled, scored: _Sampled, tokenizer: Any) -> str:
     """How the two overlap, in words. Samples of one large file may have no sentence in common, so files count too."""
-    share, (ours, theirs) = windows.overlap(fitted.text, scored.text, tokenizer), (fitted.stream, scored.stream)
+    share = windows.overlap(fitted.text, scored.text, tokenizer)
     if share >= _OVERLAP:
         return "is the same text as" if share > 0.9 else f"has {share:.0%} of its sentences in common with"
-    same = ours.origins() & theirs.origins() and ours.tally.fields.keys() == theirs.tally.fields.keys()
-    return "is drawn from the same data as" if same else ""
+    return "is drawn from the same data as" if fitted.origins & scored.origins else ""

@@ -231,3 +231,9 @@ READERS: dict[str, Callable[[Path, str | None, str | None], Rows]] = {
     ".feather": read_arrow,
 }
 PLAIN = (".txt", ".md")
+SOURCE_CODE = """
+.adoc .asm .bash .bat .c .cc .cfg .cjs .clj .cmake .cpp .cs .css .cu .cuh .cxx .dart .el .erl .ex .exs .f90 .fs .go
+.gradle .graphql .groovy .h .hh .hpp .hs .htm .html .ini .java .jl .js .jsx .kt .kts .lean .less .lisp .lua .m .markdown
+.mdx .mjs .mk .ml .mli .mm .nim .nix .org .php .pl .pm .proto .ps1 .py .pyi .pyx .r .rb .rs .rst .sass .scala .scm .scss
+.sh .sol .sql .sv .svelte .swift .tcl .tex .tf .toml .ts .tsx .v .vb .vhd .vue .xml .yaml .yml .zig .zsh
+""".split()  # noqa: SIM905

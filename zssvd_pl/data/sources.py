@@ -3,7 +3,8 @@
 import glob
 import itertools
 import os
-from collections.abc import Iterable, Iterator, Mapping
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
@@ -21,6 +22,7 @@ Role = Literal["calibration", "evaluation"]
 STREAMED_CHARACTERS = 200_000_000  # how much of a hub dataset or an iterable one is read and sampled from
 _SEPARATOR = "\n\n"
 _SAVED_DATASETS = (["dataset_dict.json"], ["state.json", "dataset_info.json"])
+_LIKE_A_PATH = re.compile(r"\S*/\S*|\S+\.[a-z]\w*|[/~].*\.[a-z]\w*")  # or a hub id
 _OPTIONS = ("config", "split", "column", "encoding")
 
 
@@ -42,10 +44,23 @@ def is_preset(source: Source) -> bool:
     return isinstance(source, str) and source in PRESETS
 
 
-def describe(source: Source) -> str | None:
+def members(source: Source) -> list[Source]:
+    """A list whose items all name sources stands for those sources. Any other list holds texts or records."""
+    return list(source) if isinstance(source, list | tuple) and source and all(map(_is_a_name, source)) else [source]
+
+
+def _is_a_name(item: object) -> bool:
+    """A misspelt one counts too, so that it gets its error."""
+    if not isinstance(item, str):
+        return isinstance(item, os.PathLike)
+    place = item.partition("::")[0]
+    return place in PRESETS or os.path.exists(os.path.expanduser(place)) or bool(_LIKE_A_PATH.fullmatch(place))
+
+
+def describe(source: Source) -> str | list[Any] | None:
     """A spelling that finds the same text from any folder; None for text that is only in memory."""
     if not isinstance(source, str | os.PathLike):
-        return None
+        return None if members(source)[0] is source else [describe(member) for member in source]
     place, separator, options = os.fspath(source).partition("::")
     local = place not in PRESETS and (os.path.exists(os.path.expanduser(place)) or glob.has_magic(place))
     return (os.path.abspath(os.path.expanduser(place)) if local else place) + separator + options
@@ -72,36 +87,43 @@ class Stream:
         self.files: list[Path] = []
         self.split: str | None = None
         self.tally = Tally()
+        self._unreadable: Sequence[Path] = ()
+        self._left_out: Sequence[Path] = ()
 
     def __iter__(self) -> Iterator[Piece]:
-        kind = None
-        for number, document in enumerate(self._documents()):
-            for place, piece in enumerate(document):
-                kind = kind or type(piece)
-                require(isinstance(piece, kind), f"{self._place} holds both text and token ids; name one ::column.")
-                if number and not place and kind is str:
-                    yield _SEPARATOR
-                yield piece
+        return end_to_end(self._documents(), f"{self._place} holds both text and token ids; name one ::column.")
 
     def summary(self) -> str:
         """Which files, split and fields were read, and whether the chat template was used."""
-        names = [file.name for file in self.files if str(file) != os.path.abspath(self._place)]
-        listed = ", ".join(names) if len(names) <= 3 else f"{len(names)} files, {names[0]} to {names[-1]}"
+        listed = _listed([file for file in self.files if str(file) != os.path.abspath(self._place)])
         read = list(self.tally.fields)
         template = "chat template used" if self.tally.kinds["chats"] else "no chat template"
         parts = [
-            f"{self._place} ({listed})" if names else self._place,
+            f"{self._place} ({listed})" if listed else self._place,
             f"split {self.split}" if self.split else "",
             f"field{'s' if len(read) > 1 or '+' in read[0] else ''} {', '.join(read[:4])}" if read else "",
             "token ids" if self.tally.kinds["tokens"] else template,
+            f"not read: {_listed(self._left_out)}" if self._left_out else "",
         ]
         return "; ".join(filter(None, parts))
 
+    def notices(self) -> Iterator[str]:
+        """Of what was skipped. They are shared with the model, so they hold no paths."""
+        if count := self.tally.skipped:
+            first = self.tally.first_skipped.rpartition(os.sep)[2]
+            yield f"Skipped {count:,} {self._role} row{'s' if count > 1 else ''} without text, such as {first}."
+        if self._unreadable:
+            yield (
+                f"Skipped in the {self._role} text: {_listed(self._unreadable)}. To read such a file as plain text, "
+                "name it as a source of its own, as in '[FOLDER, FILE]'."
+            )
+
     def origins(self) -> set[object]:
         """Equal ones hold the same rows."""
+        fields = frozenset(self.tally.fields)
         if self.files or not is_named(self._source):
-            return {(file.resolve(), self.split if file.is_dir() else None) for file in self.files}
-        return {(self._place, self._options.get("config"), self.split)}
+            return {(file.resolve(), self.split if file.is_dir() else None, fields) for file in self.files}
+        return {(self._place, self._options.get("config"), self.split, fields)}
 
     def _documents(self) -> Iterable[Iterable[Piece]]:
         place, options = self._place, self._options
@@ -116,7 +138,7 @@ class Stream:
             self.files = [Path(os.path.abspath(place))]
             return self._object(datasets.load_from_disk(place), place)
         if os.path.exists(place) or glob.has_magic(place):
-            self.files, self.split = self._local_files()
+            self.files, self.split, self._unreadable, self._left_out = self._local_files()
             require(
                 "column" not in options or any(formats.suffix(file) in formats.READERS for file in self.files),
                 f"{place} is plain text and has no column {options.get('column')!r}; leave out ::column.",
@@ -127,18 +149,15 @@ class Stream:
         rows, self.split = hub_rows(place, arguments, self._role)
         return _limited(self._records(_numbered(rows, place), place))
 
-    def _local_files(self) -> tuple[list[Path], str | None]:
-        path, config, split = (
-            Path(os.path.abspath(self._place)),
-            self._options.get("config"),
-            self._options.get("split"),
-        )
+    def _local_files(self) -> splits.Found:
+        path = Path(os.path.abspath(self._place))
+        config, split = self._options.get("config"), self._options.get("split")
         if path.is_dir():
-            return splits.split_files(path, config, split, self._role)
+            return splits.folder_files(path, config, split, self._role)
         require(not (config or split), f"{self._place} names files, which have no config or split; give their folder.")
-        files = [path] if path.exists() else splits.data_files(map(Path, glob.glob(str(path), recursive=True)))
-        require(files, f"{self._place} matches no text file; check the pattern.")
-        return files, None
+        found = splits.Found([path]) if path.exists() else splits.matching_files(path)
+        require(found.files, f"{self._place} matches no text file; check the pattern.")
+        return found
 
     def _file(self, file: Path) -> Iterator[Iterable[Piece]]:
         column, encoding = self._options.get("column"), self._options.get("encoding")
@@ -172,6 +191,22 @@ class Stream:
     def _records(self, rows: Rows, name: str) -> Iterator[list[Piece]]:
         reader = RecordReader(name, self._options.get("column"), self._tokenizer, self.tally)
         return ([piece] for piece in reader.pieces(rows))
+
+
+def end_to_end(documents: Iterable[Iterable[Piece]], if_mixed: str) -> Iterator[Piece]:
+    kind = None
+    for number, document in enumerate(documents):
+        for place, piece in enumerate(document):
+            kind = kind or type(piece)
+            require(isinstance(piece, kind), if_mixed)
+            if number and not place and kind is str:
+                yield _SEPARATOR
+            yield piece
+
+
+def _listed(files: Sequence[Path]) -> str:
+    names = [file.name for file in files]
+    return ", ".join(names) if len(names) <= 3 else f"{len(names)} files, {names[0]} to {names[-1]}"
 
 
 def _rows_of(data: Any, column: str | None, name: str) -> Rows:

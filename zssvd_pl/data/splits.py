@@ -4,9 +4,9 @@ import contextlib
 import glob
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from zssvd_pl.data import formats
 from zssvd_pl.errors import ZSSVDError, first_line, require
@@ -14,7 +14,14 @@ from zssvd_pl.errors import ZSSVDError, first_line, require
 _USUAL_SPLITS = {"calibration": ["train"], "evaluation": ["test", "validation", "train"]}
 _KEYWORDS = {"train": {"train", "training"}, "validation": {"validation", "valid", "val", "dev"}, "test": {"test"}}
 _ABOUT_THE_DATA = re.compile(r"(readme|licen[cs]e|changelog|citation|notice|datasheet)\b.*", re.IGNORECASE)
-_SETTINGS = ("config.json", "dataset_info.json", "dataset_infos.json", "dataset_dict.json", "state.json")
+_SETTINGS: tuple[str, ...] = (
+    "config.json",
+    "dataset_info.json",
+    "dataset_infos.json",
+    "dataset_dict.json",
+    "state.json",
+)
+_SETTINGS += ("package.json", "package-lock.json", "tsconfig.json", "composer.json")
 
 
 def choose_split(splits: Iterable[str], asked: str | None, role: str, name: str) -> str:
@@ -38,13 +45,70 @@ def data_files(files: Iterable[Path]) -> list[Path]:
     return known if all(formats.suffix(file) == ".md" for file in data) and not any(map(_is_card, known)) else data
 
 
-def split_files(folder: Path, config: str | None, split: str | None, role: str) -> tuple[list[Path], str | None]:
-    """The files to read, and their split if the folder has any."""
-    folder = Path(os.path.abspath(folder))
-    visible = (file for file in folder.rglob("*") if not any(p.startswith(".") for p in file.relative_to(folder).parts))
-    files = data_files(visible)
+class Found(NamedTuple):
+    """What a folder or a pattern holds.
+
+    Attributes:
+        files: Those to read, and `split` their split if there are any.
+        unreadable: Those of no kind that is read.
+        left_out: Those that are hidden, or only describe the data.
+    """
+
+    files: list[Path]
+    split: str | None = None
+    unreadable: Sequence[Path] = ()
+    left_out: Sequence[Path] = ()
+
+
+def matching_files(pattern: Path) -> Found:
+    paths = [Path(name) for name in glob.glob(str(pattern), recursive=True) if not os.path.isdir(name)]
+    return _with_the_rest(Found(sorted([*data_files(paths), *_source_code(paths)])), paths)
+
+
+def folder_files(folder: Path, config: str | None, split: str | None, role: str) -> Found:
+    """A folder that is mostly source code has no splits: its `test` is a part of it."""
+    visible, hidden = list[Path](), list[Path]()
+    for place, folders, names in os.walk(folder):
+        hidden += [Path(place, name) for name in (*folders, *names) if name.startswith(".")]
+        folders[:] = [name for name in folders if not name.startswith(".")]
+        visible += [Path(place, name) for name in names if not name.startswith(".")]
+        visible += [link for name in folders if (link := Path(place, name)).is_symlink()]
+    files, code = data_files(visible), _source_code(visible)
+    if code and not (config or split or any(map(_is_card, visible))):
+        found = Found(sorted([*files, *code]))
+    else:
+        found = Found(*_split_files(folder, files, config, split, role))
+    return _with_the_rest(found._replace(left_out=hidden), visible)
+
+
+def _source_code(paths: Sequence[Path]) -> list[Path]:
+    """Unless it only goes with the data: with more bytes of records, or with text files that are named as splits."""
+    code = [path for path in paths if path.is_file() and _is_code(path)]
+    data = [
+        file
+        for file in data_files(paths)
+        if formats.suffix(file) in formats.READERS or any(file.stem.casefold() in names for names in _KEYWORDS.values())
+    ]
+    return code if sum(file.stat().st_size for file in code) > sum(file.stat().st_size for file in data) else []
+
+
+def _is_code(file: Path) -> bool:
+    return file.name in ("Makefile", "Dockerfile") or formats.suffix(file) in formats.SOURCE_CODE
+
+
+def _with_the_rest(found: Found, paths: Sequence[Path]) -> Found:
+    """The files of other splits are neither unreadable nor left out."""
+    rest = sorted(set(paths) - set(found.files) - set(data_files(paths)))
+    about = {path for path in rest if path.name in _SETTINGS or _ABOUT_THE_DATA.fullmatch(path.name)}
+    unreadable = [path for path in rest if path not in about]
+    return found._replace(unreadable=unreadable, left_out=sorted([*found.left_out, *about]))
+
+
+def _split_files(
+    folder: Path, files: list[Path], config: str | None, split: str | None, role: str
+) -> tuple[list[Path], str | None]:
     endings = ", ".join((*formats.PLAIN, *formats.READERS))
-    require(files, f"{folder} holds no text files; these endings are read: {endings}.")
+    require(files, f"{folder} holds no text files; source code and these endings are read: {endings}.")
     splits = _declared(folder, config)
     if splits is None:
         splits = _inferred(folder, files)
@@ -69,7 +133,7 @@ def _inferred(folder: Path, files: list[Path]) -> dict[str, list[Path]] | None:
 
 
 def _is_card(file: Path) -> bool:
-    if file.name != "README.md":
+    if file.name != "README.md" or not file.is_file():
         return False
     with file.open("rb") as opened:
         return bool(re.match(rb"(\xef\xbb\xbf)?---\s.*^(configs|dataset_info):", opened.read(2**20), re.S | re.M))

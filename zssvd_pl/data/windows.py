@@ -13,6 +13,7 @@ from zssvd_pl.runtime.devices import HOST
 
 EVALUATION_CHARACTERS = 8_000_000  # up to here an evaluation set is tokenized whole
 _CHARACTERS_PER_ID = 4
+_JUDGED_TOKENS, _PHRASE = 2**15, 8
 _SENTENCE = 24  # characters, from which two equal ones are no coincidence
 
 
@@ -89,6 +90,18 @@ def evenly_spaced(windows: Tensor, count: int | None) -> Tensor:
 
 def shuffled(windows: Tensor, seed: int) -> Tensor:
     return windows[torch.randperm(len(windows), generator=torch.Generator(HOST).manual_seed(seed), device=HOST)]
+
+
+def sameness(windows: Tensor, vocabulary: int) -> str:
+    """How the first of these windows lack variety, in words; empty for ordinary text."""
+    ids = windows[: max(1, _JUDGED_TOKENS // windows.shape[1])]
+    if (distinct := len(ids.unique())) < min(ids.numel() ** 0.5, vocabulary / 8):
+        return f"has only {distinct} distinct tokens among {ids.numel():,}"
+    tokens = ids.flatten().tolist()
+    phrases = list(zip(*(tokens[start:] for start in range(_PHRASE)), strict=False))
+    if (share := len(set(phrases)) / max(1, len(phrases))) < 0.25 and phrases:
+        return f"repeats itself: only {share:.0%} of its phrases are distinct"
+    return ""
 
 
 def overlap(first: Sample, second: Sample, tokenizer: Any) -> float:
