@@ -15,8 +15,8 @@ from zssvd_pl.compression.weights import Snapshot
 from zssvd_pl.export.base import Compressed
 from zssvd_pl.export.gguf import tokenizer as rules
 from zssvd_pl.export.gguf.exporter import GGUFFile
-from zssvd_pl.export.gguf.families import FAMILIES
 from zssvd_pl.model.dense import SourceModel
+from zssvd_pl.model.gguf.families import FAMILIES
 
 pytestmark = pytest.mark.slow
 IDS = torch.randint(3, 250, (1, 40), generator=torch.Generator().manual_seed(0))

@@ -14,10 +14,10 @@ import torch
 from torch import Tensor
 
 from zssvd_pl.export.base import Compressed, Exporter
-from zssvd_pl.export.gguf.families import family_of
 from zssvd_pl.export.gguf.metadata import Metadata, header_size, metadata_of, typed
-from zssvd_pl.export.gguf.rope import rope_of
 from zssvd_pl.export.gguf.tensors import Tensors
+from zssvd_pl.model.gguf.families import family_of
+from zssvd_pl.model.gguf.rope import rope_of
 from zssvd_pl.model.structure import Target
 from zssvd_pl.portable.ggml_zssvd import GGMLLayout
 from zssvd_pl.portable.layouts_zssvd import Form, Layout

@@ -8,10 +8,10 @@ from typing import Any
 from gguf import GGUFReader, GGUFValue, GGUFValueType
 
 from zssvd_pl.errors import require
-from zssvd_pl.export.gguf.families import Family, Settings, head_size
-from zssvd_pl.export.gguf.rope import rope_of
 from zssvd_pl.export.gguf.tokenizer import tokenizer_metadata
 from zssvd_pl.model.dense import SourceModel
+from zssvd_pl.model.gguf.families import Family, Settings, head_size
+from zssvd_pl.model.gguf.rope import rope_of
 from zssvd_pl.report.card import shown_name
 
 Metadata = dict[str, GGUFValue]

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from zssvd_pl.compression.weights import Snapshot
 from zssvd_pl.errors import require
-from zssvd_pl.export.gguf.families import OTHER_WAY, Family, head_size
 from zssvd_pl.model.dense import stored_tensors
+from zssvd_pl.model.gguf.families import OTHER_WAY, Family, head_size
 from zssvd_pl.model.structure import Target, stock_weight
 from zssvd_pl.portable.ggml_types_zssvd import BLOCK_TYPES
 from zssvd_pl.portable.ggml_zssvd import GGMLLayout

@@ -8,7 +8,7 @@ from torch import Tensor
 from transformers.modeling_rope_utils import ROPE_INIT_FUNCTIONS
 
 from zssvd_pl.errors import require
-from zssvd_pl.export.gguf.families import OTHER_WAY, Family, Settings, head_size
+from zssvd_pl.model.gguf.families import OTHER_WAY, Family, Settings, head_size
 from zssvd_pl.runtime.devices import HOST
 
 _YARN_DEFAULTS = {"beta_fast": 32, "beta_slow": 1, "truncate": True}
