@@ -120,16 +120,31 @@ def test_an_mxfp4_source_is_dequantized(fit, tokenizer, tmp_path):
     )
 
 
-def test_adapters_are_refused_and_a_compiled_model_is_unwrapped(fit, refused, trained, tokenizer, tmp_path):
+def test_adapters_in_memory_are_refused_and_a_compiled_model_is_unwrapped(trained, tokenizer):
     adapted = peft.get_peft_model(copy.deepcopy(trained), peft.LoraConfig(target_modules=["q_proj"]))
     for model in (adapted, adapted.get_base_model()):
         with pytest.raises(zssvd_pl.ZSSVDError, match="merge_and_unload"):
             zssvd_pl.compress(model, tokenizer, [tiny.TEXT], **SMALL)
-    adapted.save_pretrained(tmp_path / "adapter")
-    assert "is a PEFT adapter" in refused(fit, f"--model.name_or_path={tmp_path / 'adapter'}")
     sources = (torch.compile(trained, backend="eager"), adapted.merge_and_unload(), trained)
     first, *others = (zssvd_pl.compress(model, tokenizer, [tiny.TEXT], **SMALL).state_dict() for model in sources)
     torch.testing.assert_close(others, [first, first])
+
+
+@pytest.mark.parametrize("added", [0, 8], ids=["plain", "with new tokens"])
+def test_an_adapter_is_merged_into_its_base_once(fit, refused, dense_folder, tokenizer, tmp_path, added):
+    base = transformers.AutoModelForCausalLM.from_pretrained(dense_folder)
+    base.resize_token_embeddings(base.config.vocab_size + added)
+    tuned = peft.get_peft_model(base, peft.LoraConfig(target_modules=["v_proj"], init_lora_weights=False))
+    for name in ("adapter", "merged"):
+        tuned.save_pretrained(tmp_path / name, save_embedding_layers=bool(added))
+    (merged := tuned.merge_and_unload()).save_pretrained(tmp_path / "merged")
+    tokenizer.save_pretrained(tmp_path / "merged")
+    for name in ("adapter", "merged"):
+        results = tiny.results_of(fit(f"--model.name_or_path={tmp_path / name}", *ONE_SHOT, name=f"of {name}"))
+        assert results["dense"]["other"] == pytest.approx(tiny.plain_perplexity(merged), rel=1e-4)
+        assert "merged into" in results["notices"][0]
+    (tmp_path / "adapter/adapter_config.json").write_text('{"base_model_name_or_path": "/moved"}')
+    assert "set base_model_name_or_path" in refused(fit, f"--model.name_or_path={tmp_path}/adapter")
 
 
 def test_a_run_says_when_most_of_the_model_stays(fit):

@@ -11,8 +11,7 @@ from zssvd_pl.compression.results import versions
 from zssvd_pl.data.datamodule import Reader, TextDataModule
 from zssvd_pl.evaluation.reference import Reference, score_sets
 from zssvd_pl.evaluation.zero_shot import Harness
-from zssvd_pl.model.dense import stored_size
-from zssvd_pl.model.folder import load_tokenizer
+from zssvd_pl.model.folder import load_tokenizer, size_of
 from zssvd_pl.model.structure import without_targets
 from zssvd_pl.model.working import WorkingModel
 from zssvd_pl.runtime.devices import compute_dtype, named_device
@@ -67,7 +66,7 @@ def evaluate(
         loaded = load_on_host(name, trust_remote_code, revision)
         tokenizer = load_tokenizer(name, trust_remote_code, revision)
         chosen = compute_dtype(loaded.dtype, where) if dtype == "auto" else getattr(torch, dtype)
-        scores: dict[str, Any] = {"model": name, "bytes": stored_size(loaded), "perplexity": {}}
+        scores: dict[str, Any] = {"model": name, "bytes": size_of(name, loaded, revision), "perplexity": {}}
         loaded = loaded if chosen == loaded.dtype else load_on_host(name, trust_remote_code, revision, dtype=chosen)
         if sources:
             data = TextDataModule([], sources, seq_len, evaluation_windows=evaluation_windows, **reading)  # type: ignore[arg-type]

@@ -5,7 +5,7 @@ import inspect
 from typing import Any
 
 import transformers
-from torch import nn
+from torch import Tensor, nn
 from transformers.quantizers.auto import AUTO_QUANTIZATION_CONFIG_MAPPING
 
 from zssvd_pl.errors import ZSSVDError, require
@@ -67,8 +67,23 @@ def unwrapped(model: Any) -> Any:
     return model
 
 
-def refuse_adapter(folder: Any) -> None:
-    require(
-        (folder / "config.json").is_file() or not (folder / "adapter_config.json").is_file(),
-        f"{folder} is a PEFT adapter; load it with `peft.AutoPeftModelForCausalLM`, {_MERGE}.",
-    )
+def stored_tensors(model: nn.Module) -> dict[str, Tensor]:
+    """The tensors that saving the model writes; tied ones appear once."""
+    first: dict[int, tuple[str, Tensor]] = {}
+    for name, tensor in model.state_dict(keep_vars=True).items():
+        first.setdefault(id(tensor), (name, tensor))
+    return dict(first.values())
+
+
+def untie_if_apart(model: Any) -> bool:
+    """Correct a config that calls the head tied though it has weights of its own, and say whether it did."""
+    head, embeddings = model.get_output_embeddings(), model.get_input_embeddings()
+    configs = [
+        part for part in (model.config, model.config.get_text_config()) if getattr(part, "tie_word_embeddings", False)
+    ]
+    if not configs or head is None or head.weight is embeddings.weight:
+        return False
+    for config in configs:
+        config.tie_word_embeddings = False
+    model.all_tied_weights_keys = model.get_expanded_tied_weights_keys(all_submodels=True)
+    return True

@@ -13,29 +13,57 @@ import torch
 from accelerate.hooks import remove_hook_from_module
 from safetensors import SafetensorError
 from torch import Tensor, nn
-from transformers import AutoConfig, AutoTokenizer, ProcessorMixin
+from transformers import ProcessorMixin
 
 from zssvd_pl.errors import ZSSVDError, first_line, require
 from zssvd_pl.model import architectures, source_files
+from zssvd_pl.model.adapter_reader import AdapterReader, is_only_an_adapter
+from zssvd_pl.model.architectures import stored_tensors
 from zssvd_pl.model.fingerprints import fingerprints_of, settings_of
+from zssvd_pl.model.gguf.files import GGUFFiles
+from zssvd_pl.model.gguf.reader import GGUFReader
+from zssvd_pl.model.readers import Reader
 from zssvd_pl.runtime.devices import HOST
 from zssvd_pl.runtime.hub import hub_problem, require_hub
 
+_LICENCE_KEYS = ("license", "license_name", "license_link")
 
-def locate(name_or_path: str, hub: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
-    """The arguments of `from_pretrained` for a hub id, a folder or a .gguf file, given its `hub` options."""
-    hub = {key: value for key, value in hub.items() if value is not None}
+
+def reader_of(name_or_path: str, options: Mapping[str, Any]) -> Reader:
+    """For a hub id, a folder or a .gguf file, given the options of `from_pretrained` that say where and how."""
+    options = {key: value for key, value in options.items() if value is not None}
     path = Path(name_or_path).expanduser()
     if path.is_file():
         require(path.suffix.lower() == ".gguf", f"{path} is not a .gguf file; give the model's folder.")
-        return str(path.parent), hub | {"gguf_file": path.name}
-    if path.is_dir():
-        inner = path / hub.get("subfolder", "")
-        architectures.refuse_adapter(inner)
-        require((inner / "config.json").is_file(), f"{inner} has no config.json; give a Hugging Face model folder.")
-        return str(path), hub
-    require_hub(name_or_path, "model", "give a local folder or .gguf file", hub)
-    return name_or_path, hub
+        return GGUFReader(path, options)
+    if not path.is_dir():
+        require_hub(name_or_path, "model", "give a local folder or .gguf file", options)
+    reader = Reader(str(path) if path.is_dir() else name_or_path, options)
+    if is_only_an_adapter(reader):
+        return AdapterReader(reader, _base_of(reader))
+    inner = path / options.get("subfolder", "")
+    require(
+        not path.is_dir() or (inner / "config.json").is_file(),
+        f"{inner} has no config.json; give a Hugging Face model folder.",
+    )
+    return reader
+
+
+def _base_of(adapter: Reader) -> Reader:
+    settings, fix = adapter.json("adapter_config.json"), "set base_model_name_or_path in its adapter_config.json"
+    base = settings.get("base_model_name_or_path")
+    require(isinstance(base, str) and base, f"The adapter {adapter.name} does not name its base; {fix}.")
+    require(
+        not Path(str(base), "adapter_config.json").exists() or Path(str(base), "config.json").exists(),
+        f"The base of {adapter.name} is an adapter itself; {fix}.",
+    )
+    options = {
+        key: value for key, value in adapter.arguments.items() if key in ("trust_remote_code", "token", "cache_dir")
+    }
+    try:
+        return reader_of(str(base), options | {"revision": settings.get("revision")})
+    except ZSSVDError as error:
+        raise ZSSVDError(f"The base of the adapter {adapter.name} cannot be read; {fix}. {error}") from error
 
 
 @contextmanager
@@ -69,14 +97,6 @@ def _with_stock_code(model: Any) -> Any:
     for module in model.modules():
         vars(module).pop("forward", None)
     return model
-
-
-def stored_tensors(model: nn.Module) -> dict[str, Tensor]:
-    """The tensors that saving the model writes; tied ones appear once."""
-    first: dict[int, tuple[str, Tensor]] = {}
-    for name, tensor in model.state_dict(keep_vars=True).items():
-        first.setdefault(id(tensor), (name, tensor))
-    return dict(first.values())
 
 
 def stored_size(model: nn.Module) -> int:
@@ -127,14 +147,19 @@ class SourceModel:
         require(callable(tokenizer), f"Expected a transformers tokenizer; got {type(tokenizer).__name__}.")
         source.tokenizer = tokenizer
         source.skeleton = _with_stock_code(shallow_copy(model)).eval()
+        if architectures.untie_if_apart(source.skeleton):
+            source.config = source.skeleton.config
         source._loaded = source.skeleton, {}
         return source
 
     @cached_property
-    def _arguments(self) -> dict[str, Any]:
+    def reader(self) -> Reader:
+        """For a model in memory nothing is fetched."""
+        return Reader(self.name, {"local_files_only": True}) if self.in_memory else self._reader_by_name()
+
+    def _reader_by_name(self) -> Reader:
         require(self.name, "No model is given; set --model.name_or_path.")
-        path, options = locate(self.name, {"revision": self.revision})
-        return {"pretrained_model_name_or_path": path, "trust_remote_code": self.trust_remote_code, **options}
+        return reader_of(self.name, {"revision": self.revision, "trust_remote_code": self.trust_remote_code})
 
     @property
     def _auto_class(self) -> Any:
@@ -148,19 +173,14 @@ class SourceModel:
     @cached_property
     def config(self) -> Any:
         with HOST, reading(f"the model {self.name}"):
-            config = AutoConfig.from_pretrained(**self._arguments)
-        if "gguf_file" in self._arguments:
-            config.dtype = torch.bfloat16  # GGUF names none
-            vars(config).pop("quantization_config", None)
-        if architectures.quantization_method(config) and config.dtype not in (torch.float16, torch.float32):
-            config.dtype = torch.bfloat16
+            config = self.reader.config()
         self._check(config)
         return config
 
     @cached_property
     def tokenizer(self) -> Any:
         with reading(f"the tokenizer of {self.name}"):
-            tokenizer = AutoTokenizer.from_pretrained(**self._arguments)
+            tokenizer = (self._reader_by_name() if self.in_memory else self.reader).tokenizer()
         require(len(tokenizer) > len(tokenizer.all_special_ids), f"{self.name} has no tokenizer; save one beside it.")
         return tokenizer
 
@@ -168,7 +188,12 @@ class SourceModel:
     def skeleton(self) -> Any:
         """From the config alone: it runs, but every weight is a view of one zero. Small buffers may be written to."""
         with torch.device("meta"), reading(f"the model {self.name}"):
-            model = self._from_config(experts_implementation="eager")  # the fused kernels reject such views
+            model = self._auto_class.from_config(
+                architectures.unquantized(self.config),
+                dtype=self.config.dtype,
+                trust_remote_code=self.trust_remote_code,
+                experts_implementation="eager",  # the fused kernels reject such views
+            )
         zeros: dict[int, Tensor] = {}
         for module in model.modules():
             for tensors in (module._parameters, module._buffers):  # noqa: SLF001
@@ -196,33 +221,28 @@ class SourceModel:
     @cached_property
     def quantized_size(self) -> int | None:
         """The bytes of a quantized source's files, if they are at hand."""
-        files = source_files.weight_files(self._arguments) if self.quantization else []
+        files = self.reader.weight_files() if self.quantization else []
         return sum(file.stat().st_size for file in files) or None
 
     @property
-    def gguf_file(self) -> Path | None:
-        return Path(self.name) if "gguf_file" in self._home else None
+    def gguf_files(self) -> GGUFFiles | None:
+        return self.reader.files if isinstance(self.reader, GGUFReader) else None
 
     @property
     def licence(self) -> dict[str, Any]:
-        if self.gguf_file:  # the folder that it lies in may be about anything
-            return source_files.gguf_licence(self.gguf_file)
-        return source_files.licence(self._home)
+        return {key: value for key, value in self.reader.card().items() if key in _LICENCE_KEYS}
 
-    @property
-    def _home(self) -> dict[str, Any]:
-        """Where its other files are. For a model in memory nothing is fetched."""
-        at_hand = {"pretrained_model_name_or_path": self.name, "local_files_only": True}
-        return at_hand if self.in_memory else self._arguments
+    def notices(self) -> list[str]:
+        return [] if self.in_memory else list(self.reader.notices())
 
     def save_companions(self, folder: Path) -> None:
         """The licence, the tokenizer, and for a model that takes more than text its processor."""
-        files = [] if self.gguf_file else source_files.licence_files(self._home)
+        names = list(source_files.LICENCE_FILES)
         if self.processor is not None:
             self.processor.save_pretrained(folder)
         elif self.model.config.get_text_config() is not self.model.config:
-            files += source_files.processor_files(self._home)
-        for file in files:
+            names += source_files.PROCESSOR_FILES
+        for file in filter(None, map(self.reader.file, names)):
             shutil.copyfile(file, folder / file.name)
         template = folder / "chat_template.jinja"
         processors_own = template.read_bytes() if template.exists() else None
@@ -232,32 +252,13 @@ class SourceModel:
 
     @cached_property
     def _loaded(self) -> tuple[Any, dict[str, Tensor]]:
-        gguf = "gguf_file" in self._arguments
         with HOST, reading(f"the model {self.name}"):
-            model, info = self._auto_class.from_pretrained(
-                **self._arguments,
-                **architectures.dequantizing(self.config, self.name),
-                dtype=self.config.dtype if gguf or self.quantization else "auto",
-                output_loading_info=True,
-                use_kernels=False,
-            )
-            if missing := sorted(info["missing_keys"]):
-                raise ZSSVDError(f"{self.name} lacks {len(missing)} weights, such as {missing[0]}; fetch it again.")
-            files = [] if gguf or self.text_only else source_files.weight_files(self._arguments)
-            unused = source_files.unused_tensors(model, info["unexpected_keys"], files)
-            narrow = [
-                name
-                for name, weight in model.named_parameters()
-                if weight.dtype.itemsize < 2 and name.endswith("weight")
-            ]
-            require(not narrow, f"{self.name} keeps {narrow[:1]} quantized; start from its 16-bit or 32-bit weights.")
-            if gguf or architectures.quantization_method(
-                model.config
-            ):  # it still carries its quantizer's hooks and settings
-                plain, tensors = self._from_config(), model.state_dict()
-                plain.load_state_dict({name: tensors[name] for name in plain.state_dict()})
-                plain.generation_config, model = model.generation_config, plain
-        return model.eval(), unused
+            model, unused = self.reader.model(self._auto_class, self.config)
+        if architectures.untie_if_apart(model):  # which the config alone could not tell
+            self.config = copy.deepcopy(self.config)
+            self.config.tie_word_embeddings = self.config.get_text_config().tie_word_embeddings = False
+            vars(self).pop("skeleton", None)
+        return model.eval(), {} if self.text_only else unused
 
     @cached_property
     def fingerprints(self) -> dict[str, str]:
@@ -267,14 +268,6 @@ class SourceModel:
     def settings(self) -> dict[str, Any]:
         """What its config says of how it computes."""
         return settings_of(self.model.config)
-
-    def _from_config(self, **options: Any) -> Any:
-        return self._auto_class.from_config(
-            architectures.unquantized(self.config),
-            dtype=self.config.dtype,
-            trust_remote_code=self.trust_remote_code,
-            **options,
-        )
 
     def _check(self, config: Any) -> None:
         require(not hasattr(config, "zssvd"), f"{self.name} is already compressed; start from its dense source.")

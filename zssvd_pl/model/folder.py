@@ -2,26 +2,27 @@
 
 import math
 import shutil
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 from safetensors import safe_open
 from torch import Tensor
-from transformers import AutoConfig, AutoTokenizer
 
 from zssvd_pl.errors import require
-from zssvd_pl.model.architectures import auto_class
-from zssvd_pl.model.dense import SourceModel, locate, reading, shallow_copy, stored_tensors
+from zssvd_pl.model.architectures import auto_class, quantization_method, stored_tensors
+from zssvd_pl.model.dense import SourceModel, reader_of, reading, shallow_copy, stored_size
+from zssvd_pl.model.gguf.reader import GGUFReader
+from zssvd_pl.model.readers import HUB_OPTIONS
 from zssvd_pl.model.structure import stock_weight
 from zssvd_pl.portable import modeling_zssvd
 from zssvd_pl.portable.layers_zssvd import format_version, swap_layers
 from zssvd_pl.portable.layouts_zssvd import Form, layout_of
+from zssvd_pl.runtime.cache import checksum
+from zssvd_pl.runtime.devices import HOST
 from zssvd_pl.runtime.files import atomic
 
 Forms = dict[str, Form]  # by the layer's name
-
-_HUB_OPTIONS = ("gguf_file", "revision", "token", "cache_dir", "subfolder", "local_files_only")
 
 
 def compressed_model(source: Any, forms: Forms, tensors: Mapping[str, Tensor]) -> Any:
@@ -57,7 +58,8 @@ def _parameter_of(layer: str, form: Form) -> str:
     return f"{layer.rsplit('.', 3)[0]}.{form['slice'][0]}" if "slice" in form else f"{layer}.weight"
 
 
-def save(model: Any, source: SourceModel, card: str, folder: Path) -> None:
+def save(model: Any, source: SourceModel, card: str, folder: Path, verify: Callable[[Path], None]) -> None:
+    """`verify` is given the files before they appear."""
     # A source may pair sampling settings with greedy decoding. transformers loads that but refuses to save it.
     generation, model.generation_config = model.generation_config, type(model.generation_config)()
     try:
@@ -65,6 +67,7 @@ def save(model: Any, source: SourceModel, card: str, folder: Path) -> None:
             everything = {"state_dict": model.state_dict() | source.unused} if source.unused else {}
             model.save_pretrained(partial, max_shard_size="5GB", **everything)
             _require_whole(partial, stored_tensors(model) | source.unused)
+            verify(partial)
             generation.to_json_file(partial / "generation_config.json")
             source.save_companions(partial)
             (partial / "README.md").write_text(card, encoding="utf-8", errors="backslashreplace")
@@ -78,8 +81,12 @@ def _require_whole(folder: Path, expected: Mapping[str, Tensor]) -> None:
     """Numbers are counted, as transformers may rename or regroup a stock model's tensors when it saves them."""
     written: dict[str, int] = {}
     for file in folder.glob("*.safetensors"):
-        with safe_open(file, "pt") as tensors:
+        with HOST, safe_open(file, "pt") as tensors:
             written |= {name: math.prod(tensors.get_slice(name).get_shape()) for name in tensors.keys()}  # noqa: SIM118
+            for name in expected.keys() & tensors.keys():
+                found, right = tensors.get_tensor(name), expected[name].cpu()
+                intact = found.shape != right.shape or checksum({name: found}) == checksum({name: right})
+                require(intact, f"{name} did not read back as it was written; check the disk. Nothing else is lost.")
     require(
         sum(written.values()) >= sum(tensor.numel() for tensor in expected.values()),
         f"The export would lose tensors, such as {min(expected.keys() - written.keys(), default='one')}, so it is not "
@@ -96,20 +103,26 @@ def load_model(
     **kwargs: Any,
 ) -> Any:
     """Open a compressed or dense model. A compressed one is built by this package's code, never the folder's."""
-    path, hub = locate(name_or_path, {key: kwargs.pop(key, None) for key in _HUB_OPTIONS})
-    hub["trust_remote_code"] = trust_remote_code
-    options = hub | kwargs
+    hub = {key: kwargs.pop(key, None) for key in HUB_OPTIONS} | {"trust_remote_code": trust_remote_code}
+    reader = reader_of(name_or_path, hub)
+    options = reader.arguments | kwargs
+    path = options.pop("pretrained_model_name_or_path")
     with reading(f"the model {name_or_path}"):
-        config = AutoConfig.from_pretrained(path, **hub)
+        config = reader.config()
         if hasattr(config, "zssvd"):
-            return modeling_zssvd.ZSSVDForCausalLM.from_pretrained(
-                path, config=config, widen=widen, exact=exact, **options
-            )
+            options |= {"widen": widen, "exact": exact}
+            return modeling_zssvd.ZSSVDForCausalLM.from_pretrained(path, config=config, **options)
         require(not compressed_only, f"{name_or_path} is not a compressed model; give the `model` folder of a run.")
-        return auto_class(config, name_or_path).from_pretrained(path, **options)
+        return reader.as_stored(auto_class(config, name_or_path), config, kwargs.get("dtype", "auto"))
 
 
 def load_tokenizer(name_or_path: str, trust_remote_code: bool = False, revision: str | None = None) -> Any:
-    path, options = locate(name_or_path, {"revision": revision})
     with reading(f"the tokenizer of {name_or_path}"):
-        return AutoTokenizer.from_pretrained(path, trust_remote_code=trust_remote_code, **options)
+        return reader_of(name_or_path, {"revision": revision, "trust_remote_code": trust_remote_code}).tokenizer()
+
+
+def size_of(name_or_path: str, model: Any, revision: str | None = None) -> int:
+    """The bytes of a loaded model's tensors. One that may have been unpacked counts as its files."""
+    reader = reader_of(name_or_path, {"revision": revision})
+    packed = isinstance(reader, GGUFReader) or quantization_method(model.config)
+    return (packed and sum(file.stat().st_size for file in reader.weight_files())) or stored_size(model)

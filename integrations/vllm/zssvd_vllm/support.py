@@ -3,22 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
+from .portable.families_zssvd import FAMILIES
 from .portable.layouts_zssvd import FORMAT_VERSION, Form
 
-# vLLM reorders some architectures' weights as it loads them, and would skip that for ours without a word. So these are
-# the ones that `make serve-check` compares with transformers, and whether vLLM lets a plugin hold their embeddings.
-MODEL_TYPES = {
-    "llama": True,
-    "mistral": True,
-    "phi3": True,
-    "qwen2": True,
-    "qwen3": True,
-    "granite": True,
-    "gemma2": False,
-    "gemma3_text": True,
-    "mixtral": False,
-    "qwen3_moe": True,
-}
+MODEL_TYPES = {name: family.plugin_embeddings for name, family in FAMILIES.items() if family.plugin}
 OTHER_WAYS = "Use the recipe vllm, or `zssvd export --dense`."
 
 

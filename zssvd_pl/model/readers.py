@@ -1,0 +1,124 @@
+"""Reading a model's config, tokenizer and weights from a Hugging Face folder or a hub id."""
+
+import contextlib
+import json
+import re
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import torch
+import yaml
+from torch import Tensor
+from transformers import AutoConfig, AutoTokenizer
+from transformers.utils import cached_file
+
+from zssvd_pl.errors import ZSSVDError, first_line, require
+from zssvd_pl.model import architectures, source_files
+
+HUB_OPTIONS = ("gguf_file", "revision", "token", "cache_dir", "subfolder", "local_files_only")
+
+
+class Reader:
+    """Other kinds of source override what differs.
+
+    Attributes:
+        arguments: Those of `from_pretrained`.
+    """
+
+    def __init__(self, place: str, options: dict[str, Any]) -> None:
+        self.name, self.arguments = place, {"pretrained_model_name_or_path": place, **options}
+
+    def config(self) -> Any:
+        config = AutoConfig.from_pretrained(**self.arguments)
+        if architectures.quantization_method(config) and config.dtype not in (torch.float16, torch.float32):
+            config.dtype = torch.bfloat16
+        return config
+
+    def tokenizer(self) -> Any:
+        return AutoTokenizer.from_pretrained(**self.arguments)
+
+    def model(self, auto_class: Any, config: Any, dtype: torch.dtype | None = None) -> tuple[Any, dict[str, Tensor]]:
+        """With plain weights, and the tensors in its files that the architecture has no place for."""
+        quantized = architectures.quantization_method(config)
+        options = architectures.dequantizing(config, self.name)
+        model, unexpected = self._from_pretrained(
+            auto_class, dtype=dtype or (config.dtype if quantized else "auto"), **options
+        )
+        unused = source_files.unused_tensors(model, unexpected, self.weight_files())
+        if architectures.quantization_method(model.config):
+            model = self._unquantized(model, auto_class, config, dtype or config.dtype)
+        return model, unused
+
+    def as_stored(self, auto_class: Any, config: Any, dtype: Any) -> Any:
+        """To run it, and not to compress it: a quantized one may stay so."""
+        with without_adapters():
+            return auto_class.from_pretrained(**self.arguments, dtype=dtype)
+
+    def notices(self) -> Iterator[str]:
+        if self.file("adapter_config.json"):
+            yield (
+                "The adapter beside the source's weights is taken to be merged into them, and is not applied. If it is "
+                "not merged, give it as the model, in a folder of its own."
+            )
+
+    def file(self, name: str, fetch: bool = True) -> Path | None:
+        """One of the model's files, if it has that."""
+        options = {key: value for key, value in self.arguments.items() if key in HUB_OPTIONS and key != "gguf_file"}
+        with contextlib.suppress(OSError, ValueError):
+            found = cached_file(self.name, name, **options | ({} if fetch else {"local_files_only": True}))
+            return Path(found) if found else None
+        return None
+
+    def json(self, name: str) -> dict[str, Any]:
+        """Empty if there is no such file."""
+        try:
+            return dict(json.loads(file.read_bytes())) if (file := self.file(name)) else {}
+        except (ValueError, TypeError) as error:
+            raise ZSSVDError(f"{name} of {self.name} is damaged ({first_line(error)}); fetch it again.") from error
+
+    def weight_files(self) -> list[Path]:
+        """The safetensors files that are at hand; none is fetched."""
+        names = ["model.safetensors"]
+        if not self.file(names[0], fetch=False) and (index := self.file(f"{names[0]}.index.json", fetch=False)):
+            names = sorted(set(json.loads(index.read_bytes())["weight_map"].values()))
+        return [file for name in names if (file := self.file(name, fetch=False))]
+
+    def card(self) -> dict[str, Any]:
+        """The metadata of its model card, with every value as text. A card that cannot be read says nothing."""
+        with contextlib.suppress(OSError, ValueError, yaml.YAMLError):
+            text = file.read_text(encoding="utf-8-sig") if (file := self.file("README.md")) else ""
+            header = re.match(r"\s*---[ \t]*\n(.*?)\n---", text, re.DOTALL)
+            if header and isinstance(metadata := yaml.load(header[1], yaml.BaseLoader), dict):
+                return {key: value for key, value in metadata.items() if value not in ("", "null", "~")}
+        return {}
+
+    def _from_pretrained(self, auto_class: Any, **options: Any) -> tuple[Any, Iterable[str]]:
+        with without_adapters():
+            model, info = auto_class.from_pretrained(
+                **self.arguments, **options, output_loading_info=True, use_kernels=False
+            )
+        missing = sorted(info["missing_keys"])
+        require(not missing, f"{self.name} lacks {len(missing)} weights, such as {missing[:1]}; fetch it again.")
+        weights = ((name, weight) for name, weight in model.named_parameters() if name.endswith("weight"))
+        narrow = [name for name, weight in weights if weight.dtype.itemsize < 2]
+        require(not narrow, f"{self.name} keeps {narrow[:1]} quantized; start from its 16-bit or 32-bit weights.")
+        return model, info["unexpected_keys"]
+
+    def _unquantized(self, model: Any, auto_class: Any, config: Any, dtype: torch.dtype) -> Any:
+        """A dequantized model still carries its quantizer's hooks and settings."""
+        trusted, tensors = self.arguments.get("trust_remote_code", False), model.state_dict()
+        plain = auto_class.from_config(architectures.unquantized(config), dtype=dtype, trust_remote_code=trusted)
+        plain.load_state_dict({name: tensors[name] for name in plain.state_dict()})
+        plain.generation_config = model.generation_config
+        return plain
+
+
+@contextlib.contextmanager
+def without_adapters() -> Iterator[None]:
+    """transformers applies any adapter that lies beside a model, and has no option against that."""
+    with contextlib.ExitStack() as stack:
+        for home in ("transformers.integrations.peft", "transformers.models.auto.auto_factory"):
+            stack.enter_context(mock.patch(f"{home}.find_adapter_config_file", return_value=None, create=True))
+        yield

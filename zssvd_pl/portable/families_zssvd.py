@@ -1,0 +1,76 @@
+"""All that is known of model families by name. Compressing needs none of it; the runtimes do."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
+
+# vLLM loads each of these sets of layers into one.
+_FUSED = (
+    ("q_proj", "k_proj", "v_proj"),
+    ("gate_proj", "up_proj"),
+    ("w1", "w3"),
+    ("q_a_proj", "kv_a_proj_with_mqa"),
+    ("in_proj_qkv", "in_proj_z"),
+    ("in_proj_b", "in_proj_a"),
+)
+_ATTENTION = ("self_attn.q_proj", "self_attn.k_proj", "self_attn.v_proj", "self_attn.qkv_proj")
+_MLP = ("mlp.gate_proj", "mlp.up_proj", "mlp.gate_up_proj")
+_EXPERTS = ("gate_proj", "up_proj", "down_proj")
+
+
+@dataclass(frozen=True)
+class Family:
+    """One that is not listed is still written for stock vLLM, but without column scales, experts or a packed head.
+
+    Attributes:
+        norms: Within a block, the norms whose outputs nothing reads but these layers.
+        norm_offset: What its norms add to their weight.
+        experts: The names of each expert's gate, up and down in a checkpoint.
+        gguf: llama.cpp's name for the architecture, if we write that.
+        plugin: Our vLLM plugin serves it. vLLM reorders some architectures' weights as it loads them, and would skip
+            that for ours without a word, so these are the ones that `make serve-check` compares with transformers.
+        plugin_embeddings: vLLM lets a plugin hold its embeddings.
+        fused_block: Its decoder layer's class, if that computes as Llama's does, so that our C code can stand in.
+    """
+
+    norms: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    norm_offset: float = 0.0
+    experts: tuple[str, ...] = ()
+    gguf: str = ""
+    plugin: bool = False
+    plugin_embeddings: bool = True
+    fused_block: str = ""
+
+
+_LLAMA = Family({"input_layernorm": _ATTENTION, "post_attention_layernorm": _MLP})
+_GEMMA = Family({"input_layernorm": _ATTENTION, "pre_feedforward_layernorm": _MLP}, norm_offset=1.0)
+FAMILIES = {  # by transformers' model type
+    "llama": replace(_LLAMA, gguf="llama", plugin=True, fused_block="LlamaDecoderLayer"),
+    "mistral": replace(_LLAMA, gguf="llama", plugin=True, fused_block="MistralDecoderLayer"),
+    "mixtral": replace(_LLAMA, experts=("w1", "w3", "w2"), gguf="llama", plugin=True, plugin_embeddings=False),
+    "qwen2": replace(_LLAMA, gguf="qwen2", plugin=True, fused_block="Qwen2DecoderLayer"),
+    "qwen3": replace(_LLAMA, gguf="qwen3", plugin=True, fused_block="Qwen3DecoderLayer"),
+    "qwen3_moe": replace(_LLAMA, experts=_EXPERTS, gguf="qwen3moe", plugin=True),
+    "gemma2": replace(_GEMMA, gguf="gemma2", plugin=True, plugin_embeddings=False),
+    "gemma3_text": replace(_GEMMA, gguf="gemma3", plugin=True),
+    "phi3": replace(_LLAMA, gguf="phi3", plugin=True),
+    "gpt2": Family({"ln_1": ("attn.c_attn",), "ln_2": ("mlp.c_fc",)}, gguf="gpt2"),
+    "granite": replace(_LLAMA, plugin=True),
+    "qwen2_5_vl_text": _LLAMA,
+    "qwen3_vl_text": _LLAMA,
+    "qwen2_moe": replace(_LLAMA, experts=_EXPERTS),
+    "olmoe": replace(_LLAMA, experts=_EXPERTS),
+    "glm4_moe": replace(_LLAMA, experts=_EXPERTS),
+    "deepseek_v3": Family(experts=_EXPERTS),
+    "qwen3_next": Family(experts=_EXPERTS),
+}
+
+
+def family_of(model_type: str) -> Family:
+    return FAMILIES.get(model_type, Family())
+
+
+def fused_with(layer: str, modules: Collection[str]) -> list[str]:
+    """All layers that vLLM loads into the same one."""
+    parent, _, projection = layer.rpartition(".")
+    names = next((names for names in _FUSED if projection in names), (projection,))
+    return [name for name in (f"{parent}.{name}" for name in names) if name in modules] or [layer]
