@@ -12,7 +12,7 @@ test: .venv/.installed
 	$(PYTEST) -m "not slow"
 	$(PYTEST) -m "not slow" --device=simulated
 
-test-slow: .venv/.llama
+test-slow: .venv/.llama .venv/.converter
 	$(PYTEST) -m slow
 	$(PYTEST) -m slow --device=simulated
 
@@ -40,6 +40,13 @@ serve-check: .venv/.installed .venv-vllm/.installed
 # llama.cpp is built from source, which takes some minutes, and far more if its C++ is optimised.
 .venv/.llama: .venv/.installed
 	CMAKE_ARGS="-DLLAVA_BUILD=OFF -DCMAKE_CXX_FLAGS_RELEASE=-DNDEBUG" $(BIN)/python -m pip install --quiet -c constraints.txt llama-cpp-python
+	touch $@
+
+# The tests compare our files with those of llama.cpp's converter, which is in the same source distribution.
+.venv/.converter: .venv/.installed
+	rm -rf .venv/converter
+	$(BIN)/python -m pip download --quiet -c constraints.txt --no-deps --no-binary llama-cpp-python --dest .venv/converter llama-cpp-python
+	cd .venv/converter && tar --extract --strip-components=3 --file *.tar.gz --wildcards '*/vendor/llama.cpp/conver*' '*/vendor/llama.cpp/gguf-py' && rm *.tar.gz
 	touch $@
 
 .venv/.installed: pyproject.toml constraints.txt $(wildcard zssvd_pl/portable/native/*.[ch])

@@ -9,8 +9,8 @@ from statistics import median
 from benchmarks.random_model import add_size_options, large_model, random_packed, random_tensors
 from benchmarks.server import NO_FOUR_BITS, VLLM, serves_four_bits, serving
 from zssvd_pl.compression.weights import Snapshot
-from zssvd_pl.export.compressed_tensors.families import family_of
 from zssvd_pl.export.compressed_tensors.packing import pack_quantized_model
+from zssvd_pl.export.fold_scales import CompressedLayers, Folding
 from zssvd_pl.runtime.quiet import quiet_libraries
 
 PROMPT, NEW_TOKENS = [1, 2, 3, 4], 24
@@ -36,11 +36,10 @@ def main() -> None:
     with quiet_libraries(), tempfile.TemporaryDirectory() as scratch:
         dense, folder = large_model(options), Path(scratch)
         dense.save_pretrained(folder / "dense")
-        pack_quantized_model(
-            dense, Snapshot(*random_tensors(dense, options.int4)), family_of(dense.config), {}
-        ).save_pretrained(folder / "int4")
+        layers = CompressedLayers(dense, Snapshot(*random_tensors(dense, options.int4)))
+        pack_quantized_model(layers, Folding(dense, [], False), dense.dtype).save_pretrained(folder / "int4")
         random_packed(dense, options.mixed).save_pretrained(folder / "mixed")
-        del dense
+        del dense, layers
         if not VLLM.exists():
             raise SystemExit(f"There is no {VLLM}; `make serve-check` installs it.")
         speeds = {"dense": speed(folder / "dense", plugin=False), "mixed, plugin": speed(folder / "mixed", plugin=True)}

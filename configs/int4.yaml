@@ -1,6 +1,8 @@
-# Over mixed: every target whole, in 4 bits (W4A16), and written to RUN/vllm as compressed-tensors.
+# Over mixed: every target whole, in 4 bits (W4A16), and written to RUN/vllm as compressed-tensors if that
+# can hold the model.
 model:
   format: compressed-tensors
+  require_format: false
   whitening:
     class_path: TwoSidedWhitening
     init_args: {sinks: true}

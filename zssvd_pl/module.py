@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal, Self
 
@@ -77,6 +78,7 @@ class ZSSVDModule(LightningModule):
         max_kl: In place of a size, find the smallest model whose KL from the dense one on held-back text is within it.
         format: Also write the model for another runtime, and keep to what that can hold: gguf or compressed-tensors.
         pipeline: Whether a matrix is fitted to the dense model's inputs or to the compressed one's. null is Basic.
+        require_format: Refuse a model that the format cannot hold. With false it is left out then, with a notice.
     """
 
     writes_model = True
@@ -107,6 +109,7 @@ class ZSSVDModule(LightningModule):
         max_kl: float | None = None,
         format: str | None = None,
         pipeline: Pipeline | None = None,
+        require_format: bool = True,
     ) -> None:
         super().__init__()
         require(export in ("best", "last"), f"--model.export must be best or last; got {export!r}.")
@@ -137,7 +140,7 @@ class ZSSVDModule(LightningModule):
             parse_size(statistics_limit, "--model.statistics_limit"),
         )
         self.source = SourceModel(name_or_path and str(name_or_path), trust_remote_code, revision, text_only)
-        self._export, self.progress = export, Progress()
+        self._export, self._require_format, self.progress = export, require_format, Progress()
         self._parts: Assembly | None = None
         self._run: Run | None = None
         self._validation: Validation | None = None
@@ -207,7 +210,14 @@ class ZSSVDModule(LightningModule):
 
     def plan(self, work: Workload, resources: Resources, loaded: bool = False, method: Method | None = None) -> Plan:
         method = method or self.method
-        return Plan.make(self.source, loaded, method, format_of(method.format, self.source), resources, work)
+        try:
+            return Plan.make(self.source, loaded, method, format_of(method.format, self.source), resources, work)
+        except ZSSVDError as error:
+            if self._require_format or not method.format:
+                raise
+            plan = self.plan(work, resources, loaded, replace(method, format=None))
+            plan.notices.append(f"The model is not written as {method.format}. {str(error).partition('. ')[0]}.")
+            return plan
 
     def training_batches(self) -> Sequence[Batch]:
         return self._corrector.batches() if self.parts.results.iteration < self.parts.plan.work.iterations else []
@@ -257,7 +267,10 @@ class ZSSVDModule(LightningModule):
             self._parts = Assembly.of(
                 source,
                 self._plan(trainer, loaded=True),
-                settings | self.method.describe() | self.resources.describe() | {"export": self._export},
+                settings
+                | self.method.describe()
+                | self.resources.describe()
+                | {"export": self._export, "require_format": self._require_format},
                 self.progress,
                 Path(trainer.default_root_dir if trainer else "."),
                 trainer.precision_plugin.forward_context if trainer else contextlib.nullcontext,

@@ -1,13 +1,21 @@
 """Tiny models whose widths suit llama.cpp, and tokenizers of each kind that it knows."""
 
+import io
 import json
+from contextlib import closing
 
+import gguf
+import sentencepiece
 import tokenizers
 import transformers
 from tokenizers import Regex, normalizers, pre_tokenizers
 
 from tests import tiny
 from tests.model import families
+from zssvd_pl.compression.weights import Snapshot
+from zssvd_pl.export.base import Compressed
+from zssvd_pl.export.gguf.exporter import GGUFFile
+from zssvd_pl.model.dense import SourceModel
 
 AWKWARD = [
     "In 2024, 1234567 people paid $3.14159 (that's 100%).",
@@ -60,10 +68,10 @@ MODELS = {
 }
 
 
-def make_model(name):
+def make_model(name, **changes):
     """With norms that differ from channel to channel, so that a lost one shows."""
     kind = name.split()[0]
-    model = (tiny.make_model if kind in tiny.ARCHITECTURES else families.make)(kind, **MODELS[name])
+    model = (tiny.make_model if kind in tiny.ARCHITECTURES else families.make)(kind, **MODELS[name] | changes)
     for name, weight in model.named_parameters():
         if weight.ndim > 1:
             weight.data.normal_(std=0.06)
@@ -113,3 +121,62 @@ def _sentencepiece(special, prefix):
     core.normalizer = steps
     core.add_special_tokens([*special, "<unk>"])
     return core
+
+
+def save_sentencepiece(folder, kind="LlamaTokenizer"):
+    """One that SentencePiece itself has trained, saved as publishers do: with its own file beside tokenizer.json."""
+    model, gemma = io.BytesIO(), kind == "GemmaTokenizer"
+    settings = {"vocab_size": VOCABULARY, "model_type": "bpe", "byte_fallback": True, "minloglevel": 2}
+    settings |= {
+        "normalization_rule_name": "identity",
+        "remove_extra_whitespaces": False,
+        "add_dummy_prefix": not gemma,
+    }
+    sentencepiece.SentencePieceTrainer.train(
+        sentence_iterator=iter(tiny.TEXT.splitlines()), model_writer=model, **settings
+    )
+    folder.mkdir(exist_ok=True)
+    (folder / "tokenizer.model").write_bytes(model.getvalue())
+    names = {"bos_token": "<s>", "eos_token": "</s>", "pad_token": None, "mask_token": None}
+    tokenizer = getattr(transformers, kind).from_pretrained(folder, add_bos_token=True, **names)
+    tokenizer.chat_template = tiny.CHAT_TEMPLATE
+    tokenizer.save_pretrained(folder)
+
+
+def write_dense(source, file):
+    """Our GGUF file of a folder or a `SourceModel`, with nothing compressed. Gives the exporter's notices."""
+    exporter = GGUFFile(source if isinstance(source, SourceModel) else SourceModel(str(source)))
+    exporter.check([])
+    exporter.write(Compressed(Snapshot({}, {}), {}, 0), file)
+    return exporter.notices
+
+
+def dense_file(model, tokenizer, folder):
+    write_dense(SourceModel.holding(model, tokenizer), folder / "dense.gguf")
+    return folder / "dense.gguf"
+
+
+def header(file, prefix=""):
+    fields = gguf.GGUFReader(file).fields.items()
+    return {key.removeprefix(prefix): field.contents() for key, field in fields if key.startswith(prefix)}
+
+
+def rewritten(file, path, unpack=False, extra=None, **options):
+    """A copy by the `gguf` library: in float32, with further tensors, or split. Gives its first part."""
+    reader = gguf.GGUFReader(file)
+    path.parent.mkdir(exist_ok=True)
+    with closing(gguf.GGUFWriter(path, reader.fields["general.architecture"].contents(), **options)) as writer:
+        for key, field in reader.fields.items():
+            if not key.startswith(("GGUF.", "general.architecture")):
+                writer.add_key_value(
+                    key, field.contents(), field.types[0], field.types[-1] if field.types[1:] else None
+                )
+        for tensor in reader.tensors:
+            if unpack:
+                writer.add_tensor(tensor.name, gguf.dequantize(tensor.data, tensor.tensor_type))
+            else:
+                writer.add_tensor(tensor.name, tensor.data, raw_dtype=tensor.tensor_type)
+        for name, values in (extra or {}).items():
+            writer.add_tensor(name, values.numpy())
+        writer.write_header_to_file(), writer.write_kv_data_to_file(), writer.write_tensors_to_file()
+    return min(path.parent.glob(f"{path.stem}*.gguf"))

@@ -1,11 +1,14 @@
 """What the format cannot hold is refused before any weight is read, and what is written loads again."""
 
-import importlib.util
 import json
+import re
+import sys
 
 import pytest
 import torch
 from compressed_tensors.compressors.pack_quantized.helpers import unpack_from_int32
+from compressed_tensors.quantization import QuantizationConfig
+from safetensors.torch import save_file
 from transformers import AutoModelForCausalLM, AutoModelForImageTextToText
 
 import zssvd_pl
@@ -16,6 +19,7 @@ from zssvd_pl.model.dense import SourceModel
 
 INT4 = ["--config=mixed", "--config=int4", *VLLM[1:]]
 SMALL_GROUPS = "--model.storage.group_size=16"
+REQUIRED = "--model.require_format=true"
 ALL_WIDTHS = "--model.storage.all_widths=true"
 QUICK = ["llama", "qwen3_moe", "gemma3"]
 OTHERS = ["mistral", "qwen2", "qwen3", "gemma2", "gemma3_text", "phi3", "opt", "gpt_neox", "granite", "llava"]
@@ -35,6 +39,28 @@ def assert_loads_alike(run, family="llama"):
     torch.testing.assert_close(stock(**inputs).logits, own(**inputs).logits, atol=2e-3, rtol=1e-3)
 
 
+@torch.no_grad()
+def assert_unpacks_alike(run, stock_folder, transposed=False):
+    """For what transformers cannot load: the library unpacks the tensors, which then replace the source's."""
+    tensors = {name: tensor.clone() for name, tensor in tiny.tensors_of(run / "vllm").items()}
+    for name, form in forms_of(run).items():
+        shape, bits, scale = (
+            tensors.pop(f"{name}.weight_shape").tolist(),
+            form["bits"],
+            tensors.pop(f"{name}.weight_scale"),
+        )
+        codes = unpack_from_int32(tensors.pop(f"{name}.weight_packed"), bits, shape).float()
+        if not form.get("symmetric"):
+            zero = unpack_from_int32(tensors.pop(f"{name}.weight_zero_point"), bits, scale.shape, packed_dim=0)
+            codes -= zero.repeat_interleave(form["group"], 1)
+        weight = codes * scale.repeat_interleave(form["group"], 1)
+        tensors[f"{name}.weight"] = weight.T.contiguous() if transposed else weight
+    (stock_folder / "model.safetensors").unlink()
+    save_file(tensors, stock_folder / "model.safetensors", {"format": "pt"})
+    stock, own = AutoModelForCausalLM.from_pretrained(stock_folder), zssvd_pl.load(run / "model")
+    torch.testing.assert_close(stock(tiny.SAMPLE_IDS).logits, own(tiny.SAMPLE_IDS).logits, atol=1e-3, rtol=1e-3)
+
+
 def forms_of(run):
     return json.loads((run / "model/config.json").read_text())["zssvd"]["layers"]
 
@@ -44,8 +70,8 @@ def forms_of(run):
     [
         ("falcon", VLLM, "--model.format null"),
         ("gpt_oss", VLLM, "--model.format null"),
-        ("mixtral", [*INT4, SMALL_GROUPS], "--config vllm"),
-        ("llama", INT4, "group_size that divides"),
+        ("mixtral", [*INT4, SMALL_GROUPS, REQUIRED], "--config vllm"),
+        ("llama", [*INT4, REQUIRED], "group_size that divides"),
         ("llama", [*VLLM, "--model.exclude=[k_proj]"], "include both or exclude both"),
         ("qwen3_moe", [*VLLM, "--model.exclude=[down_proj]"], "include all or none"),
         ("llama", [*VLLM, "--model.bits_per_weight=3.5"], "all_widths"),
@@ -55,12 +81,33 @@ def test_refusals_come_at_the_start(family, options, words, fit, refused, no_wei
     assert words in refused(fit, *options, source(family, tmp_path))
 
 
-def test_a_missing_library_is_named_at_the_start(fit, refused, no_weights, monkeypatch):
-    find = importlib.util.find_spec
-    monkeypatch.setattr(
-        importlib.util, "find_spec", lambda name, *a: None if name == "compressed_tensors" else find(name, *a)
+@pytest.mark.parametrize(
+    ("family", "options"), [("mixtral", [SMALL_GROUPS]), ("falcon", [SMALL_GROUPS]), ("llama", [])]
+)
+def test_int4_goes_on_without_a_format_that_cannot_hold_the_model(family, options, fit, tmp_path):
+    run = fit(*INT4, *options, source(family, tmp_path))
+    assert {form["bits"] for form in forms_of(run).values()} == {4} and not (run / "vllm").exists()
+    assert "not written as compressed-tensors" in str(tiny.results_of(run)["notices"])
+    tiny.zssvd("fit", "--ckpt_path", run / "checkpoints/last.ckpt")
+
+
+def test_the_settings_need_no_library_and_are_those_that_it_would_write(fit, tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        for name in [name for name in sys.modules if name.startswith("compressed_tensors")]:
+            patch.setitem(sys.modules, name, None)
+        run = fit(*VLLM, source("qwen3_moe", tmp_path), "--model.bits_per_weight=5.6")
+    settings = json.loads((run / "vllm/config.json").read_text())["quantization_config"]
+    assert QuantizationConfig(**settings).model_dump(mode="json").items() >= settings.items()
+    (pattern,) = (
+        target[3:] for group in settings["config_groups"].values() for target in group["targets"] if "experts" in target
     )
-    assert "pip install compressed-tensors" in refused(fit, *VLLM)
+    stacks = ("model", "model.language_model", "mtp", "model.mtp")
+    assert [bool(re.match(pattern, f"{stack}.layers.0.mlp.experts.0.up_proj")) for stack in stacks] == [
+        True,
+        True,
+        False,
+        False,
+    ]
 
 
 @pytest.mark.parametrize("family", [*QUICK, *(pytest.param(own, marks=pytest.mark.slow) for own in OTHERS)])
@@ -113,6 +160,9 @@ def test_experts_may_stay_dense(fit, tmp_path):
     torch.testing.assert_close(written, dense, rtol=0, atol=0)
     (group,) = json.loads((run / "vllm/config.json").read_text())["quantization_config"]["config_groups"].values()
     assert len(written) == 24 and sorted(group["targets"]) == sorted(forms_of(run))
+    with pytest.raises(RuntimeError):  # transformers takes all experts of such a checkpoint to be packed
+        AutoModelForCausalLM.from_pretrained(run / "vllm")
+    assert_unpacks_alike(run, tmp_path / "source")
 
 
 def test_what_transformers_would_misread_fails_there(fit, tmp_path):
@@ -122,22 +172,9 @@ def test_what_transformers_would_misread_fails_there(fit, tmp_path):
         AutoModelForCausalLM.from_pretrained(run / "vllm")
 
 
-@torch.no_grad()
 @pytest.mark.slow
 def test_gpt2_is_written_with_its_outputs_as_rows(fit, tmp_path):
-    with torch.enable_grad():
-        run = fit(*VLLM, source("gpt2", tmp_path))
-    tensors, stock = tiny.tensors_of(run / "vllm"), AutoModelForCausalLM.from_pretrained(tmp_path / "source")
-    for name, form in forms_of(run).items():
-        shape, bits = tensors[f"{name}.weight_shape"].tolist(), form["bits"]
-        codes, scale = (
-            unpack_from_int32(tensors[f"{name}.weight_packed"], bits, shape).float(),
-            tensors[f"{name}.weight_scale"],
-        )
-        if not form["symmetric"]:
-            zero = unpack_from_int32(tensors[f"{name}.weight_zero_point"], bits, scale.shape, packed_dim=0)
-            codes -= zero.repeat_interleave(form["group"], 1)
-        tensors[f"{name}.weight"] = (codes * scale.repeat_interleave(form["group"], 1)).T
-    stock.load_state_dict(tensors, strict=False)
-    own = zssvd_pl.load(run / "model")
-    torch.testing.assert_close(stock(tiny.SAMPLE_IDS).logits, own(tiny.SAMPLE_IDS).logits, atol=1e-3, rtol=1e-3)
+    run = fit(*VLLM, source("gpt2", tmp_path))
+    assert_unpacks_alike(run, tmp_path / "source", transposed=True)
+    with pytest.raises((RuntimeError, ValueError, AttributeError)):  # rather than fill the blocks with random numbers
+        AutoModelForCausalLM.from_pretrained(run / "vllm")

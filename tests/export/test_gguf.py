@@ -12,8 +12,9 @@ import zssvd_pl
 from tests import tiny
 from tests.export import ggufs
 from zssvd_pl.export.gguf.tensors import Tensors
-from zssvd_pl.export.gguf.tokenizer import tokenizer_metadata
+from zssvd_pl.export.gguf.tokenizer import vocabulary_of
 from zssvd_pl.model.dense import SourceModel
+from zssvd_pl.model.readers import Reader
 
 GGUF = ["--config=gguf", "--model.retention=null", "--data.calibration_windows=4", "--data.generated_share=0"]
 GGUF += ["--model.correction.skip_below=0", "--model.correction.text_share=1"]
@@ -32,8 +33,9 @@ def run(fit_arguments, tmp_path_factory):
     folder = tmp_path_factory.mktemp("gguf")
     options = [source(folder, ggufs.make_model("mistral")), f"--model.target_bytes={SIZE}", "--trainer.max_epochs=1"]
     options += ["--model.storage.quantizers=IQ3_S, Q4_0, Q5_0, Q8_0", "--model.export=last"]
-    options += ["--model.storage.annealing=0"]  # which would leave so little text nothing to mend in the scales
-    tiny.zssvd(*fit_arguments(folder / "run", *GGUF, *options))
+    with pytest.MonkeyPatch.context() as patch:  # whether so little text lowers the KL is luck
+        patch.setattr(zssvd_pl.Distillation, "undoes_setbacks", False)
+        tiny.zssvd(*fit_arguments(folder / "run", *GGUF, *options))
     return folder / "run"
 
 
@@ -42,7 +44,8 @@ def test_the_whole_file_keeps_to_the_size_and_is_the_model_that_was_scored(run):
     reader = gguf.GGUFReader(run / "model.gguf")
     assert len({tensor.tensor_type for tensor in reader.tensors}) > 2
     assert reader.fields["tokenizer.chat_template"].contents() == tiny.CHAT_TEMPLATE
-    assert (run / "Modelfile").read_text().splitlines()[1:] == ["FROM ./model.gguf", 'PARAMETER stop "</s>"']
+    lines = (run / "Modelfile").read_text().splitlines()
+    assert [lines[1], lines[2][:12], lines[-1]] == ["FROM ./model.gguf", 'TEMPLATE """', 'PARAMETER stop "</s>"']
     stock = AutoModelForCausalLM.from_pretrained(run, gguf_file="model.gguf", dtype=torch.float32)
     theirs, ours = stock(IDS).logits, zssvd_pl.load(run / "model")(IDS).logits
     assert (theirs - ours).norm() < 2e-3 * ours.norm()
@@ -70,6 +73,23 @@ def test_export_writes_the_same_file_whole_or_not_at_all(run, finished, refused,
     assert "--config gguf" in refused(export, finished, "other.gguf")
     monkeypatch.setattr(Tensors, "data", lambda *_: (_ for _ in ()).throw(OSError(28, "No space left on device")))
     assert "No space" in refused(export, run, "other.gguf") and not list(tmp_path.glob("*other*"))
+
+
+def test_evaluate_counts_the_bytes_of_the_file(run, inputs, capsys):
+    tiny.zssvd(
+        "evaluate",
+        f"--model={run}/model.gguf",
+        f"--evaluation=[{inputs}/other.txt]",
+        "--seq_len=32",
+        "--evaluation_windows=1",
+    )
+    assert json.loads(capsys.readouterr().out)["bytes"] == (run / "model.gguf").stat().st_size
+
+
+def test_a_plan_needs_no_tokenizer(tmp_path, capsys):
+    ggufs.make_model("llama").config.save_pretrained(tmp_path)
+    tiny.zssvd("plan", "--config=gguf", f"--model.name_or_path={tmp_path}", "--model.target_bytes=500kB")
+    assert "is estimated" in capsys.readouterr().out
 
 
 def test_a_gguf_source_hands_on_its_metadata(run, fit):
@@ -103,12 +123,12 @@ def test_refused_before_any_work(architecture, changes, size, words, fit, refuse
 
 
 @pytest.mark.parametrize("kind", ggufs.BYTE_LEVEL)
-def test_each_splitting_rule_is_known_by_its_steps(kind):
-    assert tokenizer_metadata(ggufs.make_tokenizer(kind), ggufs.VOCABULARY, [])["tokenizer.ggml.pre"] == kind
+def test_each_splitting_rule_is_known_by_its_steps(kind, tmp_path):
+    assert vocabulary_of(ggufs.make_tokenizer(kind), ggufs.VOCABULARY, Reader(tmp_path, {}))["pre"] == kind
 
 
 @pytest.mark.parametrize("kind", ["qwen2", "sentencepiece"])
-def test_any_other_rule_is_refused(kind):
+def test_any_other_rule_is_refused(kind, tmp_path):
     changes = [
         ("normalizer", tokenizers.normalizers.Lowercase()),
         ("pre_tokenizer", tokenizers.pre_tokenizers.Whitespace()),
@@ -117,12 +137,12 @@ def test_any_other_rule_is_refused(kind):
         tokenizer = ggufs.make_tokenizer(kind)
         setattr(tokenizer.backend_tokenizer, part, step)
         with pytest.raises(zssvd_pl.ZSSVDError, match="no rule"):
-            tokenizer_metadata(tokenizer, ggufs.VOCABULARY, [])
+            vocabulary_of(tokenizer, ggufs.VOCABULARY, Reader(tmp_path, {}))
 
 
 @pytest.mark.slow
 def test_max_kl_a_sweep_and_a_resumed_run(fit, fit_arguments, tmp_path):
-    common = [*GGUF, "--model.storage.quantizers=Q4_0, Q5_0, Q8_0", "--model.pipeline=Basic"]
+    common = [*GGUF, "--model.storage.quantizers=Q4_0, Q5_0, Q8_0"]
     bounded = tiny.results_of(fit(*common, "--model.max_kl=0.002", name="bounded"))
     assert bounded["iterations"][0]["kl"]["held_back"] <= 0.002 < max(kl for _, kl in bounded["search"]["tried"])
     tiny.zssvd("sweep", *fit_arguments(tmp_path / "sweep", *common)[1:], "--sizes=[50kB, 58kB]")

@@ -50,6 +50,8 @@ def write_outputs(parts: Assembly, iteration: int, outputs: Mapping[Path, Export
         for path, exporter in outputs.items() if processes.index == 0 else ():
             exporter.require_holds(parts.weights.targets, snapshot.forms)
             exporter.write(Compressed(snapshot, parts.record.report(), iteration), path)
+            for notice in exporter.notices:
+                parts.progress.notice(notice)
 
 
 def say_commands(parts: Assembly, outputs: Mapping[Path, Exporter]) -> None:

@@ -16,6 +16,7 @@ class Format:
 
     def __init__(self, source: SourceModel) -> None:
         self.source = source
+        self.notices: list[str] = []  # what `check` or writing has found that the user should know
 
     def check(self, targets: Sequence[Target]) -> None:
         """Raise a `ZSSVDError` if the model as a whole cannot be written, or a library is missing."""

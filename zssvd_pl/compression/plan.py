@@ -48,7 +48,12 @@ class Plan:
         )
         format.check(structure.targets)
         budget = Budget(method, model, structure.targets, format, sum(tensor.nbytes for tensor in unused.values()))
-        notices = [*structure.notices, *_size_notices(source, method, budget)]
+        notices = [
+            *structure.notices,
+            *source.notices(),
+            *dict.fromkeys(format.notices),
+            *_size_notices(source, method, budget),
+        ]
         if objection := method.pipeline.objection(structure):
             notices.append(f"Each matrix is fitted to the dense model's inputs, as {objection}.")
         working = replace(method, pipeline=Basic()) if objection else method

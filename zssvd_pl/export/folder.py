@@ -1,6 +1,7 @@
 """Hugging Face folders: the project's own, and the stock one with the weights multiplied out."""
 
 from abc import abstractmethod
+from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -24,7 +25,10 @@ class FolderExporter(Exporter):
     def write(self, compressed: Compressed, path: Path) -> None:
         model = self.model(compressed.snapshot)
         card = model_card(compressed.results, compressed.iteration, self.usage, self.source.licence, stored_size(model))
-        save(model, self.source, card, path)
+        save(model, self.source, card, path, partial(self.verify, snapshot=compressed.snapshot))
+
+    def verify(self, folder: Path, snapshot: Snapshot) -> None:
+        """Beyond the check that the files hold the model's tensors: that those stand for the snapshot."""
 
 
 class OwnFolder(FolderExporter):

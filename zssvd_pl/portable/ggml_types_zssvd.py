@@ -76,8 +76,11 @@ class BlockType:
                 values = values >> bits
         return blocks
 
+    def block_scales(self, blocks: Tensor) -> Fields:
+        return {name: _half_at(blocks, byte) for name, byte in self.halves.items()}
+
     def unpack(self, blocks: Tensor) -> Fields:
-        fields = {name: _half_at(blocks, byte) for name, byte in self.halves.items()}
+        fields = self.block_scales(blocks)
         for name in self.fields:
             values, low = torch.zeros((), dtype=torch.int16, device=blocks.device), 0
             for bits, bytes_, shift in _places(self, name, blocks.device):

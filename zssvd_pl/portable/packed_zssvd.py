@@ -105,7 +105,7 @@ class PackedLayout(CodedLayout):
     def is_rotated(self, name: str) -> bool:
         return name == "weight" and bool(self.form.get("rotated"))
 
-    def column_scales(self, parts: Mapping[str, Tensor], name: str) -> Tensor | None:
+    def column_scales(self, parts: Mapping[str, Tensor], name: str = "weight") -> Tensor | None:
         scaled = name == "weight" and self.form["column_scales"]
         return decode_scales(parts["input_scale"], parts["input_grid"]) if scaled else None
 

@@ -1,6 +1,5 @@
 """What stock vLLM can serve, and how large that is."""
 
-import importlib.util
 import shlex
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,10 +11,13 @@ from transformers.pytorch_utils import Conv1D
 from zssvd_pl.algorithm.quantizers.stock import GROUPS
 from zssvd_pl.compression.weights import Snapshot
 from zssvd_pl.errors import require
-from zssvd_pl.export.compressed_tensors.families import family_of, joined_with, scale_takers
-from zssvd_pl.export.compressed_tensors.packing import pack_quantized_model, packed_bytes
+from zssvd_pl.export.compressed_tensors.packing import dtype_for, pack_quantized_model, packed_bytes
+from zssvd_pl.export.compressed_tensors.reading import WrittenFolder
+from zssvd_pl.export.fold_scales import CompressedLayers, Folding
 from zssvd_pl.export.folder import STOCK_LOADING, FolderExporter
+from zssvd_pl.export.read_back import require_faithful
 from zssvd_pl.model.structure import Target
+from zssvd_pl.portable.families_zssvd import family_of, fused_with
 from zssvd_pl.portable.layouts_zssvd import Form, Layout
 from zssvd_pl.portable.packed_zssvd import PackedLayout
 from zssvd_pl.report.card import Usage
@@ -29,25 +31,23 @@ class CompressedTensors(FolderExporter):
     smaller = "Raise it, or allow widths below 4 bits with --model.storage.all_widths true in the recipe vllm."
     usage = Usage(
         f"{STOCK_LOADING}  # needs the compressed-tensors library\n"
-        "# That cannot read GPT-2, nor dense experts or those of several widths; use the run's `model` then.",
+        "# That fails on GPT-2, nor dense experts or those of several widths; use the run's `model` then.",
         "The linear layers are pack-quantized, which stock vLLM serves:",
     )
 
     def check(self, targets: Sequence[Target]) -> None:
-        require(
-            importlib.util.find_spec("compressed_tensors"),
-            f"The format compressed-tensors needs its library: pip install compressed-tensors. {_WITHOUT}",
-        )
-        self._family, self._modules = family_of(self.source.config), dict(self.source.skeleton.named_modules())
-        packed = {target.name for target in targets if target.block}
-        self._takers = scale_takers(self._family, {target.block for target in targets}, self._modules, packed)
+        self._family = family_of(self.source.config.get_text_config().model_type)
+        self._modules, packed = dict(self.source.skeleton.named_modules()), {t.name for t in targets if t.block}
+        self._folding = Folding(self.source.skeleton, targets, within_experts=False)
+        if any(isinstance(module, Conv1D) for module in self._modules.values()):
+            self.notices.append("Only vLLM reads this family's folder `vllm`; give transformers the folder `model`.")
         experts: dict[str, list[Target]] = {}
         for target in (target for target in targets if target.block):
             known = self._family.experts if target.expert_group else self._is_plain(target)
             require(known, f"compressed-tensors is not written for layers such as {target.name}. {_WITHOUT}")
             if target.expert_group:
                 experts.setdefault(target.block, []).append(target)
-            for other in joined_with(target.name, self._modules):
+            for other in fused_with(target.name, self._modules):
                 require(other in packed, f"vLLM joins {target.name} and {other}, so include both or exclude both.")
         for block, own in experts.items():
             require(
@@ -62,7 +62,9 @@ class CompressedTensors(FolderExporter):
             return refusal
         if form["layout"] != PackedLayout.name or form["rank"] or form.get("rotated"):
             return refusal
-        wanted = (self._scales_for(target.name), form["bits"]) if "symmetric" in form else (False, 4)  # else of int4
+        wanted = (
+            (self._folding.column_scales_for(target.name), form["bits"]) if "symmetric" in form else (False, 4)
+        )  # else of int4
         if (form["column_scales"], form["bits"]) != wanted:
             return refusal
         if (target.expert_group or not target.block) and not form.get("symmetric"):
@@ -77,14 +79,23 @@ class CompressedTensors(FolderExporter):
         return ""
 
     def unit(self, target: Target) -> str:
-        return f"{target.block}.experts" if target.expert_group else joined_with(target.name, self._modules)[0]
+        return f"{target.block}.experts" if target.expert_group else fused_with(target.name, self._modules)[0]
 
     def size(self, layout: Layout, itemsize: int) -> int:
         """The recipe int4 has only one form, which must fit the default size, so that counts as in our own folder."""
         return packed_bytes(layout, itemsize) if "symmetric" in layout.form else layout.size(itemsize)
 
     def model(self, snapshot: Snapshot) -> Any:
-        return pack_quantized_model(self.source.model, snapshot, self._family, self._takers)
+        layers = CompressedLayers(self.source.model, snapshot)
+        if (dtype := dtype_for(layers, self._folding)) != self.source.model.dtype:
+            self.notices.append("The model for vLLM is in bfloat16, as some of its scales would underflow float16.")
+        return pack_quantized_model(layers, self._folding, dtype)
+
+    def verify(self, folder: Path, snapshot: Snapshot) -> None:
+        layers = CompressedLayers(self.source.model, snapshot)
+        written = WrittenFolder(folder, layers, self._folding)
+        fix = "The source's dtype holds these scales too coarsely; start from a float32 copy of it."
+        require_faithful(layers, self._folding, written.read, "the model for vLLM", fix)
 
     def commands(self, path: Path) -> list[str]:
         return [shlex.join(["vllm", "serve", str(path)])]
@@ -92,6 +103,3 @@ class CompressedTensors(FolderExporter):
     def _is_plain(self, target: Target) -> bool:
         kind = type(self._modules[target.name])
         return kind is nn.Linear or (kind is Conv1D and bool(self._family.norms))
-
-    def _scales_for(self, layer: str) -> str | bool:
-        return layer in self._takers and ("own" if layer.endswith("down_proj") else "shared")

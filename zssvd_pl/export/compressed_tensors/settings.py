@@ -1,0 +1,69 @@
+"""The `quantization_config` of a pack-quantized checkpoint. Writing it takes nothing of the format's library."""
+
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from transformers.pytorch_utils import Conv1D
+
+from zssvd_pl.algorithm.quantizers.stock import GROUPS
+from zssvd_pl.portable.layouts_zssvd import Layout
+
+_FORMAT = "pack-quantized"
+_NO_WIDTH = 1_000_003  # a group size that divides no layer
+
+
+class WeightGrid(NamedTuple):
+    """`group` is None for a scale on each row."""
+
+    bits: int
+    group: int | None
+    symmetric: bool
+
+    @classmethod
+    def of(cls, layout: Layout) -> "WeightGrid":
+        form = layout.form
+        whole_rows = form["group"] == layout.columns and form["group"] not in GROUPS
+        return cls(form["bits"], None if whole_rows else form["group"], bool(form.get("symmetric")))
+
+
+def quantization_config(model: Any, grids: Mapping[str, WeightGrid]) -> dict[str, Any]:
+    """Layers are listed by name, never by class, so a vision tower or a dense expert matches nothing."""
+    named: dict[WeightGrid, list[str]] = {}
+    routed: dict[WeightGrid, set[str]] = {}
+    for name, grid in grids.items():
+        if experts := re.search(r"\.layers\.(\d+)\..*\.slices\.", name):
+            routed.setdefault(grid, set()).add(experts[1])
+        else:
+            named.setdefault(grid, []).append(name if "." in name else rf"re:(.*\.)?{name}$")
+    targets = [*named.items(), *_refusals(model, routed)]
+    targets += [(grid, [_experts_of(sorted(blocks))]) for grid, blocks in routed.items()]
+    groups = {f"group_{number:03d}": _group(*entry) for number, entry in enumerate(targets)}
+    settings = {"quant_method": "compressed-tensors", "format": _FORMAT, "quantization_status": "compressed"}
+    return settings | {"config_groups": groups, "ignore": [], "kv_cache_scheme": None}
+
+
+def _experts_of(blocks: list[str]) -> str:
+    """Not those of the layers that predict further tokens, which are numbered from 0 too and stay dense."""
+    return rf"re:(?!(.*\.)?mtp\.).*\.layers\.({'|'.join(blocks)})\.\w+\.experts\.\d+\.\w+$"
+
+
+def _refusals(model: Any, routed: Mapping[WeightGrid, set[str]]) -> list[tuple[WeightGrid, list[str]]]:
+    """Groups that vLLM never uses, and on which transformers fails where it would otherwise load wrong weights."""
+    if len({grid.bits for grid in routed}) > 1:  # it reads all experts by the first group that names any
+        return [(WeightGrid(4, GROUPS[0], symmetric=False), ["re:^only_vllm_reads_experts_of_several_widths$"])]
+    if any(isinstance(module, Conv1D) for module in model.modules()):  # it would fill those with random numbers
+        return [(WeightGrid(4, _NO_WIDTH, symmetric=True), ["transformer.wpe", "re:^only_vllm_reads_gpt2$"])]
+    return []
+
+
+def _group(grid: WeightGrid, targets: list[str]) -> dict[str, Any]:
+    weights = {"num_bits": grid.bits, "type": "int", "symmetric": grid.symmetric, "group_size": grid.group}
+    weights |= {"strategy": "group" if grid.group else "channel", "dynamic": False}
+    return {
+        "targets": targets,
+        "weights": weights,
+        "input_activations": None,
+        "output_activations": None,
+        "format": _FORMAT,
+    }

@@ -1,0 +1,81 @@
+"""The check that every export makes of its own files before they appear: they compute what the scored model does.
+
+Random inputs go through each layer in both, after the layers that its column scales were folded into.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from zssvd_pl.errors import require
+from zssvd_pl.export.fold_scales import CompressedLayers, Folding
+from zssvd_pl.model.structure import stock_weight
+from zssvd_pl.portable.piecewise_zssvd import PIECE_NUMBERS
+from zssvd_pl.runtime.devices import HOST
+
+TOLERANCE = 0.01  # of the length of a layer's outputs
+_PROBES = 4
+
+
+class Written(NamedTuple):
+    """A layer as it was read back: some of its float32 `rows` at a time, or a norm's whole weight, and its bias."""
+
+    rows: Iterable[Tensor]
+    bias: Tensor | None
+
+
+def row_slices(rows: int, columns: int) -> list[slice]:
+    count = max(1, PIECE_NUMBERS // columns)
+    return [slice(start, start + count) for start in range(0, rows, count)]
+
+
+@torch.no_grad()
+def require_faithful(
+    scored: CompressedLayers, folding: Folding, read: Callable[[str], Written], what: str, fix: str
+) -> None:
+    generator = torch.Generator(HOST).manual_seed(0)
+    for name in scored.names - set(folding.producers.values()):
+        chain = [name]
+        while chain[0] in folding.producers:
+            chain.insert(0, folding.producers[chain[0]])
+        right = found = torch.randn(_PROBES, _columns(scored, chain[0]), generator=generator, device=HOST).float()
+        errors = []
+        for layer in chain:
+            gate = right.shape[1] - _columns(scored, layer)  # the outputs of a joined gate go no further
+            errors.append(_error(found[:, :gate], right[:, :gate]))
+            right, found = _scored(scored, folding, layer, right[:, gate:]), _applied(read(layer), found[:, gate:])
+        error = float(torch.stack([*errors, _error(found, right)]).max())
+        require(
+            error <= TOLERANCE,
+            f"In {what}, {' and '.join(chain)} would be {error:.1%} off the model that was scored, so it is not "
+            f"written. The run's checkpoints and its folder `model` are intact. {fix}",
+        )
+
+
+def _columns(scored: CompressedLayers, name: str) -> int:
+    return int(scored.layout(name).columns if name in scored.names else _dense_weight(scored, name).shape[-1])
+
+
+def _dense_weight(scored: CompressedLayers, name: str) -> Tensor:
+    return stock_weight(scored.model, name, {})
+
+
+def _scored(scored: CompressedLayers, folding: Folding, name: str, x: Tensor) -> Tensor:
+    in_experts = name in scored.names and "slice" in scored.layout(name).form
+    bias = None if in_experts else getattr(scored.model.get_submodule(name), "bias", None)
+    if name not in scored.names:
+        offset = folding.norm_offset if folding.is_norm(name) else 0.0
+        return _applied(Written([_dense_weight(scored, name).float() + offset], bias), x)
+    y: Tensor = scored.layout(name).apply(x, scored.tensors(name))
+    return y if bias is None else y + bias.float()
+
+
+def _applied(layer: Written, x: Tensor) -> Tensor:
+    y = torch.cat([x * rows if rows.ndim == 1 else x @ rows.T for rows in layer.rows], 1)
+    return y if layer.bias is None else y + layer.bias.float()
+
+
+def _error(found: Tensor, right: Tensor) -> Tensor:
+    return (found.double() - right).norm() / right.double().norm().clamp_min(1e-300)
