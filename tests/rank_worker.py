@@ -3,10 +3,13 @@
 import json
 import os
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 
+from tests.lockstep import in_lockstep
 from zssvd_pl.callbacks.export import Export
 from zssvd_pl.cli import main
+from zssvd_pl.cli.arguments import pairs_of
 
 
 def record_held(self, trainer, module):
@@ -24,4 +27,7 @@ def record_held(self, trainer, module):
 if __name__ == "__main__":
     Export.on_train_end = record_held
     for arguments in json.loads(sys.argv[1]):
-        main(arguments)
+        run = Path(dict(pairs_of(arguments[1:])).get("--trainer.default_root_dir", "a/b/c"))
+        codes = run.parents[1] / f"codes-{run.name}"
+        with in_lockstep(codes, False, float(sys.argv[2])) if codes.exists() else nullcontext():
+            main(arguments)

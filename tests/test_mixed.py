@@ -12,7 +12,7 @@ from zssvd_pl.model.structure import find_structure
 from zssvd_pl.runtime.cache import TensorCache
 
 MIXED = ["--config=mixed", "--model.retention=null", "--model.storage.group_size=16", "--trainer.max_epochs=1"]
-MIXED += ["--model.correction.skip_below=0", "--model.correction.text_share=1", "--model.storage.annealing=0"]
+MIXED += ["--model.correction.skip_below=0", "--model.correction.text_share=1"]
 SCORED = tiny.scored_windows()
 
 

@@ -13,6 +13,7 @@ import torch
 
 import zssvd_pl
 from tests import tiny
+from tests.lockstep import in_lockstep
 from tests.model import families
 
 FEW = ["--data.calibration_windows=7", "--trainer.max_epochs=1"]
@@ -73,23 +74,26 @@ def compare_with_one(fit, fit_arguments, finished, tmp_path, options=(), toleran
         commands += [fit_arguments(many / name, *case, *two) for name, case in cases.items()]
         commands += [["sweep", *fit_arguments(many / "sweep", *CASES["uneven"], *two)[1:], "--sizes=[0.6, 0.8]"]]
         commands += [["validate", *map(str, resumed(many / "best", 1)), *two, "--trainer.accelerator=cpu", *options]]
-    with started([Path(__file__).with_name("rank_worker.py"), json.dumps(commands)]) as ranks:
-        singles = {name: fit(*case, name=name) for name, case in own.items()} | {"grown": finished}
+    singles = {"grown": finished}
+    for name in ("packed", "gguf", "trellis"):
+        with in_lockstep(tmp_path / f"codes-{name}", leading=True):
+            singles[name] = fit(*own[name], name=name)
+    with started(
+        ["-m", "tests.rank_worker", json.dumps(commands), str(10 * tolerance)], cwd=Path(__file__).parents[1]
+    ) as ranks:
+        singles |= {name: fit(*case, name=name) for name, case in own.items() if name not in singles}
         assert [rank.wait(900) for rank in ranks] == [0, 0]
 
     for many in (tmp_path / "ddp", tmp_path / "fsdp"):
         shrunk = fit(*CASES["uneven"], *resumed(many / "uneven", 0), name=f"shrunk-{many.name}")
         for one, other in [*((run, many / name) for name, run in singles.items()), (shrunk, many / "uneven")]:
-            close = (
-                0.05 if one.name in ("packed", "gguf", "trellis") else tolerance
-            )  # one code that differs changes all after it
             assert options or tiny.ranks_of(other) == tiny.ranks_of(one), other
             assert tiny.results_of(other)["dense"] == pytest.approx(tiny.results_of(one)["dense"], rel=tolerance**2), (
                 other
             )
-            assert tiny.perplexities(other) == pytest.approx(tiny.perplexities(one), rel=close), other
+            assert tiny.perplexities(other) == pytest.approx(tiny.perplexities(one), rel=tolerance), other
             exported = [tiny.plain_perplexity(zssvd_pl.load(run / "model")) for run in (one, other)]
-            assert exported[0] == pytest.approx(exported[1], rel=close), other
+            assert exported[0] == pytest.approx(exported[1], rel=tolerance), other
         swept = json.loads((many / "sweep/sweep.json").read_text())["points"][0]
         assert swept["perplexity"]["other"] == pytest.approx(tiny.perplexities(many / "uneven")[swept["iteration"]])
         answers = [tiny.results_of(run)["answers"] for run in (many / "max_kl", singles["max_kl"])]

@@ -3,6 +3,7 @@
 import copy
 import json
 import types
+from contextlib import nullcontext
 from dataclasses import replace
 
 import pytest
@@ -12,6 +13,7 @@ from lightning.pytorch import Trainer
 import zssvd_pl
 from tests import layouts, tiny
 from tests.algorithm.test_rounding import cost, problem, round_matrix
+from tests.lockstep import in_lockstep
 from tests.model import families
 from tests.portable import cases
 from zssvd_pl import recipes
@@ -30,13 +32,12 @@ SLOW = pytest.mark.slow
 MAIN = [["zssvd"], ["best", "hq"]]
 OTHERS = [[name] for name in recipes.names() if name not in ("zssvd", "ddp", "fsdp", "int4")] + [["mixed", "int4"]]
 DISTILLED = ["--model.correction.skip_below=0", "--data.generated_share=0"]
-UNANNEALED = "--model.storage.annealing=0"  # it turns a difference in the last digit into other codes, as good
 SETTINGS = {  # so that each takes all its steps, and no longer than that needs
-    "mixed": [*DISTILLED, UNANNEALED],
+    "mixed": DISTILLED,
     "int4": ["--model.storage.group_size=16"],
-    "vllm": [*DISTILLED, UNANNEALED],
+    "vllm": DISTILLED,
     "trellis": [*DISTILLED, "--model.retention=0.1", "--model.storage.max_bits=3", "--model.include=[1.mlp]"],
-    "gguf": [*DISTILLED, UNANNEALED, "--model.storage.quantizers=Q4_0,IQ4_NL,Q8_0", "--model.include=[layers.1]"],
+    "gguf": [*DISTILLED, "--model.storage.quantizers=Q4_0,IQ4_NL,Q8_0", "--model.include=[layers.1]"],
     "baselines/asvd-search": ["--model.selection.sizes=2"],
     "baselines/dobi-svd": ["--model.selection.steps=3"],
 }
@@ -56,7 +57,9 @@ def test_recipes(fit_arguments, device, tmp_path, names):
     for name, options in (("cpu", []), ("device", device.options)):
         options = [*options, *(own for recipe in names for own in SETTINGS.get(recipe, ()))]
         command, *arguments = fit_arguments(tmp_path / name, *FEW, *options)
-        tiny.zssvd(command, *(f"--config={recipe}" for recipe in names), *arguments)
+        annealed = names[0] in ("mixed", "vllm", "gguf")
+        with in_lockstep(tmp_path / "codes", name == "cpu", 10 * device.tolerance) if annealed else nullcontext():
+            tiny.zssvd(command, *(f"--config={recipe}" for recipe in names), *arguments)
     assert_alike(tmp_path / "device", tmp_path / "cpu", device)
 
 
@@ -184,12 +187,15 @@ def test_the_factors_follow_the_module(trained, tokenizer, device, tmp_path, mem
 
 @SLOW
 @pytest.mark.parametrize("memory", [[], ["--model.device_memory=1"]], ids=["resident", "visiting"])
-def test_packed_tables_resume_and_generate(fit, device, memory):
+def test_packed_tables_resume_and_generate(fit, device, memory, tmp_path):
     common = ["--config=mixed", *FEW, "--model.retention=null", "--model.target_bytes=16kB", "--data.generated_share=0"]
-    common += ["--model.correction.skip_below=0", UNANNEALED]
-    fit(*common, *device.options, *memory, "--trainer.max_epochs=0", name="device")
+    common += ["--model.correction.skip_below=0"]
+    with in_lockstep(tmp_path / "codes", leading=True):
+        on_cpu = fit(*common)
+    with in_lockstep(tmp_path / "codes", False, 10 * device.tolerance):
+        fit(*common, *device.options, *memory, "--trainer.max_epochs=0", name="device")
     run = fit(*common, *device.options, *memory, "--ckpt_path=last", name="device")
-    assert_alike(run, fit(*common), device)
+    assert_alike(run, on_cpu, device)
     model = zssvd_pl.load(run / "model")
     expected = model(IDS).logits
     torch.testing.assert_close(model.to(device.name)(IDS.to(device.name)).logits.cpu(), expected, atol=1e-3, rtol=1e-3)
@@ -205,9 +211,12 @@ def test_experts(fit, tokenizer, device, tmp_path, family):
 
 
 @SLOW
-def test_requantization(fit, device):
-    common = ["--config=mixed", *FEW, "--model.retention=0.1", "--model.correction=Requantization", UNANNEALED]
-    assert_alike(fit(*common, *device.options, name="device"), fit(*common), device)
+def test_requantization(fit, device, tmp_path):
+    common = ["--config=mixed", *FEW, "--model.retention=0.1", "--model.correction=Requantization"]
+    with in_lockstep(tmp_path / "codes", leading=True):
+        on_cpu = fit(*common)
+    with in_lockstep(tmp_path / "codes", False, 10 * device.tolerance):
+        assert_alike(fit(*common, *device.options, name="device"), on_cpu, device)
 
 
 def test_max_kl_and_answers(fit, device):

@@ -35,11 +35,15 @@ def test_fit_export_reload_and_generate(family, recipe, fit, tokenizer, tmp_path
     options += ["--model.retention=null", "--model.target_bytes=70kB"] if quantized else []
     options += ["--data.calibration_windows=6", "--trainer.max_epochs=1", "--model.save_statistics=false"]
     run = fit(*options, f"--model.name_or_path={source}")
-    results, loaded, stored = tiny.results_of(run), zssvd_pl.load(run / "model"), tiny.tensors_of(run / "model")
+    results, loaded, stored = (
+        tiny.results_of(run),
+        zssvd_pl.load(run / "model", exact=True),
+        tiny.tensors_of(run / "model"),
+    )
 
     assert results["dense"]["other"] == pytest.approx(tiny.plain_perplexity(dense), rel=1e-4)
     validated = tiny.perplexities(run)[results["exported_iteration"]]
-    assert tiny.plain_perplexity(loaded) == pytest.approx(validated, rel=1e-3 if recipe == "trellis" else 1e-4)
+    assert tiny.plain_perplexity(loaded) == pytest.approx(validated, rel=1e-4)
     assert validated != pytest.approx(results["dense"]["other"], rel=1e-4)
     assert results["sizes"]["model_bytes"] == sum(tensor.nbytes for tensor in stored.values())
     assert quantized or 0.595 <= results["sizes"]["retention"] <= 0.6
@@ -53,7 +57,7 @@ def test_fit_export_reload_and_generate(family, recipe, fit, tokenizer, tmp_path
     assert not any(tensor.ndim == 3 and "expert" in name for name, tensor in kept.items())
     assert bool(results["expert_tokens"]) == (family in families.EXPERTS or "moe" in family)
 
-    close = {"atol": 1e-2 if recipe == "trellis" else 2e-3, "rtol": 1e-3}  # its C kernel's levels have 16 bits
+    close = {"atol": 2e-3, "rtol": 1e-3}
     loaded.save_pretrained(tmp_path / "again")
     tiny.zssvd(
         "export",
@@ -62,7 +66,7 @@ def test_fit_export_reload_and_generate(family, recipe, fit, tokenizer, tmp_path
         "--dense",
     )
     stock = type(dense).from_pretrained(tmp_path / "stock")
-    for other in (zssvd_pl.load(tmp_path / "again"), stock):
+    for other in (zssvd_pl.load(tmp_path / "again", exact=True), stock):
         torch.testing.assert_close(other(IDS).logits, loaded(IDS).logits, **close)
     greedy = {"attention_mask": torch.ones_like(IDS), "min_new_tokens": 3, "max_new_tokens": 3, "pad_token_id": 1}
     assert torch.equal(loaded.generate(IDS, **greedy), stock.generate(IDS, **greedy))
@@ -73,7 +77,7 @@ def test_fit_export_reload_and_generate(family, recipe, fit, tokenizer, tmp_path
         assert json.loads((run / "model/preprocessor_config.json").read_text()) == {"size": 8}
         one, other = (families.about_an_image(family, seed) for seed in (0, 1))
         for kind in (transformers.AutoModelForImageTextToText, transformers.AutoModelForCausalLM):
-            model = kind.from_pretrained(run / "model", trust_remote_code=True)
+            model = kind.from_pretrained(run / "model", trust_remote_code=True, exact=True)
             torch.testing.assert_close(model(**one).logits, stock(**one).logits, **close)
         assert not torch.allclose(model(**one).logits[0, -1], model(**other).logits[0, -1], atol=1e-3)
         assert torch.equal(model.generate(**one, max_new_tokens=2), stock.generate(**one, max_new_tokens=2))

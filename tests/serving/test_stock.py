@@ -1,6 +1,7 @@
 """The recipe vllm in stock vLLM. `make serve-check` runs these."""
 
 import json
+import math
 import os
 import re
 import subprocess
@@ -11,7 +12,7 @@ import torch
 
 import zssvd_pl
 from benchmarks import server
-from tests import tiny
+from tests import shipped, tiny
 from tests.export.stock import VLLM, source
 from tests.serving.test_vllm import EAGER, compare
 
@@ -52,10 +53,27 @@ def test_vllm_resolves_and_loads_each_layer_as_it_was_written(family, fit, tmp_p
     assert not [name for name in found["lacking"] if "lm_head" not in name]
 
 
-@pytest.mark.parametrize("recipe", [["--config=mixed", "--config=int4", *VLLM[1:]], VLLM], ids=["int4", "vllm"])
-def test_four_bits_are_served_with_nothing_of_ours(recipe, fit, tmp_path):
-    if not server.serves_four_bits():
-        pytest.skip(server.NO_FOUR_BITS)
-    run = fit(*recipe, "--model.bits_per_weight=4.4", source("llama", tmp_path, torch.bfloat16, wide=True))
+@pytest.mark.skipif(not server.serves_four_bits(), reason=server.NO_FOUR_BITS)
+@pytest.mark.parametrize("family", ["llama", "gpt2"])
+def test_int4_is_served_with_nothing_of_ours(family, fit, tmp_path):
+    options = ["--config=mixed", "--config=int4", *VLLM[1:], "--model.storage.group_size=32"]
+    run = fit(*options, source(family, tmp_path, torch.bfloat16, wide=family != "gpt2"))
     with server.serving(run / "vllm", *EAGER, plugin=False) as complete:
         compare(complete, zssvd_pl.load(run / "model", dtype=torch.float32), 0.15)
+
+
+@pytest.mark.skipif(not server.serves_four_bits(), reason=server.NO_FOUR_BITS)
+def test_the_recipe_as_it_ships_has_the_perplexity_that_was_reported(tmp_path):
+    run, dense = shipped.run_as_shipped("vllm", tmp_path, torch.bfloat16)
+    windows = tiny.scored_windows()
+    with server.serving(run / "vllm", *EAGER, plugin=False) as complete:
+        answers = [complete(ids, 1, prompt_logprobs=0)["prompt_logprobs"][1:] for ids in windows.tolist()]
+    served = torch.tensor([[next(iter(token.values()))["logprob"] for token in answer] for answer in answers])
+    with torch.no_grad():
+        ours, theirs = (
+            model(windows).logits[:, :-1].log_softmax(-1).gather(2, windows[:, 1:, None])[..., 0]
+            for model in (zssvd_pl.load(run / "model", dtype=torch.float32), dense.float())
+        )
+    assert (served - ours).norm() < 0.2 * (theirs - ours).norm()  # bfloat16 is all that is left
+    reported = tiny.perplexities(run)[tiny.results_of(run)["exported_iteration"]]
+    assert -served.mean() == pytest.approx(math.log(reported), rel=0.005)

@@ -17,7 +17,7 @@ from tests import layouts, tiny
 SIZES = {"hidden_size": 128, "intermediate_size": 192, "head_dim": 32, "num_hidden_layers": 4}
 SIZES |= {"initializer_range": 0.1, "moe_intermediate_size": 64}
 EAGER = ["--enforce-eager", "--max-model-len=128"]
-ROUNDED = 0.05  # decoding rounds the inputs of quantized layers
+EXACT = [*EAGER, "--dtype=float32", '--additional-config={"zssvd_exact": true}']
 PROMPTS = [tiny.windows_of(tiny.TEXT).flatten()[:length].tolist() for length in (5, 70)]
 
 
@@ -44,17 +44,16 @@ def compare(complete, model, tolerance, prompts=PROMPTS):
 def test_every_layout_in_every_architecture(architecture, tmp_path):
     dense = tiny.make_model(architecture, **SIZES)
     folder = save(layouts.with_layouts(dense, tables=MODEL_TYPES[architecture]), tmp_path)
-    with serving(folder, *EAGER, "--dtype=float32") as complete:
-        tolerance = ROUNDED / getattr(dense.config, "logits_scaling", 1)
-        compare(complete, zssvd_pl.load(folder, attn_implementation="eager"), tolerance)
+    with serving(folder, *EXACT) as complete:
+        compare(complete, zssvd_pl.load(folder, attn_implementation="eager", exact=True), 0.002)
 
 
 @pytest.mark.parametrize(("architecture", "key_value_heads"), [("llama", 1), ("phi3", 2), ("qwen3_moe", 2)])
 def test_two_ranks(architecture, key_value_heads, tmp_path):
     dense = tiny.make_model(architecture, **SIZES, num_key_value_heads=key_value_heads)
     folder = save(layouts.with_layouts(dense, tables=True), tmp_path)
-    with serving(folder, *EAGER, "--dtype=float32", "--tensor-parallel-size=2") as complete:
-        compare(complete, zssvd_pl.load(folder), ROUNDED)
+    with serving(folder, *EXACT, "--tensor-parallel-size=2") as complete:
+        compare(complete, zssvd_pl.load(folder, exact=True), 0.002)
 
 
 def test_compiled_and_widened(tmp_path):
@@ -70,7 +69,7 @@ def test_a_model_of_the_first_release(tmp_path):
     del config["compression_config"]
     (folder / "config.json").write_text(json.dumps(config))
     with serving(folder, *EAGER, "--dtype=float32") as complete:
-        compare(complete, zssvd_pl.load(folder), ROUNDED)
+        compare(complete, zssvd_pl.load(folder), 0.002)
 
 
 @pytest.mark.parametrize(

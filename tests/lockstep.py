@@ -1,0 +1,45 @@
+"""Comparing two quantized runs sharply, though a last digit can change a code, and with it all that comes after.
+
+The first run records each matrix that it rounds, with its Hessians and its codes. The second must come to the same
+matrices and Hessians, and round them as well. It then goes on with the first run's codes.
+"""
+
+import collections
+import contextlib
+from pathlib import Path
+from unittest import mock
+
+import torch
+
+from zssvd_pl.compression.encoder import Encoder
+
+
+def _weighted(matrix, metric):
+    return metric.input.multiply(metric.output.multiply(matrix.T).T)
+
+
+@contextlib.contextmanager
+def in_lockstep(folder, leading, tolerance=1e-3):
+    encode, turns, losses = Encoder._encode, collections.Counter(), collections.Counter()
+    Path(folder).mkdir(exist_ok=True)
+
+    def watched(encoder, key):
+        jobs, weights = dict(encoder._waiting[key]), encoder._weights
+        encode(encoder, key)
+        for target, (layout, matrices, metric) in jobs.items():
+            turns[target.name] += 1
+            file = Path(folder, f"{target.name}-{turns[target.name]}.pt")
+            matrix = matrices[0] if len(matrices) == 1 else matrices[1] @ matrices[0]
+            loss = float(_weighted(weights.current(target) - matrix, metric).square().sum())
+            problem = matrix.cpu(), torch.linalg.svdvals(_weighted(matrix, metric).cpu())
+            if leading:
+                torch.save((problem, loss, {name: part.cpu() for name, part in weights.parts(target).items()}), file)
+                continue
+            right, their_loss, tensors = torch.load(file, weights_only=True)
+            assert all((a - b).norm() <= tolerance * b.norm() for a, b in zip(problem, right, strict=True)), target.name
+            losses.update(ours=loss, theirs=their_loss)
+            weights.put(target, layout.form, {name: part.to(matrix.device) for name, part in tensors.items()})
+
+    with mock.patch.object(Encoder, "_encode", watched):
+        yield
+    assert losses["ours"] <= 1.25 * losses["theirs"]
