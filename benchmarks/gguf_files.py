@@ -118,6 +118,7 @@ def main() -> None:
     for recipe in WHOLE:
         makers[f"llama-quantize {recipe}"] = partial(peer.row, recipe, False)
         makers[f"gguf as {recipe}"] = partial(fit_as_large, peer, recipe, options)
+    makers["gguf 95MB"] = partial(quality.fit, ["--config=gguf", "--model.target_bytes=95MB"], options)
     for recipe, bits in BLOCKS_ALONE.items():
         makers[f"llama-quantize {recipe} blocks"] = partial(peer.row, recipe, True)
         makers[f"gguf {bits} blocks"] = partial(
