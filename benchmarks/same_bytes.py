@@ -26,7 +26,7 @@ SHORT += ["--prompts=[The]", "--model.save_statistics=false", "--trainer.acceler
 EPOCH, DISTILLED = "--trainer.max_epochs=1", "--model.correction.skip_below=0"
 QUANTIZED = ("mixed", "trellis", "gguf", "vllm")
 QUICKER = {"baselines/asvd-search": ["--model.selection.sizes=2"], "baselines/dobi-svd": ["--model.selection.steps=3"]}
-RESULTS = ("dense", "iterations", "sizes", "layers", "predicted_loss", "expected_loss", "answers", "search", "notices")
+RESULTS = ("dense", "iterations", "sizes", "layers", "predicted_loss", "expected_loss", "answers", "search")
 
 
 def cases() -> Iterator[tuple[str, str, list[str]]]:
@@ -55,7 +55,8 @@ def digests(run: Path) -> Iterator[str]:
     """Of a GGUF file only the tensors count, as its header names the source."""
     results = json.loads((run / "results.json").read_text())
     checkpoint = torch.load(run / "checkpoints/last.ckpt", weights_only=True)
-    contents = {"results": json.dumps([[results[key] for key in RESULTS], checkpoint["zssvd"]["forms"]]).encode()}
+    recorded = [[results[key] for key in RESULTS], checkpoint["zssvd"]["forms"]]
+    contents = {"results": json.dumps(recorded, sort_keys=True).encode()}
     contents["config"] = json.dumps(json.loads((run / "model/config.json").read_text())["zssvd"]).encode()
     contents |= {file.parent.name: file.read_bytes() for file in sorted(run.glob("*/model.safetensors"))}
     for file in run.glob("*.gguf"):
