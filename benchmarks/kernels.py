@@ -26,8 +26,8 @@ from benchmarks.random_model import (
 from zssvd_pl.evaluation.throughput import held_size, timed_steps
 from zssvd_pl.model.dense import stored_size
 from zssvd_pl.portable.layers_zssvd import select_kernels
+from zssvd_pl.portable.layout_packed_zssvd import PackedLayout
 from zssvd_pl.portable.linear_zssvd import CompressedLinear
-from zssvd_pl.portable.packed_zssvd import PackedLayout
 from zssvd_pl.report import charts
 from zssvd_pl.runtime.devices import compute_dtype, named_device
 from zssvd_pl.runtime.quiet import quiet_libraries

@@ -10,7 +10,7 @@ from zssvd_pl.algorithm.hessians import Metric
 from zssvd_pl.algorithm.storage import Job
 from zssvd_pl.model.folder import compressed_model
 from zssvd_pl.model.structure import find_structure, stock_weight
-from zssvd_pl.portable.layouts_zssvd import layout_of
+from zssvd_pl.portable.layout_zssvd import layout_of
 
 
 def packed(bits, rank=None, group=32, column_scales=True, rotated=False):

@@ -9,8 +9,8 @@ import zssvd_pl
 from tests import tiny
 from zssvd_pl.algorithm.quantizers.base import Quantizer
 from zssvd_pl.export.base import Exporter
-from zssvd_pl.portable.kernels_zssvd import Kernel
-from zssvd_pl.portable.layouts_zssvd import Layout
+from zssvd_pl.portable.kernel_zssvd import Kernel
+from zssvd_pl.portable.layout_zssvd import Layout
 
 
 @pytest.fixture

@@ -35,7 +35,7 @@ def test_a_model_keeps_version_1_unless_it_needs_more(finished):
 
 def test_every_version_has_samples():
     from zssvd_pl.compression import checkpoint_format
-    from zssvd_pl.portable import layouts_zssvd
+    from zssvd_pl.portable import layout_zssvd
 
-    newest = max(checkpoint_format.FORMAT_VERSION, layouts_zssvd.FORMAT_VERSION)
+    newest = max(checkpoint_format.FORMAT_VERSION, layout_zssvd.FORMAT_VERSION)
     assert {path.parent.name for path in SAMPLES} == {f"v{version}" for version in range(1, newest + 1)}

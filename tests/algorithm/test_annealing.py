@@ -14,7 +14,7 @@ from zssvd_pl.algorithm.hessians import Metric
 from zssvd_pl.algorithm.ldlq import Problem
 from zssvd_pl.algorithm.quantizers.grid_rounding import Grid
 from zssvd_pl.algorithm.storage import Job
-from zssvd_pl.portable.layouts_zssvd import layout_of
+from zssvd_pl.portable.layout_zssvd import layout_of
 
 
 def annealing_of(weight, metric):

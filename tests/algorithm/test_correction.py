@@ -4,7 +4,7 @@ import torch
 from zssvd_pl import Blend, Distillation, GradientDescent, ProjectOntoGradient, ProjectOntoResidual
 from zssvd_pl.algorithm.hessians import Metric
 from zssvd_pl.algorithm.trainables import MEMORY, TrainableFactors, factored_direction
-from zssvd_pl.portable.layouts_zssvd import layout_of
+from zssvd_pl.portable.layout_zssvd import layout_of
 
 
 def matrices(seed):

@@ -10,8 +10,8 @@ from zssvd_pl.algorithm.hessians import Metric
 from zssvd_pl.algorithm.quantizers.base import Quantizer
 from zssvd_pl.algorithm.storage import Job
 from zssvd_pl.algorithm.trainables import TrainableBlocks
-from zssvd_pl.portable.ggml_types_zssvd import BLOCK_TYPES
-from zssvd_pl.portable.layouts_zssvd import layout_of
+from zssvd_pl.portable.codec_ggml_zssvd import BLOCK_TYPES
+from zssvd_pl.portable.layout_zssvd import layout_of
 
 
 def dequantized(blocks, name):

@@ -9,7 +9,7 @@ from tests.algorithm.test_rounding import problem
 from zssvd_pl.algorithm.hessians import LDL, Metric, act_order, ldl_of
 from zssvd_pl.algorithm.ldlq import Problem, by_antidiagonals, by_columns, ldlq
 from zssvd_pl.algorithm.quantizers.grid_rounding import Grid, round_factors, round_matrices
-from zssvd_pl.portable.tensors_zssvd import Factors
+from zssvd_pl.portable.codec_factors_zssvd import Factors
 
 
 def nearest(tiles):

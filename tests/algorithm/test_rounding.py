@@ -16,9 +16,9 @@ from zssvd_pl.algorithm.quantizers import grid_rounding
 from zssvd_pl.algorithm.quantizers.grid_rounding import Grid
 from zssvd_pl.algorithm.selection import Spectrum
 from zssvd_pl.algorithm.trainables import TrainableScales
-from zssvd_pl.portable import piecewise_zssvd
-from zssvd_pl.portable.layouts_zssvd import layout_of
-from zssvd_pl.portable.packing_zssvd import pack, unpack, unpack_columns
+from zssvd_pl.portable import kernel_piecewise_zssvd
+from zssvd_pl.portable.codec_packing_zssvd import pack, unpack, unpack_columns
+from zssvd_pl.portable.layout_zssvd import layout_of
 
 
 def problem(rows, columns, seed=0):
@@ -95,7 +95,7 @@ def test_the_estimate_is_near_the_price_of_rounding_and_feedback_beats_the_neare
 @pytest.mark.parametrize("rank", [None, 12])
 @pytest.mark.parametrize("weights", ["plain", "zero", "one-sided", "outlier"])
 def test_a_layer_is_its_product_forward_and_backward_in_pieces(monkeypatch, rank, weights):
-    monkeypatch.setattr(piecewise_zssvd, "PIECE_NUMBERS", 100)
+    monkeypatch.setattr(kernel_piecewise_zssvd, "PIECE_NUMBERS", 100)
     (weight, metric), layout = problem(21, 37), packed(21, 37, rank, 6)
     weight = {
         "zero": 0 * weight,

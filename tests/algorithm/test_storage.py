@@ -2,9 +2,9 @@ import pytest
 import torch
 
 from zssvd_pl import Factored, Pivoted, Remapped
-from zssvd_pl.portable.layouts_zssvd import layout_of
+from zssvd_pl.portable.codec_factors_zssvd import Factors, pivot_rows
+from zssvd_pl.portable.layout_zssvd import layout_of
 from zssvd_pl.portable.linear_zssvd import CompressedLinear
-from zssvd_pl.portable.tensors_zssvd import Factors, pivot_rows
 
 STORAGES = [Factored(), Factored(bits=8), Pivoted(), Pivoted(bits=8), Remapped()]
 SHAPES = [(48, 80), (80, 48), (48, 48)]

@@ -12,8 +12,8 @@ from zssvd_pl.algorithm.quantizers import viterbi
 from zssvd_pl.algorithm.quantizers.trellis_codes import code_for, code_tiles
 from zssvd_pl.algorithm.storage import Job
 from zssvd_pl.algorithm.trainables import TrainableSides
-from zssvd_pl.portable.layouts_zssvd import layout_of
-from zssvd_pl.portable.streams_zssvd import decode_strips, pack_streams
+from zssvd_pl.portable.codec_streams_zssvd import decode_strips, pack_streams
+from zssvd_pl.portable.layout_zssvd import layout_of
 
 QUANTIZER = Trellis().offered()[None]
 

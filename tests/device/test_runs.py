@@ -22,8 +22,8 @@ from zssvd_pl.algorithm.quantizers.base import Quantizer
 from zssvd_pl.algorithm.quantizers.grid_rounding import Grid
 from zssvd_pl.algorithm.storage import Job
 from zssvd_pl.callbacks import answers as answers_module
-from zssvd_pl.portable import int4_zssvd
-from zssvd_pl.portable.layouts_zssvd import layout_of
+from zssvd_pl.portable import kernel_int4_zssvd
+from zssvd_pl.portable.layout_zssvd import layout_of
 
 FEW = ["--data.calibration_windows=8", "--trainer.max_epochs=1", "--model.save_statistics=false"]
 FEW += ["--data.batch_size=12"]
@@ -252,7 +252,7 @@ def test_sweep(fit_arguments, device, tmp_path):
 def test_every_layout_in_16_bits(device, tmp_path, widen, monkeypatch):
     """The simulated device is lent the CPU's 4-bit kernel under the names that a GPU's has."""
     if device.tolerance < 1e-3:
-        monkeypatch.setattr(int4_zssvd, "_torch", types.SimpleNamespace(**_lent_kernel(device.name)))
+        monkeypatch.setattr(kernel_int4_zssvd, "_torch", types.SimpleNamespace(**_lent_kernel(device.name)))
     layouts.with_layouts(tiny.make_model(hidden_size=128, intermediate_size=192).bfloat16()).save_pretrained(tmp_path)
     model, exact = zssvd_pl.load(tmp_path, widen=widen), zssvd_pl.load(tmp_path, dtype=torch.float32)
     for ids in (IDS[:1, :3], IDS):

@@ -4,9 +4,9 @@ import random
 
 import torch
 
-from zssvd_pl.portable.packed_zssvd import PackedLayout
-from zssvd_pl.portable.packing_zssvd import encode_scales
-from zssvd_pl.portable.trellis_zssvd import GROUPS, TrellisLayout
+from zssvd_pl.portable.codec_packing_zssvd import encode_scales
+from zssvd_pl.portable.layout_packed_zssvd import PackedLayout
+from zssvd_pl.portable.layout_trellis_zssvd import GROUPS, TrellisLayout
 
 
 def random_layer(seed, most_rows=150):

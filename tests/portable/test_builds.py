@@ -11,7 +11,7 @@ import pytest
 import torch
 
 from tests.portable.cases import assert_product, inputs, random_layer, random_trellis
-from zssvd_pl.portable.cpu_zssvd import installed_libraries
+from zssvd_pl.portable.kernel_cpu_zssvd import installed_libraries
 from zssvd_pl.portable.native.compile import FLAGS, FORMS, SOURCE
 
 pytestmark = pytest.mark.slow

@@ -13,9 +13,9 @@ import zssvd_pl
 from tests import layouts, tiny
 from tests.portable.cases import assert_product, inputs, random_layer, random_trellis
 from zssvd_pl.algorithm.quantizers import viterbi
-from zssvd_pl.portable import fused_zssvd
-from zssvd_pl.portable.cpu_zssvd import Library, installed_libraries
-from zssvd_pl.portable.decoder_zssvd import _FusedBlock
+from zssvd_pl.portable import kernel_fused_zssvd
+from zssvd_pl.portable.kernel_cpu_zssvd import Library, installed_libraries
+from zssvd_pl.portable.kernel_decoder_zssvd import _FusedBlock
 from zssvd_pl.portable.layers_zssvd import select_kernels
 from zssvd_pl.portable.linear_zssvd import CompressedLinear
 
@@ -31,20 +31,20 @@ IDS = tiny.windows_of(tiny.TEXT)[:2, :9]
 
 @pytest.fixture(autouse=True)
 def _as_for_large_layers(monkeypatch):
-    monkeypatch.setattr("zssvd_pl.portable.cpu_zssvd._ROUNDS_FROM", 0)
+    monkeypatch.setattr("zssvd_pl.portable.kernel_cpu_zssvd._ROUNDS_FROM", 0)
 
 
 def test_the_install_has_built_them():
-    assert FILES and fused_zssvd.cpu_library()
+    assert FILES and kernel_fused_zssvd.cpu_library()
 
 
 @pytest.fixture(params=FILES, ids=lambda file: file.stem)
 def library(request, monkeypatch):
-    monkeypatch.setattr(fused_zssvd, "installed_libraries", lambda: [request.param])
-    caches = (fused_zssvd.cpu_library, fused_zssvd._product_on)
+    monkeypatch.setattr(kernel_fused_zssvd, "installed_libraries", lambda: [request.param])
+    caches = (kernel_fused_zssvd.cpu_library, kernel_fused_zssvd._product_on)
     for cache in caches:
         cache.cache_clear()
-    yield fused_zssvd.cpu_library()
+    yield kernel_fused_zssvd.cpu_library()
     for cache in caches:
         cache.cache_clear()
 
@@ -78,7 +78,7 @@ def test_any_layer_in_any_type_forward_and_backward(library, bits):
 @pytest.mark.parametrize("bits", range(2, 9))
 @pytest.mark.parametrize("columns", [512, 320])
 def test_the_largest_codes_and_inputs_do_not_saturate(library, bits, columns):
-    layout = fused_zssvd.PackedLayout.of_key([16, columns, 0, bits, 64, 0, 0])
+    layout = kernel_fused_zssvd.PackedLayout.of_key([16, columns, 0, bits, 64, 0, 0])
     parts = {
         name: torch.full(shape, 255 * (name == "weight"), dtype=dtype)
         for name, (shape, dtype) in layout.shapes().items()

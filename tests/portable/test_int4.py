@@ -11,8 +11,8 @@ import zssvd_pl
 from tests import layouts, tiny
 from zssvd_pl.evaluation.throughput import held_size
 from zssvd_pl.model.dense import stored_size
-from zssvd_pl.portable import int4_zssvd, repacked_zssvd
-from zssvd_pl.portable.kernels_zssvd import Kernel
+from zssvd_pl.portable import kernel_int4_zssvd, kernel_repacked_zssvd
+from zssvd_pl.portable.kernel_zssvd import Kernel
 from zssvd_pl.portable.linear_zssvd import CompressedLinear
 
 WIDE = {"hidden_size": 128, "intermediate_size": 256}
@@ -41,7 +41,7 @@ def assert_near(actual, expected):
 @pytest.mark.parametrize("form", FORMS, ids=layouts.name_of)
 @pytest.mark.parametrize("widen", [False, True])
 def test_products_gradients_and_the_way_back(form, widen, monkeypatch):
-    monkeypatch.setattr(repacked_zssvd, "PIECE_NUMBERS", 1)
+    monkeypatch.setattr(kernel_repacked_zssvd, "PIECE_NUMBERS", 1)
     layer, matrix, parts = layer_and_matrix(form, widen=widen)
     for shape in ((1, 200), (2, 3, 200), (50, 200)):
         x = torch.randn(shape).bfloat16()
@@ -75,16 +75,19 @@ def test_a_kernel_of_another_order_is_understood(monkeypatch):
         mixed = codes.reshape(-1, 64 * 32)[:, shuffle]
         return (mixed[:, ::2] << 4 | mixed[:, 1::2]).contiguous().view(torch.int32).view(-1, 2, 16)
 
-    monkeypatch.setattr(int4_zssvd.Int4Kernel, "_native", native)
-    kernel, codes = int4_zssvd.Int4Kernel(torch.device("cpu"), 32, 32), torch.randint(16, (192, 32), dtype=torch.uint8)
+    monkeypatch.setattr(kernel_int4_zssvd.Int4Kernel, "_native", native)
+    kernel, codes = (
+        kernel_int4_zssvd.Int4Kernel(torch.device("cpu"), 32, 32),
+        torch.randint(16, (192, 32), dtype=torch.uint8),
+    )
     assert torch.equal(kernel.transposed(kernel.repack(codes)), codes.T)
     assert kernel.native(kernel.repack(codes)).shape == (24, 2, 16)
 
 
 def test_a_kernel_that_computes_something_else_is_not_used(monkeypatch):
-    multiply = int4_zssvd.Int4Kernel.multiply
-    monkeypatch.setattr(int4_zssvd.Int4Kernel, "multiply", lambda *arguments: multiply(*arguments).flip(1))
-    monkeypatch.setattr(repacked_zssvd, "int4_kernel", int4_zssvd.int4_kernel.__wrapped__)
+    multiply = kernel_int4_zssvd.Int4Kernel.multiply
+    monkeypatch.setattr(kernel_int4_zssvd.Int4Kernel, "multiply", lambda *arguments: multiply(*arguments).flip(1))
+    monkeypatch.setattr(kernel_repacked_zssvd, "int4_kernel", kernel_int4_zssvd.int4_kernel.__wrapped__)
     layer, matrix, _ = layer_and_matrix(layouts.packed(4))
     x = torch.randn(1, 200).bfloat16()
     assert_near(layer(x), x.float() @ matrix.T)

@@ -11,9 +11,9 @@ import pytest
 import torch
 
 from tests.portable.cases import assert_product, inputs, random_layer, random_trellis
-from zssvd_pl.portable import fused_zssvd, repacked_zssvd
-from zssvd_pl.portable.kernels_zssvd import Setting, choose_kernel
-from zssvd_pl.portable.packed_zssvd import PackedLayout
+from zssvd_pl.portable import kernel_fused_zssvd, kernel_repacked_zssvd
+from zssvd_pl.portable.kernel_zssvd import Setting, choose_kernel
+from zssvd_pl.portable.layout_packed_zssvd import PackedLayout
 
 
 def interpret():
@@ -26,7 +26,7 @@ def interpret():
         assert torch.equal(*(search(targets, levels, sixteenths, overlaps) for search in (by_triton, by_torch)))
     for seed in range(29):
         layout, parts = (random_layer if seed < 21 else random_trellis)(seed, most_rows=70)
-        product = fused_zssvd._triton_product(torch.device("cpu"), layout.name)
+        product = kernel_fused_zssvd._triton_product(torch.device("cpu"), layout.name)
         for tokens, dtype, tolerance in [
             (1, torch.float32, 1e-5),
             (5 + 3 * seed, torch.float16, 3e-3),
@@ -41,8 +41,8 @@ def compile_ahead():
     from triton.backends.compiler import GPUTarget
 
     from zssvd_pl.algorithm.quantizers.viterbi_triton import search
-    from zssvd_pl.portable import triton_trellis_zssvd as trellis
-    from zssvd_pl.portable import triton_zssvd as kernels
+    from zssvd_pl.portable import kernel_triton_trellis_zssvd as trellis
+    from zssvd_pl.portable import kernel_triton_zssvd as kernels
 
     def compiled(kernel, capability, dtype, own=None, **constants):
         types = {"x": f"*{dtype}", "y": f"*{dtype}", "out": "*fp32", "tokens": "i32", "grid": "*i64"} | (own or {})
@@ -95,9 +95,9 @@ def test_which_kernel_a_gpu_gets(monkeypatch):
         )
         return slow or kind.name
 
-    monkeypatch.setattr(repacked_zssvd, "int4_kernel", lambda *_: True)
-    monkeypatch.setattr(fused_zssvd, "_triton_product", lambda *_: True)
+    monkeypatch.setattr(kernel_repacked_zssvd, "int4_kernel", lambda *_: True)
+    monkeypatch.setattr(kernel_fused_zssvd, "_triton_product", lambda *_: True)
     assert chosen(4, torch.bfloat16) == "int4"
     assert chosen(3, torch.bfloat16) == chosen(4, torch.float32) == chosen(4, torch.float16, shared=True) == "triton"
-    monkeypatch.setattr(fused_zssvd, "_triton_product", lambda *_: None)
+    monkeypatch.setattr(kernel_fused_zssvd, "_triton_product", lambda *_: None)
     assert chosen(3, torch.bfloat16) == "int4" and "Triton" in chosen(3, torch.float32)

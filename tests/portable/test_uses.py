@@ -13,7 +13,7 @@ import transformers
 
 import zssvd_pl
 from tests import layouts, tiny
-from zssvd_pl.portable.kernels_zssvd import Kernel
+from zssvd_pl.portable.kernel_zssvd import Kernel
 
 IDS = torch.arange(50, 54)[None]
 FORMS = [layouts.packed(4), layouts.packed(3, rotated=True), layouts.packed(2, 24), layouts.packed(6)]
@@ -25,7 +25,7 @@ def assert_near(actual, expected):
 
 @pytest.fixture(autouse=True)
 def _as_for_large_layers(monkeypatch):
-    monkeypatch.setattr("zssvd_pl.portable.cpu_zssvd._ROUNDS_FROM", 0)
+    monkeypatch.setattr("zssvd_pl.portable.kernel_cpu_zssvd._ROUNDS_FROM", 0)
 
 
 @pytest.fixture(scope="module", params=["tied", "untied"])

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from zssvd_pl.algorithm.hessians import Metric
-from zssvd_pl.portable.tensors_zssvd import Factors, in_float64
+from zssvd_pl.portable.codec_factors_zssvd import Factors, in_float64
 
 
 def decompose(weight: Tensor, metric: Metric) -> tuple[Tensor, Tensor]:

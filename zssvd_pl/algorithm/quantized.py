@@ -16,7 +16,7 @@ from zssvd_pl.algorithm.quantizers.trellis import TrellisQuantizer
 from zssvd_pl.algorithm.storage import Candidates, Job, Storage
 from zssvd_pl.algorithm.trainables import Trainable
 from zssvd_pl.errors import require
-from zssvd_pl.portable.layouts_zssvd import Form, Layout, Parts
+from zssvd_pl.portable.layout_zssvd import Form, Layout, Parts
 
 
 class QuantizedStorage(Storage):

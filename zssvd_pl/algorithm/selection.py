@@ -15,7 +15,7 @@ from torch.nn.utils.rnn import pad_sequence
 from zssvd_pl.algorithm.choice import Choice
 from zssvd_pl.algorithm.storage import Candidates
 from zssvd_pl.errors import require
-from zssvd_pl.portable.layouts_zssvd import Form
+from zssvd_pl.portable.layout_zssvd import Form
 
 _SLACK = 0.002  # share of the dense size that may go unspent before components are given back
 

@@ -14,8 +14,8 @@ from zssvd_pl.algorithm.choice import Choice
 from zssvd_pl.algorithm.hessians import Metric
 from zssvd_pl.algorithm.trainables import Trainable, TrainableFactors
 from zssvd_pl.errors import require, suggestion
-from zssvd_pl.portable.factored_zssvd import Int8Layout
-from zssvd_pl.portable.layouts_zssvd import Form, Layout, Parts, layout_of
+from zssvd_pl.portable.layout_factored_zssvd import Int8Layout
+from zssvd_pl.portable.layout_zssvd import Form, Layout, Parts, layout_of
 
 _KERNEL_WIDTH = 16  # matrix products are fastest when rows hold whole vectors of this many numbers
 

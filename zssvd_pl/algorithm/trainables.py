@@ -8,11 +8,11 @@ from torch import Tensor
 
 from zssvd_pl.algorithm.decomposition import truncate
 from zssvd_pl.algorithm.hessians import Metric
-from zssvd_pl.portable.ggml_zssvd import GGMLLayout
-from zssvd_pl.portable.layouts_zssvd import MATRICES, Layout, Parts
-from zssvd_pl.portable.packed_zssvd import PackedLayout
-from zssvd_pl.portable.packing_zssvd import Rounded, encode_scales, grouped
-from zssvd_pl.portable.trellis_zssvd import TrellisLayout
+from zssvd_pl.portable.codec_packing_zssvd import Rounded, encode_scales, grouped
+from zssvd_pl.portable.layout_ggml_zssvd import GGMLLayout
+from zssvd_pl.portable.layout_packed_zssvd import PackedLayout
+from zssvd_pl.portable.layout_trellis_zssvd import TrellisLayout
+from zssvd_pl.portable.layout_zssvd import MATRICES, Layout, Parts
 
 MOMENTUM, MEMORY = 0.8, 0.99
 _TINY = 1e-30

@@ -15,7 +15,7 @@ from zssvd_pl.errors import require
 from zssvd_pl.model.passes import Measurement
 from zssvd_pl.model.structure import Structure, Target, expert_groups
 from zssvd_pl.model.working import Observers
-from zssvd_pl.portable.tensors_zssvd import Factors
+from zssvd_pl.portable.codec_factors_zssvd import Factors
 from zssvd_pl.runtime.batches import Batch
 from zssvd_pl.runtime.devices import moved
 from zssvd_pl.runtime.sums import Slot, Sums, mirrored

@@ -10,7 +10,7 @@ from zssvd_pl.algorithm.hessians import cholesky_root
 from zssvd_pl.compression.pipelines import Fit, Site, Stage
 from zssvd_pl.compression.sequential import InOrder
 from zssvd_pl.model.structure import Target
-from zssvd_pl.portable.tensors_zssvd import Factors
+from zssvd_pl.portable.codec_factors_zssvd import Factors
 
 
 @dataclass

@@ -10,7 +10,7 @@ from zssvd_pl.compression.method import SIZES, Method
 from zssvd_pl.errors import ZSSVDError, require
 from zssvd_pl.model.dense import stored_size
 from zssvd_pl.model.structure import Target
-from zssvd_pl.portable.layouts_zssvd import Form, layout_of
+from zssvd_pl.portable.layout_zssvd import Form, layout_of
 
 
 class Budget:

@@ -16,7 +16,7 @@ from zssvd_pl.data.datamodule import HELD_BACK
 from zssvd_pl.model.passes import Key
 from zssvd_pl.model.statistics import weight_gradients
 from zssvd_pl.model.structure import Target
-from zssvd_pl.portable.layouts_zssvd import Parts, PlainLayout
+from zssvd_pl.portable.layout_zssvd import Parts, PlainLayout
 from zssvd_pl.runtime.batches import Batch
 from zssvd_pl.runtime.devices import copy_into, moved
 from zssvd_pl.runtime.sums import Slot

@@ -7,8 +7,8 @@ from zssvd_pl.algorithm.storage import Job
 from zssvd_pl.compression.memory import rounding_bytes
 from zssvd_pl.compression.weights import Weights, require_finite
 from zssvd_pl.model.structure import Target
-from zssvd_pl.portable.layouts_zssvd import Form, layout_of
-from zssvd_pl.portable.tensors_zssvd import Factors
+from zssvd_pl.portable.codec_factors_zssvd import Factors
+from zssvd_pl.portable.layout_zssvd import Form, layout_of
 
 _MOST_TOGETHER = 64
 

@@ -6,7 +6,7 @@ from typing import Any
 from zssvd_pl.errors import ZSSVDError, require
 from zssvd_pl.model.dense import SourceModel
 from zssvd_pl.model.structure import Target
-from zssvd_pl.portable.layouts_zssvd import Form, Layout
+from zssvd_pl.portable.layout_zssvd import Form, Layout
 
 
 class Format:

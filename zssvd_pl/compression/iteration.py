@@ -10,7 +10,7 @@ from zssvd_pl.compression.corrector import Corrector
 from zssvd_pl.compression.encoder import Encoder
 from zssvd_pl.compression.record import Record
 from zssvd_pl.compression.truncator import Truncator
-from zssvd_pl.portable.layouts_zssvd import PlainLayout
+from zssvd_pl.portable.layout_zssvd import PlainLayout
 from zssvd_pl.runtime.batches import Batch
 from zssvd_pl.runtime.devices import moved
 

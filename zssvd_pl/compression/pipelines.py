@@ -11,7 +11,7 @@ from zssvd_pl.algorithm.choice import Choice
 from zssvd_pl.compression.weights import Weights
 from zssvd_pl.model.passes import BlockRunner
 from zssvd_pl.model.structure import Structure, Target
-from zssvd_pl.portable.tensors_zssvd import Factors
+from zssvd_pl.portable.codec_factors_zssvd import Factors
 from zssvd_pl.runtime.batches import Batch
 
 Stage = list[Target]  # those that are compressed together

@@ -15,7 +15,7 @@ from zssvd_pl.compression.calibration import Calibration
 from zssvd_pl.model.head import Head
 from zssvd_pl.model.passes import Measurement
 from zssvd_pl.model.structure import Target
-from zssvd_pl.portable.tensors_zssvd import Factors
+from zssvd_pl.portable.codec_factors_zssvd import Factors
 from zssvd_pl.runtime.batches import Batch
 
 

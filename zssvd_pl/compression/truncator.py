@@ -16,8 +16,8 @@ from zssvd_pl.compression.journal import Journal
 from zssvd_pl.compression.pipelines import Fit, Site
 from zssvd_pl.compression.survey import Survey, Surveying
 from zssvd_pl.model.structure import Target, expert_groups
-from zssvd_pl.portable.layouts_zssvd import Form
-from zssvd_pl.portable.tensors_zssvd import Factors
+from zssvd_pl.portable.codec_factors_zssvd import Factors
+from zssvd_pl.portable.layout_zssvd import Form
 from zssvd_pl.runtime.cache import digest
 
 WeightOf = Callable[[Target], Tensor]

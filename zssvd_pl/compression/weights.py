@@ -15,7 +15,7 @@ from zssvd_pl.model.folder import Forms
 from zssvd_pl.model.layers import Value
 from zssvd_pl.model.structure import Target
 from zssvd_pl.model.working import NON_FINITE_FIX, WorkingModel
-from zssvd_pl.portable.layouts_zssvd import Form, Layout, Parts, layout_of
+from zssvd_pl.portable.layout_zssvd import Form, Layout, Parts, layout_of
 from zssvd_pl.runtime.devices import HOST, moved
 from zssvd_pl.runtime.processes import Processes, Specs
 from zssvd_pl.runtime.sums import is_finite

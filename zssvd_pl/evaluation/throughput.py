@@ -10,7 +10,7 @@ import psutil
 import torch
 
 from zssvd_pl.model.decode import decode_step
-from zssvd_pl.portable.kernels_zssvd import Kernel
+from zssvd_pl.portable.kernel_zssvd import Kernel
 from zssvd_pl.runtime.devices import HOST
 
 

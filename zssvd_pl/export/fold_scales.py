@@ -10,7 +10,7 @@ from zssvd_pl.compression.weights import Snapshot
 from zssvd_pl.errors import require
 from zssvd_pl.model.structure import Target, stock_weight
 from zssvd_pl.portable.families_zssvd import family_of
-from zssvd_pl.portable.layouts_zssvd import Parts, layout_of
+from zssvd_pl.portable.layout_zssvd import Parts, layout_of
 
 
 class Folding:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from zssvd_pl.errors import require
 from zssvd_pl.portable.layers_zssvd import forget_replaced_layers, format_version
-from zssvd_pl.portable.layouts_zssvd import Form, MergedLayout, Parts, layout_of
+from zssvd_pl.portable.layout_zssvd import Form, MergedLayout, Parts, layout_of
 from zssvd_pl.portable.linear_zssvd import CompressedLinear
 
 

@@ -17,7 +17,7 @@ from zssvd_pl.model.readers import HUB_OPTIONS
 from zssvd_pl.model.structure import stock_weight
 from zssvd_pl.portable import modeling_zssvd
 from zssvd_pl.portable.layers_zssvd import format_version, swap_layers
-from zssvd_pl.portable.layouts_zssvd import Form, layout_of
+from zssvd_pl.portable.layout_zssvd import Form, layout_of
 from zssvd_pl.runtime.cache import checksum
 from zssvd_pl.runtime.devices import HOST
 from zssvd_pl.runtime.files import atomic

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.nn.functional import linear
 
 from zssvd_pl.model.structure import Target
-from zssvd_pl.portable.layouts_zssvd import Layout, Parts
+from zssvd_pl.portable.layout_zssvd import Layout, Parts
 from zssvd_pl.runtime.devices import moved
 
 InputObserver = Callable[[Tensor, Tensor], None]

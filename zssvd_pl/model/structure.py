@@ -13,7 +13,7 @@ from transformers.pytorch_utils import Conv1D
 from zssvd_pl.errors import require
 from zssvd_pl.model.experts import Fused, fused_parameters
 from zssvd_pl.model.probe import LogitMap, Probe
-from zssvd_pl.portable.layouts_zssvd import Form
+from zssvd_pl.portable.layout_zssvd import Form
 
 
 @dataclass(frozen=True)

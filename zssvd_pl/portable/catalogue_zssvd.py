@@ -1,13 +1,13 @@
 """Every layout and kernel that is shipped. Each makes itself known when it is imported."""
 
-from .factored_zssvd import FactoredLayout, Int8Layout, PivotedLayout, RemappedLayout
-from .fused_zssvd import CPUKernel, ExactCPUKernel, TritonKernel
-from .ggml_zssvd import GGMLLayout
-from .int8_zssvd import Int8Kernel
-from .layouts_zssvd import MergedLayout
-from .packed_zssvd import PackedLayout
-from .repacked_zssvd import RepackedKernel
-from .trellis_zssvd import TrellisLayout
+from .kernel_fused_zssvd import CPUKernel, ExactCPUKernel, TritonKernel
+from .kernel_int8_zssvd import Int8Kernel
+from .kernel_repacked_zssvd import RepackedKernel
+from .layout_factored_zssvd import FactoredLayout, Int8Layout, PivotedLayout, RemappedLayout
+from .layout_ggml_zssvd import GGMLLayout
+from .layout_packed_zssvd import PackedLayout
+from .layout_trellis_zssvd import TrellisLayout
+from .layout_zssvd import MergedLayout
 
 LAYOUTS = (
     FactoredLayout,

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .experts_zssvd import mixed_class, stock_view
-from .layouts_zssvd import Layout
+from .layout_zssvd import Layout
 from .linear_zssvd import Holder
 
 

@@ -8,10 +8,10 @@ from typing import Any
 from torch import nn
 
 from .catalogue_zssvd import LAYOUTS  # noqa: F401 (it makes them known)
-from .decoder_zssvd import fuse_blocks
 from .embedding_zssvd import QuantizedLookup
 from .experts_zssvd import slice_experts
-from .layouts_zssvd import Form, Layout, layout_of
+from .kernel_decoder_zssvd import fuse_blocks
+from .layout_zssvd import Form, Layout, layout_of
 from .linear_zssvd import CompressedLinear, Holder
 
 

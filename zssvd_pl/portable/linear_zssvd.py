@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .kernels_zssvd import Kernel, Setting, choose_kernel
-from .layouts_zssvd import Layout, Parts
+from .kernel_zssvd import Kernel, Setting, choose_kernel
+from .layout_zssvd import Layout, Parts
 
 
 class Holder(nn.Module):

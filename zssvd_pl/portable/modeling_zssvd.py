@@ -23,7 +23,7 @@ from .layers_zssvd import (
     unpack_embeddings,
     warn_of_slow_layers,
 )
-from .layouts_zssvd import FORMAT_VERSION
+from .layout_zssvd import FORMAT_VERSION
 
 
 @functools.cache

@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .portable.layouts_zssvd import Layout, Parts
-from .portable.packed_zssvd import PackedLayout
-from .portable.packing_zssvd import pack, unpack
-from .portable.streams_zssvd import TILE, padded_to
+from .portable.codec_packing_zssvd import pack, unpack
+from .portable.codec_streams_zssvd import TILE, padded_to
+from .portable.layout_packed_zssvd import PackedLayout
+from .portable.layout_zssvd import Layout, Parts
 
 _SIGN_PERIOD = 64
 

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import silu
 
 from .pieces import Piece
-from .portable.layouts_zssvd import Form
+from .portable.layout_zssvd import Form
 
 _SLICE = re.compile(r"slices\.([01])\.(\d+)\.(\w+)")
 _STOCK = re.compile(r"(\d+)\.(\w+)\.weight")

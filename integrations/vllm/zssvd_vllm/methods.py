@@ -13,7 +13,7 @@ from vllm.model_executor.layers.linear import LinearMethodBase
 
 from .experts import Experts
 from .pieces import Piece
-from .portable.layouts_zssvd import Form
+from .portable.layout_zssvd import Form
 
 KernelOptions = dict[str, bool]  # `widen` and `exact`
 

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from .cutting import cut, cutting_steps
-from .portable.layouts_zssvd import Form, Parts, PlainLayout, layout_of
+from .portable.layout_zssvd import Form, Parts, PlainLayout, layout_of
 from .portable.linear_zssvd import CompressedLinear
 
 _PLAIN = {"layout": "plain", "rank": None, "bits": None}

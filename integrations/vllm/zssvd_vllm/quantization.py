@@ -13,7 +13,7 @@ from vllm.model_executor.layers.vocab_parallel_embedding import ParallelLMHead, 
 from vllm.model_executor.models.utils import WeightsMapper
 
 from .methods import EmbeddingMethod, ExpertsMethod, KernelOptions, LinearMethod
-from .portable.layouts_zssvd import Form
+from .portable.layout_zssvd import Form
 from .support import OTHER_WAYS, servable_forms
 
 NAME = "zssvd"

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from .portable.families_zssvd import FAMILIES
-from .portable.layouts_zssvd import FORMAT_VERSION, Form
+from .portable.layout_zssvd import FORMAT_VERSION, Form
 
 MODEL_TYPES = {name: family.plugin_embeddings for name, family in FAMILIES.items() if family.plugin}
 OTHER_WAYS = "Use the recipe vllm, or `zssvd export --dense`."

@@ -12,7 +12,7 @@ from zssvd_pl.algorithm.hessians import Metric
 from zssvd_pl.algorithm.storage import Job
 from zssvd_pl.algorithm.trainables import Trainable
 from zssvd_pl.errors import require, suggestion
-from zssvd_pl.portable.layouts_zssvd import Form, Layout, Parts
+from zssvd_pl.portable.layout_zssvd import Form, Layout, Parts
 
 
 class Quantizer(ABC):

@@ -10,7 +10,7 @@ from zssvd_pl.algorithm.hessians import Metric, ldl_of
 from zssvd_pl.algorithm.ldlq import Codes, Problem, Tiles, ldlq
 from zssvd_pl.algorithm.quantizers.base import Quantizer, sampled_rows
 from zssvd_pl.algorithm.storage import Job
-from zssvd_pl.portable.layouts_zssvd import Form, Layout, Parts
+from zssvd_pl.portable.layout_zssvd import Form, Layout, Parts
 
 _SAMPLE_NUMBERS = 2**14
 _ROW_STEPS = 48  # the rows are taken in about so many turns, however many they are

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from zssvd_pl.algorithm.decomposition import project
 from zssvd_pl.algorithm.hessians import Metric, cholesky_root
-from zssvd_pl.portable.tensors_zssvd import Factors
+from zssvd_pl.portable.codec_factors_zssvd import Factors
 
 _RANKS = 40  # the most that a matrix is offered at one width
 

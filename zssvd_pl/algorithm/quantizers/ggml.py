@@ -21,9 +21,9 @@ from zssvd_pl.algorithm.quantizers.block import BlockQuantizer
 from zssvd_pl.algorithm.quantizers.grid_rounding import even_columns, shared_columns
 from zssvd_pl.algorithm.storage import Job
 from zssvd_pl.algorithm.trainables import Trainable, TrainableBlocks
-from zssvd_pl.portable.ggml_types_zssvd import BLOCK_TYPES
-from zssvd_pl.portable.ggml_zssvd import GGMLLayout
-from zssvd_pl.portable.layouts_zssvd import Form, Layout, Parts
+from zssvd_pl.portable.codec_ggml_zssvd import BLOCK_TYPES
+from zssvd_pl.portable.layout_ggml_zssvd import GGMLLayout
+from zssvd_pl.portable.layout_zssvd import Form, Layout, Parts
 
 _OWN_EVENING = 0.2  # an exponent, chosen on matrices of SmolLM2-135M and GPT-2
 

@@ -12,10 +12,10 @@ from zssvd_pl.algorithm.quantizers.factors import Spreads, offered_ranks
 from zssvd_pl.algorithm.quantizers.grid_rounding import Grid, as_coded, round_factors, round_matrices
 from zssvd_pl.algorithm.storage import Job
 from zssvd_pl.algorithm.trainables import Trainable, TrainableScales
-from zssvd_pl.portable.layouts_zssvd import Form, Layout, Parts
-from zssvd_pl.portable.packed_zssvd import PackedLayout
-from zssvd_pl.portable.packing_zssvd import grouped
-from zssvd_pl.portable.tensors_zssvd import Factors
+from zssvd_pl.portable.codec_factors_zssvd import Factors
+from zssvd_pl.portable.codec_packing_zssvd import grouped
+from zssvd_pl.portable.layout_packed_zssvd import PackedLayout
+from zssvd_pl.portable.layout_zssvd import Form, Layout, Parts
 
 _RANGE = 22.2  # the mean squared range of 64 standard normal numbers
 # Where the grid clips, as measured on matrices of SmolLM2-135M.

@@ -15,8 +15,8 @@ from zssvd_pl.algorithm.annealing import REFITTING, Annealing, best_factors
 from zssvd_pl.algorithm.hessians import LDL, Metric, Root, ldl_of
 from zssvd_pl.algorithm.ldlq import Codes, Line, Problem, Tiles, by_antidiagonals, ldlq
 from zssvd_pl.algorithm.quantizers.factors import round_in_turn
-from zssvd_pl.portable.packing_zssvd import Rounded, decode_scales, encode_scales, grouped, lowest_zero, rotate
-from zssvd_pl.portable.tensors_zssvd import Factors
+from zssvd_pl.portable.codec_factors_zssvd import Factors
+from zssvd_pl.portable.codec_packing_zssvd import Rounded, decode_scales, encode_scales, grouped, lowest_zero, rotate
 
 _TILE = 32  # steps each way; half as many if they are long
 _NUMBERS = 2**24

@@ -10,9 +10,9 @@ from zssvd_pl.algorithm.quantizers.base import Quantizer, sampled_rows
 from zssvd_pl.algorithm.quantizers.grid_rounding import Grid, as_coded, choose_grid, round_matrices
 from zssvd_pl.algorithm.storage import Job
 from zssvd_pl.algorithm.trainables import Trainable, TrainableScales
-from zssvd_pl.portable.layouts_zssvd import Form, Layout, Parts
-from zssvd_pl.portable.packed_zssvd import PackedLayout
-from zssvd_pl.portable.packing_zssvd import grouped
+from zssvd_pl.portable.codec_packing_zssvd import grouped
+from zssvd_pl.portable.layout_packed_zssvd import PackedLayout
+from zssvd_pl.portable.layout_zssvd import Form, Layout, Parts
 
 GROUPS = (32, 64, 128)  # or a whole row
 _SAMPLE_NUMBERS = 2**16

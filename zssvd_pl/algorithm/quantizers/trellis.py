@@ -22,11 +22,11 @@ from zssvd_pl.algorithm.quantizers.trellis_rounding import (
 )
 from zssvd_pl.algorithm.storage import Job
 from zssvd_pl.algorithm.trainables import Trainable, TrainableSides
-from zssvd_pl.portable.layouts_zssvd import MATRICES, Form, Layout, Parts
-from zssvd_pl.portable.packing_zssvd import encode_scales, grouped
-from zssvd_pl.portable.streams_zssvd import TILE
-from zssvd_pl.portable.tensors_zssvd import Factors
-from zssvd_pl.portable.trellis_zssvd import GROUPS, TrellisLayout
+from zssvd_pl.portable.codec_factors_zssvd import Factors
+from zssvd_pl.portable.codec_packing_zssvd import encode_scales, grouped
+from zssvd_pl.portable.codec_streams_zssvd import TILE
+from zssvd_pl.portable.layout_trellis_zssvd import GROUPS, TrellisLayout
+from zssvd_pl.portable.layout_zssvd import MATRICES, Form, Layout, Parts
 
 _FACTOR_RATES = (1, 1.25, 1.5, 1.75, 2, 2.5, 3)
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from zssvd_pl.algorithm.quantizers.viterbi import circular_states, strides_of
-from zssvd_pl.portable.streams_zssvd import TILE, levels_of
+from zssvd_pl.portable.codec_streams_zssvd import TILE, levels_of
 
 
 class Code(NamedTuple):

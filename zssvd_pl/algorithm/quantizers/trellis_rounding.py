@@ -11,8 +11,8 @@ from torch import Tensor
 from zssvd_pl.algorithm.hessians import LDL, Metric, Root, ldl_of
 from zssvd_pl.algorithm.ldlq import Codes, Problem, Tiles, ldlq
 from zssvd_pl.algorithm.quantizers.trellis_codes import code_for, code_tiles
-from zssvd_pl.portable.packing_zssvd import decode_scales, encode_scales, grouped
-from zssvd_pl.portable.streams_zssvd import TILE, decode_strips, pack_streams, padded_to, turned, turned_back
+from zssvd_pl.portable.codec_packing_zssvd import decode_scales, encode_scales, grouped
+from zssvd_pl.portable.codec_streams_zssvd import TILE, decode_strips, pack_streams, padded_to, turned, turned_back
 
 _ROUNDS = 3
 _WIDEST = 3.0  # the logarithm of a channel's scale over the median

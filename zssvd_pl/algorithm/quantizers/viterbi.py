@@ -10,9 +10,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from zssvd_pl.portable.cpu_zssvd import buffers_of, check_status
-from zssvd_pl.portable.fused_zssvd import cpu_library
-from zssvd_pl.portable.streams_zssvd import TILE
+from zssvd_pl.portable.codec_streams_zssvd import TILE
+from zssvd_pl.portable.kernel_cpu_zssvd import buffers_of, check_status
+from zssvd_pl.portable.kernel_fused_zssvd import cpu_library
 
 # targets [sequences, length], levels [states], the rate in sixteenths, and each sequence's overlap or None
 Search = Callable[[Tensor, Tensor, int, Tensor | None], Tensor]

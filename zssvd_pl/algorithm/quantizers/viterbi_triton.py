@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from zssvd_pl.portable.triton_zssvd import jit, tl
+from zssvd_pl.portable.kernel_triton_zssvd import jit, tl
 
 _HISTORY_BYTES = 2**28
 

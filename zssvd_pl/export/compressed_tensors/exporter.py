@@ -18,8 +18,8 @@ from zssvd_pl.export.folder import STOCK_LOADING, FolderExporter
 from zssvd_pl.export.read_back import require_faithful
 from zssvd_pl.model.structure import Target
 from zssvd_pl.portable.families_zssvd import family_of, fused_with
-from zssvd_pl.portable.layouts_zssvd import Form, Layout
-from zssvd_pl.portable.packed_zssvd import PackedLayout
+from zssvd_pl.portable.layout_packed_zssvd import PackedLayout
+from zssvd_pl.portable.layout_zssvd import Form, Layout
 from zssvd_pl.report.card import Usage
 
 _RECIPE = "Run `zssvd fit --config vllm`, or `--config mixed --config int4`, for this format."

@@ -9,9 +9,9 @@ from zssvd_pl.errors import require
 from zssvd_pl.export.compressed_tensors.settings import WeightGrid, quantization_config
 from zssvd_pl.export.fold_scales import CompressedLayers, Folding, scaled_rows
 from zssvd_pl.model.dense import shallow_copy
+from zssvd_pl.portable.codec_packing_zssvd import Rounded
 from zssvd_pl.portable.families_zssvd import Family, family_of
-from zssvd_pl.portable.layouts_zssvd import Layout
-from zssvd_pl.portable.packing_zssvd import Rounded
+from zssvd_pl.portable.layout_zssvd import Layout
 from zssvd_pl.runtime.devices import HOST
 
 _MOST_SCALE_ERROR = 0.004  # bfloat16 always keeps within it

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from transformers.pytorch_utils import Conv1D
 
 from zssvd_pl.algorithm.quantizers.stock import GROUPS
-from zssvd_pl.portable.layouts_zssvd import Layout
+from zssvd_pl.portable.layout_zssvd import Layout
 
 _FORMAT = "pack-quantized"
 _NO_WIDTH = 1_000_003  # a group size that divides no layer

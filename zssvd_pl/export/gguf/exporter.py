@@ -25,9 +25,9 @@ from zssvd_pl.export.read_back import require_faithful
 from zssvd_pl.model.gguf.architectures import architecture_of
 from zssvd_pl.model.gguf.rope import rope_of
 from zssvd_pl.model.structure import Target
-from zssvd_pl.portable.ggml_types_zssvd import BLOCK_TYPES
-from zssvd_pl.portable.ggml_zssvd import GGMLLayout
-from zssvd_pl.portable.layouts_zssvd import Form, Layout
+from zssvd_pl.portable.codec_ggml_zssvd import BLOCK_TYPES
+from zssvd_pl.portable.layout_ggml_zssvd import GGMLLayout
+from zssvd_pl.portable.layout_zssvd import Form, Layout
 from zssvd_pl.runtime.devices import HOST
 from zssvd_pl.runtime.files import atomic, write_text
 

@@ -15,8 +15,8 @@ from zssvd_pl.model.architectures import stored_tensors
 from zssvd_pl.model.gguf.architectures import OTHER_WAY
 from zssvd_pl.model.gguf.names import Names
 from zssvd_pl.model.structure import Target, stock_weight
-from zssvd_pl.portable.ggml_types_zssvd import BLOCK_TYPES
-from zssvd_pl.portable.layouts_zssvd import Form
+from zssvd_pl.portable.codec_ggml_zssvd import BLOCK_TYPES
+from zssvd_pl.portable.layout_zssvd import Form
 
 _ALWAYS_FLOAT32 = ("ffn_gate_inp", "position_embd")
 _FLOATS = {torch.float32: "F32", torch.float16: "F16", torch.bfloat16: "BF16"}

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .layouts_zssvd import MATRICES, Form, Layout, Parts
+from .layout_zssvd import MATRICES, Form, Layout, Parts
 
 
 class Described(NamedTuple):

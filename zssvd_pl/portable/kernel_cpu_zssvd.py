@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .coded_zssvd import CodedLayout
+from .layout_coded_zssvd import CodedLayout
 
 _FORMS = {  # the best first, with what each needs of the CPU
     "avx512": ("avx512_f", "avx512_bw", "avx512_vl", "avx512_vnni"),

@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .layouts_zssvd import Layout, Parts
+from .layout_zssvd import Layout, Parts
 
 
 class Setting(NamedTuple):

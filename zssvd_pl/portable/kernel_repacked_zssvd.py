@@ -11,12 +11,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from .int4_zssvd import BLOCK, GROUPS, MIDDLE, Int4Kernel, int4_kernel
-from .kernels_zssvd import Kernel, Setting
-from .layouts_zssvd import Layout, Parts
-from .packed_zssvd import PackedLayout
-from .packing_zssvd import hadamard, pack, unpack
-from .piecewise_zssvd import PIECE_NUMBERS, piecewise_product
+from .codec_packing_zssvd import hadamard, pack, unpack
+from .kernel_int4_zssvd import BLOCK, GROUPS, MIDDLE, Int4Kernel, int4_kernel
+from .kernel_piecewise_zssvd import PIECE_NUMBERS, piecewise_product
+from .kernel_zssvd import Kernel, Setting
+from .layout_packed_zssvd import PackedLayout
+from .layout_zssvd import Layout, Parts
 
 _KERNEL_TOKENS = 32  # beyond this, unpacking once and a plain product are faster
 _DEVICE_PIECE_NUMBERS = 2**24

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .streams_zssvd import SIGNS
-from .trellis_zssvd import TrellisLayout
-from .triton_zssvd import jit, multiply, rotated, rows_of, scales_of, tl
+from .codec_streams_zssvd import SIGNS
+from .kernel_triton_zssvd import jit, multiply, rotated, rows_of, scales_of, tl
+from .layout_trellis_zssvd import TrellisLayout
 
 
 @jit

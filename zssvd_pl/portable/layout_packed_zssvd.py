@@ -6,9 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .coded_zssvd import CodedLayout, Described
-from .layouts_zssvd import Form, Parts, Shapes
-from .packing_zssvd import (
+from .codec_packing_zssvd import (
     Rounded,
     decode_scales,
     encode_scales,
@@ -19,7 +17,9 @@ from .packing_zssvd import (
     unpack,
     unpack_columns,
 )
-from .piecewise_zssvd import piecewise_product, row_pieces, times_pieces
+from .kernel_piecewise_zssvd import piecewise_product, row_pieces, times_pieces
+from .layout_coded_zssvd import CodedLayout, Described
+from .layout_zssvd import Form, Parts, Shapes
 
 _WIDEST_ROTATION = 128  # in Triton, where the rotation is a matrix in a program's own memory
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .packing_zssvd import rotate
+from .codec_packing_zssvd import rotate
 
 TILE = 16
 SIGNS = 0x9E3779B97F4A7C15  # a bit for each of 64 channels

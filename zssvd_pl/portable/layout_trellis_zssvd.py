@@ -6,11 +6,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .coded_zssvd import CodedLayout, Described
-from .layouts_zssvd import Form, Shapes
-from .packing_zssvd import decode_scales
-from .piecewise_zssvd import PIECE_NUMBERS, piecewise_product, times_pieces
-from .streams_zssvd import TILE, decode_rows, decode_strips, padded_to, turned, turned_back
+from .codec_packing_zssvd import decode_scales
+from .codec_streams_zssvd import TILE, decode_rows, decode_strips, padded_to, turned, turned_back
+from .kernel_piecewise_zssvd import PIECE_NUMBERS, piecewise_product, times_pieces
+from .layout_coded_zssvd import CodedLayout, Described
+from .layout_zssvd import Form, Shapes
 
 GROUPS = (1, 16, 32, 64, 128)
 

@@ -15,10 +15,10 @@ from torch.nn.modules import module as hooks
 from transformers import DynamicCache
 from transformers.modeling_utils import ALL_ATTENTION_FUNCTIONS
 
-from .cpu_zssvd import FEW_TOKENS, TYPES, Buffer, buffers_of, check_status, rounds_inputs
 from .experts_zssvd import mixed_class
 from .families_zssvd import FAMILIES
-from .fused_zssvd import CPUKernel, cpu_library
+from .kernel_cpu_zssvd import FEW_TOKENS, TYPES, Buffer, buffers_of, check_status, rounds_inputs
+from .kernel_fused_zssvd import CPUKernel, cpu_library
 
 _BLOCKS = {f"transformers.models.{name}.modeling_{name}": family.fused_block for name, family in FAMILIES.items()}
 _LAYERS = (*(f"self_attn.{name}_proj" for name in "qkvo"), *(f"mlp.{name}_proj" for name in ("gate", "up", "down")))

@@ -6,9 +6,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .ggml_types_zssvd import BLOCK_TYPES, BlockType
-from .layouts_zssvd import Layout, Shapes
-from .piecewise_zssvd import piecewise_product, row_pieces
+from .codec_ggml_zssvd import BLOCK_TYPES, BlockType
+from .kernel_piecewise_zssvd import piecewise_product, row_pieces
+from .layout_zssvd import Layout, Shapes
 
 
 class GGMLLayout(Layout):

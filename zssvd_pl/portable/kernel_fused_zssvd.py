@@ -11,14 +11,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .coded_zssvd import CodedLayout
-from .cpu_zssvd import Library, installed_libraries, opened
-from .kernels_zssvd import Kernel, Setting
-from .layouts_zssvd import Layout
-from .packed_zssvd import PackedLayout
-from .packing_zssvd import encode_scales
-from .repacked_zssvd import RepackedKernel
-from .trellis_zssvd import TrellisLayout
+from .codec_packing_zssvd import encode_scales
+from .kernel_cpu_zssvd import Library, installed_libraries, opened
+from .kernel_repacked_zssvd import RepackedKernel
+from .kernel_zssvd import Kernel, Setting
+from .layout_coded_zssvd import CodedLayout
+from .layout_packed_zssvd import PackedLayout
+from .layout_trellis_zssvd import TrellisLayout
+from .layout_zssvd import Layout
 
 Product = Callable[[Any, Tensor, Sequence[Tensor]], Tensor]
 
@@ -98,8 +98,8 @@ def cpu_library() -> Library | None:
 
 @functools.cache
 def _triton_product(device: torch.device, layout: str) -> Product | None:
-    from .triton_trellis_zssvd import trellis_product
-    from .triton_zssvd import is_installed, product
+    from .kernel_triton_trellis_zssvd import trellis_product
+    from .kernel_triton_zssvd import is_installed, product
 
     products: dict[str, Product] = {PackedLayout.name: product, TrellisLayout.name: trellis_product}
     try:

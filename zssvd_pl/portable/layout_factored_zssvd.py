@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import linear
 
-from .layouts_zssvd import Form, Layout, Parts, Shapes
-from .tensors_zssvd import FEW_TOKENS, Factors, column_scales, int8_linear, int8_rows, pivot_rows
+from .codec_factors_zssvd import FEW_TOKENS, Factors, column_scales, int8_linear, int8_rows, pivot_rows
+from .layout_zssvd import Form, Layout, Parts, Shapes
 
 Int8Product = Callable[[Tensor, Tensor, Tensor], Tensor]  # as `int8_linear`
 

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from .factored_zssvd import WithInt8
-from .kernels_zssvd import Kernel, Setting
-from .layouts_zssvd import Layout
-from .tensors_zssvd import FEW_TOKENS, int8_linear
+from .codec_factors_zssvd import FEW_TOKENS, int8_linear
+from .kernel_zssvd import Kernel, Setting
+from .layout_factored_zssvd import WithInt8
+from .layout_zssvd import Layout
 
 _DEVICES = [
     name.lower()

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .coded_zssvd import CodedLayout
-from .packed_zssvd import PackedLayout
+from .layout_coded_zssvd import CodedLayout
+from .layout_packed_zssvd import PackedLayout
 
 try:
     import triton
