@@ -17,7 +17,7 @@ from zssvd_pl.compression.weights import Snapshot
 from zssvd_pl.data.datamodule import Reader, TextDataModule
 from zssvd_pl.export.base import Compressed
 from zssvd_pl.export.gguf.exporter import GGUFFile
-from zssvd_pl.model.dense import SourceModel
+from zssvd_pl.model.source.dense import SourceModel
 from zssvd_pl.runtime.progress import Progress
 from zssvd_pl.runtime.quiet import quiet_libraries
 

@@ -24,7 +24,7 @@ from benchmarks.random_model import (
     random_parts,
 )
 from zssvd_pl.evaluation.throughput import held_size, timed_steps
-from zssvd_pl.model.dense import stored_size
+from zssvd_pl.model.source.dense import stored_size
 from zssvd_pl.portable.layers_zssvd import select_kernels
 from zssvd_pl.portable.layout_packed_zssvd import PackedLayout
 from zssvd_pl.portable.linear_zssvd import CompressedLinear

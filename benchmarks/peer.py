@@ -10,7 +10,7 @@ from pathlib import Path
 from safetensors.torch import save_file
 
 from zssvd_pl.data.datamodule import Reader, TextDataModule
-from zssvd_pl.model.dense import SourceModel
+from zssvd_pl.model.source.dense import SourceModel
 from zssvd_pl.runtime.devices import HOST, compute_dtype
 from zssvd_pl.runtime.files import atomic
 from zssvd_pl.runtime.progress import Progress

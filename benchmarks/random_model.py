@@ -17,9 +17,9 @@ from zssvd_pl.algorithm.storage import Job, Storage
 from zssvd_pl.compression.weights import Snapshot
 from zssvd_pl.export.base import Compressed
 from zssvd_pl.export.gguf.exporter import GGUFFile
-from zssvd_pl.model.dense import SourceModel
 from zssvd_pl.model.folder import Forms, compressed_model
-from zssvd_pl.model.structure import find_structure
+from zssvd_pl.model.source.dense import SourceModel
+from zssvd_pl.model.structure.targets import find_structure
 from zssvd_pl.portable.codec_packing_zssvd import pack
 from zssvd_pl.portable.layout_zssvd import Layout, Parts, layout_of
 from zssvd_pl.runtime.devices import HOST

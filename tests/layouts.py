@@ -9,7 +9,7 @@ from zssvd_pl.algorithm.decomposition import truncate
 from zssvd_pl.algorithm.hessians import Metric
 from zssvd_pl.algorithm.storage import Job
 from zssvd_pl.model.folder import compressed_model
-from zssvd_pl.model.structure import find_structure, stock_weight
+from zssvd_pl.model.structure.targets import find_structure, stock_weight
 from zssvd_pl.portable.layout_zssvd import layout_of
 
 

@@ -8,7 +8,7 @@ from transformers import AutoModelForCausalLM
 
 import zssvd_pl
 from tests import tiny
-from zssvd_pl.model.structure import find_structure
+from zssvd_pl.model.structure.targets import find_structure
 from zssvd_pl.runtime.cache import TensorCache
 
 MIXED = ["--config=mixed", "--model.retention=null", "--model.storage.group_size=16", "--trainer.max_epochs=1"]

@@ -11,7 +11,7 @@ import transformers
 from safetensors.torch import load_file
 
 from zssvd_pl.cli import main
-from zssvd_pl.model.passes import BlockRunner
+from zssvd_pl.model.passes.runner import BlockRunner
 from zssvd_pl.runtime.processes import Processes
 from zssvd_pl.runtime.progress import Progress
 from zssvd_pl.runtime.workspace import Workspace

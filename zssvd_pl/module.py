@@ -37,8 +37,8 @@ from zssvd_pl.compression.workload import Resources, Workload
 from zssvd_pl.data.datamodule import Reader, Text, TextDataModule
 from zssvd_pl.errors import ZSSVDError, require
 from zssvd_pl.export.base import Exporter, format_of
-from zssvd_pl.model.dense import SourceModel
 from zssvd_pl.model.folder import compressed_model
+from zssvd_pl.model.source.dense import SourceModel
 from zssvd_pl.portable.layers_zssvd import select_kernels
 from zssvd_pl.runtime.batches import Batch
 from zssvd_pl.runtime.devices import HOST, named_device

@@ -14,7 +14,7 @@ from tests import tiny
 from zssvd_pl import recipes
 from zssvd_pl.cli import fit, usage
 from zssvd_pl.cli.arguments import resolve
-from zssvd_pl.model.dense import SourceModel
+from zssvd_pl.model.source.dense import SourceModel
 
 
 def configured(*arguments):

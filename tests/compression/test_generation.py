@@ -6,10 +6,10 @@ import torch
 import zssvd_pl
 from tests import tiny
 from zssvd_pl.compression.generation import Generation, interleave
-from zssvd_pl.model.head import Head
-from zssvd_pl.model.sampling import sample
-from zssvd_pl.model.structure import find_structure
-from zssvd_pl.model.working import WorkingModel
+from zssvd_pl.model.passes.head import Head
+from zssvd_pl.model.passes.sampling import sample
+from zssvd_pl.model.passes.working import WorkingModel
+from zssvd_pl.model.structure.targets import find_structure
 
 IDS = tiny.windows_of(tiny.TEXT)
 

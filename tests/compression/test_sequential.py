@@ -11,7 +11,7 @@ from tests.compression.test_resume import assert_same_run
 from tests.model import families
 from zssvd_pl.compression import calibration, journal, sequential
 from zssvd_pl.compression.checkpoint_format import KEY, read_checkpoint, write_checkpoint
-from zssvd_pl.model.structure import find_structure, stock_weight
+from zssvd_pl.model.structure.targets import find_structure, stock_weight
 
 FEW = ["--data.calibration_windows=16", "--data.generated_share=0", "--trainer.max_epochs=0"]
 MIXED = ["--config=mixed", "--model.retention=null", "--model.bits_per_weight=2.9", *FEW]
@@ -93,7 +93,7 @@ def test_a_killed_run_goes_on_after_its_last_finished_layers(fit, monkeypatch, c
 
 @pytest.mark.slow
 def test_blocks_that_cannot_run_apart_fall_back_with_a_notice(fit, monkeypatch):
-    monkeypatch.setattr("zssvd_pl.model.probe.Probe.separable", lambda *_: False)
+    monkeypatch.setattr("zssvd_pl.model.structure.probe.Probe.separable", lambda *_: False)
     run, basic = fit(*MIXED), fit(*MIXED, "--model.pipeline=Basic", name="basic")
     assert "cannot be run apart" in " ".join(tiny.results_of(run)["notices"])
     assert_same_run(run, basic)

@@ -15,8 +15,8 @@ from zssvd_pl.algorithm.quantizers.grid_rounding import Grid, round_matrices, st
 from zssvd_pl.compression.encoder import Encoder
 from zssvd_pl.compression.generation import Generation
 from zssvd_pl.compression.memory import _ROUNDING_ON_DEVICE
-from zssvd_pl.model.structure import Target, find_structure
-from zssvd_pl.model.working import WorkingModel
+from zssvd_pl.model.passes.working import WorkingModel
+from zssvd_pl.model.structure.targets import Target, find_structure
 from zssvd_pl.runtime import devices
 from zssvd_pl.runtime.processes import Processes
 from zssvd_pl.runtime.sizes import parse_size

@@ -15,7 +15,7 @@ from tests.model import families
 from zssvd_pl.compression.weights import Snapshot
 from zssvd_pl.export.base import Compressed
 from zssvd_pl.export.gguf.exporter import GGUFFile
-from zssvd_pl.model.dense import SourceModel
+from zssvd_pl.model.source.dense import SourceModel
 
 AWKWARD = [
     "In 2024, 1234567 people paid $3.14159 (that's 100%).",

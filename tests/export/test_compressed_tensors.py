@@ -15,7 +15,7 @@ import zssvd_pl
 from tests import tiny
 from tests.export.stock import VLLM, source
 from tests.model import families
-from zssvd_pl.model.dense import SourceModel
+from zssvd_pl.model.source.dense import SourceModel
 
 INT4 = ["--config=mixed", "--config=int4", *VLLM[1:]]
 SMALL_GROUPS = "--model.storage.group_size=16"

@@ -13,8 +13,8 @@ from tests import tiny
 from tests.export import ggufs
 from zssvd_pl.export.gguf.tensors import Tensors
 from zssvd_pl.export.gguf.tokenizer import vocabulary_of
-from zssvd_pl.model.dense import SourceModel
-from zssvd_pl.model.readers import Reader
+from zssvd_pl.model.source.dense import SourceModel
+from zssvd_pl.model.source.readers import Reader
 
 GGUF = ["--config=gguf", "--model.retention=null", "--data.calibration_windows=4", "--data.generated_share=0"]
 GGUF += ["--model.correction.skip_below=0", "--model.correction.text_share=1"]

@@ -14,7 +14,7 @@ from tests.export import ggufs
 from tests.export.ggufs import dense_file
 from tests.model import families
 from zssvd_pl.export.gguf import tokenizer as rules
-from zssvd_pl.model.gguf.architectures import ARCHITECTURES
+from zssvd_pl.model.source.gguf.architectures import ARCHITECTURES
 from zssvd_pl.portable.families_zssvd import FAMILIES
 
 pytestmark = pytest.mark.slow

@@ -7,7 +7,7 @@ import transformers
 import zssvd_pl
 from tests import tiny
 from zssvd_pl import ZSSVDError
-from zssvd_pl.model.structure import find_structure
+from zssvd_pl.model.structure.targets import find_structure
 
 
 def compress(model, tokenizer, **options):

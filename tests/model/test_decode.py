@@ -3,7 +3,7 @@ import torch
 from transformers import LlamaForCausalLM
 
 from tests import tiny
-from zssvd_pl.model.decode import decode_step
+from zssvd_pl.model.passes.decode import decode_step
 
 IDS = tiny.windows_of(tiny.TEXT)[:2, :6]
 

@@ -9,8 +9,8 @@ import transformers
 import zssvd_pl
 from tests import tiny
 from tests.model import families
-from zssvd_pl.model.dense import SourceModel
-from zssvd_pl.model.structure import find_structure
+from zssvd_pl.model.source.dense import SourceModel
+from zssvd_pl.model.structure.targets import find_structure
 
 IDS = tiny.windows_of(tiny.OTHER_TEXT)[:2, :12]
 QUICK = {("llama", "zssvd"), ("gpt2", "best"), ("mixtral", "best"), ("gpt_oss", "zssvd"), ("gemma3", "zssvd")}

@@ -6,8 +6,8 @@ import torch
 import zssvd_pl
 from tests import tiny
 from tests.export import ggufs
-from zssvd_pl.model.dense import SourceModel
 from zssvd_pl.model.folder import load_model, load_tokenizer
+from zssvd_pl.model.source.dense import SourceModel
 
 IDS = torch.arange(300, 340)[None]
 _LLAMA_3 = ggufs.MODELS["llama 3"]["rope_parameters"]

@@ -8,11 +8,11 @@ from transformers.models.llama.modeling_llama import LlamaDecoderLayer
 
 from tests import tiny
 from zssvd_pl.algorithm.choice import Statistic
-from zssvd_pl.model import head, working
-from zssvd_pl.model.gradient_scale import choose_gradient_scale
-from zssvd_pl.model.head import Head
-from zssvd_pl.model.statistics import WHOLE, statistics, weight_gradients
-from zssvd_pl.model.structure import find_structure
+from zssvd_pl.model.passes import head, working
+from zssvd_pl.model.passes.gradient_scale import choose_gradient_scale
+from zssvd_pl.model.passes.head import Head
+from zssvd_pl.model.passes.statistics import WHOLE, statistics, weight_gradients
+from zssvd_pl.model.structure.targets import find_structure
 from zssvd_pl.runtime.batches import share
 from zssvd_pl.runtime.processes import Processes
 from zssvd_pl.runtime.sums import Slot, mirrored

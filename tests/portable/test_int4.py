@@ -10,7 +10,7 @@ from transformers import AutoModelForCausalLM
 import zssvd_pl
 from tests import layouts, tiny
 from zssvd_pl.evaluation.throughput import held_size
-from zssvd_pl.model.dense import stored_size
+from zssvd_pl.model.source.dense import stored_size
 from zssvd_pl.portable import kernel_int4_zssvd, kernel_repacked_zssvd
 from zssvd_pl.portable.kernel_zssvd import Kernel
 from zssvd_pl.portable.linear_zssvd import CompressedLinear

@@ -11,7 +11,7 @@ from zssvd_pl.algorithm.selection import Proportional, Selection
 from zssvd_pl.compression.encoder import Encoder
 from zssvd_pl.compression.survey import Survey, Surveying
 from zssvd_pl.errors import require
-from zssvd_pl.model.structure import Target
+from zssvd_pl.model.structure.targets import Target
 from zssvd_pl.runtime.cache import digest
 
 

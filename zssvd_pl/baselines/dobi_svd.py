@@ -12,9 +12,9 @@ from zssvd_pl.baselines.soft_truncation import leading_directions, softly_trunca
 from zssvd_pl.compression.pipelines import Fit, Pipeline, Site, Stage
 from zssvd_pl.compression.survey import Survey, Surveying, on_outputs
 from zssvd_pl.errors import require
-from zssvd_pl.model.passes import Measurement
-from zssvd_pl.model.structure import Structure, Target, expert_groups
-from zssvd_pl.model.working import Observers
+from zssvd_pl.model.passes.runner import Measurement
+from zssvd_pl.model.passes.working import Observers
+from zssvd_pl.model.structure.targets import Structure, Target, expert_groups
 from zssvd_pl.portable.codec_factors_zssvd import Factors
 from zssvd_pl.runtime.batches import Batch
 from zssvd_pl.runtime.devices import moved

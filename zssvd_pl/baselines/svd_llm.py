@@ -9,7 +9,7 @@ from torch import Tensor
 from zssvd_pl.algorithm.hessians import cholesky_root
 from zssvd_pl.compression.pipelines import Fit, Site, Stage
 from zssvd_pl.compression.sequential import InOrder
-from zssvd_pl.model.structure import Target
+from zssvd_pl.model.structure.targets import Target
 from zssvd_pl.portable.codec_factors_zssvd import Factors
 
 

@@ -8,8 +8,8 @@ from lightning.pytorch import Callback, Trainer
 from zssvd_pl.compression.run import Run
 from zssvd_pl.data.prompts import DEFAULT_PROMPTS, prompt_ids
 from zssvd_pl.errors import first_line
-from zssvd_pl.model.dense import context_length
-from zssvd_pl.model.sampling import greedy
+from zssvd_pl.model.passes.sampling import greedy
+from zssvd_pl.model.source.dense import context_length
 
 _NEW_TOKENS = 40
 _AT_ONCE = 8

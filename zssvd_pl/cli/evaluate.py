@@ -12,8 +12,8 @@ from zssvd_pl.data.datamodule import Reader, TextDataModule
 from zssvd_pl.evaluation.reference import Reference, score_sets
 from zssvd_pl.evaluation.zero_shot import Harness
 from zssvd_pl.model.folder import load_tokenizer, size_of
-from zssvd_pl.model.structure import without_targets
-from zssvd_pl.model.working import WorkingModel
+from zssvd_pl.model.passes.working import WorkingModel
+from zssvd_pl.model.structure.targets import without_targets
 from zssvd_pl.runtime.devices import compute_dtype, named_device
 from zssvd_pl.runtime.progress import Progress
 

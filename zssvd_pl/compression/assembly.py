@@ -12,9 +12,9 @@ from zssvd_pl.compression.record import Record
 from zssvd_pl.compression.results import Results
 from zssvd_pl.compression.weights import Weights
 from zssvd_pl.errors import require
-from zssvd_pl.model.dense import SourceModel
-from zssvd_pl.model.passes import BlockRunner
-from zssvd_pl.model.working import Precision, WorkingModel
+from zssvd_pl.model.passes.runner import BlockRunner
+from zssvd_pl.model.passes.working import Precision, WorkingModel
+from zssvd_pl.model.source.dense import SourceModel
 from zssvd_pl.runtime.cache import digest
 from zssvd_pl.runtime.progress import Progress
 from zssvd_pl.runtime.workspace import Workspace

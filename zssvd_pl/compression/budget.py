@@ -8,8 +8,8 @@ from zssvd_pl.algorithm.storage import Candidates
 from zssvd_pl.compression.formats import Format
 from zssvd_pl.compression.method import SIZES, Method
 from zssvd_pl.errors import ZSSVDError, require
-from zssvd_pl.model.dense import stored_size
-from zssvd_pl.model.structure import Target
+from zssvd_pl.model.source.dense import stored_size
+from zssvd_pl.model.structure.targets import Target
 from zssvd_pl.portable.layout_zssvd import Form, layout_of
 
 

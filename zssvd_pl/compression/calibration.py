@@ -16,11 +16,11 @@ from zssvd_pl.compression.plan import Plan
 from zssvd_pl.compression.statistics import file_of, save_statistic
 from zssvd_pl.compression.weights import Weights
 from zssvd_pl.errors import require
-from zssvd_pl.model.gradient_scale import choose_gradient_scale
-from zssvd_pl.model.passes import BlockRunner, Key
-from zssvd_pl.model.statistics import WHOLE, next_token_loss, statistic_key, statistics, weight_gradients
-from zssvd_pl.model.structure import Target, expert_groups
-from zssvd_pl.model.working import NON_FINITE_FIX
+from zssvd_pl.model.passes.gradient_scale import choose_gradient_scale
+from zssvd_pl.model.passes.runner import BlockRunner, Key
+from zssvd_pl.model.passes.statistics import WHOLE, next_token_loss, statistic_key, statistics, weight_gradients
+from zssvd_pl.model.passes.working import NON_FINITE_FIX
+from zssvd_pl.model.structure.targets import Target, expert_groups
 from zssvd_pl.runtime.batches import Batch, share
 from zssvd_pl.runtime.cache import TensorCache, digest
 from zssvd_pl.runtime.devices import moved

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from zssvd_pl.compression.generation import Generation, interleave
 from zssvd_pl.compression.weights import Weights
-from zssvd_pl.model.passes import BlockRunner
+from zssvd_pl.model.passes.runner import BlockRunner
 from zssvd_pl.runtime.cache import TensorCache
 from zssvd_pl.runtime.devices import HOST
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from zssvd_pl.compression.calibration import Calibration
 from zssvd_pl.compression.record import Record
-from zssvd_pl.model.head import Head
+from zssvd_pl.model.passes.head import Head
 from zssvd_pl.runtime.batches import Batch
 
 

@@ -13,9 +13,9 @@ from zssvd_pl.compression.calibration import Calibration
 from zssvd_pl.compression.corrector import Corrector
 from zssvd_pl.compression.record import Record
 from zssvd_pl.data.datamodule import HELD_BACK
-from zssvd_pl.model.passes import Key
-from zssvd_pl.model.statistics import weight_gradients
-from zssvd_pl.model.structure import Target
+from zssvd_pl.model.passes.runner import Key
+from zssvd_pl.model.passes.statistics import weight_gradients
+from zssvd_pl.model.structure.targets import Target
 from zssvd_pl.portable.layout_zssvd import Parts, PlainLayout
 from zssvd_pl.runtime.batches import Batch
 from zssvd_pl.runtime.devices import copy_into, moved

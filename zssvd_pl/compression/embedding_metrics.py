@@ -13,10 +13,10 @@ from torch import Tensor
 
 from zssvd_pl.algorithm.hessians import Metric, Root, cholesky_root
 from zssvd_pl.compression.weights import Weights
-from zssvd_pl.model.embeddings import lookup_gradients
-from zssvd_pl.model.passes import BlockRunner, Measurement
-from zssvd_pl.model.statistics import next_token_loss
-from zssvd_pl.model.structure import Target
+from zssvd_pl.model.passes.embeddings import lookup_gradients
+from zssvd_pl.model.passes.runner import BlockRunner, Measurement
+from zssvd_pl.model.passes.statistics import next_token_loss
+from zssvd_pl.model.structure.targets import Target
 from zssvd_pl.runtime.batches import Batch
 from zssvd_pl.runtime.sums import Slot, Sums, mirrored
 

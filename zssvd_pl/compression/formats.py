@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from zssvd_pl.errors import ZSSVDError, require
-from zssvd_pl.model.dense import SourceModel
-from zssvd_pl.model.structure import Target
+from zssvd_pl.model.source.dense import SourceModel
+from zssvd_pl.model.structure.targets import Target
 from zssvd_pl.portable.layout_zssvd import Form, Layout
 
 

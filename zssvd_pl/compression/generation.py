@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from zssvd_pl.model.passes import BlockRunner
-from zssvd_pl.model.sampling import sample
+from zssvd_pl.model.passes.runner import BlockRunner
+from zssvd_pl.model.passes.sampling import sample
 from zssvd_pl.runtime.batches import deal
 from zssvd_pl.runtime.devices import HOST
 

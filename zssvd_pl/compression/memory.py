@@ -15,9 +15,9 @@ from zssvd_pl.compression.generation import generated_at_once
 from zssvd_pl.compression.method import Method
 from zssvd_pl.compression.statistics import RequiredStatistics, saved_size
 from zssvd_pl.compression.workload import Resources, Workload
-from zssvd_pl.model.head import chunk_tokens
-from zssvd_pl.model.statistics import statistic_key
-from zssvd_pl.model.structure import Structure, Target
+from zssvd_pl.model.passes.head import chunk_tokens
+from zssvd_pl.model.passes.statistics import statistic_key
+from zssvd_pl.model.structure.targets import Structure, Target
 
 _PROCESS = 500_000_000  # Python, the libraries and the tokenized text
 _SHARE_OF_DEVICE = 0.9  # the rest is for the allocator's gaps and the kernels' own memory

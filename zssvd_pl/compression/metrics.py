@@ -13,7 +13,7 @@ from zssvd_pl.algorithm.pooling import borrowing
 from zssvd_pl.compression.embedding_metrics import embedding_file, embedding_metric
 from zssvd_pl.compression.plan import Plan
 from zssvd_pl.compression.statistics import SavedStatistics
-from zssvd_pl.model.structure import Target, expert_groups
+from zssvd_pl.model.structure.targets import Target, expert_groups
 from zssvd_pl.runtime.cache import TensorCache
 
 _OWN_INPUTS = {Statistic.INPUT_FISHER, Statistic.WEIGHTED_INPUT}  # they differ between layers that share an input

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from zssvd_pl.algorithm.choice import Choice
 from zssvd_pl.compression.weights import Weights
-from zssvd_pl.model.passes import BlockRunner
-from zssvd_pl.model.structure import Structure, Target
+from zssvd_pl.model.passes.runner import BlockRunner
+from zssvd_pl.model.structure.targets import Structure, Target
 from zssvd_pl.portable.codec_factors_zssvd import Factors
 from zssvd_pl.runtime.batches import Batch
 

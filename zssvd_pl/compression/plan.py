@@ -11,8 +11,8 @@ from zssvd_pl.compression.pipelines import Basic, Pipeline
 from zssvd_pl.compression.statistics import RequiredStatistics, required_statistics
 from zssvd_pl.compression.workload import Resources, Workload
 from zssvd_pl.errors import require
-from zssvd_pl.model.dense import SourceModel
-from zssvd_pl.model.structure import Structure, expert_groups, find_structure
+from zssvd_pl.model.source.dense import SourceModel
+from zssvd_pl.model.structure.targets import Structure, expert_groups, find_structure
 from zssvd_pl.runtime.sizes import format_size
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from zssvd_pl.compression.budget import Budget
 from zssvd_pl.model.folder import Forms
-from zssvd_pl.model.structure import Structure
+from zssvd_pl.model.structure.targets import Structure
 
 _POINTS = 400
 _PACKAGES = ("zssvd_pl", "torch", "lightning", "transformers", "datasets")

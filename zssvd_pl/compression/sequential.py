@@ -13,9 +13,9 @@ from torch import Tensor
 from zssvd_pl.algorithm.drift import least_squares_step, token_weights
 from zssvd_pl.compression.pipelines import Fit, Pipeline, Site, Stage
 from zssvd_pl.errors import require
-from zssvd_pl.model.side_by_side import Seen, SideBySide
-from zssvd_pl.model.structure import Structure, Target
-from zssvd_pl.model.working import NON_FINITE_FIX
+from zssvd_pl.model.passes.side_by_side import Seen, SideBySide
+from zssvd_pl.model.passes.working import NON_FINITE_FIX
+from zssvd_pl.model.structure.targets import Structure, Target
 from zssvd_pl.runtime.sums import Slot, Sums, as_rows, is_finite, mirrored
 
 _HESSIAN, _DRIFT = "hessian", "drift"

@@ -9,9 +9,9 @@ from torch import Tensor
 from zssvd_pl.algorithm.choice import Statistic
 from zssvd_pl.compression.method import Method
 from zssvd_pl.compression.workload import Resources, Workload
-from zssvd_pl.model.passes import Key
-from zssvd_pl.model.statistics import statistic_key
-from zssvd_pl.model.structure import Target
+from zssvd_pl.model.passes.runner import Key
+from zssvd_pl.model.passes.statistics import statistic_key
+from zssvd_pl.model.structure.targets import Target
 from zssvd_pl.runtime.cache import TensorCache
 from zssvd_pl.runtime.symmetric import folded, folded_size, unfolded
 

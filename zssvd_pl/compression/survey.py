@@ -12,9 +12,9 @@ from torch import Tensor, nn
 from zssvd_pl.algorithm.selection import Selected, Selection, Spectrum, Uniform
 from zssvd_pl.algorithm.storage import Candidates
 from zssvd_pl.compression.calibration import Calibration
-from zssvd_pl.model.head import Head
-from zssvd_pl.model.passes import Measurement
-from zssvd_pl.model.structure import Target
+from zssvd_pl.model.passes.head import Head
+from zssvd_pl.model.passes.runner import Measurement
+from zssvd_pl.model.structure.targets import Target
 from zssvd_pl.portable.codec_factors_zssvd import Factors
 from zssvd_pl.runtime.batches import Batch
 

@@ -15,7 +15,7 @@ from zssvd_pl.compression.encoder import Encoder
 from zssvd_pl.compression.journal import Journal
 from zssvd_pl.compression.pipelines import Fit, Site
 from zssvd_pl.compression.survey import Survey, Surveying
-from zssvd_pl.model.structure import Target, expert_groups
+from zssvd_pl.model.structure.targets import Target, expert_groups
 from zssvd_pl.portable.codec_factors_zssvd import Factors
 from zssvd_pl.portable.layout_zssvd import Form
 from zssvd_pl.runtime.cache import digest

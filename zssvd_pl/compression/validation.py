@@ -10,8 +10,8 @@ from torch import Tensor
 
 from zssvd_pl.compression.weights import Weights
 from zssvd_pl.evaluation.scores import Scored, Scores, by_metric
-from zssvd_pl.model.head import Head
-from zssvd_pl.model.passes import BlockRunner, Measurement
+from zssvd_pl.model.passes.head import Head
+from zssvd_pl.model.passes.runner import BlockRunner, Measurement
 from zssvd_pl.runtime.batches import Batch, share
 from zssvd_pl.runtime.devices import moved
 

@@ -10,11 +10,11 @@ from torch import Tensor
 
 from zssvd_pl.algorithm.storage import Storage
 from zssvd_pl.errors import require
-from zssvd_pl.model.embeddings import all_dense
 from zssvd_pl.model.folder import Forms
-from zssvd_pl.model.layers import Value
-from zssvd_pl.model.structure import Target
-from zssvd_pl.model.working import NON_FINITE_FIX, WorkingModel
+from zssvd_pl.model.passes.embeddings import all_dense
+from zssvd_pl.model.passes.layers import Value
+from zssvd_pl.model.passes.working import NON_FINITE_FIX, WorkingModel
+from zssvd_pl.model.structure.targets import Target
 from zssvd_pl.portable.layout_zssvd import Form, Layout, Parts, layout_of
 from zssvd_pl.runtime.devices import HOST, moved
 from zssvd_pl.runtime.processes import Processes, Specs

@@ -13,7 +13,7 @@ from zssvd_pl.data import sources, windows
 from zssvd_pl.data.prompts import read_prompts
 from zssvd_pl.data.sources import Source
 from zssvd_pl.errors import require
-from zssvd_pl.model.dense import context_length
+from zssvd_pl.model.source.dense import context_length
 from zssvd_pl.runtime.batches import Batch, Batches
 from zssvd_pl.runtime.cache import digest
 from zssvd_pl.runtime.progress import Progress

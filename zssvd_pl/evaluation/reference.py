@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from zssvd_pl.evaluation.scores import Scored, Scores, by_metric
-from zssvd_pl.model.working import WorkingModel
+from zssvd_pl.model.passes.working import WorkingModel
 from zssvd_pl.runtime.batches import share
 from zssvd_pl.runtime.devices import HOST, moved
 from zssvd_pl.runtime.processes import Processes

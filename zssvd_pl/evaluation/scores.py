@@ -8,8 +8,8 @@ from torch import Tensor
 from torchmetrics import MeanMetric
 from torchmetrics.text import Perplexity
 
-from zssvd_pl.model.head import Head
-from zssvd_pl.model.working import WorkingModel
+from zssvd_pl.model.passes.head import Head
+from zssvd_pl.model.passes.working import WorkingModel
 from zssvd_pl.runtime.devices import HOST
 from zssvd_pl.runtime.processes import Processes
 

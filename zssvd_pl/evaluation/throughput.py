@@ -9,7 +9,7 @@ from typing import Any
 import psutil
 import torch
 
-from zssvd_pl.model.decode import decode_step
+from zssvd_pl.model.passes.decode import decode_step
 from zssvd_pl.portable.kernel_zssvd import Kernel
 from zssvd_pl.runtime.devices import HOST
 

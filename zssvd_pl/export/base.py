@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 from zssvd_pl.compression.formats import Format
 from zssvd_pl.compression.weights import Snapshot
 from zssvd_pl.errors import require, suggestion
-from zssvd_pl.model.dense import SourceModel
+from zssvd_pl.model.source.dense import SourceModel
 
 
 class Compressed(NamedTuple):

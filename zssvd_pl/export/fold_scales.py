@@ -8,7 +8,7 @@ from torch import Tensor
 
 from zssvd_pl.compression.weights import Snapshot
 from zssvd_pl.errors import require
-from zssvd_pl.model.structure import Target, stock_weight
+from zssvd_pl.model.structure.targets import Target, stock_weight
 from zssvd_pl.portable.families_zssvd import family_of
 from zssvd_pl.portable.layout_zssvd import Parts, layout_of
 

@@ -7,8 +7,8 @@ from typing import Any, ClassVar
 
 from zssvd_pl.compression.weights import Snapshot
 from zssvd_pl.export.base import Compressed, Exporter
-from zssvd_pl.model.dense import stored_size
 from zssvd_pl.model.folder import compressed_model, expanded_model, save
+from zssvd_pl.model.source.dense import stored_size
 from zssvd_pl.report.card import Usage, model_card
 
 STOCK_LOADING = "model = AutoModelForCausalLM.from_pretrained(FOLDER)"

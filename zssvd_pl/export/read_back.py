@@ -11,7 +11,7 @@ from torch import Tensor
 
 from zssvd_pl.errors import require
 from zssvd_pl.export.fold_scales import CompressedLayers, Folding
-from zssvd_pl.model.structure import stock_weight
+from zssvd_pl.model.structure.targets import stock_weight
 from zssvd_pl.portable.kernel_piecewise_zssvd import PIECE_NUMBERS
 from zssvd_pl.runtime.devices import HOST
 

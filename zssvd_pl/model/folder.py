@@ -10,11 +10,11 @@ from safetensors import safe_open
 from torch import Tensor
 
 from zssvd_pl.errors import require
-from zssvd_pl.model.architectures import auto_class, quantization_method, stored_tensors
-from zssvd_pl.model.dense import SourceModel, reader_of, reading, shallow_copy, stored_size
-from zssvd_pl.model.gguf.reader import GGUFReader
-from zssvd_pl.model.readers import HUB_OPTIONS
-from zssvd_pl.model.structure import stock_weight
+from zssvd_pl.model.source.architectures import auto_class, quantization_method, stored_tensors
+from zssvd_pl.model.source.dense import SourceModel, reader_of, reading, shallow_copy, stored_size
+from zssvd_pl.model.source.gguf.reader import GGUFReader
+from zssvd_pl.model.source.readers import HUB_OPTIONS
+from zssvd_pl.model.structure.targets import stock_weight
 from zssvd_pl.portable import modeling_zssvd
 from zssvd_pl.portable.layers_zssvd import format_version, swap_layers
 from zssvd_pl.portable.layout_zssvd import Form, layout_of

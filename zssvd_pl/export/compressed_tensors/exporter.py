@@ -16,7 +16,7 @@ from zssvd_pl.export.compressed_tensors.reading import WrittenFolder
 from zssvd_pl.export.fold_scales import CompressedLayers, Folding
 from zssvd_pl.export.folder import STOCK_LOADING, FolderExporter
 from zssvd_pl.export.read_back import require_faithful
-from zssvd_pl.model.structure import Target
+from zssvd_pl.model.structure.targets import Target
 from zssvd_pl.portable.families_zssvd import family_of, fused_with
 from zssvd_pl.portable.layout_packed_zssvd import PackedLayout
 from zssvd_pl.portable.layout_zssvd import Form, Layout

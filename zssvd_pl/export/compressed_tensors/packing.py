@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from zssvd_pl.errors import require
 from zssvd_pl.export.compressed_tensors.settings import WeightGrid, quantization_config
 from zssvd_pl.export.fold_scales import CompressedLayers, Folding, scaled_rows
-from zssvd_pl.model.dense import shallow_copy
+from zssvd_pl.model.source.dense import shallow_copy
 from zssvd_pl.portable.codec_packing_zssvd import Rounded
 from zssvd_pl.portable.families_zssvd import Family, family_of
 from zssvd_pl.portable.layout_zssvd import Layout

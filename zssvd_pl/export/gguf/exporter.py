@@ -22,9 +22,9 @@ from zssvd_pl.export.gguf.reading import WrittenFile
 from zssvd_pl.export.gguf.special_tokens import chat_templates, stop_ids
 from zssvd_pl.export.gguf.tensors import Tensors
 from zssvd_pl.export.read_back import require_faithful
-from zssvd_pl.model.gguf.architectures import architecture_of
-from zssvd_pl.model.gguf.rope import rope_of
-from zssvd_pl.model.structure import Target
+from zssvd_pl.model.source.gguf.architectures import architecture_of
+from zssvd_pl.model.source.gguf.rope import rope_of
+from zssvd_pl.model.structure.targets import Target
 from zssvd_pl.portable.codec_ggml_zssvd import BLOCK_TYPES
 from zssvd_pl.portable.layout_ggml_zssvd import GGMLLayout
 from zssvd_pl.portable.layout_zssvd import Form, Layout

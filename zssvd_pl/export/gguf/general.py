@@ -8,8 +8,8 @@ from typing import Any
 
 import gguf
 
-from zssvd_pl.model.dense import SourceModel
-from zssvd_pl.model.gguf.reader import SAMPLING
+from zssvd_pl.model.source.dense import SourceModel
+from zssvd_pl.model.source.gguf.reader import SAMPLING
 from zssvd_pl.report.card import shown_name
 
 _PHI_3 = re.compile(r"(phi)-?(3)", re.IGNORECASE)

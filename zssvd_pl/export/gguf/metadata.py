@@ -9,10 +9,10 @@ from zssvd_pl.errors import require
 from zssvd_pl.export.gguf.general import general_metadata, name_for
 from zssvd_pl.export.gguf.special_tokens import chat_templates, special_tokens_of, template_metadata
 from zssvd_pl.export.gguf.tokenizer import vocabulary_of
-from zssvd_pl.model.dense import SourceModel
-from zssvd_pl.model.gguf.architectures import Architecture, Settings, head_size
-from zssvd_pl.model.gguf.files import GGUFFiles
-from zssvd_pl.model.gguf.rope import rope_of
+from zssvd_pl.model.source.dense import SourceModel
+from zssvd_pl.model.source.gguf.architectures import Architecture, Settings, head_size
+from zssvd_pl.model.source.gguf.files import GGUFFiles
+from zssvd_pl.model.source.gguf.rope import rope_of
 
 Metadata = dict[str, GGUFValue]
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from zssvd_pl.export.gguf.tensors import Entry, Tensors
 from zssvd_pl.export.read_back import Written, row_slices
-from zssvd_pl.model.gguf.files import GGUFFiles
+from zssvd_pl.model.source.gguf.files import GGUFFiles
 from zssvd_pl.runtime.devices import HOST
 
 

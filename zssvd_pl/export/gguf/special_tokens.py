@@ -4,8 +4,8 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-from zssvd_pl.model.dense import SourceModel
-from zssvd_pl.model.gguf.reader import STOP_KEYS
+from zssvd_pl.model.source.dense import SourceModel
+from zssvd_pl.model.source.gguf.reader import STOP_KEYS
 
 # llama.cpp stops at these by their spelling, so they need none of its few keys.
 _KNOWN_STOPS = {

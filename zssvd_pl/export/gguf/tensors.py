@@ -11,10 +11,10 @@ from torch import Tensor
 from zssvd_pl.errors import require
 from zssvd_pl.export.fold_scales import CompressedLayers, scaled_rows
 from zssvd_pl.export.gguf.factors import Factors
-from zssvd_pl.model.architectures import stored_tensors
-from zssvd_pl.model.gguf.architectures import OTHER_WAY
-from zssvd_pl.model.gguf.names import Names
-from zssvd_pl.model.structure import Target, stock_weight
+from zssvd_pl.model.source.architectures import stored_tensors
+from zssvd_pl.model.source.gguf.architectures import OTHER_WAY
+from zssvd_pl.model.source.gguf.names import Names
+from zssvd_pl.model.structure.targets import Target, stock_weight
 from zssvd_pl.portable.codec_ggml_zssvd import BLOCK_TYPES
 from zssvd_pl.portable.layout_zssvd import Form
 

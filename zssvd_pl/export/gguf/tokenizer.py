@@ -15,8 +15,8 @@ from sentencepiece import SentencePieceProcessor
 from transformers import PreTrainedTokenizerFast
 
 from zssvd_pl.errors import require
-from zssvd_pl.model.gguf.splitting import RULES
-from zssvd_pl.model.readers import Reader
+from zssvd_pl.model.source.gguf.splitting import RULES
+from zssvd_pl.model.source.readers import Reader
 
 _SPACE = "\u2581"
 _NO_MERGES = [(_SPACE, _SPACE)]  # the list must not be empty, and no byte is spelt with this letter

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear
 
-from zssvd_pl.model.structure import Target
+from zssvd_pl.model.structure.targets import Target
 from zssvd_pl.portable.layout_zssvd import Layout, Parts
 from zssvd_pl.runtime.devices import moved
 

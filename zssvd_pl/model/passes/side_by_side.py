@@ -13,10 +13,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from zssvd_pl.model.embeddings import all_dense
-from zssvd_pl.model.layers import WorkingLinear
-from zssvd_pl.model.passes import BlockRunner, floats_in
-from zssvd_pl.model.subgraph import subgraph_of
+from zssvd_pl.model.passes.embeddings import all_dense
+from zssvd_pl.model.passes.layers import WorkingLinear
+from zssvd_pl.model.passes.runner import BlockRunner, floats_in
+from zssvd_pl.model.passes.subgraph import subgraph_of
 from zssvd_pl.runtime.batches import Batch
 
 

@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from zssvd_pl.model.decode import decode_step
-from zssvd_pl.model.working import WorkingModel
+from zssvd_pl.model.passes.decode import decode_step
+from zssvd_pl.model.passes.working import WorkingModel
 
 
 def sample(model: WorkingModel, ids: Tensor, draws: Tensor, batch: int) -> Tensor:

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from zssvd_pl.model.layers import Value
-from zssvd_pl.model.structure import Target
+from zssvd_pl.model.passes.layers import Value
+from zssvd_pl.model.structure.targets import Target
 from zssvd_pl.runtime.devices import moved
 
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from zssvd_pl.model.embeddings import all_dense
-from zssvd_pl.model.working import WorkingModel
+from zssvd_pl.model.passes.embeddings import all_dense
+from zssvd_pl.model.passes.working import WorkingModel
 
 LOGITS_PER_CHUNK = 2**23
 

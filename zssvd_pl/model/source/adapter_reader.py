@@ -12,7 +12,7 @@ from torch import Tensor
 from transformers import AutoTokenizer
 
 from zssvd_pl.errors import require
-from zssvd_pl.model.readers import HUB_OPTIONS, Reader
+from zssvd_pl.model.source.readers import HUB_OPTIONS, Reader
 from zssvd_pl.runtime.devices import HOST
 
 _EMBEDDINGS = re.compile(r"\.(embed_tokens|embed_in|wte|lm_head)\.(base_layer\.|modules_to_save\.)?weight$")

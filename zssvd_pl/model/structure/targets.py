@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from transformers.pytorch_utils import Conv1D
 
 from zssvd_pl.errors import require
-from zssvd_pl.model.experts import Fused, fused_parameters
-from zssvd_pl.model.probe import LogitMap, Probe
+from zssvd_pl.model.structure.experts import Fused, fused_parameters
+from zssvd_pl.model.structure.probe import LogitMap, Probe
 from zssvd_pl.portable.layout_zssvd import Form
 
 

@@ -15,7 +15,8 @@ from transformers import AutoConfig, AutoTokenizer
 from transformers.utils import cached_file
 
 from zssvd_pl.errors import ZSSVDError, first_line, require
-from zssvd_pl.model import architectures, source_files
+from zssvd_pl.model.source import architectures
+from zssvd_pl.model.source import files as source_files
 
 HUB_OPTIONS = ("gguf_file", "revision", "token", "cache_dir", "subfolder", "local_files_only")
 

@@ -17,9 +17,9 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from zssvd_pl.model.embeddings import lookup_gradients
-from zssvd_pl.model.subgraph import subgraph_of
-from zssvd_pl.model.working import Observers, WorkingModel
+from zssvd_pl.model.passes.embeddings import lookup_gradients
+from zssvd_pl.model.passes.subgraph import subgraph_of
+from zssvd_pl.model.passes.working import Observers, WorkingModel
 from zssvd_pl.runtime.batches import Batch
 from zssvd_pl.runtime.devices import moved
 from zssvd_pl.runtime.processes import Processes

@@ -5,9 +5,9 @@ from typing import Any
 from transformers import AutoConfig
 
 from zssvd_pl.errors import require
-from zssvd_pl.model.gguf.architectures import ARCHITECTURES
-from zssvd_pl.model.gguf.files import GGUFFiles
-from zssvd_pl.model.gguf.rope import rope_parameters_of
+from zssvd_pl.model.source.gguf.architectures import ARCHITECTURES
+from zssvd_pl.model.source.gguf.files import GGUFFiles
+from zssvd_pl.model.source.gguf.rope import rope_parameters_of
 from zssvd_pl.portable.families_zssvd import FAMILIES
 
 _ATTRIBUTES = {

@@ -6,10 +6,10 @@ from functools import partial
 from torch import Tensor
 
 from zssvd_pl.algorithm.choice import Statistic
-from zssvd_pl.model.head import Head
-from zssvd_pl.model.passes import Key, Measurement
-from zssvd_pl.model.structure import Target
-from zssvd_pl.model.working import Observers, WorkingModel
+from zssvd_pl.model.passes.head import Head
+from zssvd_pl.model.passes.runner import Key, Measurement
+from zssvd_pl.model.passes.working import Observers, WorkingModel
+from zssvd_pl.model.structure.targets import Target
 from zssvd_pl.runtime.batches import Batch
 from zssvd_pl.runtime.sums import Slot, Sums, as_rows
 

@@ -9,8 +9,8 @@ from transformers import LlamaConfig
 from transformers.modeling_rope_utils import ROPE_INIT_FUNCTIONS
 
 from zssvd_pl.errors import require
-from zssvd_pl.model.gguf.architectures import OTHER_WAY, Architecture, Settings, head_size
-from zssvd_pl.model.gguf.files import GGUFFiles
+from zssvd_pl.model.source.gguf.architectures import OTHER_WAY, Architecture, Settings, head_size
+from zssvd_pl.model.source.gguf.files import GGUFFiles
 from zssvd_pl.runtime.devices import HOST
 
 _YARN_DEFAULTS = {"beta_fast": 32, "beta_slow": 1, "truncate": True}

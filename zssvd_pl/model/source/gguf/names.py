@@ -6,7 +6,7 @@ from typing import Any
 import gguf
 from torch import Tensor
 
-from zssvd_pl.model.gguf.architectures import ARCHITECTURES, head_size
+from zssvd_pl.model.source.gguf.architectures import ARCHITECTURES, head_size
 from zssvd_pl.portable.families_zssvd import FAMILIES
 
 

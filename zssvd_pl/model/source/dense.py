@@ -16,13 +16,14 @@ from torch import Tensor, nn
 from transformers import ProcessorMixin
 
 from zssvd_pl.errors import ZSSVDError, first_line, require
-from zssvd_pl.model import architectures, source_files
-from zssvd_pl.model.adapter_reader import AdapterReader, is_only_an_adapter
-from zssvd_pl.model.architectures import stored_tensors
-from zssvd_pl.model.fingerprints import fingerprints_of, settings_of
-from zssvd_pl.model.gguf.files import GGUFFiles
-from zssvd_pl.model.gguf.reader import GGUFReader
-from zssvd_pl.model.readers import Reader
+from zssvd_pl.model.source import architectures
+from zssvd_pl.model.source import files as source_files
+from zssvd_pl.model.source.adapter_reader import AdapterReader, is_only_an_adapter
+from zssvd_pl.model.source.architectures import stored_tensors
+from zssvd_pl.model.source.fingerprints import fingerprints_of, settings_of
+from zssvd_pl.model.source.gguf.files import GGUFFiles
+from zssvd_pl.model.source.gguf.reader import GGUFReader
+from zssvd_pl.model.source.readers import Reader
 from zssvd_pl.runtime.devices import HOST
 from zssvd_pl.runtime.hub import hub_problem, require_hub
 

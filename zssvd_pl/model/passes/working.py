@@ -14,10 +14,10 @@ from torch.distributed.fsdp import fully_shard, share_comm_ctx
 from torch.utils.checkpoint import checkpoint
 
 from zssvd_pl.errors import ZSSVDError
-from zssvd_pl.model.dense import shallow_copy
-from zssvd_pl.model.embeddings import WorkingEmbedding
-from zssvd_pl.model.layers import GradientObserver, InputObserver, WorkingLinear
-from zssvd_pl.model.structure import Structure
+from zssvd_pl.model.passes.embeddings import WorkingEmbedding
+from zssvd_pl.model.passes.layers import GradientObserver, InputObserver, WorkingLinear
+from zssvd_pl.model.source.dense import shallow_copy
+from zssvd_pl.model.structure.targets import Structure
 from zssvd_pl.portable.experts_zssvd import slice_experts
 
 NON_FINITE_FIX = "In float16, try --trainer.precision bf16-true; after a correction, lower its rate."

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor, nn
 
 from zssvd_pl.errors import ZSSVDError, require
-from zssvd_pl.model.decode import caches_in
-from zssvd_pl.model.dense import shallow_copy
-from zssvd_pl.model.experts import ExpertWatch, Fused
-from zssvd_pl.model.subgraph import subgraph_of
+from zssvd_pl.model.passes.decode import caches_in
+from zssvd_pl.model.passes.subgraph import subgraph_of
+from zssvd_pl.model.source.dense import shallow_copy
+from zssvd_pl.model.structure.experts import ExpertWatch, Fused
 from zssvd_pl.runtime.devices import HOST
 
 _RAMP = [1e-4, 1e12, -40.0, -3.0, 1.0, 20.0]

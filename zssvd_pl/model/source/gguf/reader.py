@@ -12,12 +12,12 @@ from torch import Tensor
 from transformers import AutoModelForCausalLM, GenerationConfig, PreTrainedTokenizerFast
 
 from zssvd_pl.errors import require
-from zssvd_pl.model import architectures
-from zssvd_pl.model.gguf.config import config_of, model_type_of
-from zssvd_pl.model.gguf.files import GGUFFiles, parts_of
-from zssvd_pl.model.gguf.splitting import RULES, split_by
-from zssvd_pl.model.gguf.weights import weights_of
-from zssvd_pl.model.readers import Reader
+from zssvd_pl.model.source import architectures
+from zssvd_pl.model.source.gguf.config import config_of, model_type_of
+from zssvd_pl.model.source.gguf.files import GGUFFiles, parts_of
+from zssvd_pl.model.source.gguf.splitting import RULES, split_by
+from zssvd_pl.model.source.gguf.weights import weights_of
+from zssvd_pl.model.source.readers import Reader
 
 SAMPLING = {"temp": "temperature", "top_k": "top_k", "top_p": "top_p", "min_p": "min_p"}
 SAMPLING |= {"penalty_repeat": "repetition_penalty"}  # llama.cpp's name: transformers'

@@ -7,8 +7,8 @@ from torch import Tensor
 from transformers.pytorch_utils import Conv1D
 
 from zssvd_pl.errors import require
-from zssvd_pl.model.gguf.files import GGUFFiles
-from zssvd_pl.model.gguf.names import Names
+from zssvd_pl.model.source.gguf.files import GGUFFiles
+from zssvd_pl.model.source.gguf.names import Names
 from zssvd_pl.runtime.devices import HOST
 
 

@@ -7,9 +7,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from zssvd_pl.model.passes import BlockRunner, Measurement
-from zssvd_pl.model.statistics import next_token_loss
-from zssvd_pl.model.working import Observers
+from zssvd_pl.model.passes.runner import BlockRunner, Measurement
+from zssvd_pl.model.passes.statistics import next_token_loss
+from zssvd_pl.model.passes.working import Observers
 from zssvd_pl.runtime.batches import Batch
 from zssvd_pl.runtime.sums import Slot, Sums
 

@@ -1,0 +1,1 @@
+"""Running the model during a run, in bounded memory."""

@@ -1,0 +1,1 @@
+"""Finding the blocks and the matrices to compress."""
