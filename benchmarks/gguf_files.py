@@ -13,7 +13,7 @@ from gguf import GGUFReader
 
 from benchmarks import quality
 from benchmarks.models import GPT2, add_model_option
-from zssvd_pl.compression.weights import Snapshot
+from zssvd_pl.compression.state.weights import Snapshot
 from zssvd_pl.data.datamodule import Reader, TextDataModule
 from zssvd_pl.export.base import Compressed
 from zssvd_pl.export.gguf.exporter import GGUFFile

@@ -14,7 +14,7 @@ from zssvd_pl.algorithm.hessians import Metric
 from zssvd_pl.algorithm.quantizers.base import Quantizer
 from zssvd_pl.algorithm.quantizers.trellis_codes import code_for
 from zssvd_pl.algorithm.storage import Job, Storage
-from zssvd_pl.compression.weights import Snapshot
+from zssvd_pl.compression.state.weights import Snapshot
 from zssvd_pl.export.base import Compressed
 from zssvd_pl.export.gguf.exporter import GGUFFile
 from zssvd_pl.model.folder import Forms, compressed_model

@@ -8,7 +8,7 @@ from statistics import median
 
 from benchmarks.random_model import add_size_options, large_model, random_packed, random_tensors
 from benchmarks.server import NO_FOUR_BITS, VLLM, serves_four_bits, serving
-from zssvd_pl.compression.weights import Snapshot
+from zssvd_pl.compression.state.weights import Snapshot
 from zssvd_pl.export.compressed_tensors.packing import pack_quantized_model
 from zssvd_pl.export.fold_scales import CompressedLayers, Folding
 from zssvd_pl.runtime.quiet import quiet_libraries

@@ -11,7 +11,7 @@ from unittest import mock
 
 import torch
 
-from zssvd_pl.compression.encoder import Encoder
+from zssvd_pl.compression.pipelines.encoder import Encoder
 
 
 def _weighted(matrix, metric):

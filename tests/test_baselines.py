@@ -12,7 +12,7 @@ from zssvd_pl.algorithm.choice import Statistic
 from zssvd_pl.algorithm.decomposition import truncate
 from zssvd_pl.algorithm.hessians import Metric
 from zssvd_pl.baselines import asvd, dip_svd, dobi_svd, soft_truncation, svd_llm
-from zssvd_pl.compression.survey import Survey
+from zssvd_pl.compression.allocation.probe import Survey
 
 FEW = ["--data.calibration_windows=8", "--trainer.max_epochs=0"]
 SHORT = {"asvd-search": ["--model.selection.sizes=3"], "dobi-svd": ["--model.selection.steps=4"]}

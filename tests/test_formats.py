@@ -34,7 +34,7 @@ def test_a_model_keeps_version_1_unless_it_needs_more(finished):
 
 
 def test_every_version_has_samples():
-    from zssvd_pl.compression import checkpoint_format
+    from zssvd_pl.compression.state import checkpoint_format
     from zssvd_pl.portable import layout_zssvd
 
     newest = max(checkpoint_format.FORMAT_VERSION, layout_zssvd.FORMAT_VERSION)

@@ -42,7 +42,7 @@ def test_a_sharded_trainer_takes_every_precision_and_its_timeout(precision, monk
 FAILING = """
 import os
 from zssvd_pl.cli import main
-from zssvd_pl.compression import truncator
+from zssvd_pl.compression import compress as truncator
 from zssvd_pl.errors import ZSSVDError
 
 def fail(*_):

@@ -12,7 +12,7 @@ import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.strategies import SingleDeviceStrategy
 
-from zssvd_pl.compression.method import merged_recipes, restore_choices
+from zssvd_pl.compression.plan.method import merged_recipes, restore_choices
 from zssvd_pl.data.datamodule import TextDataModule
 from zssvd_pl.data.sources import Source
 from zssvd_pl.errors import ZSSVDError, require, suggestion

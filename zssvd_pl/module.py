@@ -21,19 +21,19 @@ from zssvd_pl.algorithm.whitening import Whitening
 from zssvd_pl.callbacks import callbacks_for
 from zssvd_pl.callbacks.export import Export
 from zssvd_pl.compression.assembly import Assembly
-from zssvd_pl.compression.checkpoint_format import FORMAT_VERSION, KEY, differences, read_checkpoint
-from zssvd_pl.compression.corrector import Corrector
-from zssvd_pl.compression.distiller import Distiller
-from zssvd_pl.compression.iteration import PapersIteration
-from zssvd_pl.compression.method import DEFAULT_BITS, DEFAULT_RETENTION, DEFAULTS, Method, restore_choices
-from zssvd_pl.compression.pipelines import Pipeline
-from zssvd_pl.compression.plan import Plan
-from zssvd_pl.compression.requantizer import Requantizer
+from zssvd_pl.compression.corrections.base import Corrector
+from zssvd_pl.compression.corrections.distillation import Distiller
+from zssvd_pl.compression.corrections.one_step import PapersIteration
+from zssvd_pl.compression.corrections.requantization import Requantizer
+from zssvd_pl.compression.pipelines.base import Pipeline
+from zssvd_pl.compression.pipelines.sequential import Sequential  # noqa: F401
+from zssvd_pl.compression.plan.method import DEFAULT_BITS, DEFAULT_RETENTION, DEFAULTS, Method, restore_choices
+from zssvd_pl.compression.plan.plan import Plan
+from zssvd_pl.compression.plan.workload import Resources, Workload
 from zssvd_pl.compression.run import Run
-from zssvd_pl.compression.sequential import Sequential  # noqa: F401
+from zssvd_pl.compression.state.checkpoint_format import FORMAT_VERSION, KEY, differences, read_checkpoint
+from zssvd_pl.compression.state.weights import Snapshot
 from zssvd_pl.compression.validation import Validation
-from zssvd_pl.compression.weights import Snapshot
-from zssvd_pl.compression.workload import Resources, Workload
 from zssvd_pl.data.datamodule import Reader, Text, TextDataModule
 from zssvd_pl.errors import ZSSVDError, require
 from zssvd_pl.export.base import Exporter, format_of

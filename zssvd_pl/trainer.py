@@ -8,8 +8,8 @@ from lightning.pytorch.accelerators import Accelerator, AcceleratorRegistry
 from lightning.pytorch.plugins import HalfPrecision, MixedPrecision
 from lightning.pytorch.strategies import DDPStrategy, DeepSpeedStrategy, SingleDeviceStrategy
 
-from zssvd_pl.compression.checkpoint_format import SafeCheckpointIO
-from zssvd_pl.compression.workload import Workload
+from zssvd_pl.compression.plan.workload import Workload
+from zssvd_pl.compression.state.checkpoint_format import SafeCheckpointIO
 from zssvd_pl.data.datamodule import TextDataModule
 from zssvd_pl.errors import ZSSVDError, require
 from zssvd_pl.runtime.devices import compute_dtype

@@ -8,7 +8,7 @@ import pytest
 import zssvd_pl
 from tests import tiny
 from tests.export import stock
-from zssvd_pl.compression.calibration import Calibration
+from zssvd_pl.compression.calibration.calibration import Calibration
 from zssvd_pl.compression.validation import Validation
 
 SEARCH = ["--model.retention=null", "--trainer.max_epochs=0", "--data.calibration_windows=8"]

@@ -5,7 +5,7 @@ import torch
 
 import zssvd_pl
 from tests import tiny
-from zssvd_pl.compression.generation import Generation, interleave
+from zssvd_pl.compression.calibration.generation import Generation, interleave
 from zssvd_pl.model.passes.head import Head
 from zssvd_pl.model.passes.sampling import sample
 from zssvd_pl.model.passes.working import WorkingModel
@@ -74,7 +74,7 @@ def test_the_text_is_saved_and_written_again_if_it_was_not(fit, refused, monkeyp
     assert "generated_share was 0.5" in refused(fit, *options, "--ckpt_path=last", "--data.generated_share=1")
     fit(*options, "--ckpt_path=last", "--model.save_statistics=false")
     torch.testing.assert_close(tiny.checkpoint_tensors(run), tiny.checkpoint_tensors(unbroken), rtol=0, atol=0)
-    monkeypatch.setattr("zssvd_pl.compression.generation.sample", lambda *_: pytest.fail("generated again"))
+    monkeypatch.setattr("zssvd_pl.compression.calibration.generation.sample", lambda *_: pytest.fail("generated again"))
     fit(*options, "--model.retention=0.8", name="second")
 
 

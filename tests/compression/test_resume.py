@@ -18,7 +18,7 @@ import yaml
 import zssvd_pl
 from tests import tiny
 from tests.model import families
-from zssvd_pl.compression import calibration
+from zssvd_pl.compression.calibration import calibration
 from zssvd_pl.runtime.cache import TensorCache
 from zssvd_pl.runtime.workspace import Workspace
 
@@ -162,7 +162,8 @@ def test_a_run_goes_on_without_its_log(fit, monkeypatch, capsys):
 KILLER = """
 import os, sys, torch
 from zssvd_pl.cli import main
-from zssvd_pl.compression import iteration, truncator
+from zssvd_pl.compression import compress as truncator
+from zssvd_pl.compression.corrections import one_step as iteration
 import zssvd_pl.cli.fit
 
 def die_at(owner, name, call):
@@ -266,7 +267,8 @@ def test_a_lost_best_checkpoint_gives_a_notice_and_the_best_of_the_rest(fit):
 
 
 @pytest.mark.parametrize(
-    ("place", "words"), [("truncator.decompose", "no checkpoint yet"), ("iteration.truncate", "zssvd fit --ckpt_path")]
+    ("place", "words"),
+    [("compress.decompose", "no checkpoint yet"), ("corrections.one_step.truncate", "zssvd fit --ckpt_path")],
 )
 def test_ctrl_c_says_what_is_saved_and_how_to_go_on(fit, place, words, monkeypatch, capsys):
     def interrupt(*_):

@@ -9,8 +9,10 @@ import zssvd_pl
 from tests import tiny
 from tests.compression.test_resume import assert_same_run
 from tests.model import families
-from zssvd_pl.compression import calibration, journal, sequential
-from zssvd_pl.compression.checkpoint_format import KEY, read_checkpoint, write_checkpoint
+from zssvd_pl.compression.calibration import calibration
+from zssvd_pl.compression.pipelines import sequential
+from zssvd_pl.compression.state import journal
+from zssvd_pl.compression.state.checkpoint_format import KEY, read_checkpoint, write_checkpoint
 from zssvd_pl.model.structure.targets import find_structure, stock_weight
 
 FEW = ["--data.calibration_windows=16", "--data.generated_share=0", "--trainer.max_epochs=0"]

@@ -12,9 +12,9 @@ from tests import layouts, tiny
 from zssvd_pl import Packed
 from zssvd_pl.algorithm.hessians import Metric, Root, ldl_of
 from zssvd_pl.algorithm.quantizers.grid_rounding import Grid, round_matrices, step_along
-from zssvd_pl.compression.encoder import Encoder
-from zssvd_pl.compression.generation import Generation
-from zssvd_pl.compression.memory import _ROUNDING_ON_DEVICE
+from zssvd_pl.compression.calibration.generation import Generation
+from zssvd_pl.compression.pipelines.encoder import Encoder
+from zssvd_pl.compression.plan.memory import _ROUNDING_ON_DEVICE
 from zssvd_pl.model.passes.working import WorkingModel
 from zssvd_pl.model.structure.targets import Target, find_structure
 from zssvd_pl.runtime import devices

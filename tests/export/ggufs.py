@@ -12,7 +12,7 @@ from tokenizers import Regex, normalizers, pre_tokenizers
 
 from tests import tiny
 from tests.model import families
-from zssvd_pl.compression.weights import Snapshot
+from zssvd_pl.compression.state.weights import Snapshot
 from zssvd_pl.export.base import Compressed
 from zssvd_pl.export.gguf.exporter import GGUFFile
 from zssvd_pl.model.source.dense import SourceModel

@@ -8,8 +8,8 @@ import torch
 
 from zssvd_pl.algorithm.hessians import Metric
 from zssvd_pl.algorithm.selection import Proportional, Selection
-from zssvd_pl.compression.encoder import Encoder
-from zssvd_pl.compression.survey import Survey, Surveying
+from zssvd_pl.compression.allocation.probe import Survey, Surveying
+from zssvd_pl.compression.pipelines.encoder import Encoder
 from zssvd_pl.errors import require
 from zssvd_pl.model.structure.targets import Target
 from zssvd_pl.runtime.cache import digest

@@ -12,7 +12,7 @@ from zssvd_pl.algorithm.choice import Statistic
 from zssvd_pl.algorithm.hessians import Root, cholesky_root
 from zssvd_pl.algorithm.selection import Proportional, Selection
 from zssvd_pl.algorithm.whitening import Whitening
-from zssvd_pl.compression.survey import Survey, Surveying, on_outputs
+from zssvd_pl.compression.allocation.probe import Survey, Surveying, on_outputs
 from zssvd_pl.errors import require
 from zssvd_pl.model.passes.runner import Measurement, floats_in
 from zssvd_pl.portable.codec_factors_zssvd import in_float64

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from zssvd_pl.algorithm.selection import Proportional, Selection
 from zssvd_pl.baselines.soft_truncation import leading_directions, softly_truncated
-from zssvd_pl.compression.pipelines import Fit, Pipeline, Site, Stage
-from zssvd_pl.compression.survey import Survey, Surveying, on_outputs
+from zssvd_pl.compression.allocation.probe import Survey, Surveying, on_outputs
+from zssvd_pl.compression.pipelines.base import Fit, Pipeline, Site, Stage
 from zssvd_pl.errors import require
 from zssvd_pl.model.passes.runner import Measurement
 from zssvd_pl.model.passes.working import Observers

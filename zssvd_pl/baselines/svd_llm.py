@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from zssvd_pl.algorithm.hessians import cholesky_root
-from zssvd_pl.compression.pipelines import Fit, Site, Stage
-from zssvd_pl.compression.sequential import InOrder
+from zssvd_pl.compression.pipelines.base import Fit, Site, Stage
+from zssvd_pl.compression.pipelines.sequential import InOrder
 from zssvd_pl.model.structure.targets import Target
 from zssvd_pl.portable.codec_factors_zssvd import Factors
 

@@ -7,9 +7,9 @@ from typing import Any
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import Checkpoint
 
-from zssvd_pl.compression.checkpoint_format import file_name, write_checkpoint
-from zssvd_pl.compression.journal import discard_journal
 from zssvd_pl.compression.run import Run
+from zssvd_pl.compression.state.checkpoint_format import file_name, write_checkpoint
+from zssvd_pl.compression.state.journal import discard_journal
 from zssvd_pl.runtime.files import atomic
 
 

@@ -10,9 +10,9 @@ from typing import Any
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
-from zssvd_pl.compression import journal
-from zssvd_pl.compression.checkpoint_format import KEY, differences, read_checkpoint
 from zssvd_pl.compression.run import Run
+from zssvd_pl.compression.state import journal
+from zssvd_pl.compression.state.checkpoint_format import KEY, differences, read_checkpoint
 from zssvd_pl.errors import require
 from zssvd_pl.runtime.files import explained, remove_leftovers
 from zssvd_pl.runtime.progress import log

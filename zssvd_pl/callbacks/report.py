@@ -6,8 +6,8 @@ from typing import Any
 
 from lightning.pytorch import Callback, Trainer
 
-from zssvd_pl.compression.checkpoint_format import FORMAT_VERSION
 from zssvd_pl.compression.run import Run
+from zssvd_pl.compression.state.checkpoint_format import FORMAT_VERSION
 from zssvd_pl.report.pages import run_report
 from zssvd_pl.runtime.files import write_text
 

@@ -6,10 +6,10 @@ from typing import Any
 
 from lightning.pytorch import Callback, Trainer
 
-from zssvd_pl.compression.journal import has_foreign_layers
+from zssvd_pl.compression.allocation.size_search import search_size
+from zssvd_pl.compression.compress import Truncator
 from zssvd_pl.compression.run import Run
-from zssvd_pl.compression.size_search import search_size
-from zssvd_pl.compression.truncator import Truncator
+from zssvd_pl.compression.state.journal import has_foreign_layers
 from zssvd_pl.data.datamodule import HELD_BACK
 from zssvd_pl.evaluation.scores import Scored
 from zssvd_pl.report.figures import METRICS

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from zssvd_pl.cli.options import DType, load_on_host, require_positive
-from zssvd_pl.compression.results import versions
+from zssvd_pl.compression.state.results import versions
 from zssvd_pl.data.datamodule import Reader, TextDataModule
 from zssvd_pl.evaluation.reference import Reference, score_sets
 from zssvd_pl.evaluation.zero_shot import Harness

@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from zssvd_pl.compression.plan import Plan
+from zssvd_pl.compression.plan.plan import Plan
 from zssvd_pl.data.datamodule import Reader, TextDataModule
 from zssvd_pl.errors import ZSSVDError
 from zssvd_pl.model.source.dense import SourceModel

@@ -16,7 +16,7 @@ from lightning.pytorch.cli import LightningCLI
 
 from zssvd_pl import recipes
 from zssvd_pl.cli.arguments import pairs_of, parsed_yaml
-from zssvd_pl.compression.method import SIZES
+from zssvd_pl.compression.plan.method import SIZES
 from zssvd_pl.compression.validation import DenseScores
 from zssvd_pl.errors import require
 from zssvd_pl.report.card import public_name

@@ -7,10 +7,10 @@ from typing import Any, Self
 
 from torch.distributed.device_mesh import DeviceMesh
 
-from zssvd_pl.compression.plan import Plan
-from zssvd_pl.compression.record import Record
-from zssvd_pl.compression.results import Results
-from zssvd_pl.compression.weights import Weights
+from zssvd_pl.compression.plan.plan import Plan
+from zssvd_pl.compression.state.record import Record
+from zssvd_pl.compression.state.results import Results
+from zssvd_pl.compression.state.weights import Weights
 from zssvd_pl.errors import require
 from zssvd_pl.model.passes.runner import BlockRunner
 from zssvd_pl.model.passes.working import Precision, WorkingModel

@@ -7,10 +7,10 @@ from typing import Self
 from torch import Tensor
 
 from zssvd_pl.compression.assembly import Assembly
-from zssvd_pl.compression.best import BestIteration
-from zssvd_pl.compression.calibration import Calibration
-from zssvd_pl.compression.corpus import Corpus
-from zssvd_pl.compression.generation import Generation
+from zssvd_pl.compression.calibration.calibration import Calibration
+from zssvd_pl.compression.calibration.corpus import Corpus
+from zssvd_pl.compression.calibration.generation import Generation
+from zssvd_pl.compression.state.best import BestIteration
 from zssvd_pl.compression.validation import Validation
 from zssvd_pl.data.datamodule import HELD_BACK, Text
 from zssvd_pl.data.windows import opening

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from zssvd_pl.compression.weights import Weights
+from zssvd_pl.compression.state.weights import Weights
 from zssvd_pl.evaluation.scores import Scored, Scores, by_metric
 from zssvd_pl.model.passes.head import Head
 from zssvd_pl.model.passes.runner import BlockRunner, Measurement

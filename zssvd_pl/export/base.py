@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
-from zssvd_pl.compression.formats import Format
-from zssvd_pl.compression.weights import Snapshot
+from zssvd_pl.compression.plan.formats import Format
+from zssvd_pl.compression.state.weights import Snapshot
 from zssvd_pl.errors import require, suggestion
 from zssvd_pl.model.source.dense import SourceModel
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from zssvd_pl.compression.weights import Snapshot
+from zssvd_pl.compression.state.weights import Snapshot
 from zssvd_pl.errors import require
 from zssvd_pl.model.structure.targets import Target, stock_weight
 from zssvd_pl.portable.families_zssvd import family_of

@@ -5,7 +5,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar
 
-from zssvd_pl.compression.weights import Snapshot
+from zssvd_pl.compression.state.weights import Snapshot
 from zssvd_pl.export.base import Compressed, Exporter
 from zssvd_pl.model.folder import compressed_model, expanded_model, save
 from zssvd_pl.model.source.dense import stored_size

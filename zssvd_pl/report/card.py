@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import yaml
 
-from zssvd_pl.compression.method import CHOICES, SIZES, recipe_names
+from zssvd_pl.compression.plan.method import CHOICES, SIZES, recipe_names
 from zssvd_pl.report.figures import METRICS, score_cells
 from zssvd_pl.runtime.sizes import format_size
 

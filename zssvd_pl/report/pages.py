@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from statistics import mean
 from typing import Any
 
-from zssvd_pl.compression.method import CHOICES
+from zssvd_pl.compression.plan.method import CHOICES
 from zssvd_pl.report import charts
 from zssvd_pl.report.card import public_name
 from zssvd_pl.report.figures import METRICS, score_cells, sweep_table

@@ -9,7 +9,7 @@ from torch import nn
 from transformers.pytorch_utils import Conv1D
 
 from zssvd_pl.algorithm.quantizers.stock import GROUPS
-from zssvd_pl.compression.weights import Snapshot
+from zssvd_pl.compression.state.weights import Snapshot
 from zssvd_pl.errors import require
 from zssvd_pl.export.compressed_tensors.packing import dtype_for, pack_quantized_model, packed_bytes
 from zssvd_pl.export.compressed_tensors.reading import WrittenFolder

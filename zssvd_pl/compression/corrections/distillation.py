@@ -9,9 +9,9 @@ from torch import Tensor
 
 from zssvd_pl.algorithm.distillation import Distillation
 from zssvd_pl.algorithm.trainables import Trainable
-from zssvd_pl.compression.calibration import Calibration
-from zssvd_pl.compression.corrector import Corrector
-from zssvd_pl.compression.record import Record
+from zssvd_pl.compression.calibration.calibration import Calibration
+from zssvd_pl.compression.corrections.base import Corrector
+from zssvd_pl.compression.state.record import Record
 from zssvd_pl.data.datamodule import HELD_BACK
 from zssvd_pl.model.passes.runner import Key
 from zssvd_pl.model.passes.statistics import weight_gradients

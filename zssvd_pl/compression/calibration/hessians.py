@@ -10,9 +10,9 @@ from torch import Tensor
 from zssvd_pl.algorithm.choice import Statistic
 from zssvd_pl.algorithm.hessians import Metric, Root
 from zssvd_pl.algorithm.pooling import borrowing
-from zssvd_pl.compression.embedding_metrics import embedding_file, embedding_metric
-from zssvd_pl.compression.plan import Plan
-from zssvd_pl.compression.statistics import SavedStatistics
+from zssvd_pl.compression.calibration.embedding_hessians import embedding_file, embedding_metric
+from zssvd_pl.compression.plan.plan import Plan
+from zssvd_pl.compression.plan.statistics import SavedStatistics
 from zssvd_pl.model.structure.targets import Target, expert_groups
 from zssvd_pl.runtime.cache import TensorCache
 

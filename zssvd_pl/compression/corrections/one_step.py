@@ -5,11 +5,11 @@ from torch import Tensor
 
 from zssvd_pl.algorithm.correction import OneStep
 from zssvd_pl.algorithm.decomposition import truncate
-from zssvd_pl.compression.calibration import Calibration
-from zssvd_pl.compression.corrector import Corrector
-from zssvd_pl.compression.encoder import Encoder
-from zssvd_pl.compression.record import Record
-from zssvd_pl.compression.truncator import Truncator
+from zssvd_pl.compression.calibration.calibration import Calibration
+from zssvd_pl.compression.compress import Truncator
+from zssvd_pl.compression.corrections.base import Corrector
+from zssvd_pl.compression.pipelines.encoder import Encoder
+from zssvd_pl.compression.state.record import Record
 from zssvd_pl.portable.layout_zssvd import PlainLayout
 from zssvd_pl.runtime.batches import Batch
 from zssvd_pl.runtime.devices import moved

@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from zssvd_pl.compression.pipelines import Stage
-from zssvd_pl.compression.weights import Weights
+from zssvd_pl.compression.pipelines.base import Stage
+from zssvd_pl.compression.state.weights import Weights
 from zssvd_pl.portable.layout_zssvd import Form
 from zssvd_pl.runtime.cache import TensorCache
 from zssvd_pl.runtime.progress import Progress

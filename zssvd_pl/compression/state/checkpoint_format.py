@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from lightning.pytorch.plugins import CheckpointIO
 
-from zssvd_pl.compression.method import CHOICES, SIZES
-from zssvd_pl.compression.results import versions
-from zssvd_pl.compression.weights import Snapshot
+from zssvd_pl.compression.plan.method import CHOICES, SIZES
+from zssvd_pl.compression.state.results import versions
+from zssvd_pl.compression.state.weights import Snapshot
 from zssvd_pl.errors import ZSSVDError, first_line, require
 from zssvd_pl.runtime.devices import HOST
 from zssvd_pl.runtime.files import atomic

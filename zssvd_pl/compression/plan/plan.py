@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from zssvd_pl.compression.budget import Budget
-from zssvd_pl.compression.formats import Format
-from zssvd_pl.compression.memory import MemoryPlan, estimate
-from zssvd_pl.compression.method import Method
-from zssvd_pl.compression.pipelines import Basic, Pipeline
-from zssvd_pl.compression.statistics import RequiredStatistics, required_statistics
-from zssvd_pl.compression.workload import Resources, Workload
+from zssvd_pl.compression.pipelines.base import Basic, Pipeline
+from zssvd_pl.compression.plan.budget import Budget
+from zssvd_pl.compression.plan.formats import Format
+from zssvd_pl.compression.plan.memory import MemoryPlan, estimate
+from zssvd_pl.compression.plan.method import Method
+from zssvd_pl.compression.plan.statistics import RequiredStatistics, required_statistics
+from zssvd_pl.compression.plan.workload import Resources, Workload
 from zssvd_pl.errors import require
 from zssvd_pl.model.source.dense import SourceModel
 from zssvd_pl.model.structure.targets import Structure, expert_groups, find_structure

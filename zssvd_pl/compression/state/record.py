@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
-from zssvd_pl.compression.plan import Plan
-from zssvd_pl.compression.results import Results, versions
-from zssvd_pl.compression.weights import Weights
+from zssvd_pl.compression.plan.plan import Plan
+from zssvd_pl.compression.state.results import Results, versions
+from zssvd_pl.compression.state.weights import Weights
 from zssvd_pl.runtime.progress import Progress
 
 

@@ -9,12 +9,12 @@ from torch import Tensor
 
 from zssvd_pl.algorithm.choice import Statistic
 from zssvd_pl.algorithm.hessians import Metric
-from zssvd_pl.compression.corpus import Corpus
-from zssvd_pl.compression.embedding_metrics import TOKENS_PER_CHANNEL, embedding_file, embedding_hessians
-from zssvd_pl.compression.metrics import Metrics
-from zssvd_pl.compression.plan import Plan
-from zssvd_pl.compression.statistics import file_of, save_statistic
-from zssvd_pl.compression.weights import Weights
+from zssvd_pl.compression.calibration.corpus import Corpus
+from zssvd_pl.compression.calibration.embedding_hessians import TOKENS_PER_CHANNEL, embedding_file, embedding_hessians
+from zssvd_pl.compression.calibration.hessians import Metrics
+from zssvd_pl.compression.plan.plan import Plan
+from zssvd_pl.compression.plan.statistics import file_of, save_statistic
+from zssvd_pl.compression.state.weights import Weights
 from zssvd_pl.errors import require
 from zssvd_pl.model.passes.gradient_scale import choose_gradient_scale
 from zssvd_pl.model.passes.runner import BlockRunner, Key

@@ -4,8 +4,8 @@ import math
 from typing import Any
 
 from zssvd_pl.algorithm.search import least_within
-from zssvd_pl.compression.record import Record
-from zssvd_pl.compression.truncator import Truncator
+from zssvd_pl.compression.compress import Truncator
+from zssvd_pl.compression.state.record import Record
 from zssvd_pl.compression.validation import Validation
 from zssvd_pl.data.datamodule import HELD_BACK
 from zssvd_pl.errors import ZSSVDError

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from zssvd_pl.compression.checkpoint_format import KEY, file_name, read_checkpoint, snapshot_of
-from zssvd_pl.compression.method import Method
-from zssvd_pl.compression.results import Results
-from zssvd_pl.compression.weights import Snapshot, Weights
+from zssvd_pl.compression.plan.method import Method
+from zssvd_pl.compression.state.checkpoint_format import KEY, file_name, read_checkpoint, snapshot_of
+from zssvd_pl.compression.state.results import Results
+from zssvd_pl.compression.state.weights import Snapshot, Weights
 from zssvd_pl.data.datamodule import HELD_BACK
 from zssvd_pl.errors import ZSSVDError
 from zssvd_pl.runtime.progress import Progress

@@ -7,8 +7,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from zssvd_pl.compression.generation import Generation, interleave
-from zssvd_pl.compression.weights import Weights
+from zssvd_pl.compression.calibration.generation import Generation, interleave
+from zssvd_pl.compression.state.weights import Weights
 from zssvd_pl.model.passes.runner import BlockRunner
 from zssvd_pl.runtime.cache import TensorCache
 from zssvd_pl.runtime.devices import HOST

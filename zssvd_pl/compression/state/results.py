@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, field
 from importlib import metadata
 from typing import Any
 
-from zssvd_pl.compression.budget import Budget
+from zssvd_pl.compression.plan.budget import Budget
 from zssvd_pl.model.folder import Forms
 from zssvd_pl.model.structure.targets import Structure
 

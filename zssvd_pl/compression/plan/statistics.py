@@ -7,8 +7,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from torch import Tensor
 
 from zssvd_pl.algorithm.choice import Statistic
-from zssvd_pl.compression.method import Method
-from zssvd_pl.compression.workload import Resources, Workload
+from zssvd_pl.compression.plan.method import Method
+from zssvd_pl.compression.plan.workload import Resources, Workload
 from zssvd_pl.model.passes.runner import Key
 from zssvd_pl.model.passes.statistics import statistic_key
 from zssvd_pl.model.structure.targets import Target

@@ -5,8 +5,8 @@ import math
 from typing import Any
 
 from zssvd_pl.algorithm.storage import Candidates
-from zssvd_pl.compression.formats import Format
-from zssvd_pl.compression.method import SIZES, Method
+from zssvd_pl.compression.plan.formats import Format
+from zssvd_pl.compression.plan.method import SIZES, Method
 from zssvd_pl.errors import ZSSVDError, require
 from zssvd_pl.model.source.dense import stored_size
 from zssvd_pl.model.structure.targets import Target

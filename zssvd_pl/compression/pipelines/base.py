@@ -8,7 +8,7 @@ from typing import ClassVar, NamedTuple
 from torch import Tensor
 
 from zssvd_pl.algorithm.choice import Choice
-from zssvd_pl.compression.weights import Weights
+from zssvd_pl.compression.state.weights import Weights
 from zssvd_pl.model.passes.runner import BlockRunner
 from zssvd_pl.model.structure.targets import Structure, Target
 from zssvd_pl.portable.codec_factors_zssvd import Factors

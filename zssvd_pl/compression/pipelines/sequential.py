@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from zssvd_pl.algorithm.drift import least_squares_step, token_weights
-from zssvd_pl.compression.pipelines import Fit, Pipeline, Site, Stage
+from zssvd_pl.compression.pipelines.base import Fit, Pipeline, Site, Stage
 from zssvd_pl.errors import require
 from zssvd_pl.model.passes.side_by_side import Seen, SideBySide
 from zssvd_pl.model.passes.working import NON_FINITE_FIX

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from zssvd_pl.compression.calibration import Calibration
-from zssvd_pl.compression.record import Record
+from zssvd_pl.compression.calibration.calibration import Calibration
+from zssvd_pl.compression.state.record import Record
 from zssvd_pl.model.passes.head import Head
 from zssvd_pl.runtime.batches import Batch
 

@@ -5,10 +5,10 @@ from torch import Tensor
 from zssvd_pl.algorithm.annealing import LONGEST_SIDE
 from zssvd_pl.algorithm.decomposition import truncate
 from zssvd_pl.algorithm.requantization import Requantization
-from zssvd_pl.compression.calibration import Calibration
-from zssvd_pl.compression.corrector import Corrector
-from zssvd_pl.compression.encoder import Encoder
-from zssvd_pl.compression.record import Record
+from zssvd_pl.compression.calibration.calibration import Calibration
+from zssvd_pl.compression.corrections.base import Corrector
+from zssvd_pl.compression.pipelines.encoder import Encoder
+from zssvd_pl.compression.state.record import Record
 from zssvd_pl.data.datamodule import HELD_BACK
 from zssvd_pl.runtime.batches import Batch
 

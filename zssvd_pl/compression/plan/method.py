@@ -16,7 +16,7 @@ from zssvd_pl.algorithm.requantization import Requantization
 from zssvd_pl.algorithm.selection import RankAndBits, Selection, ZeroSum
 from zssvd_pl.algorithm.storage import Factored, Storage
 from zssvd_pl.algorithm.whitening import ActivationWhitening, Whitening
-from zssvd_pl.compression.pipelines import Basic, Pipeline
+from zssvd_pl.compression.pipelines.base import Basic, Pipeline
 from zssvd_pl.errors import ZSSVDError, require, suggestion
 
 CHOICES: dict[str, type[Choice]] = {

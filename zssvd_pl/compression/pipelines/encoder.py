@@ -4,8 +4,8 @@ from torch import Tensor
 
 from zssvd_pl.algorithm.hessians import Metric
 from zssvd_pl.algorithm.storage import Job
-from zssvd_pl.compression.memory import rounding_bytes
-from zssvd_pl.compression.weights import Weights, require_finite
+from zssvd_pl.compression.plan.memory import rounding_bytes
+from zssvd_pl.compression.state.weights import Weights, require_finite
 from zssvd_pl.model.structure.targets import Target
 from zssvd_pl.portable.codec_factors_zssvd import Factors
 from zssvd_pl.portable.layout_zssvd import Form, layout_of

@@ -10,11 +10,11 @@ from zssvd_pl.algorithm.decomposition import decompose, loss_changes, project
 from zssvd_pl.algorithm.hessians import Metric
 from zssvd_pl.algorithm.pooling import borrowed_changes
 from zssvd_pl.algorithm.selection import Spectrum
-from zssvd_pl.compression.calibration import Calibration
-from zssvd_pl.compression.encoder import Encoder
-from zssvd_pl.compression.journal import Journal
-from zssvd_pl.compression.pipelines import Fit, Site
-from zssvd_pl.compression.survey import Survey, Surveying
+from zssvd_pl.compression.allocation.probe import Survey, Surveying
+from zssvd_pl.compression.calibration.calibration import Calibration
+from zssvd_pl.compression.pipelines.base import Fit, Site
+from zssvd_pl.compression.pipelines.encoder import Encoder
+from zssvd_pl.compression.state.journal import Journal
 from zssvd_pl.model.structure.targets import Target, expert_groups
 from zssvd_pl.portable.codec_factors_zssvd import Factors
 from zssvd_pl.portable.layout_zssvd import Form

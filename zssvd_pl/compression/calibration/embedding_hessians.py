@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from zssvd_pl.algorithm.hessians import Metric, Root, cholesky_root
-from zssvd_pl.compression.weights import Weights
+from zssvd_pl.compression.state.weights import Weights
 from zssvd_pl.model.passes.embeddings import lookup_gradients
 from zssvd_pl.model.passes.runner import BlockRunner, Measurement
 from zssvd_pl.model.passes.statistics import next_token_loss

@@ -10,11 +10,11 @@ from zssvd_pl.algorithm.annealing import LONGEST_SIDE
 from zssvd_pl.algorithm.correction import OneStep
 from zssvd_pl.algorithm.distillation import Distillation
 from zssvd_pl.algorithm.requantization import Requantization
-from zssvd_pl.compression.budget import Budget
-from zssvd_pl.compression.generation import generated_at_once
-from zssvd_pl.compression.method import Method
-from zssvd_pl.compression.statistics import RequiredStatistics, saved_size
-from zssvd_pl.compression.workload import Resources, Workload
+from zssvd_pl.compression.calibration.generation import generated_at_once
+from zssvd_pl.compression.plan.budget import Budget
+from zssvd_pl.compression.plan.method import Method
+from zssvd_pl.compression.plan.statistics import RequiredStatistics, saved_size
+from zssvd_pl.compression.plan.workload import Resources, Workload
 from zssvd_pl.model.passes.head import chunk_tokens
 from zssvd_pl.model.passes.statistics import statistic_key
 from zssvd_pl.model.structure.targets import Structure, Target

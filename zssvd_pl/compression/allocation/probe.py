@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from zssvd_pl.algorithm.selection import Selected, Selection, Spectrum, Uniform
 from zssvd_pl.algorithm.storage import Candidates
-from zssvd_pl.compression.calibration import Calibration
+from zssvd_pl.compression.calibration.calibration import Calibration
 from zssvd_pl.model.passes.head import Head
 from zssvd_pl.model.passes.runner import Measurement
 from zssvd_pl.model.structure.targets import Target

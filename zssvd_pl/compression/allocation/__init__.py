@@ -1,0 +1,1 @@
+"""Scoring each matrix, and spending the budget."""

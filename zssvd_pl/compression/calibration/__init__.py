@@ -1,0 +1,1 @@
+"""The calibration text, and the Hessians and gradients that it gives."""

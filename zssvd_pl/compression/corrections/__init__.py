@@ -1,0 +1,1 @@
+"""What an epoch does. `base.Correction` is the interface."""

@@ -1,0 +1,1 @@
+"""The order of the matrices, what each is fitted to, and rounding them."""

@@ -1,0 +1,1 @@
+"""What a run holds and saves: weights, results and checkpoints."""
