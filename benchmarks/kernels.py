@@ -103,7 +103,7 @@ def whole_models(options: argparse.Namespace, folder: Path) -> None:
         options.plot.write_text(charts.bars(dict(sorted(bars.items(), key=lambda bar: bar[1]))))
     block = torch.ones(2**26, device=device)
     bandwidth = block.nbytes * passes(lambda: float(block.sum()), 8)
-    print("| forms | MB | tokens a second | over dense | over llama.cpp | of bandwidth | prefill | held over file |")
+    print("| schemes | MB | tokens a second | over dense | over llama.cpp | of bandwidth | prefill | held over file |")
     print("| --- " * 8 + "|")
     for name, size in sizes.items():
         speed = median(own[name] for own in decoded)
@@ -131,7 +131,7 @@ def products_alone(options: argparse.Namespace, folder: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("runs", type=Path, nargs="*", help="runs on a real Llama, whose choice of forms is copied")
+    parser.add_argument("runs", type=Path, nargs="*", help="runs on a real Llama, whose choice of schemes is copied")
     parser.add_argument("--programs", type=Path, help="the folder with llama-bench")
     parser.add_argument("--products", action="store_true", help="time the product alone; needs --programs")
     parser.add_argument("--prompt", type=int, default=SEQ_LEN, help="tokens of the prefill")

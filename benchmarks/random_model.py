@@ -17,7 +17,7 @@ from zssvd_pl.algorithm.storage import Job, Storage
 from zssvd_pl.compression.state.weights import Snapshot
 from zssvd_pl.export.base import Compressed
 from zssvd_pl.export.gguf.exporter import GGUFFile
-from zssvd_pl.model.folder import Forms, compressed_model
+from zssvd_pl.model.folder import Schemes, compressed_model
 from zssvd_pl.model.source.dense import SourceModel
 from zssvd_pl.model.structure.targets import find_structure
 from zssvd_pl.portable.codec_packing_zssvd import pack
@@ -58,13 +58,13 @@ def large_model(options: argparse.Namespace) -> Any:
 
 def random_packed(model: Any, run: Path) -> Any:
     """All of it packed, the embeddings at the whole width that is nearest to the run's."""
-    forms, tensors = random_tensors(model, run)
+    schemes, tensors = random_tensors(model, run)
     bits = round(json.loads((run / "results.json").read_text())["sizes"]["bits_per_weight"] - 0.25)
     name, embeddings = "model.embed_tokens", model.get_input_embeddings().weight
-    forms[name] = next(iter(forms.values())) | {"rank": None, "bits": min(8, max(2, bits)), "tied": "lm_head"}
-    forms[name] |= {"row_group": 1} if "row_group" in forms[name] else {}
-    tensors |= random_parts(name, layout_of(len(embeddings), embeddings.shape[1], forms[name]))
-    return compressed_model(model, forms, tensors)
+    schemes[name] = next(iter(schemes.values())) | {"rank": None, "bits": min(8, max(2, bits)), "tied": "lm_head"}
+    schemes[name] |= {"row_group": 1} if "row_group" in schemes[name] else {}
+    tensors |= random_parts(name, layout_of(len(embeddings), embeddings.shape[1], schemes[name]))
+    return compressed_model(model, schemes, tensors)
 
 
 def random_gguf(model: Any, kind: str, file: Path) -> None:
@@ -74,31 +74,31 @@ def random_gguf(model: Any, kind: str, file: Path) -> None:
     core.pre_tokenizer = tokenizers.pre_tokenizers.ByteLevel(add_prefix_space=False)
     tokenizer = PreTrainedTokenizerFast(tokenizer_object=core, bos_token="<s>", eos_token="</s>")
     targets, quantizer = find_structure(model, embeddings=True).targets, Quantizer.named(kind)
-    form = quantizer.forms(1, 256)[0]
-    row = layout_of(1, 256, form)
+    scheme = quantizer.schemes(1, 256)[0]
+    row = layout_of(1, 256, scheme)
     block = quantizer.encode([Job(row, [_pool(128).float()[None]], Metric())])[0]["weight"]
     tensors = {f"{own.name}.weight": block.expand(own.rows, own.columns // 256, -1) for own in targets}
     exporter = GGUFFile(SourceModel.holding(model, tokenizer))
     exporter.check(targets)
-    exporter.write(Compressed(Snapshot({own.name: form for own in targets}, tensors), {}, 0), file)
+    exporter.write(Compressed(Snapshot({own.name: scheme for own in targets}, tensors), {}, 0), file)
 
 
-def random_tensors(model: Any, run: Path) -> tuple[Forms, Parts]:
-    """Random codes, in the forms that a run chose at the same depth and for the same share of each matrix's size."""
+def random_tensors(model: Any, run: Path) -> tuple[Schemes, Parts]:
+    """Random codes, in the schemes that a run chose at the same depth and for the same share of each matrix's size."""
     theirs = json.loads((run / "model" / "config.json").read_text())
     shapes = {layer["name"]: layer["shape"] for layer in json.loads((run / "results.json").read_text())["layers"]}
-    forms, tensors = Forms(), Parts()
+    schemes, tensors = Schemes(), Parts()
     for target in find_structure(model).targets:
         _, _, depth, rest = target.name.split(".", 3)
         name = f"model.layers.{int(depth) * theirs['num_hidden_layers'] // model.config.num_hidden_layers}.{rest}"
-        form = forms[target.name] = dict(theirs["zssvd"]["layers"][name])
-        if form["rank"]:
-            share = form["rank"] * sum(shapes[name]) / math.prod(shapes[name])
-            form["rank"] = 64 * max(
+        scheme = schemes[target.name] = dict(theirs["zssvd"]["layers"][name])
+        if scheme["rank"]:
+            share = scheme["rank"] * sum(shapes[name]) / math.prod(shapes[name])
+            scheme["rank"] = 64 * max(
                 1, round(share * target.rows * target.columns / (target.rows + target.columns) / 64)
             )
-        tensors |= random_parts(target.name, layout_of(target.rows, target.columns, form))
-    return forms, tensors
+        tensors |= random_parts(target.name, layout_of(target.rows, target.columns, scheme))
+    return schemes, tensors
 
 
 def random_parts(name: str, layout: Layout) -> Parts:
@@ -121,15 +121,15 @@ def random_parts(name: str, layout: Layout) -> Parts:
 
 def random_factors(model: Any, storage: Storage, retention: float) -> Any:
     """The model with random 16-bit factors, at the largest uniform ranks that fit."""
-    forms, tensors, targets = {}, {}, find_structure(model).targets
+    schemes, tensors, targets = {}, {}, find_structure(model).targets
     pool = _pool(max(target.rows * target.columns for target in targets))
     for target in targets:
         candidates = storage.candidates(target.rows, target.columns, 2)
         rank = max(rank for rank in candidates.ranks if candidates.size(rank) <= retention * candidates.sizes[-1])
-        forms[target.name] = {"layout": storage.layout, "rank": rank, "bits": None}
-        for part, (shape, dtype) in layout_of(target.rows, target.columns, forms[target.name]).shapes().items():
+        schemes[target.name] = {"layout": storage.layout, "rank": rank, "bits": None}
+        for part, (shape, dtype) in layout_of(target.rows, target.columns, schemes[target.name]).shapes().items():
             tensors[f"{target.name}.{part}"] = torch.randperm(shape[0], dtype=dtype) if dtype else _cut(pool, shape)
-    return compressed_model(model, forms, tensors)
+    return compressed_model(model, schemes, tensors)
 
 
 def _pool(largest: int) -> torch.Tensor:

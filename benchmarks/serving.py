@@ -29,7 +29,7 @@ def speed(model: Path, *options: str, plugin: bool) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("int4", type=Path, help="a run of the recipe int4 on a real Llama, whose forms are copied")
+    parser.add_argument("int4", type=Path, help="a run of the recipe int4 on a real Llama, whose schemes are copied")
     parser.add_argument("mixed", type=Path, help="likewise of mixed")
     add_size_options(parser)
     options = parser.parse_args()

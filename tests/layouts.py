@@ -26,7 +26,7 @@ def merged(inner):
     return inner | {"layout": "merged", "inner": inner, "added": 3}
 
 
-FORMS = [
+SCHEMES = [
     *({"layout": name, "rank": 24, "bits": bits} for name in ("factored", "pivoted") for bits in (None, 8)),
     {"layout": "remapped", "rank": 24, "bits": None},
     {"layout": "dense", "rank": None, "bits": 8},
@@ -42,40 +42,40 @@ FORMS = [
 ]
 
 
-def name_of(form):
-    return "-".join(str(value) for value in form.values() if not isinstance(value, dict))
+def name_of(scheme):
+    return "-".join(str(value) for value in scheme.values() if not isinstance(value, dict))
 
 
 def quantized(layout, matrices, metric, **options):
     return zssvd_pl.Packed(**options).encode([Job(layout, matrices, metric)], torch.float32)[0]
 
 
-def encoded(weight, form, dtype=torch.float32):
+def encoded(weight, scheme, dtype=torch.float32):
     """A layout, and its tensors for a matrix near `weight`."""
-    assert not (form.get("rotated") and weight.shape[1] % form["group"])
-    layout, weight = layout_of(*weight.shape, form), weight.detach().float()
-    if "inner" in form:
-        added = {"added_weight": weight[: form["added"]], "added_left": weight[:, : form["added"]]}
-        return layout, encoded(weight, form["inner"], dtype)[1] | {k: v.to(dtype).clone() for k, v in added.items()}
-    matrices = list(truncate(weight, Metric(), form["rank"]))[::-1] if form["rank"] else [weight]
-    if form["layout"] == "packed":
-        return layout, quantized(layout, matrices, Metric(), column_scales=form["column_scales"])
-    if form["layout"] == "trellis":
+    assert not (scheme.get("rotated") and weight.shape[1] % scheme["group"])
+    layout, weight = layout_of(*weight.shape, scheme), weight.detach().float()
+    if "inner" in scheme:
+        added = {"added_weight": weight[: scheme["added"]], "added_left": weight[:, : scheme["added"]]}
+        return layout, encoded(weight, scheme["inner"], dtype)[1] | {k: v.to(dtype).clone() for k, v in added.items()}
+    matrices = list(truncate(weight, Metric(), scheme["rank"]))[::-1] if scheme["rank"] else [weight]
+    if scheme["layout"] == "packed":
+        return layout, quantized(layout, matrices, Metric(), column_scales=scheme["column_scales"])
+    if scheme["layout"] == "trellis":
         return layout, zssvd_pl.Trellis().encode([Job(layout, matrices, Metric())], dtype)[0]
     return layout, layout.encode(matrices, dtype)
 
 
-def with_layouts(model, forms=(None, *FORMS), tables=False):
-    """The model with its blocks' matrices in the given forms, in turn. None leaves one dense."""
+def with_layouts(model, schemes=(None, *SCHEMES), tables=False):
+    """The model with its blocks' matrices in the given schemes, in turn. None leaves one dense."""
     targets = [target for target in find_structure(model).targets if target.name.endswith("_proj") or target.fused]
-    chosen = {target.name: form | target.place for target, form in zip(targets, itertools.cycle(forms)) if form}
+    chosen = {target.name: scheme | target.place for target, scheme in zip(targets, itertools.cycle(schemes)) if scheme}
     if tables and model.config.tie_word_embeddings:
         chosen["model.embed_tokens"] = packed(6, rotated=True) | {"tied": "lm_head"}
     elif tables:
         chosen |= {"model.embed_tokens": packed(4), "lm_head": packed(6)}
     tensors = {
         f"{name}.{key}": part
-        for name, form in chosen.items()
-        for key, part in encoded(stock_weight(model, name, form), form, model.dtype)[1].items()
+        for name, scheme in chosen.items()
+        for key, part in encoded(stock_weight(model, name, scheme), scheme, model.dtype)[1].items()
     }
     return compressed_model(model, chosen, tensors)

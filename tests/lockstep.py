@@ -38,7 +38,7 @@ def in_lockstep(folder, leading, tolerance=1e-3):
             right, their_loss, tensors = torch.load(file, weights_only=True)
             assert all((a - b).norm() <= tolerance * b.norm() for a, b in zip(problem, right, strict=True)), target.name
             losses.update(ours=loss, theirs=their_loss)
-            weights.put(target, layout.form, {name: part.to(matrix.device) for name, part in tensors.items()})
+            weights.put(target, layout.scheme, {name: part.to(matrix.device) for name, part in tensors.items()})
 
     with mock.patch.object(Encoder, "_encode", watched):
         yield

@@ -29,9 +29,11 @@ def test_a_quantizer_an_exporter_and_a_kernel(names, fit):
     options += ["--model.format=one-file", "--model.retention=null", "--model.bits_per_weight=6.2"]
     run = fit(*options, "--model.exclude=[down_proj]", "--data.calibration_windows=8", "--trainer.max_epochs=1")
     model, reported = zssvd_pl.load(run / "model", widen=True), tiny.results_of(run)
-    forms = {name: form["quantizer"] for name, form in model.config.zssvd["layers"].items()}
-    assert set(forms.values()) == {"symmetric4", "Q8_0"} and reported["sizes"]["bits_per_weight"] <= 6.2
-    assert all(own == forms[re.sub("[kv]_proj", "q_proj", name).replace("up_", "gate_")] for name, own in forms.items())
+    schemes = {name: scheme["quantizer"] for name, scheme in model.config.zssvd["layers"].items()}
+    assert set(schemes.values()) == {"symmetric4", "Q8_0"} and reported["sizes"]["bits_per_weight"] <= 6.2
+    assert all(
+        own == schemes[re.sub("[kv]_proj", "q_proj", name).replace("up_", "gate_")] for name, own in schemes.items()
+    )
     assert (
         sum(part.nbytes for part in load_file(run / "layers.safetensors").values()) == reported["sizes"]["matrix_bytes"]
     )

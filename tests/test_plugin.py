@@ -7,7 +7,7 @@ import torch
 from zssvd_vllm.cutting import _CUTS
 from zssvd_vllm.experts import Experts
 from zssvd_vllm.pieces import Piece
-from zssvd_vllm.support import servable_forms
+from zssvd_vllm.support import servable_schemes
 
 import zssvd_pl
 from tests import layouts, tiny
@@ -16,29 +16,29 @@ from zssvd_pl.portable.catalogue_zssvd import LAYOUTS
 ENCODED = {}
 
 
-def piece_of(form, shape, rows, columns, dtype=torch.float32):
+def piece_of(scheme, shape, rows, columns, dtype=torch.float32):
     matrix = torch.randn(shape, generator=torch.Generator().manual_seed(0))
-    if (key := str((form, shape))) not in ENCODED:
-        ENCODED[key] = layouts.encoded(matrix, form) if form else (None, {"weight": matrix})
+    if (key := str((scheme, shape))) not in ENCODED:
+        ENCODED[key] = layouts.encoded(matrix, scheme) if scheme else (None, {"weight": matrix})
     layout, parts = ENCODED[key]
-    piece = Piece("layer", form, shape, rows, columns, torch.empty(0, dtype=dtype))
+    piece = Piece("layer", scheme, shape, rows, columns, torch.empty(0, dtype=dtype))
     for name, part in parts.items():
         piece.receive(name, part)
     piece.finish(widen=False)
-    return piece, layout.product(parts) if form else matrix, sum(part.nbytes for part in parts.values())
+    return piece, layout.product(parts) if scheme else matrix, sum(part.nbytes for part in parts.values())
 
 
-@pytest.mark.parametrize("form", [None, *layouts.FORMS], ids=lambda form: layouts.name_of(form or {}))
+@pytest.mark.parametrize("form", [None, *layouts.SCHEMES], ids=lambda scheme: layouts.name_of(scheme or {}))
 @pytest.mark.parametrize("shape", [(384, 192), (192, 384)])
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-5), (torch.bfloat16, 0.03)])
-def test_each_of_four_ranks_computes_its_part(form, shape, dtype, tolerance):
+def test_each_of_four_ranks_computes_its_part(scheme, shape, dtype, tolerance):
     high, wide = (size // 4 for size in shape)
     cuts = [([range(rank * high, (rank + 1) * high)], range(shape[1])) for rank in range(4)]
     cuts += [([range(shape[0])], range(rank * wide, (rank + 1) * wide)) for rank in range(4)]
     cuts.append(([range(5, 9), range(60, 70)], range(shape[1])))  # of joined queries and keys
-    tolerance = max(tolerance, 5e-4 if "row_group" in (form or {}) else 0)  # its levels have 16 bits in C
+    tolerance = max(tolerance, 5e-4 if "row_group" in (scheme or {}) else 0)  # its levels have 16 bits in C
     for rows, columns in cuts:
-        piece, matrix, whole = piece_of(form, shape, rows, columns, dtype)
+        piece, matrix, whole = piece_of(scheme, shape, rows, columns, dtype)
         x = torch.randn(40, len(columns)).to(dtype)
         expected = x.float() @ matrix[[row for some in rows for row in some]][:, columns].T
         assert (piece(x) - expected).norm() < tolerance * expected.norm()
@@ -47,16 +47,18 @@ def test_each_of_four_ranks_computes_its_part(form, shape, dtype, tolerance):
 
 
 @pytest.mark.parametrize("form", [layouts.packed(5), layouts.trellis(3, row_group=1)], ids=layouts.name_of)
-def test_embeddings_are_looked_up_in_a_ranks_own_rows(form):
-    piece, matrix, _ = piece_of(form | {"tied": "lm_head"}, (100, 64), [range(70, 100)], range(64))
+def test_embeddings_are_looked_up_in_a_ranks_own_rows(scheme):
+    piece, matrix, _ = piece_of(scheme | {"tied": "lm_head"}, (100, 64), [range(70, 100)], range(64))
     torch.testing.assert_close(piece.lookup(torch.tensor([29, 0])), matrix[[99, 70]])
 
 
-@pytest.mark.parametrize("forms", [layouts.FORMS[-4:], [layouts.packed(4)] * 4 + [None] * 4], ids=["all", "dense down"])
+@pytest.mark.parametrize(
+    "forms", [layouts.SCHEMES[-4:], [layouts.packed(4)] * 4 + [None] * 4], ids=["all", "dense down"]
+)
 @torch.no_grad()
-def test_two_ranks_experts_add_up_to_transformers(forms, tmp_path):
+def test_two_ranks_experts_add_up_to_transformers(schemes, tmp_path):
     dense = tiny.make_model("mixtral", hidden_size=64, intermediate_size=128, num_hidden_layers=1)
-    layouts.with_layouts(dense, [None] * 4 + forms).save_pretrained(tmp_path)
+    layouts.with_layouts(dense, [None] * 4 + schemes).save_pretrained(tmp_path)
     model, name = zssvd_pl.load(tmp_path), "model.layers.0.mlp.experts"
     x, weights, chosen = torch.randn(40, 64), torch.rand(40, 2), torch.rand(40, 4).topk(2).indices
     ranks = [Experts(name, model.config.zssvd["layers"], 4, 64, 128, range(s, s + 64), x) for s in (0, 64)]
@@ -72,11 +74,11 @@ def test_two_ranks_experts_add_up_to_transformers(forms, tmp_path):
 
 def test_every_layout_can_be_cut():
     shipped = {kind.name for kind in LAYOUTS} - {"ggml"}
-    assert shipped == _CUTS.keys() - {"plain"} == {form["layout"] for form in layouts.FORMS}
+    assert shipped == _CUTS.keys() - {"plain"} == {scheme["layout"] for scheme in layouts.SCHEMES}
 
 
 def test_a_damaged_model_is_refused():
-    piece = Piece("layer", layouts.FORMS[0], (64, 32), [range(64)], range(32), torch.empty(0))
+    piece = Piece("layer", layouts.SCHEMES[0], (64, 32), [range(64)], range(32), torch.empty(0))
     with pytest.raises(ValueError, match=r"layer\.weight is not what"):
         piece.receive("weight", torch.zeros(32, 24))
     piece.receive("weight", torch.zeros(24, 32))
@@ -87,7 +89,7 @@ def test_a_damaged_model_is_refused():
 def test_which_models_are_served(finished):
     config = json.loads((finished / "model/config.json").read_text())
     assert config["compression_config"] == {"quant_method": "zssvd"}
-    assert servable_forms(config) == config["zssvd"]["layers"]
+    assert servable_schemes(config) == config["zssvd"]["layers"]
     tables = {"format_version": 2, "layers": {"model.embed_tokens": layouts.packed(4)}}
     for change, words in [
         ({"model_type": "gpt_neox"}, "cannot serve gpt_neox"),
@@ -96,4 +98,4 @@ def test_which_models_are_served(finished):
         ({"model_type": "gemma2", "zssvd": tables}, "tables false"),
     ]:
         with pytest.raises(ValueError, match=words):
-            servable_forms(config | change)
+            servable_schemes(config | change)

@@ -60,7 +60,7 @@ class ZSSVDModule(LightningModule):
         whitening: The metric of the decomposition. null is ActivationWhitening.
         selection: The rule that gives each matrix its rank. null is ZeroSum.
         correction: What each iteration does. null is ProjectOntoGradient.
-        storage: The form of the compressed matrices. null is Factored.
+        storage: The scheme of the compressed matrices. null is Factored.
         include: Compress only layers that match one of these patterns, such as mlp or q_proj or layers.1*.
         exclude: Leave layers that match one of these patterns as they are.
         export: Which iteration to export: the best on the held-back text, or the last.
@@ -144,7 +144,7 @@ class ZSSVDModule(LightningModule):
         self._parts: Assembly | None = None
         self._run: Run | None = None
         self._validation: Validation | None = None
-        self._restored_forms: dict[str, Any] = {}
+        self._restored_schemes: dict[str, Any] = {}
         self._anchor = nn.Parameter(torch.zeros(1, device=HOST))  # DDP and optimizers insist on one that is trained
 
     @classmethod
@@ -350,12 +350,16 @@ class ZSSVDModule(LightningModule):
         return dict(self._parts.weights.gather().tensors) if self._parts else {}
 
     def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
-        self.parts.weights.restore(Snapshot(self._restored_forms or self.parts.weights.forms, state_dict))
-        self._restored_forms = {}
+        self.parts.weights.restore(Snapshot(self._restored_schemes or self.parts.weights.schemes, state_dict))
+        self._restored_schemes = {}
         return nn.modules.module._IncompatibleKeys([], [])  # noqa: SLF001
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[KEY] = {"format_version": FORMAT_VERSION, "forms": self.parts.weights.forms, "results": self.results}
+        checkpoint[KEY] = {
+            "format_version": FORMAT_VERSION,
+            "forms": self.parts.weights.schemes,
+            "results": self.results,
+        }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         saved, trainer, results = checkpoint[KEY]["results"], self._trainer, self.parts.results
@@ -366,7 +370,7 @@ class ZSSVDModule(LightningModule):
         )
         results.adopt(saved)
         self.progress.continue_from(saved["seconds"], saved["notices"])
-        self._restored_forms = checkpoint[KEY]["forms"]
+        self._restored_schemes = checkpoint[KEY]["forms"]
         if trainer is not None and resuming:
             require(
                 not 0 <= (trainer.max_epochs or 0) < results.iteration,

@@ -21,8 +21,8 @@ def annealing_of(weight, metric):
     return Annealing(Problem(weight, metric.output.ldl, metric.input.ldl))
 
 
-def stored(storage, form, weight, metric):
-    layout = layout_of(*weight.shape, form)
+def stored(storage, scheme, weight, metric):
+    layout = layout_of(*weight.shape, scheme)
     return layout, storage.encode([Job(layout, [weight], metric)], torch.float32)[0]
 
 
@@ -69,8 +69,8 @@ def test_it_beats_feedback_alone(grid):
 def test_it_never_does_worse_as_stored(seed):
     weight, metric = problem(5 + seed, 32, seed)
     weight[seed % 5], weight[:, 16:] = 0, weight[:, 16:] * (seed % 3)
-    form = {"layout": "packed", "rank": None, "bits": 2 + seed % 7, "group": 16, "column_scales": True}
-    found = (stored(Packed(annealing=steps), form, weight, metric) for steps in (0, 1 + 3 * seed))
+    scheme = {"layout": "packed", "rank": None, "bits": 2 + seed % 7, "group": 16, "column_scales": True}
+    found = (stored(Packed(annealing=steps), scheme, weight, metric) for steps in (0, 1 + 3 * seed))
     plain, annealed = (cost(layout.product(parts) - weight, metric) for layout, parts in found)
     assert annealed <= 1.001 * plain
 
@@ -81,7 +81,7 @@ def test_llama_cpps_types_gain_as_gguf_reads_them(name):
     weight[3] = 0
     for steps in (0, 48):
         storage = GGUF(name, annealing=steps)
-        _, parts = stored(storage, storage.forms(24, 256)[0], weight, metric)
+        _, parts = stored(storage, storage.schemes(24, 256)[0], weight, metric)
         paid.append(cost(dequantized(parts["weight"], name) - weight, metric))
     assert paid[1] < 0.99 * paid[0]
 

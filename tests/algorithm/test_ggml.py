@@ -20,7 +20,7 @@ def dequantized(blocks, name):
 
 def encoded(name, weight, metric, **changes):
     quantizer = Quantizer.named(name)
-    layout = layout_of(*weight.shape, quantizer.form | changes)
+    layout = layout_of(*weight.shape, quantizer.scheme | changes)
     return layout, quantizer.encode([Job(layout, [weight], metric)])[0]
 
 
@@ -48,7 +48,7 @@ def test_feedback_beats_the_nearest_and_costs_about_what_was_expected(name):
         2 if "_1" in name else 1
     )
     assert paid < 0.7 * cost(nearest - weight, metric)
-    assert 0.7 < paid / quantizer.expected_errors([layout.form], weight, metric, None)[0] < 2
+    assert 0.7 < paid / quantizer.expected_errors([layout.scheme], weight, metric, None)[0] < 2
 
 
 @pytest.mark.parametrize("name", ["Q4_0", "Q4_1", "Q5_0", "Q5_1", "Q8_0"])

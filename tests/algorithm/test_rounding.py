@@ -1,4 +1,4 @@
-"""Packing, rounding, costs and the choice among forms, against brute force."""
+"""Packing, rounding, costs and the choice among schemes, against brute force."""
 
 import itertools
 import math
@@ -41,8 +41,8 @@ def cost(error, metric):
 
 
 def packed(rows, columns, rank, bits, group=16, column_scales=True):
-    form = {"layout": "packed", "rank": rank, "bits": bits, "group": group, "column_scales": column_scales}
-    return layout_of(rows, columns, form)
+    scheme = {"layout": "packed", "rank": rank, "bits": bits, "group": group, "column_scales": column_scales}
+    return layout_of(rows, columns, scheme)
 
 
 @pytest.mark.parametrize("bits", range(2, 9))
@@ -77,14 +77,14 @@ def test_each_entry_is_the_best_one_given_those_before_it(monkeypatch, shape, si
 @pytest.mark.parametrize(("rank", "bits"), [(None, 2), (None, 3), (None, 5), (None, 8), (24, 2), (40, 3), (24, 4)])
 def test_the_estimate_is_near_the_price_of_rounding_and_feedback_beats_the_nearest(rank, bits):
     (weight, metric), storage, layout = problem(96, 128, bits), Packed(), packed(96, 128, rank, bits, 64)
-    layout.form["rotated"] = True
+    layout.scheme["rotated"] = True
     vectors, candidates = decompose(weight, metric)[1], storage.candidates(96, 128, 2)
     matrices = list(project(weight, metric, vectors[:rank])[::-1]) if rank else [weight]
     exact = matrices[1] @ matrices[0] if rank else weight
     parts = quantized(layout, matrices, metric)
-    assert sum(part.nbytes for part in parts.values()) == candidates.sizes[candidates.forms.index(layout.form)]
+    assert sum(part.nbytes for part in parts.values()) == candidates.sizes[candidates.schemes.index(layout.scheme)]
     paid = cost(layout.product(parts) - exact, metric)
-    assert storage.costs(candidates, weight, metric, vectors)[candidates.forms.index(layout.form)] == pytest.approx(
+    assert storage.costs(candidates, weight, metric, vectors)[candidates.schemes.index(layout.scheme)] == pytest.approx(
         paid, rel=0.5
     )
     layout = packed(96, 128, rank, bits, 64, column_scales=False)
@@ -174,14 +174,14 @@ def test_training_the_scales_finds_those_of_least_squares():
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_the_choice_of_forms_is_near_the_best_of_all(seed):
+def test_the_choice_of_schemes_is_near_the_best_of_all(seed):
     storage, spectra, candidates, harms = Packed(group_size=16, max_bits=5), [], [], []
     for number, shape in enumerate([(32, 48), (48, 32), (32, 32)]):
         weight, metric = problem(*shape, seed=3 * seed + number)
         values, vectors = decompose(weight, metric)
         candidates.append(storage.candidates(*shape, 2))
         spectra.append(Spectrum(values.tolist(), [], storage.costs(candidates[-1], weight, metric, vectors)))
-        tails = [float(values[form["rank"] or 32 :].square().sum()) / 2 for form in candidates[-1].forms]
+        tails = [float(values[scheme["rank"] or 32 :].square().sum()) / 2 for scheme in candidates[-1].schemes]
         harms.append([tail + cost for tail, cost in zip(tails, spectra[-1].costs, strict=True)])
 
     def total(table, levels):

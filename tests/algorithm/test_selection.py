@@ -120,7 +120,7 @@ def test_without_spectral_order_the_dropped_components_come_first_by_the_criteri
     assert plan.kept[0] == sorted(sorted(range(len(keys)), key=keys.__getitem__)[-10:])
 
 
-def test_uniform_is_the_closed_form():
+def test_uniform_is_the_closed_scheme():
     shapes = [(60, 60), (60, 120), (120, 60)]
     spectra = [Spectrum([1.0] * 60, [0.0] * 60)] * 3
     plan = Uniform().select(spectra, [Factored().candidates(m, n, 1) for m, n in shapes], 9000)

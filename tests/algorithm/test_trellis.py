@@ -19,9 +19,9 @@ QUANTIZER = Trellis().offered()[None]
 
 
 def job_of(weight, metric, bits, rank=None, **changes):
-    form = QUANTIZER.forms(*weight.shape)[-1] | {"bits": bits, "rank": rank} | changes
+    scheme = QUANTIZER.schemes(*weight.shape)[-1] | {"bits": bits, "rank": rank} | changes
     matrices = list(project(weight, metric, decompose(weight, metric)[1][:rank]))[::-1] if rank else [weight]
-    return Job(layout_of(*weight.shape, form), matrices, metric)
+    return Job(layout_of(*weight.shape, scheme), matrices, metric)
 
 
 def coded(job):
@@ -69,7 +69,7 @@ def test_the_formula_predicts_the_cost_and_feedback_lowers_it(bits, rank):
     weight, metric = problem(128, 192)
     job = job_of(weight, metric, bits, rank)
     exact = job.matrices[1] @ job.matrices[0] if rank else weight
-    (expected,) = QUANTIZER.expected_errors([job.layout.form], weight, metric, decompose(weight, metric)[1])
+    (expected,) = QUANTIZER.expected_errors([job.layout.scheme], weight, metric, decompose(weight, metric)[1])
     found = cost(coded(job) - exact, metric)
     assert found == pytest.approx(expected, rel=0.3 if rank else 0.12)
     assert found < 0.7 * cost(coded(job._replace(metric=Metric())) - exact, metric)

@@ -290,11 +290,11 @@ def test_annealing_gains_as_much(grid, device):
 @pytest.mark.parametrize("name", ["Q2_K", "Q6_K", "Q4_1", "IQ4_XS", "IQ2_XS", "IQ3_S"])
 def test_llama_cpps_types(name, device):
     (weight, metric), quantizer = problem(2, 256), Quantizer.named(name).annealed(4)
-    layout, costs = layout_of(2, 256, quantizer.form | {"column_scales": "own"}), []
+    layout, costs = layout_of(2, 256, quantizer.scheme | {"column_scales": "own"}), []
     for place in ("cpu", device.name):
         there = Metric(*(Root(root.factor.to(place)) for root in metric))
         (parts,) = quantizer.encode([Job(layout, [weight.to(place)], there)])
-        (expected,) = quantizer.expected_errors([layout.form], weight.to(place), there, None)
+        (expected,) = quantizer.expected_errors([layout.scheme], weight.to(place), there, None)
         costs.append([cost(layout.product(parts).cpu() - weight, metric), expected])
     assert costs[1] == pytest.approx(costs[0], rel=device.tolerance + 2 * device.slack)
 

@@ -43,17 +43,17 @@ def assert_loads_alike(run, family="llama"):
 def assert_unpacks_alike(run, stock_folder, transposed=False):
     """For what transformers cannot load: the library unpacks the tensors, which then replace the source's."""
     tensors = {name: tensor.clone() for name, tensor in tiny.tensors_of(run / "vllm").items()}
-    for name, form in forms_of(run).items():
+    for name, scheme in schemes_of(run).items():
         shape, bits, scale = (
             tensors.pop(f"{name}.weight_shape").tolist(),
-            form["bits"],
+            scheme["bits"],
             tensors.pop(f"{name}.weight_scale"),
         )
         codes = unpack_from_int32(tensors.pop(f"{name}.weight_packed"), bits, shape).float()
-        if not form.get("symmetric"):
+        if not scheme.get("symmetric"):
             zero = unpack_from_int32(tensors.pop(f"{name}.weight_zero_point"), bits, scale.shape, packed_dim=0)
-            codes -= zero.repeat_interleave(form["group"], 1)
-        weight = codes * scale.repeat_interleave(form["group"], 1)
+            codes -= zero.repeat_interleave(scheme["group"], 1)
+        weight = codes * scale.repeat_interleave(scheme["group"], 1)
         tensors[f"{name}.weight"] = weight.T.contiguous() if transposed else weight
     (stock_folder / "model.safetensors").unlink()
     save_file(tensors, stock_folder / "model.safetensors", {"format": "pt"})
@@ -61,7 +61,7 @@ def assert_unpacks_alike(run, stock_folder, transposed=False):
     torch.testing.assert_close(stock(tiny.SAMPLE_IDS).logits, own(tiny.SAMPLE_IDS).logits, atol=1e-3, rtol=1e-3)
 
 
-def forms_of(run):
+def schemes_of(run):
     return json.loads((run / "model/config.json").read_text())["zssvd"]["layers"]
 
 
@@ -86,7 +86,7 @@ def test_refusals_come_at_the_start(family, options, words, fit, refused, no_wei
 )
 def test_int4_goes_on_without_a_format_that_cannot_hold_the_model(family, options, fit, tmp_path):
     run = fit(*INT4, *options, source(family, tmp_path))
-    assert {form["bits"] for form in forms_of(run).values()} == {4} and not (run / "vllm").exists()
+    assert {scheme["bits"] for scheme in schemes_of(run).values()} == {4} and not (run / "vllm").exists()
     assert "not written as compressed-tensors" in str(tiny.results_of(run)["notices"])
     tiny.zssvd("fit", "--ckpt_path", run / "checkpoints/last.ckpt")
 
@@ -116,17 +116,17 @@ def test_what_is_written_loads_again(family, fit, tmp_path, capsys):
     run = fit(*VLLM, size, source(family, tmp_path))
     assert f"vllm serve {run}/vllm" in capsys.readouterr().err
     assert_loads_alike(run, family)
-    assert family not in QUICK or any(form["column_scales"] for form in forms_of(run).values())
+    assert family not in QUICK or any(scheme["column_scales"] for scheme in schemes_of(run).values())
 
 
 @pytest.mark.parametrize("bits", [3.9, 6.5])
 def test_all_widths_with_joined_layers_alike_and_the_size_as_written(bits, fit, tmp_path):
     own = [f"--model.bits_per_weight={bits}", "--trainer.max_epochs=1", "--model.correction.skip_below=0"]
     run = fit(*VLLM, ALL_WIDTHS, *own, "--model.export=last")
-    forms, tensors = forms_of(run), tiny.tensors_of(run / "vllm")
-    assert {form["bits"] for form in forms.values()} - {4, 8}
-    for name, form in forms.items():
-        assert form == forms[name.replace("k_proj", "q_proj").replace("v_proj", "q_proj").replace("gate_", "up_")]
+    schemes, tensors = schemes_of(run), tiny.tensors_of(run / "vllm")
+    assert {scheme["bits"] for scheme in schemes.values()} - {4, 8}
+    for name, scheme in schemes.items():
+        assert scheme == schemes[name.replace("k_proj", "q_proj").replace("v_proj", "q_proj").replace("gate_", "up_")]
     weights = sum(int(shape.prod()) for name, shape in tensors.items() if name.endswith("weight_shape"))
     assert bits - 0.2 < 8 * sum(part.nbytes for name, part in tensors.items() if "_proj" in name) / weights <= bits
     assert_loads_alike(run)
@@ -159,7 +159,7 @@ def test_experts_may_stay_dense(fit, tmp_path):
     )
     torch.testing.assert_close(written, dense, rtol=0, atol=0)
     (group,) = json.loads((run / "vllm/config.json").read_text())["quantization_config"]["config_groups"].values()
-    assert len(written) == 24 and sorted(group["targets"]) == sorted(forms_of(run))
+    assert len(written) == 24 and sorted(group["targets"]) == sorted(schemes_of(run))
     with pytest.raises(RuntimeError):  # transformers takes all experts of such a checkpoint to be packed
         AutoModelForCausalLM.from_pretrained(run / "vllm")
     assert_unpacks_alike(run, tmp_path / "source")
@@ -167,7 +167,7 @@ def test_experts_may_stay_dense(fit, tmp_path):
 
 def test_what_transformers_would_misread_fails_there(fit, tmp_path):
     run = fit(*VLLM, source("qwen3_moe", tmp_path), "--model.include=[experts]", "--model.bits_per_weight=7.6")
-    assert {form["bits"] for form in forms_of(run).values()} == {4, 8}
+    assert {scheme["bits"] for scheme in schemes_of(run).values()} == {4, 8}
     with pytest.raises((RuntimeError, AssertionError)):
         AutoModelForCausalLM.from_pretrained(run / "vllm")
 

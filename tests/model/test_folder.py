@@ -120,13 +120,13 @@ def test_a_lora_fine_tune(exports, name, tmp_path):
     model.save_pretrained(tmp_path)
     reloaded = peft.PeftModel.from_pretrained(zssvd_pl.load(exports[name]), tmp_path)
     torch.testing.assert_close(reloaded(IDS).logits, model(IDS).logits)
-    ranks = {key: form["rank"] for key, form in reloaded.config.zssvd["layers"].items()}
+    ranks = {key: scheme["rank"] for key, scheme in reloaded.config.zssvd["layers"].items()}
     zssvd_pl.merge_lora(reloaded).save_pretrained(tmp_path / "merged")
     merged = zssvd_pl.load(tmp_path / "merged")
     torch.testing.assert_close(merged(IDS).logits, model(IDS).logits, atol=1e-3, rtol=1e-3)
     assert not any("lora" in key for key in merged.state_dict())
     assert name != "factored" or any(
-        form["rank"] == ranks[key] + 8 for key, form in merged.config.zssvd["layers"].items()
+        scheme["rank"] == ranks[key] + 8 for key, scheme in merged.config.zssvd["layers"].items()
     )
 
 

@@ -29,8 +29,8 @@ def random_layer(seed, most_rows=150):
 def random_trellis(seed, most_rows=150):
     pick, seeded = random.Random(seed), torch.Generator().manual_seed(seed)
     shape = pick.randint(8, most_rows), pick.choice([256, 576, pick.randint(8, 600)])
-    form = pick.choice([0, 0, 16, 48]), pick.randint(16, 96), pick.choice(GROUPS), pick.choice(GROUPS)
-    layout, grid = TrellisLayout.of_key([*shape, *form]), encode_scales(torch.tensor([0.4, 1.7]))[1]
+    scheme = pick.choice([0, 0, 16, 48]), pick.randint(16, 96), pick.choice(GROUPS), pick.choice(GROUPS)
+    layout, grid = TrellisLayout.of_key([*shape, *scheme]), encode_scales(torch.tensor([0.4, 1.7]))[1]
     parts = {
         name: grid.clone() if name.endswith("grid") else torch.randint(256, shape, generator=seeded, dtype=torch.uint8)
         for name, (shape, _) in layout.shapes().items()

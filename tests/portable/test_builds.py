@@ -12,7 +12,7 @@ import torch
 
 from tests.portable.cases import assert_product, inputs, random_layer, random_trellis
 from zssvd_pl.portable.kernel_cpu_zssvd import installed_libraries
-from zssvd_pl.portable.native.compile import FLAGS, FORMS, SOURCE
+from zssvd_pl.portable.native.compile import BUILDS, FLAGS, SOURCE
 
 pytestmark = pytest.mark.slow
 HERE = Path(__file__).parent
@@ -30,8 +30,8 @@ def test_under_address_sanitizer(tmp_path):
     found = [subprocess.getoutput(f"gcc -print-file-name=lib{name}.so") for name in ("asan", "stdc++")]
     if not all(map(os.path.isabs, found)):
         pytest.skip("needs gcc with libasan")
-    form = next(installed_libraries()).stem.partition("_")[2]
-    flags = [*FORMS.get(platform.machine(), {}).get(form, []), "-O1", "-fsanitize=address"]
+    build = next(installed_libraries()).stem.partition("_")[2]
+    flags = [*BUILDS.get(platform.machine(), {}).get(build, []), "-O1", "-fsanitize=address"]
     passes_the_property_tests(flags, tmp_path, LD_PRELOAD=" ".join(found), ASAN_OPTIONS="detect_leaks=0")
 
 
@@ -45,15 +45,15 @@ def test_avx512_emulated(tmp_path):
     shim += "#define _mm512_cvtepi32_ps(a) __builtin_convertvector(a, Floats)\n"
     shim += "#undef _mm512_madd_epi16\n#define _mm512_madd_epi16 simde_mm512_madd_epi16\n"  # its alias is wrong
     (tmp_path / "shim.h").write_text(shim)
-    passes_the_property_tests([*FORMS["x86_64"]["avx2"], "-O1", "-include", tmp_path / "shim.h"], tmp_path)
+    passes_the_property_tests([*BUILDS["x86_64"]["avx2"], "-O1", "-include", tmp_path / "shim.h"], tmp_path)
 
 
-@pytest.mark.parametrize("form", [*FORMS["aarch64"], "plain"])
-def test_arm_and_the_plain_form(form, tmp_path):
-    compiler, runner = ("gcc", []) if form == "plain" else ("aarch64-linux-gnu-gcc", ["qemu-aarch64"])
+@pytest.mark.parametrize("build", [*BUILDS["aarch64"], "plain"])
+def test_arm_and_the_plain_build(build, tmp_path):
+    compiler, runner = ("gcc", []) if build == "plain" else ("aarch64-linux-gnu-gcc", ["qemu-aarch64"])
     if not all(map(shutil.which, [compiler, *runner])):
         pytest.skip("needs Debian's gcc-aarch64-linux-gnu and qemu-user")
-    flags = [*FLAGS, *FORMS["aarch64"].get(form, []), "-static", f"-I{SOURCE.parent}"]
+    flags = [*FLAGS, *BUILDS["aarch64"].get(build, []), "-static", f"-I{SOURCE.parent}"]
     subprocess.run([compiler, *flags, SOURCE, HERE / "driver.c", "-o", tmp_path / "driver"], check=True)
     cases = [
         (layout, parts, inputs(layout, 1 + seed % 3))

@@ -24,8 +24,8 @@ FILES = (
     if "KERNEL_LIBRARY" in os.environ
     else list({own.stem: own for own in installed_libraries()}.values())
 )
-FORMS = [layouts.packed(4, rotated=True), layouts.packed(6), layouts.packed(3, 24), layouts.packed(8, group=64)]
-FORMS += [layouts.trellis(4.25), layouts.trellis(3, rank=16)]
+SCHEMES = [layouts.packed(4, rotated=True), layouts.packed(6), layouts.packed(3, 24), layouts.packed(8, group=64)]
+SCHEMES += [layouts.trellis(4.25), layouts.trellis(3, rank=16)]
 IDS = tiny.windows_of(tiny.TEXT)[:2, :9]
 
 
@@ -211,7 +211,7 @@ def models(architecture, dtype=torch.float32):
     for name, weight in dense.named_parameters():
         if "norm" in name:
             weight.data.uniform_(0.5, 1.5)
-    fused = layouts.with_layouts(dense.to(dtype), FORMS)
+    fused = layouts.with_layouts(dense.to(dtype), SCHEMES)
     plain = copy.deepcopy(fused).float()
     select_kernels(fused)
     return fused, plain

@@ -16,7 +16,7 @@ from zssvd_pl.portable.kernel_zssvd import Kernel
 from zssvd_pl.portable.linear_zssvd import CompressedLinear
 
 WIDE = {"hidden_size": 128, "intermediate_size": 256}
-FORMS = [*(layouts.packed(bits) for bits in range(2, 9)), layouts.packed(3, 40), layouts.merged(layouts.packed(4))]
+SCHEMES = [*(layouts.packed(bits) for bits in range(2, 9)), layouts.packed(3, 40), layouts.merged(layouts.packed(4))]
 
 
 @pytest.fixture(autouse=True)
@@ -24,9 +24,9 @@ def _only_int4(monkeypatch):
     monkeypatch.setattr(Kernel, "known", {"int4": Kernel.known["int4"]})
 
 
-def layer_and_matrix(form, shape=(300, 200), widen=False):
+def layer_and_matrix(scheme, shape=(300, 200), widen=False):
     torch.manual_seed(0)
-    layout, parts = layouts.encoded(torch.randn(shape) * torch.rand(shape[1]), form, torch.bfloat16)
+    layout, parts = layouts.encoded(torch.randn(shape) * torch.rand(shape[1]), scheme, torch.bfloat16)
     layer = CompressedLinear(layout, parts, dtype=torch.bfloat16).eval()
     layer.widen = widen
     layer.select_kernel()
@@ -38,11 +38,11 @@ def assert_near(actual, expected):
     assert (actual.float() - expected).norm() < 0.02 * expected.norm()
 
 
-@pytest.mark.parametrize("form", FORMS, ids=layouts.name_of)
+@pytest.mark.parametrize("form", SCHEMES, ids=layouts.name_of)
 @pytest.mark.parametrize("widen", [False, True])
-def test_products_gradients_and_the_way_back(form, widen, monkeypatch):
+def test_products_gradients_and_the_way_back(scheme, widen, monkeypatch):
     monkeypatch.setattr(kernel_repacked_zssvd, "PIECE_NUMBERS", 1)
-    layer, matrix, parts = layer_and_matrix(form, widen=widen)
+    layer, matrix, parts = layer_and_matrix(scheme, widen=widen)
     for shape in ((1, 200), (2, 3, 200), (50, 200)):
         x = torch.randn(shape).bfloat16()
         assert_near(layer(x), x.float() @ matrix.T)
@@ -54,8 +54,8 @@ def test_products_gradients_and_the_way_back(form, widen, monkeypatch):
 
 @pytest.mark.parametrize("form", [layouts.packed(4, rotated=True), layouts.packed(3, 40, 64, False, True)], ids=str)
 @pytest.mark.parametrize("tokens", [1, 50])
-def test_rotated_groups(form, tokens):
-    (layer, matrix, _), x = layer_and_matrix(form, (100, 128)), torch.randn(tokens, 128).bfloat16()
+def test_rotated_groups(scheme, tokens):
+    (layer, matrix, _), x = layer_and_matrix(scheme, (100, 128)), torch.randn(tokens, 128).bfloat16()
     assert_near(layer(x), x.float() @ matrix.T)
 
 
@@ -114,8 +114,8 @@ def test_new_tensors_replace_repacked_ones():
 
 @torch.no_grad()
 def test_widening_trades_memory_and_changes_no_result(tmp_path):
-    forms = [layouts.packed(bits, group=64, rotated=bits % 2) for bits in (2, 3, 4, 5)]
-    layouts.with_layouts(tiny.make_model(**WIDE).bfloat16(), forms, tables=True).save_pretrained(tmp_path / "first")
+    schemes = [layouts.packed(bits, group=64, rotated=bits % 2) for bits in (2, 3, 4, 5)]
+    layouts.with_layouts(tiny.make_model(**WIDE).bfloat16(), schemes, tables=True).save_pretrained(tmp_path / "first")
     narrow, wide = (zssvd_pl.load(tmp_path / "first", widen=widen) for widen in (False, True))
     remote = AutoModelForCausalLM.from_pretrained(tmp_path / "first", trust_remote_code=True, widen=True)
     size, exact = stored_size(narrow), zssvd_pl.load(tmp_path / "first", dtype=torch.float32)(tiny.SAMPLE_IDS).logits

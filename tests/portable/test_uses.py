@@ -16,7 +16,7 @@ from tests import layouts, tiny
 from zssvd_pl.portable.kernel_zssvd import Kernel
 
 IDS = torch.arange(50, 54)[None]
-FORMS = [layouts.packed(4), layouts.packed(3, rotated=True), layouts.packed(2, 24), layouts.packed(6)]
+SCHEMES = [layouts.packed(4), layouts.packed(3, rotated=True), layouts.packed(2, 24), layouts.packed(6)]
 
 
 def assert_near(actual, expected):
@@ -32,7 +32,7 @@ def _as_for_large_layers(monkeypatch):
 def export(request, tmp_path_factory):
     """Packed blocks and packed embeddings, in bfloat16."""
     dense = tiny.make_model(hidden_size=64, intermediate_size=128, tie_word_embeddings=request.param == "tied")
-    layouts.with_layouts(dense.bfloat16(), FORMS, tables=True).save_pretrained(
+    layouts.with_layouts(dense.bfloat16(), SCHEMES, tables=True).save_pretrained(
         folder := tmp_path_factory.mktemp("export")
     )
     return folder
@@ -200,8 +200,8 @@ def test_one_datamodule_for_two_tokenizers(trained, tokenizer):
 
 @torch.no_grad()
 def test_8_bit_rows_take_their_kernel_or_say_why_not(tmp_path, monkeypatch):
-    forms = [form for form in layouts.FORMS if form["bits"] == 8 or form["layout"] == "remapped"]
-    layouts.with_layouts(tiny.make_model(hidden_size=64, intermediate_size=128).bfloat16(), forms).save_pretrained(
+    schemes = [scheme for scheme in layouts.SCHEMES if scheme["bits"] == 8 or scheme["layout"] == "remapped"]
+    layouts.with_layouts(tiny.make_model(hidden_size=64, intermediate_size=128).bfloat16(), schemes).save_pretrained(
         tmp_path
     )
     with pytest.warns(RuntimeWarning, match="14 layers.*dtype=torch.bfloat16"):

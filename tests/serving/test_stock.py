@@ -43,9 +43,9 @@ def test_vllm_resolves_and_loads_each_layer_as_it_was_written(family, fit, tmp_p
     assert done.returncode == 0, done.stderr[-3000:]
     found, written = json.loads(done.stdout.splitlines()[-1]), {}
     columns = {layer["name"]: layer["shape"][1] for layer in tiny.results_of(run)["layers"]}
-    for name, form in json.loads((run / "model/config.json").read_text())["zssvd"]["layers"].items():
-        group = -1 if form["group"] == columns[name] and columns[name] not in (32, 64, 128) else form["group"]
-        written[joined_name(name)] = [form["bits"], group, form["symmetric"], 0]
+    for name, scheme in json.loads((run / "model/config.json").read_text())["zssvd"]["layers"].items():
+        group = -1 if scheme["group"] == columns[name] and columns[name] not in (32, 64, 128) else scheme["group"]
+        written[joined_name(name)] = [scheme["bits"], group, scheme["symmetric"], 0]
     for name, words in tiny.tensors_of(run / "vllm").items():
         if name.endswith("weight_packed"):
             written[joined_name(name.removesuffix(".weight_packed"))][3] += int(words.long().sum())

@@ -64,7 +64,7 @@ def test_compiled_and_widened(tmp_path):
 
 
 def test_a_model_of_the_first_release(tmp_path):
-    folder = save(layouts.with_layouts(tiny.make_model(**SIZES), layouts.FORMS[:6]), tmp_path)
+    folder = save(layouts.with_layouts(tiny.make_model(**SIZES), layouts.SCHEMES[:6]), tmp_path)
     config = json.loads((folder / "config.json").read_text())
     del config["compression_config"]
     (folder / "config.json").write_text(json.dumps(config))
@@ -81,7 +81,7 @@ def test_a_model_of_the_first_release(tmp_path):
     ],
 )
 def test_what_cannot_be_served_is_refused(architecture, options, plugin, words, tmp_path):
-    folder = save(layouts.with_layouts(tiny.make_model(architecture, **SIZES), layouts.FORMS[:1]), tmp_path)
+    folder = save(layouts.with_layouts(tiny.make_model(architecture, **SIZES), layouts.SCHEMES[:1]), tmp_path)
     with pytest.raises(ServerFailed, match=words), serving(folder, *EAGER, *options, plugin=plugin):
         pass
 

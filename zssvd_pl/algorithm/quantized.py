@@ -1,4 +1,4 @@
-"""Quantized storage: each matrix takes a form of one of the storage's quantizers, at the cost that this expects."""
+"""Quantized storage: each matrix takes a scheme of one of the storage's quantizers, at the cost that this expects."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -16,41 +16,51 @@ from zssvd_pl.algorithm.quantizers.trellis import TrellisQuantizer
 from zssvd_pl.algorithm.storage import Candidates, Job, Storage
 from zssvd_pl.algorithm.trainables import Trainable
 from zssvd_pl.errors import require
-from zssvd_pl.portable.layout_zssvd import Form, Layout, Parts
+from zssvd_pl.portable.layout_zssvd import Layout, Parts, Scheme
 
 
 class QuantizedStorage(Storage):
-    """A form names its quantizer under `quantizer`, unless that is the storage's only, unnamed one."""
+    """A scheme names its quantizer under `quantizer`, unless that is the storage's only, unnamed one."""
 
     quantizes = True
 
     @abstractmethod
     def offered(self) -> dict[str | None, Quantizer]: ...
 
-    def forms(self, rows: int, columns: int) -> list[Form | None]:
-        offers = ((name, form) for name, own in self.offered().items() for form in own.forms(rows, columns))
-        return [form | {"quantizer": name} if name else form for name, form in offers]
+    def schemes(self, rows: int, columns: int) -> list[Scheme | None]:
+        offers = ((name, scheme) for name, own in self.offered().items() for scheme in own.schemes(rows, columns))
+        return [scheme | {"quantizer": name} if name else scheme for name, scheme in offers]
 
     def kept_share(self, bytes_per_weight: float, itemsize: int) -> float:
         return 1.0
 
     def costs(self, candidates: Candidates, weight: Tensor, metric: Metric, vectors: Tensor) -> list[float]:
-        costs = [0.0] * len(candidates.forms)
+        costs = [0.0] * len(candidates.schemes)
         for name, quantizer in self.offered().items():
-            own = {place: form for place, form in enumerate(candidates.forms) if form and form.get("quantizer") == name}
+            own = {
+                place: scheme
+                for place, scheme in enumerate(candidates.schemes)
+                if scheme and scheme.get("quantizer") == name
+            }
             errors = quantizer.expected_errors(list(own.values()), weight, metric, vectors) if own else []
             for place, error in zip(own, errors, strict=True):
                 costs[place] = error
         return costs
 
     def batch_key(self, layout: Layout) -> tuple[object, ...]:
-        return layout.form.get("quantizer"), layout.form.get("group"), layout.rows, layout.columns, bool(layout.rank)
+        return (
+            layout.scheme.get("quantizer"),
+            layout.scheme.get("group"),
+            layout.rows,
+            layout.columns,
+            bool(layout.rank),
+        )
 
     def encode(self, jobs: Sequence[Job], dtype: torch.dtype) -> list[Parts]:
-        return self.offered()[jobs[0].layout.form.get("quantizer")].encode(jobs)
+        return self.offered()[jobs[0].layout.scheme.get("quantizer")].encode(jobs)
 
     def trainable(self, layout: Layout) -> Trainable | None:
-        return self.offered()[layout.form.get("quantizer")].trainable(layout)
+        return self.offered()[layout.scheme.get("quantizer")].trainable(layout)
 
 
 @dataclass
@@ -181,8 +191,8 @@ class Trellis(QuantizedStorage):
         sound = 1 <= self.min_bits <= self.max_bits <= 6 and 8 * self.min_bits % 1 == 8 * self.max_bits % 1 == 0
         require(sound, f"storage.min_bits and max_bits must rise from 1 to 6, {rates}.")
 
-    def table_form(self, form: Form) -> Form:
-        return form | {"row_group": 1}
+    def embedding_scheme(self, scheme: Scheme) -> Scheme:
+        return scheme | {"row_group": 1}
 
     def offered(self) -> dict[str | None, Quantizer]:
         eighths = range(round(8 * self.min_bits), round(8 * self.max_bits) + 1)

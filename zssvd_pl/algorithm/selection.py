@@ -15,7 +15,7 @@ from torch.nn.utils.rnn import pad_sequence
 from zssvd_pl.algorithm.choice import Choice
 from zssvd_pl.algorithm.storage import Candidates
 from zssvd_pl.errors import require
-from zssvd_pl.portable.layout_zssvd import Form
+from zssvd_pl.portable.layout_zssvd import Scheme
 
 _SLACK = 0.002  # share of the dense size that may go unspent before components are given back
 
@@ -24,7 +24,7 @@ class Spectrum(NamedTuple):
     """One matrix's singular values, largest first, and the predicted loss change of dropping each.
 
     Attributes:
-        costs: What rounding adds to the loss in each of the matrix's forms.
+        costs: What rounding adds to the loss in each of the matrix's schemes.
     """
 
     singular_values: list[float]
@@ -36,7 +36,7 @@ class Selected(NamedTuple):
     """What a selection decides.
 
     Attributes:
-        levels: For each matrix, which of the forms in its `Candidates` it takes.
+        levels: For each matrix, which of the schemes in its `Candidates` it takes.
         kept: For each matrix, the components that its factors hold; None if it is not factored.
         running_sum: Of the predicted loss changes.
     """
@@ -230,9 +230,9 @@ class SecondOrder(Selection):
 
 @dataclass
 class RankAndBits(Selection):
-    """Give each matrix the form, whole or factored at any rank and width, that makes the total loss least.
+    """Give each matrix the scheme, whole or factored at any rank and width, that makes the total loss least.
 
-    A form's loss is that of SecondOrder plus the storage's cost of rounding, in the same units.
+    A scheme's loss is that of SecondOrder plus the storage's cost of rounding, in the same units.
 
     Args:
         floor: The least rank, as a share of m n / (m + n).
@@ -251,9 +251,9 @@ class RankAndBits(Selection):
         rows = []
         for spectrum, options, least in zip(spectra, candidates, self.least_ranks(candidates, budget), strict=True):
             tails = (_exact([*spectrum.singular_values, 0]) ** 2 / 2).flip(0).cumsum(0).flip(0).tolist()
-            costs = spectrum.costs or [0.0] * len(options.forms)
-            offers = zip(options.forms, costs, self._allowed(options, least), strict=True)
-            rows.append(_exact([tails[_rank(form) or -1] + cost if ok else math.inf for form, cost, ok in offers]))
+            costs = spectrum.costs or [0.0] * len(options.schemes)
+            offers = zip(options.schemes, costs, self._allowed(options, least), strict=True)
+            rows.append(_exact([tails[_rank(scheme) or -1] + cost if ok else math.inf for scheme, cost, ok in offers]))
         harms = pad_sequence(rows, batch_first=True, padding_value=math.inf)
         sizes = pad_sequence([_exact(options.sizes) for options in candidates], batch_first=True)
         levels = _bisect(
@@ -268,17 +268,17 @@ class RankAndBits(Selection):
             matrix, level = divmod(int(merits.argmax()), merits.shape[1])
             chosen[matrix] = level
         levels = chosen[:, 0].tolist()
-        ranks = [_rank(options.forms[level]) for options, level in zip(candidates, levels, strict=True)]
+        ranks = [_rank(options.schemes[level]) for options, level in zip(candidates, levels, strict=True)]
         running_sum = itertools.accumulate(sorted(harms.gather(1, chosen)[:, 0].tolist()), initial=0.0)
         return Selected(levels, [list(range(rank)) if rank else None for rank in ranks], list(running_sum))
 
     @staticmethod
     def _allowed(options: Candidates, least: int) -> list[bool]:
-        return [(_rank(form) or least) >= least for form in options.forms]
+        return [(_rank(scheme) or least) >= least for scheme in options.schemes]
 
 
-def _rank(form: Form | None) -> int | None:
-    return form and form["rank"]  # type: ignore[return-value]
+def _rank(scheme: Scheme | None) -> int | None:
+    return scheme and scheme["rank"]  # type: ignore[return-value]
 
 
 def _exact(numbers: Sequence[float]) -> Tensor:

@@ -1,4 +1,4 @@
-"""Storage: the forms that a matrix may take, and what each takes in bytes. The layouts themselves are portable."""
+"""Storage: the schemes that a matrix may take, and what each takes in bytes. The layouts themselves are portable."""
 
 import bisect
 from abc import ABC
@@ -15,7 +15,7 @@ from zssvd_pl.algorithm.hessians import Metric
 from zssvd_pl.algorithm.trainables import Trainable, TrainableFactors
 from zssvd_pl.errors import require, suggestion
 from zssvd_pl.portable.layout_factored_zssvd import Int8Layout
-from zssvd_pl.portable.layout_zssvd import Form, Layout, Parts, layout_of
+from zssvd_pl.portable.layout_zssvd import Layout, Parts, Scheme, layout_of
 
 _KERNEL_WIDTH = 16  # matrix products are fastest when rows hold whole vectors of this many numbers
 
@@ -30,36 +30,36 @@ class Job(NamedTuple):
 
 @dataclass(frozen=True)
 class Candidates:
-    """The forms that one matrix may take, and their sizes.
+    """The schemes that one matrix may take, and their sizes.
 
     Attributes:
-        forms: From the smallest to the largest, which is not factored. None is the matrix as it is.
+        schemes: From the smallest to the largest, which is not factored. None is the matrix as it is.
         sizes: The bytes of each.
         break_even: m n / (m + n).
     """
 
-    forms: list[Form | None]
+    schemes: list[Scheme | None]
     sizes: list[int]
     break_even: float
 
     @classmethod
     def among(
-        cls, forms: Sequence[Form | None], size: Callable[[Form | None], int], rows: int, columns: int
+        cls, schemes: Sequence[Scheme | None], size: Callable[[Scheme | None], int], rows: int, columns: int
     ) -> "Candidates":
-        """Without a whole form among them, the matrix may also stay as it is."""
-        forms = [*forms, None] if all(form and form["rank"] for form in forms) else forms
-        offers = sorted(((size(form), form) for form in forms), key=lambda offer: offer[0])
+        """Without a whole scheme among them, the matrix may also stay as it is."""
+        schemes = [*schemes, None] if all(scheme and scheme["rank"] for scheme in schemes) else schemes
+        offers = sorted(((size(scheme), scheme) for scheme in schemes), key=lambda offer: offer[0])
         largest = [offer for offer in offers if not (offer[1] and offer[1]["rank"])][-1]
         offers = [*(offer for offer in offers if offer[0] < largest[0]), largest]
-        return cls([form for _, form in offers], [size for size, _ in offers], rows * columns / (rows + columns))
+        return cls([scheme for _, scheme in offers], [size for size, _ in offers], rows * columns / (rows + columns))
 
     @cached_property
     def ranks(self) -> list[int]:
-        """Those of the factored forms."""
-        return [form["rank"] for form in self.forms if form and form["rank"]]
+        """Those of the factored schemes."""
+        return [scheme["rank"] for scheme in self.schemes if scheme and scheme["rank"]]
 
     def level(self, components: int) -> int:
-        """The index of the smallest form that holds so many components; `len(ranks)` means dense."""
+        """The index of the smallest scheme that holds so many components; `len(ranks)` means dense."""
         return bisect.bisect_left(self.ranks, components)
 
     def size(self, components: int) -> int:
@@ -82,29 +82,29 @@ class Storage(Choice, ABC):
         multiple = self.rank_multiple
         require(multiple is None or multiple >= 1, f"storage.rank_multiple must be at least 1; got {multiple}.")
 
-    def forms(self, rows: int, columns: int) -> list[Form | None]:
-        """The forms on offer. A factored one counts only if it is smaller than a whole one."""
+    def schemes(self, rows: int, columns: int) -> list[Scheme | None]:
+        """The schemes on offer. A factored one counts only if it is smaller than a whole one."""
         step = self.rank_multiple or (_KERNEL_WIDTH if min(rows, columns) >= 32 * _KERNEL_WIDTH else 1)
         whole = {"layout": Int8Layout.name, "rank": None, "bits": self.bits} if self.bits else None
         ranks = range(step, min(rows, columns), step)
         return [*({"layout": self.layout, "rank": rank, "bits": self.bits} for rank in ranks), whole]
 
-    def table_form(self, form: Form) -> Form:
-        """A whole form as the embeddings take it, whose rows are looked up one at a time."""
-        return form
+    def embedding_scheme(self, scheme: Scheme) -> Scheme:
+        """A whole scheme as the embeddings take it, whose rows are looked up one at a time."""
+        return scheme
 
     def candidates(self, rows: int, columns: int, itemsize: int) -> Candidates:
-        def size(form: Form | None) -> int:
-            return layout_of(rows, columns, form).size(itemsize) if form else rows * columns * itemsize
+        def size(scheme: Scheme | None) -> int:
+            return layout_of(rows, columns, scheme).size(itemsize) if scheme else rows * columns * itemsize
 
-        return Candidates.among(self.forms(rows, columns), size, rows, columns)
+        return Candidates.among(self.schemes(rows, columns), size, rows, columns)
 
     def kept_share(self, bytes_per_weight: float, itemsize: int) -> float:
         """About how many numbers the unpacked matrices hold for each dense weight, for plans."""
         return min(1.0, bytes_per_weight / (1 if self.bits else itemsize) * self.unpacks_to)
 
     def costs(self, candidates: Candidates, weight: Tensor, metric: Metric, vectors: Tensor) -> list[float]:
-        """What storing each form adds to the loss, beyond its truncation. Empty where that is next to nothing."""
+        """What storing each scheme adds to the loss, beyond its truncation. Empty where that is next to nothing."""
         return []
 
     def batch_key(self, layout: Layout) -> tuple[object, ...]:

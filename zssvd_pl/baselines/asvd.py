@@ -47,9 +47,9 @@ class SensitivitySearch(Surveying):
 
     def _trial(self, survey: Survey, target: Target, share: float) -> float:
         weights, options = survey.calibration.weights, survey.calibration.plan.budget.candidates[target.name]
-        form = options.forms[max(0, bisect.bisect_right(options.sizes, share * options.sizes[-1]) - 1)]
-        if form and form["rank"] and weights.owns(target):
-            Encoder(weights, 0).add(target, form, survey.truncated(target, range(form["rank"])), Metric())
+        scheme = options.schemes[max(0, bisect.bisect_right(options.sizes, share * options.sizes[-1]) - 1)]
+        if scheme and scheme["rank"] and weights.owns(target):
+            Encoder(weights, 0).add(target, scheme, survey.truncated(target, range(scheme["rank"])), Metric())
         weights.publish([target])
         loss = survey.loss(survey.batches(self.windows))
         if weights.owns(target):

@@ -48,7 +48,7 @@ def write_outputs(parts: Assembly, iteration: int, outputs: Mapping[Path, Export
     snapshot, processes = parts.weights.gather(), parts.weights.processes
     with processes.failing_together():
         for path, exporter in outputs.items() if processes.index == 0 else ():
-            exporter.require_holds(parts.weights.targets, snapshot.forms)
+            exporter.require_holds(parts.weights.targets, snapshot.schemes)
             exporter.write(Compressed(snapshot, parts.record.report(), iteration), path)
             for notice in exporter.notices:
                 parts.progress.notice(notice)

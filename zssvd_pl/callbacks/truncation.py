@@ -46,7 +46,7 @@ class Truncation(Callback):
         if stored < (1 - _SHORTFALL) * run.record.allowed and not results.search:
             run.progress.notice(
                 f"The targets take {format_size(stored)}, {1 - stored / run.record.allowed:.1%} less than was allowed: "
-                "no larger form of any matrix fits."
+                "no larger scheme of any matrix fits."
             )
         _record(trainer, run, run.validation.take("Evaluating the truncated model"))
 

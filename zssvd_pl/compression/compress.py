@@ -17,11 +17,11 @@ from zssvd_pl.compression.pipelines.encoder import Encoder
 from zssvd_pl.compression.state.journal import Journal
 from zssvd_pl.model.structure.targets import Target, expert_groups
 from zssvd_pl.portable.codec_factors_zssvd import Factors
-from zssvd_pl.portable.layout_zssvd import Form
+from zssvd_pl.portable.layout_zssvd import Scheme
 from zssvd_pl.runtime.cache import digest
 
 WeightOf = Callable[[Target], Tensor]
-Decisions = dict[str, tuple[Form | None, list[int] | None]]  # each target's form, and the components that it keeps
+Decisions = dict[str, tuple[Scheme | None, list[int] | None]]  # each target's scheme, and the components that it keeps
 
 
 class Truncator:
@@ -54,9 +54,9 @@ class Truncator:
         """Of each target after the last truncation, in nats per token. Only two-sided Hessians give that unit."""
         losses, two_sided = {}, Statistic.OUTPUT_COVARIANCE in self._plan.method.whitening.statistics
         for name, (values, _, costs) in self._spectra.items() if two_sided else ():
-            form, kept = self._done[name]
+            scheme, kept = self._done[name]
             dropped = sum(values[place] ** 2 for place in set(range(len(values))) - set(kept)) / 2 if kept else 0.0
-            losses[name] = dropped + (costs[self._plan.budget.candidates[name].forms.index(form)] if costs else 0.0)
+            losses[name] = dropped + (costs[self._plan.budget.candidates[name].schemes.index(scheme)] if costs else 0.0)
         return losses
 
     def _score_components(self) -> None:
@@ -112,9 +112,9 @@ class Truncator:
                 self._done = Decisions()  # it tries other weights
                 selection = selection.informed(Survey(self._calibration, self.reducible, spendable, self._truncated))
             selected = self._weights.processes.gather(selection.select(spectra, candidates, spendable))[0]
-        decisions: Decisions = {name: (own.forms[-1], None) for name, own in budget.candidates.items()}
+        decisions: Decisions = {name: (own.schemes[-1], None) for name, own in budget.candidates.items()}
         for unit, level, kept in zip(units, selected.levels, selected.kept, strict=True):
-            decisions |= {target.name: (budget.candidates[target.name].forms[level], kept) for target in unit}
+            decisions |= {target.name: (budget.candidates[target.name].schemes[level], kept) for target in unit}
         return decisions, selected.running_sum
 
     def _truncate(self, decisions: Decisions) -> None:
@@ -122,15 +122,15 @@ class Truncator:
         weights, progress, pipeline = self._weights, self._progress, self._plan.pipeline
         changing = [target for target in weights.targets if decisions[target.name] != self._done.get(target.name)]
         changing = weights.targets if changing and pipeline.cumulative else changing
-        forms = {name: form for name, (form, _) in decisions.items() if form is not None}
+        schemes = {name: scheme for name, (scheme, _) in decisions.items() if scheme is not None}
         with progress.phase("truncation"):
             for target in filter(weights.owns, changing):
                 weights.leave_dense(target)
             weights.publish(changing)
-            stages = pipeline.stages(self._plan.structure, [target for target in changing if target.name in forms])
+            stages = pipeline.stages(self._plan.structure, [target for target in changing if target.name in schemes])
             key = f"{self._key}-{digest(decisions)}" if self._key and len(stages) > 1 else None
             journal = Journal(weights, key, progress)
-            if len(left := journal.restore(stages, forms)) < len(stages):
+            if len(left := journal.restore(stages, schemes)) < len(stages):
                 progress.say(f"Resuming after {stages[-len(left) - 1][-1].name}.")
             label, fits = "Truncating" if changing else "", pipeline.fits(self._site(decisions), left)
             for stage, fitted in zip(progress.track(left, label if len(left) > 1 else ""), fits, strict=True):
@@ -146,17 +146,17 @@ class Truncator:
         """5. Keep the chosen components, W' = U_k Sigma_k V_k' S^-1, as two factors, or W if those save nothing."""
         metrics, encoder = self._calibration.metrics(), Encoder(self._weights, self._plan.memory.rounding)
         for target in targets:
-            (form, kept), fit = decisions[target.name], fits.get(target, Fit())
-            assert form is not None
+            (scheme, kept), fit = decisions[target.name], fits.get(target, Fit())
+            assert scheme is not None
             metric = metrics.of(target, fit.hessian)
             weight = self._weights.original(target) if kept is None else self._weight_of(target)
             weight = weight if fit.shift is None else weight + fit.shift
             if kept is None:
-                encoder.add(target, form, weight, metric)
+                encoder.add(target, scheme, weight, metric)
             elif fit.shift is None:
-                encoder.add(target, form, fit.factors or self._truncated(target, kept, metric), metric)
+                encoder.add(target, scheme, fit.factors or self._truncated(target, kept, metric), metric)
             else:
-                encoder.add(target, form, project(weight, metric, _rows(decompose(weight, metric)[1], kept)), metric)
+                encoder.add(target, scheme, project(weight, metric, _rows(decompose(weight, metric)[1], kept)), metric)
             del metric, weight
         encoder.flush()
 
@@ -182,7 +182,7 @@ def _rows(vectors: Tensor, kept: Sequence[int]) -> Tensor:
 
 
 def _joined(spectra: list[Spectrum]) -> Spectrum:
-    """Of layers that must share a form, which is never a factored one."""
+    """Of layers that must share a scheme, which is never a factored one."""
     if len(spectra) == 1:
         return spectra[0]
     return Spectrum([], [], [sum(costs) for costs in zip(*(spectrum.costs for spectrum in spectra), strict=True)])
@@ -204,9 +204,10 @@ def _spectrum_files(calibration: Calibration) -> dict[str, str]:
     method, candidates = calibration.plan.method, calibration.plan.budget.candidates
     common: tuple[object, ...] = method.whitening.describe(), calibration.corpus.count_for(method.selection.tokens)
     common += (calibration.measured,) if calibration.measured else ()
-    distinct = {id(own): own.forms for own in candidates.values()}  # targets of one shape share theirs
+    distinct = {id(own): own.schemes for own in candidates.values()}  # targets of one shape share theirs
     storage = {
-        key: (method.storage.describe(), forms) if method.storage.quantizes else None for key, forms in distinct.items()
+        key: (method.storage.describe(), schemes) if method.storage.quantizes else None
+        for key, schemes in distinct.items()
     }
     prefixes = {key: digest(*common, own) for key, own in storage.items()}
     return {name: f"spectrum-{prefixes[id(own)]}-{name}" for name, own in candidates.items()}

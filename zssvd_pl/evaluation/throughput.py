@@ -54,7 +54,7 @@ def compare_speed(
 
 
 def held_size(model: Any) -> int:
-    """The bytes of a model's weights as they are in memory, which may be in a kernel's form."""
+    """The bytes of a model's weights as they are in memory, which may be in a kernel's scheme."""
     kernels = [part for part in model.modules() if isinstance(part, Kernel)]
     own = sum(buffer.nbytes for part in kernels for buffer in part.buffers())
     saved = (

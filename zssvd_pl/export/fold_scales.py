@@ -72,11 +72,11 @@ class CompressedLayers:
     """A snapshot's layers by name, in the source `model`."""
 
     def __init__(self, model: Any, snapshot: Snapshot) -> None:
-        self.model, self.names, self._snapshot = model, snapshot.forms.keys(), snapshot
+        self.model, self.names, self._snapshot = model, snapshot.schemes.keys(), snapshot
 
     def layout(self, name: str) -> Any:
-        rows, columns = stock_weight(self.model, name, form := self._snapshot.forms[name]).shape
-        return layout_of(rows, columns, form)
+        rows, columns = stock_weight(self.model, name, scheme := self._snapshot.schemes[name]).shape
+        return layout_of(rows, columns, scheme)
 
     def tensors(self, name: str) -> Parts:
         return {key: self._snapshot.tensors[f"{name}.{key}"] for key in self.layout(name).shapes()}

@@ -63,7 +63,7 @@ def _dense_weight(scored: CompressedLayers, name: str) -> Tensor:
 
 
 def _scored(scored: CompressedLayers, folding: Folding, name: str, x: Tensor) -> Tensor:
-    in_experts = name in scored.names and "slice" in scored.layout(name).form
+    in_experts = name in scored.names and "slice" in scored.layout(name).scheme
     bias = None if in_experts else getattr(scored.model.get_submodule(name), "bias", None)
     if name not in scored.names:
         offset = folding.norm_offset if folding.is_norm(name) else 0.0

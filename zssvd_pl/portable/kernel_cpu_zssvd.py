@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .layout_coded_zssvd import CodedLayout
 
-_FORMS = {  # the best first, with what each needs of the CPU
+_BUILDS = {  # the best first, with what each needs of the CPU
     "avx512": ("avx512_f", "avx512_bw", "avx512_vl", "avx512_vnni"),
     "avx2": ("avx2", "fma3"),
     "neon_dot": ("dot",),
@@ -45,8 +45,8 @@ def installed_libraries() -> Iterator[Path]:
         with suppress(ImportError, ValueError):
             found = importlib.util.find_spec(package)
             folders += [Path(found.origin).with_name("portable")] if found and found.origin else []
-    for form in (form for form, needs in _FORMS.items() if all(map(_FEATURES.get, needs))):
-        yield from (file for folder in folders if (file := folder / "native" / f"packed1_{form}.so").exists())
+    for build in (build for build, needs in _BUILDS.items() if all(map(_FEATURES.get, needs))):
+        yield from (file for folder in folders if (file := folder / "native" / f"packed1_{build}.so").exists())
 
 
 class Library:
@@ -158,6 +158,6 @@ def _fastest(dtype: torch.dtype) -> torch.dtype:
 
 def check_status(status: int) -> None:
     if status == 1:
-        raise ValueError("A packed layer's tensors do not fit its form; the model is damaged.")
+        raise ValueError("A packed layer's tensors do not fit its scheme; the model is damaged.")
     if status:
         raise MemoryError("A packed layer's kernel is out of memory.")

@@ -11,31 +11,32 @@ from .catalogue_zssvd import LAYOUTS  # noqa: F401 (it makes them known)
 from .embedding_zssvd import QuantizedLookup
 from .experts_zssvd import slice_experts
 from .kernel_decoder_zssvd import fuse_blocks
-from .layout_zssvd import Form, Layout, layout_of
+from .layout_zssvd import Layout, Scheme, layout_of
 from .linear_zssvd import CompressedLinear, Holder
 
 
-def format_version(forms: dict[str, Form]) -> int:
+def format_version(schemes: dict[str, Scheme]) -> int:
     """The oldest that holds these layers, so that older releases open all that they can."""
     return max(
-        (max(Layout.known[form["layout"]].format_version, 1 + ("slice" in form)) for form in forms.values()), default=1
+        (max(Layout.known[scheme["layout"]].format_version, 1 + ("slice" in scheme)) for scheme in schemes.values()),
+        default=1,
     )
 
 
-def swap_layers(model: Any, forms: dict[str, Form]) -> None:
-    """Replace the named layers by empty compressed ones. An embedding's form names the head if that is `tied` to it."""
-    for name, form in forms.items():
-        if "slice" in form:
-            slice_experts(model, name, *form["slice"])
+def swap_layers(model: Any, schemes: dict[str, Scheme]) -> None:
+    """Replace the named layers by empty compressed ones. An embedding's scheme names the head if that is `tied` to it."""
+    for name, scheme in schemes.items():
+        if "slice" in scheme:
+            slice_experts(model, name, *scheme["slice"])
         dense = model.get_submodule(name)
         like = dense.weight
         rows, columns = like.shape if isinstance(dense, nn.Linear | nn.Embedding) else like.shape[::-1]
-        layout = layout_of(rows, columns, form)
+        layout = layout_of(rows, columns, scheme)
         if isinstance(dense, nn.Embedding):
             QuantizedLookup.take_over(dense, layout)
         else:
             model.set_submodule(name, CompressedLinear(layout, layout.empty(like), dense.bias, like.dtype))
-        if (tied := form.get("tied")) and hasattr(model, tied.partition(".")[0]):
+        if (tied := scheme.get("tied")) and hasattr(model, tied.partition(".")[0]):
             head = CompressedLinear(layout, layout.empty(like), model.get_submodule(tied).bias, like.dtype)
             model.set_submodule(tied, head)
             keys = {f"{tied}.{part}": f"{name}.{part}" for part in head.part_names}
@@ -43,13 +44,13 @@ def swap_layers(model: Any, forms: dict[str, Form]) -> None:
             model.all_tied_weights_keys = model.all_tied_weights_keys | keys
 
 
-def forms_in(model: Any) -> dict[str, Form]:
+def schemes_in(model: Any) -> dict[str, Scheme]:
     """The layers' names are those in the model with a head. A bare body has them without its prefix."""
     prefix = f"{model.base_model_prefix}."
-    forms: dict[str, Form] = model.config.zssvd["layers"]
+    schemes: dict[str, Scheme] = model.config.zssvd["layers"]
     if model.base_model is model:
-        forms = {name.removeprefix(prefix): form for name, form in forms.items()}
-    return {name: form for name, form in forms.items() if hasattr(model, name.partition(".")[0])}
+        schemes = {name.removeprefix(prefix): scheme for name, scheme in schemes.items()}
+    return {name: scheme for name, scheme in schemes.items() if hasattr(model, name.partition(".")[0])}
 
 
 def select_kernels(model: nn.Module, widen: bool = False, exact: bool = False) -> None:
@@ -92,10 +93,10 @@ def forget_replaced_layers(model: Any) -> None:
     def is_plain(name: str) -> bool:
         return not any(isinstance(part, Holder) for part in model.get_submodule(name).modules())
 
-    for name, form in forms_in(model).items():
-        head = form.get("tied", "")
+    for name, scheme in schemes_in(model).items():
+        head = scheme.get("tied", "")
         if head and hasattr(model, head.partition(".")[0]) and (is_plain(name) or is_plain(head)):
-            listed[name] = {key: value for key, value in form.items() if key != "tied"}
+            listed[name] = {key: value for key, value in scheme.items() if key != "tied"}
             listed |= {} if is_plain(head) else {head: listed[name]}
             still = model.get_submodule(head).weight is model.get_submodule(name).weight
             for keys in ("_tied_weights_keys", "all_tied_weights_keys"):

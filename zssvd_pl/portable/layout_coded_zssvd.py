@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .layout_zssvd import MATRICES, Form, Layout, Parts
+from .layout_zssvd import MATRICES, Layout, Parts, Scheme
 
 
 class Described(NamedTuple):
@@ -29,8 +29,8 @@ class CodedLayout(Layout):
     encodes_factors = False  # they come rounded
     without_kernel = "no kernel is installed"
 
-    def __init__(self, rows: int, columns: int, form: Form) -> None:
-        super().__init__(rows, columns, form)
+    def __init__(self, rows: int, columns: int, scheme: Scheme) -> None:
+        super().__init__(rows, columns, scheme)
         self.sizes = dict(zip(MATRICES, self.matrix_shapes(), strict=False))
 
     @classmethod
@@ -41,7 +41,7 @@ class CodedLayout(Layout):
         raise NotImplementedError
 
     def objection(self, device_type: str) -> str:
-        """Why the kernels cannot take this form, and the fix."""
+        """Why the kernels cannot take this scheme, and the fix."""
         return ""
 
     def transposed_product(self, y: Tensor, parts: Mapping[str, Tensor]) -> Tensor:

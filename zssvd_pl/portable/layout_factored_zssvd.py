@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import linear
 
 from .codec_factors_zssvd import FEW_TOKENS, Factors, column_scales, int8_linear, int8_rows, pivot_rows
-from .layout_zssvd import Form, Layout, Parts, Shapes
+from .layout_zssvd import Layout, Parts, Scheme, Shapes
 
 Int8Product = Callable[[Tensor, Tensor, Tensor], Tensor]  # as `int8_linear`
 
@@ -15,8 +15,8 @@ Int8Product = Callable[[Tensor, Tensor, Tensor], Tensor]  # as `int8_linear`
 class WithInt8(Layout):
     """A layout that may hold 8-bit rows. A kernel gives `apply` its own product with those."""
 
-    def __init__(self, rows: int, columns: int, form: Form) -> None:
-        super().__init__(rows, columns, form)
+    def __init__(self, rows: int, columns: int, scheme: Scheme) -> None:
+        super().__init__(rows, columns, scheme)
         if self.shapes()["weight"][1] == torch.int8:
             self.without_kernel = "no kernel for 8-bit rows is installed"
 

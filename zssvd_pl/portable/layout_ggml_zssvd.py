@@ -24,19 +24,19 @@ class GGMLLayout(Layout):
 
     @property
     def kind(self) -> BlockType:
-        return BLOCK_TYPES[self.form["type"]]
+        return BLOCK_TYPES[self.scheme["type"]]
 
     def shapes(self) -> Shapes:
         kind = self.kind
         shapes: Shapes = {"weight": ((self.rows, self.columns // kind.block, kind.size), torch.uint8)}
         if kind.has_codebook:
             shapes["codebook"] = ((kind.top("codes") + 1, kind.vector), torch.int8)
-        if self.form["column_scales"]:
+        if self.scheme["column_scales"]:
             shapes["input_scale"] = ((4 * self.columns,), torch.uint8)
         return shapes
 
     def column_scales(self, parts: Mapping[str, Tensor]) -> Tensor | None:
-        return parts["input_scale"].clone().view(torch.float32) if self.form["column_scales"] else None
+        return parts["input_scale"].clone().view(torch.float32) if self.scheme["column_scales"] else None
 
     def lookup(self, parts: Mapping[str, Tensor], rows: Tensor | None) -> Tensor:
         blocks = parts["weight"] if rows is None else parts["weight"][rows]

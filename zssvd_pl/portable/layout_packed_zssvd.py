@@ -19,7 +19,7 @@ from .codec_packing_zssvd import (
 )
 from .kernel_piecewise_zssvd import piecewise_product, row_pieces, times_pieces
 from .layout_coded_zssvd import CodedLayout, Described
-from .layout_zssvd import Form, Parts, Shapes
+from .layout_zssvd import Parts, Scheme, Shapes
 
 _WIDEST_ROTATION = 128  # in Triton, where the rotation is a matrix in a program's own memory
 
@@ -30,23 +30,23 @@ class PackedLayout(CodedLayout):
     name = "packed"
     format_version = 2
 
-    def __init__(self, rows: int, columns: int, form: Form) -> None:
-        super().__init__(rows, columns, form)
-        self.group = form["group"]
-        switches = int(bool(form["column_scales"])), int(bool(form.get("rotated")))
+    def __init__(self, rows: int, columns: int, scheme: Scheme) -> None:
+        super().__init__(rows, columns, scheme)
+        self.group = scheme["group"]
+        switches = int(bool(scheme["column_scales"])), int(bool(scheme.get("rotated")))
         self.key = (rows, columns, self.rank or 0, self.bits, self.group, *switches)
-        if not (2 <= self.bits <= 8 and self.group >= 1) or (form.get("rotated") and columns % self.group):
-            raise ValueError(f"The model is damaged: no packed layer has the form {form}.")
+        if not (2 <= self.bits <= 8 and self.group >= 1) or (scheme.get("rotated") and columns % self.group):
+            raise ValueError(f"The model is damaged: no packed layer has the scheme {scheme}.")
 
     @classmethod
     def of_key(cls, key: Sequence[int]) -> "PackedLayout":
         rows, columns, rank, bits, group, scaled, rotated = key
-        form = {"rank": rank or None, "bits": bits, "group": group, "column_scales": scaled, "rotated": rotated}
-        return cls(rows, columns, {"layout": cls.name, **form})
+        scheme = {"rank": rank or None, "bits": bits, "group": group, "column_scales": scaled, "rotated": rotated}
+        return cls(rows, columns, {"layout": cls.name, **scheme})
 
     def described(self, name: str) -> Described:
         names = [name, f"{name}_scale", f"{name}_grid", f"{name}_zero"]
-        names += ["input_scale", "input_grid"] if name == "weight" and self.form["column_scales"] else []
+        names += ["input_scale", "input_grid"] if name == "weight" and self.scheme["column_scales"] else []
         return Described((*self.sizes[name], self.bits, self.group, self.is_rotated(name)), (*names,), self.sizes[name])
 
     def objection(self, device_type: str) -> str:
@@ -54,7 +54,7 @@ class PackedLayout(CodedLayout):
             return (
                 "our kernels take groups that are multiples of 32, so compress with such a --model.storage.group_size"
             )
-        if device_type != "cpu" and self.form.get("rotated") and self.group > _WIDEST_ROTATION:
+        if device_type != "cpu" and self.scheme.get("rotated") and self.group > _WIDEST_ROTATION:
             return f"our GPU kernels rotate at most {_WIDEST_ROTATION} columns, so compress with a smaller group_size"
         return ""
 
@@ -70,7 +70,7 @@ class PackedLayout(CodedLayout):
             shapes[f"{name}_scale"] = ((rows, groups), torch.uint8)
             shapes[f"{name}_grid"] = ((2,), torch.int64)
             shapes[f"{name}_zero"] = ((groups, packed_width(rows, self.bits)), torch.uint8)
-        if self.form["column_scales"]:
+        if self.scheme["column_scales"]:
             shapes |= {"input_scale": ((self.columns,), torch.uint8), "input_grid": ((2,), torch.int64)}
         return shapes
 
@@ -103,10 +103,10 @@ class PackedLayout(CodedLayout):
         return decode_scales(scale, parts[f"{name}_grid"]), zero.float().div_(2).add_(lowest_zero(self.bits)).T
 
     def is_rotated(self, name: str) -> bool:
-        return name == "weight" and bool(self.form.get("rotated"))
+        return name == "weight" and bool(self.scheme.get("rotated"))
 
     def column_scales(self, parts: Mapping[str, Tensor], name: str = "weight") -> Tensor | None:
-        scaled = name == "weight" and self.form["column_scales"]
+        scaled = name == "weight" and self.scheme["column_scales"]
         return decode_scales(parts["input_scale"], parts["input_grid"]) if scaled else None
 
     def matrices(self, parts: Mapping[str, Tensor], dtype: torch.dtype) -> list[Tensor]:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import linear
 
-Form = dict[str, Any]  # a layer's layout by name, its rank (None if it is not factored) and its bits
+Scheme = dict[str, Any]  # a layer's layout by name, its rank (None if it is not factored) and its bits
 Parts = dict[str, Tensor]
 Shapes = dict[str, tuple[tuple[int, ...], torch.dtype | None]]
 
@@ -32,9 +32,9 @@ class Layout:
         if "name" in vars(cls):
             Layout.known[cls.name] = cls
 
-    def __init__(self, rows: int, columns: int, form: Form) -> None:
-        self.rows, self.columns, self.form = rows, columns, form
-        self.rank, self.bits = form["rank"], form["bits"]
+    def __init__(self, rows: int, columns: int, scheme: Scheme) -> None:
+        self.rows, self.columns, self.scheme = rows, columns, scheme
+        self.rank, self.bits = scheme["rank"], scheme["bits"]
 
     def shapes(self) -> Shapes:
         """The shape and dtype of each tensor; dtype None is the model's own.
@@ -90,10 +90,10 @@ class Layout:
         )
 
 
-def layout_of(rows: int, columns: int, form: Form) -> Layout:
-    if form["layout"] not in Layout.known:
-        raise ValueError(f"Unknown layer layout {form['layout']!r}; upgrade zssvd_pl.")
-    return Layout.known[form["layout"]](rows, columns, form)
+def layout_of(rows: int, columns: int, scheme: Scheme) -> Layout:
+    if scheme["layout"] not in Layout.known:
+        raise ValueError(f"Unknown layer layout {scheme['layout']!r}; upgrade zssvd_pl.")
+    return Layout.known[scheme["layout"]](rows, columns, scheme)
 
 
 class PlainLayout(Layout):
@@ -107,15 +107,15 @@ class PlainLayout(Layout):
 
 
 class MergedLayout(Layout):
-    """An `inner` form with `added` components beside it, at the model's precision: a LoRA that has been merged."""
+    """An `inner` scheme with `added` components beside it, at the model's precision: a LoRA that has been merged."""
 
     name = "merged"
     format_version = 2
     encodes_factors = False
 
-    def __init__(self, rows: int, columns: int, form: Form) -> None:
-        super().__init__(rows, columns, form)
-        self.inner, self.added = layout_of(rows, columns, form["inner"]), form["added"]
+    def __init__(self, rows: int, columns: int, scheme: Scheme) -> None:
+        super().__init__(rows, columns, scheme)
+        self.inner, self.added = layout_of(rows, columns, scheme["inner"]), scheme["added"]
 
     def shapes(self) -> Shapes:
         added: Shapes = {"weight": ((self.added, self.columns), None), "left": ((self.rows, self.added), None)}

@@ -16,8 +16,8 @@ from transformers.dynamic_module_utils import get_class_from_dynamic_module
 
 from .layers_zssvd import (
     forget_replaced_layers,
-    forms_in,
     refuse_hollow_training,
+    schemes_in,
     select_kernels,
     swap_layers,
     unpack_embeddings,
@@ -28,12 +28,12 @@ from .layout_zssvd import FORMAT_VERSION
 
 @functools.cache
 def compressed_class(base: Any) -> Any:
-    """The subclass of a stock architecture that builds, and saves, its compressed form."""
+    """The subclass of a stock architecture that builds, and saves, its compressed scheme."""
 
     class Compressed(base):
         def __init__(self, config: Any, *args: Any, **kwargs: Any) -> None:
             super().__init__(config, *args, **kwargs)
-            swap_layers(self, forms_in(self))
+            swap_layers(self, schemes_in(self))
 
         def _apply(self, *args: Any, **kwargs: Any) -> Any:
             super()._apply(*args, **kwargs)

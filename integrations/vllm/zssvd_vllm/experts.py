@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import silu
 
 from .pieces import Piece
-from .portable.layout_zssvd import Form
+from .portable.layout_zssvd import Scheme
 
 _SLICE = re.compile(r"slices\.([01])\.(\d+)\.(\w+)")
 _STOCK = re.compile(r"(\d+)\.(\w+)\.weight")
@@ -20,14 +20,14 @@ class Experts(nn.Module):
     """`forms` has those of the checkpoint's layers under `name`. This rank computes the channels `own` of `inner`."""
 
     def __init__(
-        self, name: str, forms: Mapping[str, Form], count: int, width: int, inner: int, own: range, like: Tensor
+        self, name: str, schemes: Mapping[str, Scheme], count: int, width: int, inner: int, own: range, like: Tensor
     ) -> None:
         super().__init__()
         both = [own, range(inner + own.start, inner + own.stop)]
         cuts = [((2 * inner, width), both, range(width)), ((width, inner), [range(width)], own)]
         names = [[f"{name}.slices.{key}.{expert}" for expert in range(count)] for key in (0, 1)]
         self.pieces = [
-            [Piece(n, forms.get(n), *cut, like) for n in some] for some, cut in zip(names, cuts, strict=True)
+            [Piece(n, schemes.get(n), *cut, like) for n in some] for some, cut in zip(names, cuts, strict=True)
         ]
         self.held = nn.ModuleList(piece for some in self.pieces for piece in some)
         self._halves: dict[int, dict[int, Tensor]] = {}

@@ -13,7 +13,7 @@ from vllm.model_executor.layers.linear import LinearMethodBase
 
 from .experts import Experts
 from .pieces import Piece
-from .portable.layout_zssvd import Form
+from .portable.layout_zssvd import Scheme
 
 KernelOptions = dict[str, bool]  # `widen` and `exact`
 
@@ -25,8 +25,8 @@ _NUMBERS = itertools.count()
 class LinearMethod(LinearMethodBase):
     """`forms` has the checkpoint's layers that vLLM joins into this one, in their order."""
 
-    def __init__(self, forms: Mapping[str, Form | None], options: KernelOptions) -> None:
-        self.forms, self.options, self.number = forms, options, next(_NUMBERS)
+    def __init__(self, schemes: Mapping[str, Scheme | None], options: KernelOptions) -> None:
+        self.schemes, self.options, self.number = schemes, options, next(_NUMBERS)
         self.pieces: list[Piece] = []
         _METHODS[self.number] = self
 
@@ -44,11 +44,11 @@ class LinearMethod(LinearMethodBase):
         first = layer.tp_rank * input_size_per_partition * (input_size_per_partition < input_size)
         columns, like = range(first, first + input_size_per_partition), torch.empty(0, dtype=params_dtype)
         shares = self._shares(layer, output_partition_sizes, output_size)
-        together = [[share] for share in shares] if len(self.forms) > 1 else [shares]  # Phi-3's come joined
-        for (name, form), own in zip(self.forms.items(), together, strict=True):
+        together = [[share] for share in shares] if len(self.schemes) > 1 else [shares]  # Phi-3's come joined
+        for (name, scheme), own in zip(self.schemes.items(), together, strict=True):
             *starts, count = itertools.accumulate((whole for whole, _ in own), initial=0)
             rows = [range(start + r.start, start + r.stop) for start, (_, r) in zip(starts, own, strict=True)]
-            self.pieces.append(Piece(name, form, (count, input_size), rows, columns, like))
+            self.pieces.append(Piece(name, scheme, (count, input_size), rows, columns, like))
         self.outputs, self.inputs, self.dtype = sum(output_partition_sizes), input_size, params_dtype
         layer.pieces = nn.ModuleList(self.pieces)
         for part, (_shape, dtype) in {k: v for piece in self.pieces for k, v in piece.layout.shapes().items()}.items():
@@ -103,9 +103,9 @@ class EmbeddingMethod(LinearMethod):
 class ExpertsMethod(FusedMoEMethodBase):
     """vLLM routes the tokens, and `Experts` does the rest. `name` is the checkpoint's for this layer's experts."""
 
-    def __init__(self, moe: Any, name: str, forms: Mapping[str, Form], options: KernelOptions) -> None:
+    def __init__(self, moe: Any, name: str, schemes: Mapping[str, Scheme], options: KernelOptions) -> None:
         super().__init__(moe)
-        self.name, self.forms, self.options = name, forms, options
+        self.name, self.schemes, self.options = name, schemes, options
 
     def create_weights(
         self,
@@ -118,7 +118,7 @@ class ExpertsMethod(FusedMoEMethodBase):
     ) -> None:
         size, like = intermediate_size_per_partition, torch.empty(0, dtype=params_dtype)
         own = range(self.moe.tp_rank * size, (self.moe.tp_rank + 1) * size)
-        self.experts = Experts(self.name, self.forms, num_experts, hidden_size, size * self.moe.tp_size, own, like)
+        self.experts = Experts(self.name, self.schemes, num_experts, hidden_size, size * self.moe.tp_size, own, like)
         layer.pieces, layer.load_weights = self.experts, self._receive
 
     def process_weights_after_loading(self, layer: Any) -> None:

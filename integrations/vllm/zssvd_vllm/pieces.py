@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from .cutting import cut, cutting_steps
-from .portable.layout_zssvd import Form, Parts, PlainLayout, layout_of
+from .portable.layout_zssvd import Parts, PlainLayout, Scheme, layout_of
 from .portable.linear_zssvd import CompressedLinear
 
 _PLAIN = {"layout": "plain", "rank": None, "bits": None}
@@ -17,16 +17,16 @@ class Piece(nn.Module):
     """Takes a layer's tensors as they come, and with the last keeps this rank's part of them.
 
     Args:
-        form: None for a matrix that stayed dense.
+        scheme: None for a matrix that stayed dense.
         rows: Those of `shape` that this rank computes, and `columns` those that it is given.
         like: Has the model's dtype and device.
     """
 
     def __init__(
-        self, name: str, form: Form | None, shape: tuple[int, int], rows: list[range], columns: range, like: Tensor
+        self, name: str, scheme: Scheme | None, shape: tuple[int, int], rows: list[range], columns: range, like: Tensor
     ) -> None:
         super().__init__()
-        self.name, self.layout = name, layout_of(*shape, form) if form else PlainLayout(*shape, _PLAIN)
+        self.name, self.layout = name, layout_of(*shape, scheme) if scheme else PlainLayout(*shape, _PLAIN)
         self.linear: CompressedLinear | None = None
         self._rows, self._dtype, self._device, self._arrived = rows, like.dtype, like.device, Parts()
         self._row_step, step = cutting_steps(self.layout)

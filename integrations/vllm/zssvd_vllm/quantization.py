@@ -1,4 +1,4 @@
-"""The quantization method `zssvd`: it gives each of vLLM's layers the forms that config.json lists for it."""
+"""The quantization method `zssvd`: it gives each of vLLM's layers the schemes that config.json lists for it."""
 
 import functools
 from typing import Any
@@ -13,8 +13,8 @@ from vllm.model_executor.layers.vocab_parallel_embedding import ParallelLMHead, 
 from vllm.model_executor.models.utils import WeightsMapper
 
 from .methods import EmbeddingMethod, ExpertsMethod, KernelOptions, LinearMethod
-from .portable.layout_zssvd import Form
-from .support import OTHER_WAYS, servable_forms
+from .portable.layout_zssvd import Scheme
+from .support import OTHER_WAYS, servable_schemes
 
 NAME = "zssvd"
 _EMBEDDINGS, _HEAD = "model.embed_tokens", "lm_head"  # vLLM does not always say which layer a table is
@@ -22,7 +22,7 @@ _EMBEDDINGS, _HEAD = "model.embed_tokens", "lm_head"  # vLLM does not always say
 
 @register_quantization_config(NAME)
 class ZSSVDConfig(QuantizationConfig):
-    forms: dict[str, Form]
+    schemes: dict[str, Scheme]
 
     def get_name(self) -> str:
         return NAME
@@ -43,7 +43,7 @@ class ZSSVDConfig(QuantizationConfig):
         return cls()
 
     def maybe_update_config(self, model_name: str, hf_config: Any = None, revision: str | None = None) -> None:
-        self.forms = servable_forms(hf_config.to_dict())
+        self.schemes = servable_schemes(hf_config.to_dict())
         self._renamed = {".mlp.": ".block_sparse_moe."} if hf_config.model_type == "mixtral" else {}
 
     def get_checkpoint_weight_mapper(self) -> WeightsMapper:
@@ -56,28 +56,28 @@ class ZSSVDConfig(QuantizationConfig):
             raise ValueError(f"zssvd_vllm needs vLLM's own model code; leave out --model-impl. {OTHER_WAYS}")
         options = {name: bool(settings.additional_config.get(f"zssvd_{name}")) for name in ("widen", "exact")}
         if isinstance(layer, VocabParallelEmbedding):
-            tied = "tied" in self.forms.get(_EMBEDDINGS, {})
+            tied = "tied" in self.schemes.get(_EMBEDDINGS, {})
             name = _HEAD if isinstance(layer, ParallelLMHead) and not tied else _EMBEDDINGS
-            if name not in self.forms:
+            if name not in self.schemes:
                 return None
             looked_up = {"tied": _HEAD} if name == _EMBEDDINGS else {}  # either way it needs the file's codes
-            return EmbeddingMethod({name: self.forms[name] | looked_up}, options if tied or name == _HEAD else {})
+            return EmbeddingMethod({name: self.schemes[name] | looked_up}, options if tied or name == _HEAD else {})
         if isinstance(layer, RoutedExperts):
             return self._for_experts(layer, prefix.replace("block_sparse_moe", "mlp"), settings, options)
         if not isinstance(layer, LinearBase):
             return None
         parent, _, own = prefix.rpartition(".")
-        forms = {name: self.forms.get(name) for name in (f"{parent}.{n}" for n in self._joined_in(own))}
-        return LinearMethod(forms, options) if any(forms.values()) else UnquantizedLinearMethod()
+        schemes = {name: self.schemes.get(name) for name in (f"{parent}.{n}" for n in self._joined_in(own))}
+        return LinearMethod(schemes, options) if any(schemes.values()) else UnquantizedLinearMethod()
 
     def _for_experts(self, layer: Any, name: str, settings: Any, options: KernelOptions) -> ExpertsMethod | None:
-        if not any(own.startswith(f"{name}.") for own in self.forms):
+        if not any(own.startswith(f"{name}.") for own in self.schemes):
             return None
         if settings.parallel_config.enable_expert_parallel or settings.parallel_config.data_parallel_size > 1:
             raise ValueError("zssvd_vllm splits experts by --tensor-parallel-size only, or by pipeline stages.")
         if not settings.model_config.enforce_eager:
             raise ValueError("Compressed experts run one by one, which no graph can hold; add --enforce-eager.")
-        return ExpertsMethod(layer.moe_config, name, self.forms, options)
+        return ExpertsMethod(layer.moe_config, name, self.schemes, options)
 
     def _joined_in(self, layer: str) -> list[str]:
         return list(self.packed_modules_mapping.get(layer, [layer]))

@@ -4,25 +4,25 @@ from collections.abc import Mapping
 from typing import Any
 
 from .portable.families_zssvd import FAMILIES
-from .portable.layout_zssvd import FORMAT_VERSION, Form
+from .portable.layout_zssvd import FORMAT_VERSION, Scheme
 
 MODEL_TYPES = {name: family.plugin_embeddings for name, family in FAMILIES.items() if family.plugin}
 OTHER_WAYS = "Use the recipe vllm, or `zssvd export --dense`."
 
 
-def servable_forms(config: Mapping[str, Any]) -> dict[str, Form]:
-    """The forms by layer in a model's config.json, unless the model cannot be served."""
+def servable_schemes(config: Mapping[str, Any]) -> dict[str, Scheme]:
+    """The schemes by layer in a model's config.json, unless the model cannot be served."""
     if "zssvd" not in config:
         raise ValueError("This model was not exported by zssvd_pl; leave out --quantization zssvd.")
-    version, forms, kind = config["zssvd"]["format_version"], config["zssvd"]["layers"], config["model_type"]
+    version, schemes, kind = config["zssvd"]["format_version"], config["zssvd"]["layers"], config["model_type"]
     if version > FORMAT_VERSION:
         raise ValueError(f"The model has format version {version}, newer than {FORMAT_VERSION}; upgrade zssvd_vllm.")
     if kind not in MODEL_TYPES or "base_class" in config["zssvd"]:
         raise ValueError(f"zssvd_vllm cannot serve {kind} models, only {', '.join(MODEL_TYPES)}. {OTHER_WAYS}")
-    if any(form["layout"] == "ggml" for form in forms.values()):
+    if any(scheme["layout"] == "ggml" for scheme in schemes.values()):
         raise ValueError(
             "This model is in llama.cpp's blocks; run the model.gguf beside it there, or use the recipe mixed."
         )
-    if "model.embed_tokens" in forms and not MODEL_TYPES[kind]:
+    if "model.embed_tokens" in schemes and not MODEL_TYPES[kind]:
         raise ValueError(f"vLLM needs dense embeddings in {kind}; compress it with --model.storage.tables false.")
-    return dict(forms)
+    return dict(schemes)

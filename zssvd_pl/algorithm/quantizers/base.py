@@ -12,7 +12,7 @@ from zssvd_pl.algorithm.hessians import Metric
 from zssvd_pl.algorithm.storage import Job
 from zssvd_pl.algorithm.trainables import Trainable
 from zssvd_pl.errors import require, suggestion
-from zssvd_pl.portable.layout_zssvd import Form, Layout, Parts
+from zssvd_pl.portable.layout_zssvd import Layout, Parts, Scheme
 
 
 class Quantizer(ABC):
@@ -32,12 +32,14 @@ class Quantizer(ABC):
         return _instance(Quantizer.known[name])
 
     @abstractmethod
-    def forms(self, rows: int, columns: int) -> list[Form]:
+    def schemes(self, rows: int, columns: int) -> list[Scheme]:
         """Those that it offers for a shape. Each names the layout that holds its codes, and so gives its bytes."""
 
     @abstractmethod
-    def expected_errors(self, forms: Sequence[Form], weight: Tensor, metric: Metric, vectors: Tensor) -> list[float]:
-        """tr(G E A E') / 2 for the rounding error E in each form. `vectors` are those of `decompose`."""
+    def expected_errors(
+        self, schemes: Sequence[Scheme], weight: Tensor, metric: Metric, vectors: Tensor
+    ) -> list[float]:
+        """tr(G E A E') / 2 for the rounding error E in each scheme. `vectors` are those of `decompose`."""
 
     @abstractmethod
     def encode(self, jobs: Sequence[Job]) -> list[Parts]:

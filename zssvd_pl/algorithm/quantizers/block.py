@@ -10,7 +10,7 @@ from zssvd_pl.algorithm.hessians import Metric, ldl_of
 from zssvd_pl.algorithm.ldlq import Codes, Problem, Tiles, ldlq
 from zssvd_pl.algorithm.quantizers.base import Quantizer, sampled_rows
 from zssvd_pl.algorithm.storage import Job
-from zssvd_pl.portable.layout_zssvd import Form, Layout, Parts
+from zssvd_pl.portable.layout_zssvd import Layout, Parts, Scheme
 
 _SAMPLE_NUMBERS = 2**14
 _ROW_STEPS = 48  # the rows are taken in about so many turns, however many they are
@@ -25,7 +25,7 @@ class BlockQuantizer(Quantizer):
     """
 
     groups: tuple[int, ...]
-    form: Form
+    scheme: Scheme
 
     @abstractmethod
     def round(self, tiles: Tiles) -> tuple[Tensor, Codes]:
@@ -35,12 +35,14 @@ class BlockQuantizer(Quantizer):
     def parts(self, layout: Layout, codes: Codes) -> Parts:
         """The tensors to store for a whole matrix's codes."""
 
-    def forms(self, rows: int, columns: int) -> list[Form]:
-        return [] if columns % self.groups[0] else [self.form]
+    def schemes(self, rows: int, columns: int) -> list[Scheme]:
+        return [] if columns % self.groups[0] else [self.scheme]
 
-    def expected_errors(self, forms: Sequence[Form], weight: Tensor, metric: Metric, vectors: Tensor) -> list[float]:
+    def expected_errors(
+        self, schemes: Sequence[Scheme], weight: Tensor, metric: Metric, vectors: Tensor
+    ) -> list[float]:
         down, across = metric.output.ldl.importances(weight[:, 0]), metric.input.ldl.importances(weight[0])
-        return [self.sampled_error(weight, down, across)] * len(forms)
+        return [self.sampled_error(weight, down, across)] * len(schemes)
 
     def sampled_error(self, weight: Tensor, down: Tensor, across: Tensor, scales: Tensor | None = None) -> float:
         """From some rows that are rounded without feedback, weighed by the pivots of both sides.

@@ -23,7 +23,7 @@ from zssvd_pl.algorithm.storage import Job
 from zssvd_pl.algorithm.trainables import Trainable, TrainableBlocks
 from zssvd_pl.portable.codec_ggml_zssvd import BLOCK_TYPES
 from zssvd_pl.portable.layout_ggml_zssvd import GGMLLayout
-from zssvd_pl.portable.layout_zssvd import Form, Layout, Parts
+from zssvd_pl.portable.layout_zssvd import Layout, Parts, Scheme
 
 _OWN_EVENING = 0.2  # an exponent, chosen on matrices of SmolLM2-135M and GPT-2
 
@@ -41,7 +41,7 @@ class GGMLQuantizer(BlockQuantizer):
         self.run = 8 if kind.vector > 1 else 1  # the weights whose codes depend on each other
         self.groups = (kind.block, kind.sub_block, self.run)
         bits = round(8 * kind.size / kind.block, 2)
-        self.form = {"layout": GGMLLayout.name, "type": kind.name, "rank": None, "bits": bits, "column_scales": False}
+        self.scheme = {"layout": GGMLLayout.name, "type": kind.name, "rank": None, "bits": bits, "column_scales": False}
 
     @abstractmethod
     def trials(self, targets: Tensor, thorough: bool) -> Scales:
@@ -55,25 +55,27 @@ class GGMLQuantizer(BlockQuantizer):
     def misses(self, places: Tensor, weights: Tensor) -> Tensor:
         """The weighted squared distance from those levels, summed over the last dimension. `places` is used up."""
 
-    def forms(self, rows: int, columns: int) -> list[Form]:
+    def schemes(self, rows: int, columns: int) -> list[Scheme]:
         return [
-            form | {"column_scales": scaled}
-            for form in super().forms(rows, columns)
+            scheme | {"column_scales": scaled}
+            for scheme in super().schemes(rows, columns)
             for scaled in (False, "shared", "own")
         ]
 
-    def expected_errors(self, forms: Sequence[Form], weight: Tensor, metric: Metric, vectors: Tensor) -> list[float]:
+    def expected_errors(
+        self, schemes: Sequence[Scheme], weight: Tensor, metric: Metric, vectors: Tensor
+    ) -> list[float]:
         down, across = metric.output.ldl.importances(weight[:, 0]), metric.input.ldl.importances(weight[0])
-        scales = (column_scales(metric.input, weight, form["column_scales"]) for form in forms)
+        scales = (column_scales(metric.input, weight, scheme["column_scales"]) for scheme in schemes)
         return [self.sampled_error(weight, down, across, own) for own in scales]
 
     def encode(self, jobs: Sequence[Job]) -> list[Parts]:
         problems, extras = [], []
         for layout, (weight,), metric in jobs:
-            scales = column_scales(metric.input, weight, layout.form["column_scales"])
+            scales = column_scales(metric.input, weight, layout.scheme["column_scales"])
             across = ldl_of((metric.input.hessian(scales) * scales).mul_(scales[:, None]), self.groups)
             problems.append(Problem(weight / scales, metric.output.ldl, across))
-            extras.append({"input_scale": scales.view(torch.uint8)} if layout.form["column_scales"] else {})
+            extras.append({"input_scale": scales.view(torch.uint8)} if layout.scheme["column_scales"] else {})
         found = zip(jobs, self.solve(problems), extras, strict=True)
         return [self.parts(job.layout, codes) | extra for job, codes, extra in found]
 

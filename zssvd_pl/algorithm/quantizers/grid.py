@@ -15,7 +15,7 @@ from zssvd_pl.algorithm.trainables import Trainable, TrainableScales
 from zssvd_pl.portable.codec_factors_zssvd import Factors
 from zssvd_pl.portable.codec_packing_zssvd import grouped
 from zssvd_pl.portable.layout_packed_zssvd import PackedLayout
-from zssvd_pl.portable.layout_zssvd import Form, Layout, Parts
+from zssvd_pl.portable.layout_zssvd import Layout, Parts, Scheme
 
 _RANGE = 22.2  # the mean squared range of 64 standard normal numbers
 # Where the grid clips, as measured on matrices of SmolLM2-135M.
@@ -32,7 +32,7 @@ class GridQuantizer(Quantizer):
     widths: range
     factors: bool
 
-    def forms(self, rows: int, columns: int) -> list[Form]:
+    def schemes(self, rows: int, columns: int) -> list[Scheme]:
         short = min(rows, columns)
         ranks = (offered_ranks(short) if short >= 128 else range(4, short, 4)) if self.factors else ()
         offers: list[tuple[int | None, int]] = [(rank, bits) for bits in self.widths if bits <= 4 for rank in ranks]
@@ -41,7 +41,9 @@ class GridQuantizer(Quantizer):
         common |= {"rotated": True} if self._grid_for(columns).rotated else {}
         return [common | {"rank": rank, "bits": bits} for rank, bits in offers]
 
-    def expected_errors(self, forms: Sequence[Form], weight: Tensor, metric: Metric, vectors: Tensor) -> list[float]:
+    def expected_errors(
+        self, schemes: Sequence[Scheme], weight: Tensor, metric: Metric, vectors: Tensor
+    ) -> list[float]:
         """From the spread of each group and what feedback leaves of an error in each channel."""
         down, across = metric.output.ldl.importances(weight[:, 0]), metric.input.ldl.importances(weight[0])
         coded, ldl, _ = as_coded(weight, metric.input, self._grid_for(weight.shape[1]))
@@ -52,13 +54,15 @@ class GridQuantizer(Quantizer):
         for bits in self.widths:
             clipped = 2.0 ** (1 - bits) if bits < 5 else 0.0  # as far as a grid clips, it follows the bulk of a group
             whole[bits] = float((stakes * squares**clipped * ranges ** (1 - clipped)).sum())
-        most = max(form["rank"] or 0 for form in forms)
+        most = max(scheme["rank"] or 0 for scheme in schemes)
         by_rank = self._factor_stakes(weight, metric, vectors[:most], across, down) if most else []
-        stakes_of = ((form, by_rank[form["rank"] - 1] if form["rank"] else whole[form["bits"]]) for form in forms)
-        return [stake * self._noise(form["bits"], bool(form["rank"])) / 2 for form, stake in stakes_of]
+        stakes_of = (
+            (scheme, by_rank[scheme["rank"] - 1] if scheme["rank"] else whole[scheme["bits"]]) for scheme in schemes
+        )
+        return [stake * self._noise(scheme["bits"], bool(scheme["rank"])) / 2 for scheme, stake in stakes_of]
 
     def encode(self, jobs: Sequence[Job]) -> list[Parts]:
-        layouts = [PackedLayout(job.layout.rows, job.layout.columns, job.layout.form) for job in jobs]
+        layouts = [PackedLayout(job.layout.rows, job.layout.columns, job.layout.scheme) for job in jobs]
         grids = [
             replace(self.grid, bits=own.bits, group=own.group, rotated=own.is_rotated("weight")) for own in layouts
         ]

@@ -12,7 +12,7 @@ from zssvd_pl.algorithm.storage import Job
 from zssvd_pl.algorithm.trainables import Trainable, TrainableScales
 from zssvd_pl.portable.codec_packing_zssvd import grouped
 from zssvd_pl.portable.layout_packed_zssvd import PackedLayout
-from zssvd_pl.portable.layout_zssvd import Form, Layout, Parts
+from zssvd_pl.portable.layout_zssvd import Layout, Parts, Scheme
 
 GROUPS = (32, 64, 128)  # or a whole row
 _SAMPLE_NUMBERS = 2**16
@@ -23,7 +23,7 @@ class StockQuantizer(Quantizer):
     widths: Sequence[int]
     annealing: int
 
-    def forms(self, rows: int, columns: int) -> list[Form]:
+    def schemes(self, rows: int, columns: int) -> list[Scheme]:
         """Marlin takes no zero points at 8 bits, where they gain next to nothing anyway."""
         return [
             {"layout": PackedLayout.name, "rank": None, "bits": bits, "group": group}
@@ -34,10 +34,12 @@ class StockQuantizer(Quantizer):
             for scales in (False, "shared", "own")
         ]
 
-    def expected_errors(self, forms: Sequence[Form], weight: Tensor, metric: Metric, vectors: Tensor) -> list[float]:
+    def expected_errors(
+        self, schemes: Sequence[Scheme], weight: Tensor, metric: Metric, vectors: Tensor
+    ) -> list[float]:
         """From some rows that are rounded without feedback, weighed by the pivots of both sides."""
         down, samples, errors = metric.output.ldl.importances(weight[:, 0]), {}, []
-        for grid in map(_grid_of, forms):
+        for grid in map(_grid_of, schemes):
             if grid.column_scales not in samples:
                 coded, factors, _ = as_coded(weight, metric.input, grid)
                 across = factors.importances(coded[0])
@@ -50,8 +52,8 @@ class StockQuantizer(Quantizer):
         return errors
 
     def encode(self, jobs: Sequence[Job]) -> list[Parts]:
-        layouts = [PackedLayout(job.layout.rows, job.layout.columns, job.layout.form) for job in jobs]
-        grids = [replace(_grid_of(layout.form), annealing=self.annealing) for layout in layouts]
+        layouts = [PackedLayout(job.layout.rows, job.layout.columns, job.layout.scheme) for job in jobs]
+        grids = [replace(_grid_of(layout.scheme), annealing=self.annealing) for layout in layouts]
         rounded = round_matrices([job.matrices[0] for job in jobs], [job.metric for job in jobs], grids)
         return [layout.encode_rounded([own]) for layout, own in zip(layouts, rounded, strict=True)]
 
@@ -59,5 +61,7 @@ class StockQuantizer(Quantizer):
         return TrainableScales(layout)
 
 
-def _grid_of(form: Form) -> Grid:
-    return Grid(form["bits"], form["group"], form["column_scales"], whole_zeros=True, symmetric=form["symmetric"])
+def _grid_of(scheme: Scheme) -> Grid:
+    return Grid(
+        scheme["bits"], scheme["group"], scheme["column_scales"], whole_zeros=True, symmetric=scheme["symmetric"]
+    )

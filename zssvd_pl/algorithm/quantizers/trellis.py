@@ -26,7 +26,7 @@ from zssvd_pl.portable.codec_factors_zssvd import Factors
 from zssvd_pl.portable.codec_packing_zssvd import encode_scales, grouped
 from zssvd_pl.portable.codec_streams_zssvd import TILE
 from zssvd_pl.portable.layout_trellis_zssvd import GROUPS, TrellisLayout
-from zssvd_pl.portable.layout_zssvd import MATRICES, Form, Layout, Parts
+from zssvd_pl.portable.layout_zssvd import MATRICES, Layout, Parts, Scheme
 
 _FACTOR_RATES = (1, 1.25, 1.5, 1.75, 2, 2.5, 3)
 
@@ -36,7 +36,7 @@ class TrellisQuantizer(Quantizer):
     rates: list[float]
     factors: bool
 
-    def forms(self, rows: int, columns: int) -> list[Form]:
+    def schemes(self, rows: int, columns: int) -> list[Scheme]:
         ranks = offered_ranks(min(rows, columns)) if self.factors else ()
         offers: list[tuple[int | None, float]] = [
             (k, bits) for bits in self.rates if bits in _FACTOR_RATES for k in ranks
@@ -44,25 +44,29 @@ class TrellisQuantizer(Quantizer):
         common = {"layout": TrellisLayout.name, "group": _group_for(columns), "row_group": _group_for(rows)}
         return [common | {"rank": rank, "bits": bits} for rank, bits in offers + [(None, bits) for bits in self.rates]]
 
-    def expected_errors(self, forms: Sequence[Form], weight: Tensor, metric: Metric, vectors: Tensor) -> list[float]:
+    def expected_errors(
+        self, schemes: Sequence[Scheme], weight: Tensor, metric: Metric, vectors: Tensor
+    ) -> list[float]:
         """The code adds white noise of a known power, so nothing is coded to find this."""
-        rows, columns = even_sides(weight, metric, (forms[0]["row_group"], forms[0]["group"]))
+        rows, columns = even_sides(weight, metric, (schemes[0]["row_group"], schemes[0]["group"]))
         factors = rows.factors(metric.output), columns.factors(metric.input)
         (down, across), fed = map(channel_costs, factors), feedback(*factors)
         stakes = [float(down.sum() * across.sum())]
-        if most := max(form["rank"] or 0 for form in forms):
+        if most := max(scheme["rank"] or 0 for scheme in schemes):
             spreads = Spreads.of(weight, metric, vectors[:most])
             stakes += spreads.stakes(_stakes(spreads.columns, columns, across), _stakes(spreads.rows, rows, down))
         noise = {bits: code_for(bits).excess * 4.0**-bits * widening(bits, fed) ** 2 for bits in self.rates}
-        return [stakes[form["rank"] or 0] * noise[form["bits"]] / 2 for form in forms]
+        return [stakes[scheme["rank"] or 0] * noise[scheme["bits"]] / 2 for scheme in schemes]
 
     def encode(self, jobs: Sequence[Job]) -> list[Parts]:
-        forms, metrics = [job.layout.form for job in jobs], [job.metric for job in jobs]
-        if not forms[0]["rank"]:
-            shapes = [Shape(form["bits"], (form["row_group"], form["group"])) for form in forms]
+        schemes, metrics = [job.layout.scheme for job in jobs], [job.metric for job in jobs]
+        if not schemes[0]["rank"]:
+            shapes = [Shape(scheme["bits"], (scheme["row_group"], scheme["group"])) for scheme in schemes]
             return [_parts([own]) for own in code_matrices([job.matrices[0] for job in jobs], metrics, shapes)]
-        rights = partial(code_matrices, shapes=[Shape(form["bits"], (None, form["group"])) for form in forms])
-        lefts = partial(code_matrices, shapes=[Shape(form["bits"], (form["row_group"], None)) for form in forms])
+        rights = partial(code_matrices, shapes=[Shape(scheme["bits"], (None, scheme["group"])) for scheme in schemes])
+        lefts = partial(
+            code_matrices, shapes=[Shape(scheme["bits"], (scheme["row_group"], None)) for scheme in schemes]
+        )
         return list(map(_parts, round_in_turn([Factors(*job.matrices[::-1]) for job in jobs], metrics, rights, lefts)))
 
     def trainable(self, layout: Layout) -> Trainable:

@@ -56,7 +56,7 @@ class Distiller(Corrector):
             return
         self.collect_teacher()
         self.calibration.choose_gradient_scale()
-        compressed = (target for target in weights.targets if target.block and target.name in weights.forms)
+        compressed = (target for target in weights.targets if target.block and target.name in weights.schemes)
         self.trainables = {
             t: trainable for t in compressed if (trainable := weights.storage.trainable(weights.layout(t)))
         }
@@ -96,7 +96,7 @@ class Distiller(Corrector):
         if self.taken == self.steps:
             for target in list(self.states):
                 state = self._on_device(self.states.pop(target))
-                weights.put(target, weights.forms[target.name], self.trainables[target].finish(state, weights.dtype))
+                weights.put(target, weights.schemes[target.name], self.trainables[target].finish(state, weights.dtype))
             weights.publish()
 
     def _train(self, targets: list[Target], gradients: dict[Key, Tensor], rate: float) -> None:
@@ -117,7 +117,7 @@ class Distiller(Corrector):
 
     def _show(self, target: Target) -> None:
         trainable, state = self.trainables[target], self.states.get(target, {})
-        layout = PlainLayout(target.rows, target.columns, trainable.layout.form)
+        layout = PlainLayout(target.rows, target.columns, trainable.layout.scheme)
         self.weights.lend(target, layout, torch.float16, {name: state[name] for name in trainable.shown if state})
 
     def _on_device(self, state: Mapping[str, Tensor]) -> Parts:

@@ -41,8 +41,8 @@ class PapersIteration(Corrector):
             if self.correction.recompute:
                 corrected[target.name] = weights.workspace.offload(updated)
             else:  # 8. Truncate W+ to the same rank in the same metric.
-                form = weights.forms[target.name]
-                encoder.add(target, form, truncate(updated, metric, form["rank"]), metric)
+                scheme = weights.schemes[target.name]
+                encoder.add(target, scheme, truncate(updated, metric, scheme["rank"]), metric)
         if self.correction.recompute:
             self._truncate_anew(corrected)
         weights.publish()

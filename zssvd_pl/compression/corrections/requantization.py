@@ -28,14 +28,16 @@ class Requantizer(Corrector):
         weights, results, blocks = self.weights, self.record.results, self.plan.structure.blocks
         turns, encoder = min(self.correction.turns, len(blocks)), Encoder(weights, 0)
         chosen = blocks[::-1][results.iteration % turns :: turns]
-        targets = [target for target in weights.targets if target.block in chosen and target.name in weights.forms]
+        targets = [target for target in weights.targets if target.block in chosen and target.name in weights.schemes]
         targets = [target for target in targets if max(target.rows, target.columns) <= LONGEST_SIDE]
         share = self.correction.step * 0.5**results.setbacks / max(1, len(targets))
         gain = share * results.iterations[-1]["kl"][HELD_BACK]
         found = self.calibration.gradients(targets, batches, "correction", self.follow_teacher)
         for target, metric, gradient in found:
             assert gradient is not None
-            form, original, current = weights.forms[target.name], weights.original(target), weights.current(target)
+            scheme, original, current = weights.schemes[target.name], weights.original(target), weights.current(target)
             updated = self.correction.update(original, current, gradient, metric, gain)
-            encoder.add(target, form, truncate(updated, metric, form["rank"]) if form["rank"] else updated, metric)
+            encoder.add(
+                target, scheme, truncate(updated, metric, scheme["rank"]) if scheme["rank"] else updated, metric
+            )
         weights.publish()

@@ -8,7 +8,7 @@ from zssvd_pl.compression.plan.memory import rounding_bytes
 from zssvd_pl.compression.state.weights import Weights, require_finite
 from zssvd_pl.model.structure.targets import Target
 from zssvd_pl.portable.codec_factors_zssvd import Factors
-from zssvd_pl.portable.layout_zssvd import Form, layout_of
+from zssvd_pl.portable.layout_zssvd import Scheme, layout_of
 
 _MOST_TOGETHER = 64
 
@@ -20,11 +20,11 @@ class Encoder:
         self._weights, self._room = weights, room
         self._waiting: dict[object, dict[Target, Job]] = {}
 
-    def add(self, target: Target, form: Form, value: Factors | Tensor, metric: Metric) -> None:
-        """Have an owned target stored in a form, as near to `value` in the metric as that allows."""
+    def add(self, target: Target, scheme: Scheme, value: Factors | Tensor, metric: Metric) -> None:
+        """Have an owned target stored in a scheme, as near to `value` in the metric as that allows."""
         matrices = [value.right, value.left] if isinstance(value, Factors) else [value]
         require_finite(target, matrices)
-        layout = layout_of(target.rows, target.columns, form | target.place)
+        layout = layout_of(target.rows, target.columns, scheme | target.place)
         key = self._weights.storage.batch_key(layout)
         self._waiting.setdefault(key, {})[target] = Job(layout, matrices, metric)
         if not (key and target.block) or len(self._waiting[key]) == _MOST_TOGETHER:
@@ -44,4 +44,4 @@ class Encoder:
         for (target, job), parts in zip(
             jobs.items(), weights.storage.encode(list(jobs.values()), weights.dtype), strict=True
         ):
-            weights.put(target, job.layout.form, parts)
+            weights.put(target, job.layout.scheme, parts)

@@ -10,7 +10,7 @@ from zssvd_pl.compression.plan.method import SIZES, Method
 from zssvd_pl.errors import ZSSVDError, require
 from zssvd_pl.model.source.dense import stored_size
 from zssvd_pl.model.structure.targets import Target
-from zssvd_pl.portable.layout_zssvd import Form, layout_of
+from zssvd_pl.portable.layout_zssvd import Scheme, layout_of
 
 
 class Budget:
@@ -47,13 +47,15 @@ class Budget:
         """About what the targets will take: less than allowed if they fit without losing any component."""
         return min(self.allowed, self.largest)
 
-    def size(self, rows: int, columns: int, form: Form | None) -> int:
+    def size(self, rows: int, columns: int, scheme: Scheme | None) -> int:
         return (
-            self._format.size(layout_of(rows, columns, form), self.itemsize) if form else rows * columns * self.itemsize
+            self._format.size(layout_of(rows, columns, scheme), self.itemsize)
+            if scheme
+            else rows * columns * self.itemsize
         )
 
     def units(self, targets: list[Target]) -> list[list[Target]]:
-        """Those that must share a form."""
+        """Those that must share a scheme."""
         found: dict[str, list[Target]] = {}
         for target in targets:
             found.setdefault(self._format.unit(target), []).append(target)
@@ -62,22 +64,24 @@ class Budget:
     def joint(self, unit: list[Target]) -> Candidates:
         first, *others = (self.candidates[target.name] for target in unit)
         sizes = zip(first.sizes, *(own.sizes for own in others), strict=True)
-        return Candidates(first.forms, list(map(sum, sizes)), first.break_even) if others else first
+        return Candidates(first.schemes, list(map(sum, sizes)), first.break_even) if others else first
 
     def _candidates_of(self, target: Target) -> Candidates:
         refused = frozenset[int]()
         if type(self._format) is not Format:
-            forms = self._method.storage.forms(target.rows, target.columns)
-            refused = frozenset(place for place, form in enumerate(forms) if self._format.objection(target, form))
+            schemes = self._method.storage.schemes(target.rows, target.columns)
+            refused = frozenset(place for place, scheme in enumerate(schemes) if self._format.objection(target, scheme))
         found = self._by_shape(target.rows, target.columns, not target.block, refused)
-        if found.forms[-1] is None and (objection := self._format.objection(target, None)):
-            raise ZSSVDError(self._format.objection(target, forms[-1]) if refused else objection)
+        if found.schemes[-1] is None and (objection := self._format.objection(target, None)):
+            raise ZSSVDError(self._format.objection(target, schemes[-1]) if refused else objection)
         return found
 
     def _candidates(self, rows: int, columns: int, whole: bool, refused: frozenset[int]) -> Candidates:
-        forms = enumerate(self._method.storage.forms(rows, columns))
-        allowed = [form for place, form in forms if place not in refused and not (whole and form and form["rank"])]
-        allowed = [self._method.storage.table_form(form) if whole and form else form for form in allowed]
+        schemes = enumerate(self._method.storage.schemes(rows, columns))
+        allowed = [
+            scheme for place, scheme in schemes if place not in refused and not (whole and scheme and scheme["rank"])
+        ]
+        allowed = [self._method.storage.embedding_scheme(scheme) if whole and scheme else scheme for scheme in allowed]
         return Candidates.among(allowed, functools.partial(self.size, rows, columns), rows, columns)
 
     def _keep_common(self, unit: list[Target]) -> None:
@@ -85,15 +89,15 @@ class Budget:
             return
         require(self._method.storage.quantizes, "This --model.format is for quantized models; use its own recipe.")
         own = [self.candidates[target.name] for target in unit]
-        forms = [f for f in own[0].forms if not (f and f["rank"]) and all(f in other.forms for other in own)]
-        require(forms, f"{unit[0].name} and {unit[-1].name} must share a form, and have none in common.")
+        schemes = [f for f in own[0].schemes if not (f and f["rank"]) and all(f in other.schemes for other in own)]
+        require(schemes, f"{unit[0].name} and {unit[-1].name} must share a scheme, and have none in common.")
         for target, old in zip(unit, own, strict=True):
             self.candidates[target.name] = Candidates(
-                forms, [old.sizes[old.forms.index(f)] for f in forms], old.break_even
+                schemes, [old.sizes[old.schemes.index(f)] for f in schemes], old.break_even
             )
 
     def fixed(self, reducible: list[Target]) -> int:
-        """What the others take, which stay in their largest form."""
+        """What the others take, which stay in their largest scheme."""
         return self.largest - sum(self.candidates[target.name].sizes[-1] for target in reducible)
 
     def least(self, reducible: list[Target], allowed: int) -> int:

@@ -6,7 +6,7 @@ from typing import Any
 from zssvd_pl.errors import ZSSVDError, require
 from zssvd_pl.model.source.dense import SourceModel
 from zssvd_pl.model.structure.targets import Target
-from zssvd_pl.portable.layout_zssvd import Form, Layout
+from zssvd_pl.portable.layout_zssvd import Layout, Scheme
 
 
 class Format:
@@ -21,12 +21,12 @@ class Format:
     def check(self, targets: Sequence[Target]) -> None:
         """Raise a `ZSSVDError` if the model as a whole cannot be written, or a library is missing."""
 
-    def objection(self, target: Target, form: Form | None) -> str:
-        """Why it cannot hold a target in a form, and the way out. Empty if it can. None is the matrix as it is."""
+    def objection(self, target: Target, scheme: Scheme | None) -> str:
+        """Why it cannot hold a target in a scheme, and the way out. Empty if it can. None is the matrix as it is."""
         return ""
 
     def unit(self, target: Target) -> str:
-        """Targets with the same answer must share one form."""
+        """Targets with the same answer must share one scheme."""
         return target.name
 
     def size(self, layout: Layout, itemsize: int) -> int:
@@ -37,19 +37,19 @@ class Format:
         """All that it holds beside the targets, where that is not the model's other tensors as they are."""
         return None
 
-    def require_holds(self, targets: Sequence[Target], forms: Mapping[str, Form]) -> None:
-        """For forms that were chosen without regard to this format."""
+    def require_holds(self, targets: Sequence[Target], schemes: Mapping[str, Scheme]) -> None:
+        """For schemes that were chosen without regard to this format."""
         self.check(targets)
         firsts: dict[str, Target] = {}
         for target in targets:
-            form, first = forms.get(target.name), firsts.setdefault(self.unit(target), target)
-            if objection := self.objection(target, form):
+            scheme, first = schemes.get(target.name), firsts.setdefault(self.unit(target), target)
+            if objection := self.objection(target, scheme):
                 raise ZSSVDError(objection)
             require(
-                _placeless(form) == _placeless(forms.get(first.name)),
-                f"This format needs {first.name} and {target.name} in one form; name it in --model.format of `fit`.",
+                _placeless(scheme) == _placeless(schemes.get(first.name)),
+                f"This format needs {first.name} and {target.name} in one scheme; name it in --model.format of `fit`.",
             )
 
 
-def _placeless(form: Form | None) -> Form | None:
-    return form and {key: value for key, value in form.items() if key != "slice"}
+def _placeless(scheme: Scheme | None) -> Scheme | None:
+    return scheme and {key: value for key, value in scheme.items() if key != "slice"}

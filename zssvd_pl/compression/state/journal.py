@@ -7,7 +7,7 @@ from pathlib import Path
 
 from zssvd_pl.compression.pipelines.base import Stage
 from zssvd_pl.compression.state.weights import Weights
-from zssvd_pl.portable.layout_zssvd import Form
+from zssvd_pl.portable.layout_zssvd import Scheme
 from zssvd_pl.runtime.cache import TensorCache
 from zssvd_pl.runtime.progress import Progress
 
@@ -21,7 +21,7 @@ class Journal:
         self._weights = weights
         self._files = key and TensorCache(weights.workspace.folder / FOLDER / key, weights.workspace, progress.notice)
 
-    def restore(self, stages: Sequence[Stage], forms: Mapping[str, Form]) -> list[Stage]:
+    def restore(self, stages: Sequence[Stage], schemes: Mapping[str, Scheme]) -> list[Stage]:
         """Bring back the leading stages that are whole, and give the others. Collective."""
         weights, files = self._weights, self._files
         if not files:
@@ -31,7 +31,7 @@ class Journal:
         targets = [target for stage in stages[:count] for target in stage]
         for target in filter(weights.owns, targets):
             parts = {key: part.clone() for key, part in files.group(target.name).items()}
-            weights.put(target, forms[target.name] | target.place, parts)
+            weights.put(target, schemes[target.name] | target.place, parts)
         weights.publish(targets)
         return list(stages[count:])
 

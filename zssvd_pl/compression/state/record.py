@@ -23,7 +23,9 @@ class Record:
         return int(self.results.search.get("allowed", self.plan.budget.allowed))
 
     def sizes(self) -> dict[str, float]:
-        self.results.set_layers(self.plan.structure, self.plan.budget, self.weights.forms, self.quantized_source_bytes)
+        self.results.set_layers(
+            self.plan.structure, self.plan.budget, self.weights.schemes, self.quantized_source_bytes
+        )
         return self.results.sizes
 
     def report(self) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from importlib import metadata
 from typing import Any
 
 from zssvd_pl.compression.plan.budget import Budget
-from zssvd_pl.model.folder import Forms
+from zssvd_pl.model.folder import Schemes
 from zssvd_pl.model.structure.targets import Structure
 
 _POINTS = 400
@@ -63,19 +63,19 @@ class Results:
         places = sorted({i * last // _POINTS for i in range(_POINTS + 1)})
         self.predicted_loss = [[place, running_sum[place]] for place in places]
 
-    def set_layers(self, structure: Structure, budget: Budget, forms: Forms, source_bytes: int | None) -> None:
+    def set_layers(self, structure: Structure, budget: Budget, schemes: Schemes, source_bytes: int | None) -> None:
         self.layers = []
         for target in structure.targets:
-            form, dense = forms.get(target.name, {}), target.rows * target.columns * budget.itemsize
+            scheme, dense = schemes.get(target.name, {}), target.rows * target.columns * budget.itemsize
             self.layers.append(
                 {
                     "name": target.name,
                     "block": structure.blocks.index(target.block) if target.block else None,
                     "projection": (target.expert_group or target.name).removeprefix(f"{target.block}."),
                     "shape": [target.rows, target.columns],
-                    "rank": form.get("rank"),
-                    "bits": form.get("bits"),
-                    "bytes": budget.size(target.rows, target.columns, form),
+                    "rank": scheme.get("rank"),
+                    "bits": scheme.get("bits"),
+                    "bytes": budget.size(target.rows, target.columns, scheme),
                     "dense_bytes": dense,
                 }
             )

@@ -10,12 +10,12 @@ from torch import Tensor
 
 from zssvd_pl.algorithm.storage import Storage
 from zssvd_pl.errors import require
-from zssvd_pl.model.folder import Forms
+from zssvd_pl.model.folder import Schemes
 from zssvd_pl.model.passes.embeddings import all_dense
 from zssvd_pl.model.passes.layers import Value
 from zssvd_pl.model.passes.working import NON_FINITE_FIX, WorkingModel
 from zssvd_pl.model.structure.targets import Target
-from zssvd_pl.portable.layout_zssvd import Form, Layout, Parts, layout_of
+from zssvd_pl.portable.layout_zssvd import Layout, Parts, Scheme, layout_of
 from zssvd_pl.runtime.devices import HOST, moved
 from zssvd_pl.runtime.processes import Processes, Specs
 from zssvd_pl.runtime.sums import is_finite
@@ -23,9 +23,9 @@ from zssvd_pl.runtime.workspace import Workspace
 
 
 class Snapshot(NamedTuple):
-    """The forms of all compressed layers, and their tensors under the names that they have in the model."""
+    """The schemes of all compressed layers, and their tensors under the names that they have in the model."""
 
-    forms: Forms
+    schemes: Schemes
     tensors: Mapping[str, Tensor]
 
 
@@ -62,7 +62,7 @@ class Weights:
         self.targets = model.structure.targets
         self.owners = assign_owners(self.targets, processes.count)
         self.owned = [target for target in self.targets if self.owns(target)]
-        self.forms: Forms = {}
+        self.schemes: Schemes = {}
         self._held = dict.fromkeys(self.owners, 0)
         for target in self.targets:
             self._count(target, None)
@@ -71,10 +71,10 @@ class Weights:
         return self.owners[target.name] == self.processes.index
 
     def factored(self, targets: Iterable[Target]) -> list[Target]:
-        return [target for target in targets if self.forms.get(target.name, {}).get("rank")]
+        return [target for target in targets if self.schemes.get(target.name, {}).get("rank")]
 
     def layout(self, target: Target) -> Layout:
-        return layout_of(target.rows, target.columns, self.forms[target.name])
+        return layout_of(target.rows, target.columns, self.schemes[target.name])
 
     def parts(self, target: Target) -> Parts:
         """The stored tensors of an owned, compressed target, on the device."""
@@ -85,25 +85,25 @@ class Weights:
 
     def current(self, target: Target) -> Tensor:
         """The float32 matrix that an owned target stands for now."""
-        return self.layout(target).product(self.parts(target)) if target.name in self.forms else self.original(target)
+        return self.layout(target).product(self.parts(target)) if target.name in self.schemes else self.original(target)
 
     def leave_dense(self, target: Target) -> None:
         """Give an owned target its original weight."""
-        self.forms.pop(target.name, None)
+        self.schemes.pop(target.name, None)
         self._hold(target, None)
 
-    def put(self, target: Target, form: Form, parts: Parts) -> None:
+    def put(self, target: Target, scheme: Scheme, parts: Parts) -> None:
         """Store new tensors for an owned target."""
-        self.forms[target.name] = form
+        self.schemes[target.name] = scheme
         require_finite(target, parts.values())
         self._hold(target, Value(self.layout(target), self._placed(parts)))
 
     def publish(self, targets: Iterable[Target] | None = None) -> None:
         """All targets, or those that alone have changed. Collective."""
-        merged = self.processes.merge({t.name: self.forms[t.name] for t in self.owned if t.name in self.forms})
-        self.forms = {target.name: merged[target.name] for target in self.targets if target.name in merged}
+        merged = self.processes.merge({t.name: self.schemes[t.name] for t in self.owned if t.name in self.schemes})
+        self.schemes = {target.name: merged[target.name] for target in self.targets if target.name in merged}
         for target in self.targets if targets is None else targets:
-            if target.name in self.forms:
+            if target.name in self.schemes:
                 self._share(
                     target, self.layout(target), self.dtype, self._value(target).parts if self.owns(target) else {}
                 )
@@ -120,19 +120,19 @@ class Weights:
 
     def snapshot(self) -> Snapshot:
         """This process's share of the current state, off the device, to `restore` later."""
-        mine = ((t.name, self._value(t).parts) for t in self.owned if t.name in self.forms)
+        mine = ((t.name, self._value(t).parts) for t in self.owned if t.name in self.schemes)
         tensors = {f"{name}.{key}": self.workspace.offload(part) for name, parts in mine for key, part in parts.items()}
-        return Snapshot(dict(self.forms), tensors)
+        return Snapshot(dict(self.schemes), tensors)
 
     def restore(self, snapshot: Snapshot) -> None:
         """Collective."""
-        unknown = snapshot.forms.keys() - self.owners.keys()
+        unknown = snapshot.schemes.keys() - self.owners.keys()
         require(
             not unknown, f"The checkpoint compresses {min(unknown, default='')}, which is not a target of this run."
         )
-        self.forms = dict(snapshot.forms)
+        self.schemes = dict(snapshot.schemes)
         for target in self.owned:
-            if target.name in self.forms:
+            if target.name in self.schemes:
                 layout = self.layout(target)
                 parts = {key: snapshot.tensors[f"{target.name}.{key}"].clone() for key in layout.shapes()}
                 self._hold(target, Value(layout, self._placed(parts)))
@@ -142,12 +142,12 @@ class Weights:
         """The whole state on the host of process 0. It passes through the device one layer at a time. Collective."""
         tensors = {}
         for target in self.targets:
-            if target.name in self.forms:
+            if target.name in self.schemes:
                 value = self._value(target)
                 for key, part in value.fetch(value.parts).items():
                     if self.processes.index == 0:
                         tensors[f"{target.name}.{key}"] = moved(part, HOST)
-        return Snapshot(dict(self.forms), tensors)
+        return Snapshot(dict(self.schemes), tensors)
 
     def _value(self, target: Target) -> Value:
         value = self.model.holders[target.name].value

@@ -19,7 +19,7 @@ from zssvd_pl.export.read_back import require_faithful
 from zssvd_pl.model.structure.targets import Target
 from zssvd_pl.portable.families_zssvd import family_of, fused_with
 from zssvd_pl.portable.layout_packed_zssvd import PackedLayout
-from zssvd_pl.portable.layout_zssvd import Form, Layout
+from zssvd_pl.portable.layout_zssvd import Layout, Scheme
 from zssvd_pl.report.card import Usage
 
 _RECIPE = "Run `zssvd fit --config vllm`, or `--config mixed --config int4`, for this format."
@@ -54,26 +54,26 @@ class CompressedTensors(FolderExporter):
                 len(own) == 2 * own[0].experts, f"vLLM holds the experts of {block} as one, so include all or none."
             )
 
-    def objection(self, target: Target, form: Form | None) -> str:
-        refusal = f"compressed-tensors cannot hold the form of {target.name}. {_RECIPE}"
-        if not form:
+    def objection(self, target: Target, scheme: Scheme | None) -> str:
+        refusal = f"compressed-tensors cannot hold the scheme of {target.name}. {_RECIPE}"
+        if not scheme:
             return refusal if target.block else ""
         if not (target.block or (target.name == "lm_head" and self._family.norms and not target.lookup)):
             return refusal
-        if form["layout"] != PackedLayout.name or form["rank"] or form.get("rotated"):
+        if scheme["layout"] != PackedLayout.name or scheme["rank"] or scheme.get("rotated"):
             return refusal
         wanted = (
-            (self._folding.column_scales_for(target.name), form["bits"]) if "symmetric" in form else (False, 4)
+            (self._folding.column_scales_for(target.name), scheme["bits"]) if "symmetric" in scheme else (False, 4)
         )  # else of int4
-        if (form["column_scales"], form["bits"]) != wanted:
+        if (scheme["column_scales"], scheme["bits"]) != wanted:
             return refusal
-        if (target.expert_group or not target.block) and not form.get("symmetric"):
+        if (target.expert_group or not target.block) and not scheme.get("symmetric"):
             return f"Experts and the head need symmetric grids. Use --config vllm, or exclude them. {_WITHOUT}"
-        if target.expert_group and form["group"] not in GROUPS:
+        if target.expert_group and scheme["group"] not in GROUPS:
             return f"vLLM needs groups of 32 columns in {target.expert_group}; exclude the experts. {_WITHOUT}"
-        if target.columns % form["group"]:
+        if target.columns % scheme["group"]:
             return (
-                f"The {target.columns} columns of {target.name} do not fill groups of {form['group']}; set a "
+                f"The {target.columns} columns of {target.name} do not fill groups of {scheme['group']}; set a "
                 "--model.storage.group_size that divides them."
             )
         return ""
@@ -82,8 +82,8 @@ class CompressedTensors(FolderExporter):
         return f"{target.block}.experts" if target.expert_group else fused_with(target.name, self._modules)[0]
 
     def size(self, layout: Layout, itemsize: int) -> int:
-        """The recipe int4 has only one form, which must fit the default size, so that counts as in our own folder."""
-        return packed_bytes(layout, itemsize) if "symmetric" in layout.form else layout.size(itemsize)
+        """The recipe int4 has only one scheme, which must fit the default size, so that counts as in our own folder."""
+        return packed_bytes(layout, itemsize) if "symmetric" in layout.scheme else layout.size(itemsize)
 
     def model(self, snapshot: Snapshot) -> Any:
         layers = CompressedLayers(self.source.model, snapshot)

@@ -22,9 +22,9 @@ class WeightGrid(NamedTuple):
 
     @classmethod
     def of(cls, layout: Layout) -> "WeightGrid":
-        form = layout.form
-        whole_rows = form["group"] == layout.columns and form["group"] not in GROUPS
-        return cls(form["bits"], None if whole_rows else form["group"], bool(form.get("symmetric")))
+        scheme = layout.scheme
+        whole_rows = scheme["group"] == layout.columns and scheme["group"] not in GROUPS
+        return cls(scheme["bits"], None if whole_rows else scheme["group"], bool(scheme.get("symmetric")))
 
 
 def quantization_config(model: Any, grids: Mapping[str, WeightGrid]) -> dict[str, Any]:

@@ -27,7 +27,7 @@ from zssvd_pl.model.source.gguf.rope import rope_of
 from zssvd_pl.model.structure.targets import Target
 from zssvd_pl.portable.codec_ggml_zssvd import BLOCK_TYPES
 from zssvd_pl.portable.layout_ggml_zssvd import GGMLLayout
-from zssvd_pl.portable.layout_zssvd import Form, Layout
+from zssvd_pl.portable.layout_zssvd import Layout, Scheme
 from zssvd_pl.runtime.devices import HOST
 from zssvd_pl.runtime.files import atomic, write_text
 
@@ -52,11 +52,12 @@ class GGUFFile(Exporter):
         quantized = [target for target in targets if target.columns % _NARROWEST_BLOCK == 0]
         self._folding = Folding(model, quantized, within_experts=True)
 
-    def objection(self, target: Target, form: Form | None) -> str:
-        fits = not form or (
-            form["layout"] == GGMLLayout.name and form["column_scales"] == self._folding.column_scales_for(target.name)
+    def objection(self, target: Target, scheme: Scheme | None) -> str:
+        fits = not scheme or (
+            scheme["layout"] == GGMLLayout.name
+            and scheme["column_scales"] == self._folding.column_scales_for(target.name)
         )
-        return "" if fits else f"A GGUF file cannot hold the form of {target.name}. {_RECIPE}"
+        return "" if fits else f"A GGUF file cannot hold the scheme of {target.name}. {_RECIPE}"
 
     def unit(self, target: Target) -> str:
         return target.expert_group or target.name
@@ -80,11 +81,11 @@ class GGUFFile(Exporter):
         return sum(map(_aligned, [*sizes, header, *(extra.nbytes for extra in extras.values())]))
 
     def write(self, compressed: Compressed, path: Path) -> None:
-        file, model, forms = self._file(path), self.source.model, compressed.snapshot.forms
+        file, model, schemes = self._file(path), self.source.model, compressed.snapshot.schemes
         tensors, layers = Tensors(model, self._targets), CompressedLayers(model, compressed.snapshot)
         shapes, factors = self._shapes(), factors_of(layers, self._folding)
         kinds = dict.fromkeys(shapes, "F32") | {
-            name: tensors.type_of(entry, forms) for name, entry in tensors.entries.items()
+            name: tensors.type_of(entry, schemes) for name, entry in tensors.entries.items()
         }
         metadata = self._metadata(model, _main_type(shapes, kinds))
         with HOST, atomic(file) as partial:

@@ -19,7 +19,9 @@ Render = Callable[
 _SYSTEM, _TURNS = "Probe-S", ("Probe-U1", "Probe-A1", "Probe-U2")
 _OTHER_TURNS = ("Hi there!", "Line one.\n\n- two {3}", "Wieso? 你好", "Because.", 'And "then"')
 _MONTHS = "January February March April May June July August September October November December".split()  # noqa: SIM905
-_MARKED_DATES = "{% macro strftime_now(form) %}\0{{ form }}\0{% endmacro %}\n"  # in place of today's date, its format
+_MARKED_DATES = (
+    "{% macro strftime_now(scheme) %}\0{{ scheme }}\0{% endmacro %}\n"  # in place of today's date, its format
+)
 _DATE = re.compile("\0(.*?)\0")
 
 
@@ -115,11 +117,11 @@ def _quoted(text: str) -> str:
     return f"{{{{ {escaped} }}}}" if text else ""
 
 
-def _date(form: str) -> str:
+def _date(scheme: str) -> str:
     """Ollama has today's date only as 2026-12-24. Any other field raises a KeyError."""
     year, month, day = (f"slice currentDate {start} {end}" for start, end in ((0, 4), (5, 7), (8, 10)))
     fields = {"%Y": f"{{{{ {year} }}}}", "%m": f"{{{{ {month} }}}}", "%d": f"{{{{ {day} }}}}"}
     for field, length in (("%b", 3), ("%B", None)):
         cases = (f'if eq ({month}) "{number:02d}" }}}}{name[:length]}' for number, name in enumerate(_MONTHS, 1))
         fields[field] = "{{ " + "{{ else ".join(cases) + "{{ end }}"
-    return "".join(fields[piece] if piece.startswith("%") else _quoted(piece) for piece in re.split("(%.)", form))
+    return "".join(fields[piece] if piece.startswith("%") else _quoted(piece) for piece in re.split("(%.)", scheme))

@@ -13,7 +13,7 @@ from transformers.pytorch_utils import Conv1D
 from zssvd_pl.errors import require
 from zssvd_pl.model.structure.experts import Fused, fused_parameters
 from zssvd_pl.model.structure.probe import LogitMap, Probe
-from zssvd_pl.portable.layout_zssvd import Form
+from zssvd_pl.portable.layout_zssvd import Scheme
 
 
 @dataclass(frozen=True)
@@ -44,8 +44,8 @@ class Target:
     tied: str = ""
 
     @property
-    def place(self) -> Form:
-        """What its form must say for a loader to find it."""
+    def place(self) -> Scheme:
+        """What its scheme must say for a loader to find it."""
         found = {"slice": [self.fused, self.experts, self.transposed]} if self.fused else {}
         return found | ({"tied": self.tied} if self.tied else {})
 
@@ -62,12 +62,12 @@ def expert_groups(targets: Iterable[Target]) -> dict[str, list[Target]]:
     return found
 
 
-def stock_weight(model: nn.Module, name: str, form: Form) -> Tensor:
+def stock_weight(model: nn.Module, name: str, scheme: Scheme) -> Tensor:
     """A view [rows, columns] of a layer's weight in the stock architecture."""
-    if "slice" not in form:
+    if "slice" not in scheme:
         layer: Any = model.get_submodule(name)
         return layer.weight.data.T if isinstance(layer, Conv1D) else layer.weight.data
-    (parameter, count, transposed), (holder, _, _, expert) = form["slice"], name.rsplit(".", 3)
+    (parameter, count, transposed), (holder, _, _, expert) = scheme["slice"], name.rsplit(".", 3)
     fused = model.get_parameter(f"{holder}.{parameter}").data
     weight = fused.view(count, -1, fused.shape[-1])[int(expert)]
     return weight.T if transposed else weight

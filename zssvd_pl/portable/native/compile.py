@@ -18,7 +18,7 @@ from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 SOURCE = Path(__file__).with_name("packed.c")
 FLAGS = ["-O3", "-std=gnu11", "-ffp-contract=fast", "-fno-math-errno", "-fno-trapping-math"]
 _AVX2 = ["-mavx2", "-mfma", "-mtune=skylake"]
-FORMS = {
+BUILDS = {
     "x86_64": {"avx512": [*_AVX2, "-mavx512f", "-mavx512bw", "-mavx512vl", "-mavx512vnni"], "avx2": _AVX2},
     "aarch64": {"neon_dot": ["-march=armv8.2-a+dotprod"], "neon": []},
 }
@@ -30,8 +30,8 @@ def compile_all() -> list[Path]:
     compiler = named or [next(filter(shutil.which, ("cc", "gcc", "clang")), "cc")]
     machine = {"amd64": "x86_64", "arm64": "aarch64"}.get(platform.machine().lower(), platform.machine())
 
-    def build(form: str, flags: list[str]) -> Path | None:
-        library = SOURCE.with_name(f"packed1_{form}.so")
+    def build(build: str, flags: list[str]) -> Path | None:
+        library = SOURCE.with_name(f"packed1_{build}.so")
         library.unlink(missing_ok=True)  # a running process may have the old one mapped
         try:
             subprocess.run([*compiler, *FLAGS, *flags, "-shared", "-fPIC", str(SOURCE), "-o", str(library)], check=True)
@@ -39,9 +39,9 @@ def compile_all() -> list[Path]:
             return None
         return library
 
-    forms = FORMS.get(machine, {"plain": []})
+    builds = BUILDS.get(machine, {"plain": []})
     with ThreadPoolExecutor() as pool:
-        return [library for library in pool.map(build, forms, forms.values()) if library]
+        return [library for library in pool.map(build, builds, builds.values()) if library]
 
 
 class CompileKernels(BuildHookInterface):
