@@ -10,7 +10,7 @@ import tokenizers
 import torch
 from transformers import LlamaConfig, LlamaForCausalLM, PreTrainedTokenizerFast
 
-from zssvd_pl.algorithm.hessians import Metric
+from zssvd_pl.algorithm.hessians import Hessians
 from zssvd_pl.algorithm.quantizers.base import Quantizer
 from zssvd_pl.algorithm.quantizers.trellis_codes import code_for
 from zssvd_pl.algorithm.storage import Job, Storage
@@ -76,7 +76,7 @@ def random_gguf(model: Any, kind: str, file: Path) -> None:
     targets, quantizer = find_structure(model, embeddings=True).targets, Quantizer.named(kind)
     scheme = quantizer.schemes(1, 256)[0]
     row = layout_of(1, 256, scheme)
-    block = quantizer.encode([Job(row, [_pool(128).float()[None]], Metric())])[0]["weight"]
+    block = quantizer.encode([Job(row, [_pool(128).float()[None]], Hessians())])[0]["weight"]
     tensors = {f"{own.name}.weight": block.expand(own.rows, own.columns // 256, -1) for own in targets}
     exporter = GGUFFile(SourceModel.holding(model, tokenizer))
     exporter.check(targets)

@@ -6,7 +6,7 @@ import torch
 
 import zssvd_pl
 from zssvd_pl.algorithm.decomposition import truncate
-from zssvd_pl.algorithm.hessians import Metric
+from zssvd_pl.algorithm.hessians import Hessians
 from zssvd_pl.algorithm.storage import Job
 from zssvd_pl.model.folder import compressed_model
 from zssvd_pl.model.structure.targets import find_structure, stock_weight
@@ -46,8 +46,8 @@ def name_of(scheme):
     return "-".join(str(value) for value in scheme.values() if not isinstance(value, dict))
 
 
-def quantized(layout, matrices, metric, **options):
-    return zssvd_pl.Packed(**options).encode([Job(layout, matrices, metric)], torch.float32)[0]
+def quantized(layout, matrices, hessians, **options):
+    return zssvd_pl.Packed(**options).encode([Job(layout, matrices, hessians)], torch.float32)[0]
 
 
 def encoded(weight, scheme, dtype=torch.float32):
@@ -57,11 +57,11 @@ def encoded(weight, scheme, dtype=torch.float32):
     if "inner" in scheme:
         added = {"added_weight": weight[: scheme["added"]], "added_left": weight[:, : scheme["added"]]}
         return layout, encoded(weight, scheme["inner"], dtype)[1] | {k: v.to(dtype).clone() for k, v in added.items()}
-    matrices = list(truncate(weight, Metric(), scheme["rank"]))[::-1] if scheme["rank"] else [weight]
+    matrices = list(truncate(weight, Hessians(), scheme["rank"]))[::-1] if scheme["rank"] else [weight]
     if scheme["layout"] == "packed":
-        return layout, quantized(layout, matrices, Metric(), column_scales=scheme["column_scales"])
+        return layout, quantized(layout, matrices, Hessians(), column_scales=scheme["column_scales"])
     if scheme["layout"] == "trellis":
-        return layout, zssvd_pl.Trellis().encode([Job(layout, matrices, Metric())], dtype)[0]
+        return layout, zssvd_pl.Trellis().encode([Job(layout, matrices, Hessians())], dtype)[0]
     return layout, layout.encode(matrices, dtype)
 
 

@@ -14,8 +14,8 @@ import torch
 from zssvd_pl.compression.pipelines.encoder import Encoder
 
 
-def _weighted(matrix, metric):
-    return metric.input.multiply(metric.output.multiply(matrix.T).T)
+def _weighted(matrix, hessians):
+    return hessians.input.multiply(hessians.output.multiply(matrix.T).T)
 
 
 @contextlib.contextmanager
@@ -26,12 +26,12 @@ def in_lockstep(folder, leading, tolerance=1e-3):
     def watched(encoder, key):
         jobs, weights = dict(encoder._waiting[key]), encoder._weights
         encode(encoder, key)
-        for target, (layout, matrices, metric) in jobs.items():
+        for target, (layout, matrices, hessians) in jobs.items():
             turns[target.name] += 1
             file = Path(folder, f"{target.name}-{turns[target.name]}.pt")
             matrix = matrices[0] if len(matrices) == 1 else matrices[1] @ matrices[0]
-            loss = float(_weighted(weights.current(target) - matrix, metric).square().sum())
-            problem = matrix.cpu(), torch.linalg.svdvals(_weighted(matrix, metric).cpu())
+            loss = float(_weighted(weights.current(target) - matrix, hessians).square().sum())
+            problem = matrix.cpu(), torch.linalg.svdvals(_weighted(matrix, hessians).cpu())
             if leading:
                 torch.save((problem, loss, {name: part.cpu() for name, part in weights.parts(target).items()}), file)
                 continue

@@ -10,7 +10,7 @@ from tests import tiny
 from tests.model import families
 from zssvd_pl.algorithm.choice import Statistic
 from zssvd_pl.algorithm.decomposition import truncate
-from zssvd_pl.algorithm.hessians import Metric
+from zssvd_pl.algorithm.hessians import Hessians
 from zssvd_pl.baselines import asvd, dip_svd, dobi_svd, soft_truncation, svd_llm
 from zssvd_pl.compression.allocation.probe import Survey
 
@@ -31,8 +31,10 @@ def test_dip_svds_metric_is_that_of_the_svd_of_the_amplified_covariance():
     covariance, gains = x.T @ x, torch.ones(40)
     gains[covariance.norm(dim=0).topk(2).indices] = 30
     u, values, _ = torch.linalg.svd(covariance * gains)
-    root = zssvd_pl.AmplifiedWhitening(share=0.05, ridge=0).input_root({Statistic.INPUT_COVARIANCE: covariance}).factor
-    torch.testing.assert_close(root @ root.T, u * values @ u.T, rtol=1e-3, atol=0.05)
+    cholesky = (
+        zssvd_pl.AmplifiedWhitening(share=0.05, ridge=0).input_cholesky({Statistic.INPUT_COVARIANCE: covariance}).factor
+    )
+    torch.testing.assert_close(cholesky @ cholesky.T, u * values @ u.T, rtol=1e-3, atol=0.05)
 
 
 @pytest.mark.parametrize("shape", [(5, 8), (8, 5)])
@@ -80,7 +82,7 @@ def test_asvd_takes_the_lowest_bound_that_fits():
 def test_svd_llms_update_is_least_squares():
     torch.manual_seed(0)
     weight, x = torch.randn(12, 20), torch.randn(90, 20) @ torch.randn(20, 20)
-    factors = truncate(weight, Metric(), 5)
+    factors = truncate(weight, Hessians(), 5)
     right = torch.linalg.lstsq(x @ factors.right.T, x @ weight.T).solution.T
     torch.testing.assert_close(svd_llm.refitted(weight, factors, x.T @ x).left, right, atol=1e-3, rtol=1e-3)
 

@@ -79,9 +79,9 @@ def test_the_cost_of_the_embeddings_predicts_its_kl(trained, tokenizer, tmp_path
 
     def watch(self, jobs, dtype):
         encoded = encode(self, jobs, dtype)
-        for (layout, matrices, metric), parts in zip(jobs, encoded, strict=True):
-            error = metric.output.multiply((layout.product(parts) - matrices[0]).T).T
-            costs.append(float(metric.input.multiply(error).square().sum()) / 2)
+        for (layout, matrices, hessians), parts in zip(jobs, encoded, strict=True):
+            error = hessians.output.multiply((layout.product(parts) - matrices[0]).T).T
+            costs.append(float(hessians.input.multiply(error).square().sum()) / 2)
         return encoded
 
     monkeypatch.setattr(zssvd_pl.Packed, "encode", watch)

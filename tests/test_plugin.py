@@ -28,7 +28,7 @@ def piece_of(scheme, shape, rows, columns, dtype=torch.float32):
     return piece, layout.product(parts) if scheme else matrix, sum(part.nbytes for part in parts.values())
 
 
-@pytest.mark.parametrize("form", [None, *layouts.SCHEMES], ids=lambda scheme: layouts.name_of(scheme or {}))
+@pytest.mark.parametrize("scheme", [None, *layouts.SCHEMES], ids=lambda scheme: layouts.name_of(scheme or {}))
 @pytest.mark.parametrize("shape", [(384, 192), (192, 384)])
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-5), (torch.bfloat16, 0.03)])
 def test_each_of_four_ranks_computes_its_part(scheme, shape, dtype, tolerance):
@@ -46,7 +46,7 @@ def test_each_of_four_ranks_computes_its_part(scheme, shape, dtype, tolerance):
         assert sum(part.untyped_storage().nbytes() for part in piece.state_dict().values()) <= whole
 
 
-@pytest.mark.parametrize("form", [layouts.packed(5), layouts.trellis(3, row_group=1)], ids=layouts.name_of)
+@pytest.mark.parametrize("scheme", [layouts.packed(5), layouts.trellis(3, row_group=1)], ids=layouts.name_of)
 def test_embeddings_are_looked_up_in_a_ranks_own_rows(scheme):
     piece, matrix, _ = piece_of(scheme | {"tied": "lm_head"}, (100, 64), [range(70, 100)], range(64))
     torch.testing.assert_close(piece.lookup(torch.tensor([29, 0])), matrix[[99, 70]])

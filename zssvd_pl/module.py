@@ -57,7 +57,7 @@ class ZSSVDModule(LightningModule):
         name_or_path: A hub id, a local folder or a .gguf file.
         retention: The share of the target matrices' storage that is kept. Without any size, 0.8.
         target_bytes: In place of retention, the size of all tensors of the whole model, such as 4GB.
-        whitening: The metric of the decomposition. null is ActivationWhitening.
+        whitening: The Hessians that weigh the errors. null is ActivationWhitening.
         selection: The rule that gives each matrix its rank. null is ZeroSum.
         correction: What each iteration does. null is ProjectOntoGradient.
         storage: The scheme of the compressed matrices. null is Factored.

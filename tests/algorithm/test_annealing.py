@@ -10,44 +10,44 @@ from tests.algorithm.test_ggml import dequantized
 from tests.algorithm.test_rounding import cost, problem, round_matrix
 from zssvd_pl import GGUF, VLLM, Packed, ZSSVDError
 from zssvd_pl.algorithm.annealing import Annealing
-from zssvd_pl.algorithm.hessians import Metric
+from zssvd_pl.algorithm.hessians import Hessians
 from zssvd_pl.algorithm.ldlq import Problem
 from zssvd_pl.algorithm.quantizers.grid_rounding import Grid
 from zssvd_pl.algorithm.storage import Job
 from zssvd_pl.portable.layout_zssvd import layout_of
 
 
-def annealing_of(weight, metric):
-    return Annealing(Problem(weight, metric.output.ldl, metric.input.ldl))
+def annealing_of(weight, hessians):
+    return Annealing(Problem(weight, hessians.output.ldl, hessians.input.ldl))
 
 
-def stored(storage, scheme, weight, metric):
+def stored(storage, scheme, weight, hessians):
     layout = layout_of(*weight.shape, scheme)
-    return layout, storage.encode([Job(layout, [weight], metric)], torch.float32)[0]
+    return layout, storage.encode([Job(layout, [weight], hessians)], torch.float32)[0]
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_its_cost_is_in_proportion_to_the_trace(seed):
-    weight, metric = problem(7, 12, seed)
-    annealing = annealing_of(weight, metric)
-    ratios = [float(annealing.cost(weight + error)) / cost(error, metric) for error in torch.randn(3, 7, 12)]
+    weight, hessians = problem(7, 12, seed)
+    annealing = annealing_of(weight, hessians)
+    ratios = [float(annealing.cost(weight + error)) / cost(error, hessians) for error in torch.randn(3, 7, 12)]
     assert ratios == pytest.approx(ratios[:1] * 3, rel=1e-3)
 
 
 def test_it_comes_near_the_best_of_all_signs():
     signs, paid = torch.tensor(list(itertools.product((-1.0, 1.0), repeat=12))).view(-1, 3, 4), []
     for seed in range(20):
-        weight, metric = problem(3, 4, seed)
+        weight, hessians = problem(3, 4, seed)
         answers = [weight.sign()]
 
         def nearest(targets, _, answers=answers):
             answers.append(targets.sign())
             return answers[-1]
 
-        better = annealing_of(weight, metric).search(answers[0], nearest, 64)
-        first, last = (cost(answers[place] - weight, metric) for place in (0, -1))
+        better = annealing_of(weight, hessians).search(answers[0], nearest, 64)
+        first, last = (cost(answers[place] - weight, hessians) for place in (0, -1))
         assert better == (last < first)
-        least = (metric.output.factor.T @ (signs - weight) @ metric.input.factor).square().sum((1, 2)).min() / 2
+        least = (hessians.output.factor.T @ (signs - weight) @ hessians.input.factor).square().sum((1, 2)).min() / 2
         paid.append([first - least, min(first, last) - least])
     plain, annealed = torch.tensor(paid).sum(0)
     assert -1e-3 < annealed < 0.5 * plain
@@ -59,41 +59,41 @@ def test_it_comes_near_the_best_of_all_signs():
     ids=["rotated", "a short group", "whole rows", "symmetric"],
 )
 def test_it_beats_feedback_alone(grid):
-    weight, metric = problem(48, 96)
-    plain, annealed = (round_matrix(weight, metric, replace(grid, annealing=steps)) for steps in (0, 48))
-    assert cost(annealed.matrix() - weight, metric) < 0.95 * cost(plain.matrix() - weight, metric)
+    weight, hessians = problem(48, 96)
+    plain, annealed = (round_matrix(weight, hessians, replace(grid, annealing=steps)) for steps in (0, 48))
+    assert cost(annealed.matrix() - weight, hessians) < 0.95 * cost(plain.matrix() - weight, hessians)
     assert annealed.codes.max() < 2**grid.bits and torch.equal(annealed.zero, plain.zero)
 
 
 @pytest.mark.parametrize("seed", range(12))
 def test_it_never_does_worse_as_stored(seed):
-    weight, metric = problem(5 + seed, 32, seed)
+    weight, hessians = problem(5 + seed, 32, seed)
     weight[seed % 5], weight[:, 16:] = 0, weight[:, 16:] * (seed % 3)
     scheme = {"layout": "packed", "rank": None, "bits": 2 + seed % 7, "group": 16, "column_scales": True}
-    found = (stored(Packed(annealing=steps), scheme, weight, metric) for steps in (0, 1 + 3 * seed))
-    plain, annealed = (cost(layout.product(parts) - weight, metric) for layout, parts in found)
+    found = (stored(Packed(annealing=steps), scheme, weight, hessians) for steps in (0, 1 + 3 * seed))
+    plain, annealed = (cost(layout.product(parts) - weight, hessians) for layout, parts in found)
     assert annealed <= 1.001 * plain
 
 
 @pytest.mark.parametrize("name", ["Q2_K", "Q3_K", "Q4_0", "Q5_1", "IQ4_XS", "IQ3_XXS", "IQ2_S"])
 def test_llama_cpps_types_gain_as_gguf_reads_them(name):
-    (weight, metric), paid = problem(24, 256), []
+    (weight, hessians), paid = problem(24, 256), []
     weight[3] = 0
     for steps in (0, 48):
         storage = GGUF(name, annealing=steps)
-        _, parts = stored(storage, storage.schemes(24, 256)[0], weight, metric)
-        paid.append(cost(dequantized(parts["weight"], name) - weight, metric))
+        _, parts = stored(storage, storage.schemes(24, 256)[0], weight, hessians)
+        paid.append(cost(dequantized(parts["weight"], name) - weight, hessians))
     assert paid[1] < 0.99 * paid[0]
 
 
 @pytest.mark.parametrize("why", ["independent rows", "too long"])
 def test_some_matrices_are_left_to_feedback(why, monkeypatch):
-    weight, metric = problem(24, 64)
+    weight, hessians = problem(24, 64)
     if why == "too long":
         monkeypatch.setattr("zssvd_pl.algorithm.annealing.LONGEST_SIDE", 63)
     else:
-        metric = Metric(metric.input)
-    plain, annealed = (round_matrix(weight, metric, Grid(2, 16, annealing=steps)) for steps in (0, 32))
+        hessians = Hessians(hessians.input)
+    plain, annealed = (round_matrix(weight, hessians, Grid(2, 16, annealing=steps)) for steps in (0, 32))
     assert torch.equal(plain.matrix(), annealed.matrix())
 
 

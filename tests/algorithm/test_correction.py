@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from zssvd_pl import Blend, Distillation, GradientDescent, ProjectOntoGradient, ProjectOntoResidual
-from zssvd_pl.algorithm.hessians import Metric
+from zssvd_pl.algorithm.hessians import Hessians
 from zssvd_pl.algorithm.trainables import MEMORY, TrainableFactors, factored_direction
 from zssvd_pl.portable.layout_zssvd import layout_of
 
@@ -52,7 +52,7 @@ def test_factored_moments_are_exact_for_gradients_of_rank_one_squares():
 def test_steps_far_below_the_precision_of_float16_add_up():
     layout, (right, left) = layout_of(9, 9, {"layout": "factored", "rank": 6, "bits": None}), matrices(0)[:2]
     trainable = TrainableFactors(layout)
-    state = trainable.start(layout.encode([right, left.T], torch.float32), None, Metric)
+    state = trainable.start(layout.encode([right, left.T], torch.float32), None, Hessians)
     assert sum(tensor.nbytes for tensor in state.values() if tensor.ndim == 2) == 4 * (6 * 9 + 9 * 6)
     start = [state[name].float() + state[f"{name} pending"] for name in trainable.shown]
     for number in range(1, 201):

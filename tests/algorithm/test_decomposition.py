@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from zssvd_pl.algorithm.decomposition import decompose, effective_rank, loss_changes, project, truncate
-from zssvd_pl.algorithm.hessians import Metric, Root, cholesky_root, diagonal_root
+from zssvd_pl.algorithm.hessians import Cholesky, Hessians, damped_cholesky, diagonal_cholesky
 
 SHAPES = [(7, 12), (12, 7), (9, 9)]
 
@@ -19,11 +19,11 @@ def problem(seed, rows, columns):
 def test_the_reconstruction_error_is_the_sum_of_the_dropped_squares(seed, shape):
     """The paper's Theorem 3.1 and its corollary."""
     weight, x, _ = problem(seed, *shape)
-    metric = Metric(cholesky_root(x @ x.T, 0))
-    values, _ = decompose(weight, metric)
+    hessians = Hessians(damped_cholesky(x @ x.T, 0))
+    values, _ = decompose(weight, hessians)
     torch.testing.assert_close(values, torch.linalg.svdvals(weight @ x)[: len(values)])
     for rank in range(1, min(shape)):
-        near = truncate(weight, metric, rank).product()
+        near = truncate(weight, hessians, rank).product()
         assert torch.linalg.matrix_rank(near) == rank
         torch.testing.assert_close(((weight - near) @ x).square().sum(), values[rank:].square().sum())
 
@@ -32,26 +32,26 @@ def test_the_reconstruction_error_is_the_sum_of_the_dropped_squares(seed, shape)
 @pytest.mark.parametrize("diagonal", [False, True])
 def test_two_sided_truncation_is_the_svd_in_whitened_coordinates(shape, diagonal):
     weight, x, g = problem(0, *shape)
-    roots = [diagonal_root(a.norm(dim=1)) if diagonal else cholesky_root(a @ a.T, 0.1) for a in (x, g)]
-    s, r = (torch.diag(root.factor) if diagonal else root.factor for root in roots)
+    choleskys = [diagonal_cholesky(a.norm(dim=1)) if diagonal else damped_cholesky(a @ a.T, 0.1) for a in (x, g)]
+    s, r = (torch.diag(cholesky.factor) if diagonal else cholesky.factor for cholesky in choleskys)
     u, values, vh = torch.linalg.svd(r.T @ weight @ s, full_matrices=False)
     expected = r.T.inverse() @ (u[:, :3] * values[:3]) @ vh[:3] @ s.inverse()
-    torch.testing.assert_close(truncate(weight, Metric(*roots), 3).balanced().product(), expected)
+    torch.testing.assert_close(truncate(weight, Hessians(*choleskys), 3).balanced().product(), expected)
 
 
 @pytest.mark.parametrize("shape", SHAPES)
 def test_scores_against_finite_differences(shape):
     weight, x, _ = problem(1, *shape)
-    root, labels = cholesky_root(x @ x.T, 1e-4), torch.randint(shape[0], (50,))
+    cholesky, labels = damped_cholesky(x @ x.T, 1e-4), torch.randint(shape[0], (50,))
 
     def loss(w):
         return torch.nn.functional.cross_entropy((w @ x).T.tanh(), labels)
 
-    metric = Metric(root)
-    scores = loss_changes(project(weight, metric, decompose(weight, metric)[1]), torch.func.grad(loss)(weight))
-    u, values, vh = torch.linalg.svd(weight @ root.factor, full_matrices=False)
+    hessians = Hessians(cholesky)
+    scores = loss_changes(project(weight, hessians, decompose(weight, hessians)[1]), torch.func.grad(loss)(weight))
+    u, values, vh = torch.linalg.svd(weight @ cholesky.factor, full_matrices=False)
     for i, score in enumerate(scores):
-        step = 1e-7 * values[i] * torch.outer(u[:, i], vh[i]) @ root.factor.inverse()
+        step = 1e-7 * values[i] * torch.outer(u[:, i], vh[i]) @ cholesky.factor.inverse()
         assert float(score) == pytest.approx(
             float(loss(weight - step) - loss(weight + step)) / 2e-7, rel=1e-4, abs=1e-7
         )
@@ -65,7 +65,7 @@ def test_degenerate_inputs_give_finite_factors_that_are_exact_at_full_rank(troub
     x[0] *= {"dead": 0, "outlier": 1e4}.get(trouble, 1)
     x = {"few tokens": x[:, :3], "no signal": 0 * x}.get(trouble, x)
     weight *= trouble != "zero weight"
-    factors = truncate(weight, Metric(cholesky_root(x @ x.T, ridge)), min(shape)).balanced()
+    factors = truncate(weight, Hessians(damped_cholesky(x @ x.T, ridge)), min(shape)).balanced()
     assert all(factor.isfinite().all() for factor in factors)
     assert ((factors.product() - weight) @ x).norm() <= 1e-3 * (weight @ x).norm()
 
@@ -73,9 +73,9 @@ def test_degenerate_inputs_give_finite_factors_that_are_exact_at_full_rank(troub
 def test_effective_rank():
     assert effective_rank(torch.diag(torch.tensor([90.0, 4, 4, 2]).sqrt())) == 3
     assert effective_rank(torch.zeros(3, 5)) == 0
-    assert diagonal_root(torch.zeros(3)) == Root()
+    assert diagonal_cholesky(torch.zeros(3)) == Cholesky()
 
 
 def test_ridge_and_shrinkage():
-    root = cholesky_root(torch.tensor([[1.0, 1], [1, 3]]), ridge=0.5, shrinkage=0.1).factor
-    torch.testing.assert_close(root @ root.T, torch.tensor([[2.1, 1], [1, 4.3]]))
+    cholesky = damped_cholesky(torch.tensor([[1.0, 1], [1, 3]]), ridge=0.5, shrinkage=0.1).factor
+    torch.testing.assert_close(cholesky @ cholesky.T, torch.tensor([[2.1, 1], [1, 4.3]]))

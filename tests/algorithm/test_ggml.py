@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from tests.algorithm.test_rounding import cost, problem
-from zssvd_pl.algorithm.hessians import Metric
+from zssvd_pl.algorithm.hessians import Hessians
 from zssvd_pl.algorithm.quantizers.base import Quantizer
 from zssvd_pl.algorithm.storage import Job
 from zssvd_pl.algorithm.trainables import TrainableBlocks
@@ -18,10 +18,10 @@ def dequantized(blocks, name):
     return torch.from_numpy(gguf.dequantize(blocks.flatten(1).numpy(), gguf.GGMLQuantizationType[name]))
 
 
-def encoded(name, weight, metric, **changes):
+def encoded(name, weight, hessians, **changes):
     quantizer = Quantizer.named(name)
     layout = layout_of(*weight.shape, quantizer.scheme | changes)
-    return layout, quantizer.encode([Job(layout, [weight], metric)])[0]
+    return layout, quantizer.encode([Job(layout, [weight], hessians)])[0]
 
 
 @pytest.mark.parametrize("name", BLOCK_TYPES)
@@ -40,15 +40,15 @@ def test_any_bytes_mean_what_gguf_says_and_are_packed_again(name):
 
 @pytest.mark.parametrize("name", BLOCK_TYPES)
 def test_feedback_beats_the_nearest_and_costs_about_what_was_expected(name):
-    (weight, metric), quantizer = problem(3, 512), Quantizer.named(name)
-    layout, parts = encoded(name, weight, metric)
-    paid = cost(dequantized(parts["weight"], name) - weight, metric)
+    (weight, hessians), quantizer = problem(3, 512), Quantizer.named(name)
+    layout, parts = encoded(name, weight, hessians)
+    paid = cost(dequantized(parts["weight"], name) - weight, hessians)
     nearest = quantizer.nearest(weight, torch.ones(512))
     assert (nearest - weight).square().mean() < 6 * 4**-layout.bits * weight.square().mean() * (
         2 if "_1" in name else 1
     )
-    assert paid < 0.7 * cost(nearest - weight, metric)
-    assert 0.7 < paid / quantizer.expected_errors([layout.scheme], weight, metric, None)[0] < 2
+    assert paid < 0.7 * cost(nearest - weight, hessians)
+    assert 0.7 < paid / quantizer.expected_errors([layout.scheme], weight, hessians, None)[0] < 2
 
 
 @pytest.mark.parametrize("name", ["Q4_0", "Q4_1", "Q5_0", "Q5_1", "Q8_0"])
@@ -63,13 +63,13 @@ def test_zeros_and_weights_of_one_sign(name):
     weight = torch.cat(
         [torch.zeros(1, 256), 5 + torch.rand(1, 256), -5 - torch.rand(1, 256), torch.full((1, 256), 1e-12)]
     )
-    layout, parts = encoded(name, weight, Metric())
+    layout, parts = encoded(name, weight, Hessians())
     assert ((layout.product(parts) - weight).norm(dim=1) <= 0.4 * weight.norm(dim=1) + 1e-6).all()
 
 
 def test_training_finds_the_scales_of_least_squares():
-    weight, metric = problem(6, 32)
-    layout, parts = encoded("Q4_0", weight, metric, column_scales="own")
+    weight, hessians = problem(6, 32)
+    layout, parts = encoded("Q4_0", weight, hessians, column_scales="own")
     wanted = layout.product(parts) * torch.linspace(0.9, 1.1, 32) * torch.linspace(1.1, 0.9, 6)[:, None]
     trainable = TrainableBlocks(layout)
     state = trainable.start(parts, weight, None)

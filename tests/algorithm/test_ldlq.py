@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from tests.algorithm.test_rounding import problem
-from zssvd_pl.algorithm.hessians import LDL, Metric, act_order, ldl_of
+from zssvd_pl.algorithm.hessians import LDL, Hessians, act_order, ldl_of
 from zssvd_pl.algorithm.ldlq import Problem, by_antidiagonals, by_columns, ldlq
 from zssvd_pl.algorithm.quantizers.grid_rounding import Grid, round_factors, round_matrices
 from zssvd_pl.portable.codec_factors_zssvd import Factors
@@ -40,13 +40,13 @@ def test_each_block_is_rounded_from_its_best_values_given_those_before_it(way, s
     tile, round_tiles, (tall, broad) = WAYS[way]
     cases = [problem(*shape, seed=seed) for seed, shape in enumerate([(11, 16), (7, 16), (11, 12)])]
     problems = [Problem(5 * w, m.output.ldl if sides == 2 else LDL(None, None, None), m.input.ldl) for w, m in cases]
-    for (weight, down, across), (_, metric), codes in zip(
+    for (weight, down, across), (_, hessians), codes in zip(
         problems, cases, ldlq(problems, tile, round_tiles), strict=True
     ):
         rows, columns = torch.arange(len(weight)) if sides == 1 else down.order, across.order
-        g = metric.output.hessian(None) if sides == 2 else torch.eye(len(weight))
+        g = hessians.output.hessian(None) if sides == 2 else torch.eye(len(weight))
         hessian = torch.kron(
-            g[rows][:, rows].contiguous(), metric.input.hessian(None)[columns][:, columns].contiguous()
+            g[rows][:, rows].contiguous(), hessians.input.hessian(None)[columns][:, columns].contiguous()
         )
         own, found = (matrix[rows][:, columns].flatten().double() for matrix in (weight, codes["values"]))
         places, done = torch.arange(own.numel()).view(weight.shape), torch.zeros(own.numel(), dtype=torch.bool)
@@ -59,16 +59,16 @@ def test_each_block_is_rounded_from_its_best_values_given_those_before_it(way, s
 
 
 def test_matrices_get_the_same_codes_together_as_alone():
-    weights, metrics = zip(*(problem(40, 48, seed) for seed in range(3)), strict=True)
+    weights, all_hessians = zip(*(problem(40, 48, seed) for seed in range(3)), strict=True)
     grids = [Grid(bits, 16, True, True) for bits in (2, 3, 5)]
-    for number, together in enumerate(round_matrices(weights, metrics, grids)):
-        (alone,) = round_matrices(*([own[number]] for own in (weights, metrics, grids)))
+    for number, together in enumerate(round_matrices(weights, all_hessians, grids)):
+        (alone,) = round_matrices(*([own[number]] for own in (weights, all_hessians, grids)))
         assert (alone.codes == together.codes).float().mean() > 0.99
 
 
 def test_both_factors_keep_whole_zero_points():
-    (weight, metric), grid = problem(32, 32), Grid(4, 16, whole_zeros=True)
-    (pair,) = round_factors([Factors(weight[:, :16], weight[:16])], [metric], [grid])
+    (weight, hessians), grid = problem(32, 32), Grid(4, 16, whole_zeros=True)
+    (pair,) = round_factors([Factors(weight[:, :16], weight[:16])], [hessians], [grid])
     assert [bool(rounded.zero.frac().any()) for rounded in pair] == [False, False]
 
 
@@ -85,7 +85,7 @@ def test_act_order_keeps_groups_whole_and_vectors_as_they_are():
 def test_a_hessian_is_multiplied_out_once(monkeypatch):
     from zssvd_pl.algorithm import hessians
 
-    calls, gram, (weight, metric) = [], hessians._gram, problem(8, 16)
-    monkeypatch.setattr(hessians, "_gram", lambda lower: calls.append(len(lower)) or gram(lower))
-    round_matrices([weight], [Metric(metric.input)], [Grid(3, 16, True, True)])
+    calls, gram, (weight, hessians) = [], products._gram, problem(8, 16)
+    monkeypatch.setattr(products, "_gram", lambda lower: calls.append(len(lower)) or gram(lower))
+    round_matrices([weight], [Hessians(hessians.input)], [Grid(3, 16, True, True)])
     assert calls == [16]

@@ -11,7 +11,7 @@ from zssvd_pl import Packed, RankAndBits, TwoSidedWhitening
 from zssvd_pl.algorithm import ldlq
 from zssvd_pl.algorithm.choice import Statistic
 from zssvd_pl.algorithm.decomposition import decompose, project
-from zssvd_pl.algorithm.hessians import Metric, Root, cholesky_root
+from zssvd_pl.algorithm.hessians import Cholesky, Hessians, damped_cholesky
 from zssvd_pl.algorithm.quantizers import grid_rounding
 from zssvd_pl.algorithm.quantizers.grid_rounding import Grid
 from zssvd_pl.algorithm.selection import Spectrum
@@ -24,19 +24,19 @@ from zssvd_pl.portable.layout_zssvd import layout_of
 def problem(rows, columns, seed=0):
     torch.manual_seed(seed)
 
-    def root(size):
+    def cholesky(size):
         x = torch.randn(3 * size, size) * torch.logspace(0, -1, size) @ torch.randn(size, size)
-        return cholesky_root(x.T @ x / len(x), 0.1)
+        return damped_cholesky(x.T @ x / len(x), 0.1)
 
-    return torch.randn(rows, columns) * (0.5 + torch.rand(rows, 1)), Metric(root(columns), root(rows))
-
-
-def round_matrix(weight, metric, grid):
-    return grid_rounding.round_matrices([weight], [metric], [grid])[0]
+    return torch.randn(rows, columns) * (0.5 + torch.rand(rows, 1)), Hessians(cholesky(columns), cholesky(rows))
 
 
-def cost(error, metric):
-    a, g = (root.factor @ root.factor.T for root in metric)
+def round_matrix(weight, hessians, grid):
+    return grid_rounding.round_matrices([weight], [hessians], [grid])[0]
+
+
+def cost(error, hessians):
+    a, g = (cholesky.factor @ cholesky.factor.T for cholesky in hessians)
     return float((g @ error @ a @ error.T).trace()) / 2
 
 
@@ -61,10 +61,10 @@ def test_each_entry_is_the_best_one_given_those_before_it(monkeypatch, shape, si
     """Babai's rounding in the Kronecker product of the metrics, one entry at a time, by plain linear algebra."""
     monkeypatch.setattr(grid_rounding, "_TILE", 4)
     monkeypatch.setattr(ldlq, "_NUMBERS", 30)
-    weight, metric = problem(*shape)
-    metric = metric if sides == 2 else Metric(metric.input, Root(torch.ones(shape[0])))
-    found = round_matrix(weight, metric, Grid(3, 8, column_scales=True))
-    a, g = (r.factor @ r.factor.T if r.factor.ndim == 2 else r.factor.diag() for r in metric)
+    weight, hessians = problem(*shape)
+    hessians = hessians if sides == 2 else Hessians(hessians.input, Cholesky(torch.ones(shape[0])))
+    found = round_matrix(weight, hessians, Grid(3, 8, column_scales=True))
+    a, g = (r.factor @ r.factor.T if r.factor.ndim == 2 else r.factor.diag() for r in hessians)
     rows, columns = (h.diagonal().argsort(descending=True) for h in (g, a))
     hessian = torch.kron(g[rows][:, rows].contiguous(), a[columns][:, columns].contiguous()).double()
     errors = (weight - found.matrix())[rows][:, columns].flatten().double()
@@ -76,34 +76,34 @@ def test_each_entry_is_the_best_one_given_those_before_it(monkeypatch, shape, si
 
 @pytest.mark.parametrize(("rank", "bits"), [(None, 2), (None, 3), (None, 5), (None, 8), (24, 2), (40, 3), (24, 4)])
 def test_the_estimate_is_near_the_price_of_rounding_and_feedback_beats_the_nearest(rank, bits):
-    (weight, metric), storage, layout = problem(96, 128, bits), Packed(), packed(96, 128, rank, bits, 64)
+    (weight, hessians), storage, layout = problem(96, 128, bits), Packed(), packed(96, 128, rank, bits, 64)
     layout.scheme["rotated"] = True
-    vectors, candidates = decompose(weight, metric)[1], storage.candidates(96, 128, 2)
-    matrices = list(project(weight, metric, vectors[:rank])[::-1]) if rank else [weight]
+    vectors, candidates = decompose(weight, hessians)[1], storage.candidates(96, 128, 2)
+    matrices = list(project(weight, hessians, vectors[:rank])[::-1]) if rank else [weight]
     exact = matrices[1] @ matrices[0] if rank else weight
-    parts = quantized(layout, matrices, metric)
+    parts = quantized(layout, matrices, hessians)
     assert sum(part.nbytes for part in parts.values()) == candidates.sizes[candidates.schemes.index(layout.scheme)]
-    paid = cost(layout.product(parts) - exact, metric)
-    assert storage.costs(candidates, weight, metric, vectors)[candidates.schemes.index(layout.scheme)] == pytest.approx(
-        paid, rel=0.5
-    )
+    paid = cost(layout.product(parts) - exact, hessians)
+    assert storage.costs(candidates, weight, hessians, vectors)[
+        candidates.schemes.index(layout.scheme)
+    ] == pytest.approx(paid, rel=0.5)
     layout = packed(96, 128, rank, bits, 64, column_scales=False)
-    nearest = layout.encode_rounded([round_matrix(matrix, Metric(), Grid(bits, 64)) for matrix in matrices])
-    assert paid < 0.6 * cost(layout.product(nearest) - exact, metric)
+    nearest = layout.encode_rounded([round_matrix(matrix, Hessians(), Grid(bits, 64)) for matrix in matrices])
+    assert paid < 0.6 * cost(layout.product(nearest) - exact, hessians)
 
 
 @pytest.mark.parametrize("rank", [None, 12])
 @pytest.mark.parametrize("weights", ["plain", "zero", "one-sided", "outlier"])
 def test_a_layer_is_its_product_forward_and_backward_in_pieces(monkeypatch, rank, weights):
     monkeypatch.setattr(kernel_piecewise_zssvd, "PIECE_NUMBERS", 100)
-    (weight, metric), layout = problem(21, 37), packed(21, 37, rank, 6)
+    (weight, hessians), layout = problem(21, 37), packed(21, 37, rank, 6)
     weight = {
         "zero": 0 * weight,
         "one-sided": weight.abs() + 5,
         "outlier": weight.index_fill(1, torch.tensor(3), 99),
     }.get(weights, weight)
-    matrices = list(project(weight, metric, decompose(weight, metric)[1][:rank])[::-1]) if rank else [weight]
-    parts = quantized(layout, matrices, metric)
+    matrices = list(project(weight, hessians, decompose(weight, hessians)[1][:rank])[::-1]) if rank else [weight]
+    parts = quantized(layout, matrices, hessians)
     product, exact = layout.product(parts), matrices[1] @ matrices[0] if rank else weight
     assert (product - exact).norm() <= 0.15 * exact.norm() + 1e-20
     x = torch.randn(2, 3, 37, requires_grad=True)
@@ -113,11 +113,13 @@ def test_a_layer_is_its_product_forward_and_backward_in_pieces(monkeypatch, rank
 
 
 def test_a_rotation_is_sylvesters_and_rounds_in_the_turned_metric():
-    weight, metric = problem(12, 32)
-    found = round_matrix(weight, metric, Grid(3, 8, column_scales=True, rotated=True))
+    weight, hessians = problem(12, 32)
+    found = round_matrix(weight, hessians, Grid(3, 8, column_scales=True, rotated=True))
     signs = torch.tensor([[(-1) ** (i & j).bit_count() for j in range(8)] for i in range(8)])
     turn = torch.block_diag(*[signs / 8**0.5] * 4) * found.columns  # W = coded @ turn
-    turned = Metric(cholesky_root((turn @ metric.input.factor) @ (turn @ metric.input.factor).T, 0), metric.output)
+    turned = Hessians(
+        damped_cholesky((turn @ hessians.input.factor) @ (turn @ hessians.input.factor).T, 0), hessians.output
+    )
     plain = round_matrix(weight @ turn.inverse(), turned, Grid(3, 8))
     assert (plain.codes == found.codes).float().mean() > 0.95
     torch.testing.assert_close(found.matrix(), found._replace(rotated=False, columns=None).matrix() @ turn)
@@ -126,9 +128,11 @@ def test_a_rotation_is_sylvesters_and_rounds_in_the_turned_metric():
 def test_a_rotation_tames_a_column_that_is_large_and_costly():
     weight, _ = problem(32, 64)
     weight[:, 5] *= 30
-    metric = Metric(cholesky_root(torch.diag(torch.ones(64).index_fill(0, torch.tensor(5), 1e4)) + 0.5, 0))
+    hessians = Hessians(damped_cholesky(torch.diag(torch.ones(64).index_fill(0, torch.tensor(5), 1e4)) + 0.5, 0))
     plain, turned = (
-        float(metric.input.multiply(round_matrix(weight, metric, Grid(3, 64, True, rotated)).matrix() - weight).norm())
+        float(
+            hessians.input.multiply(round_matrix(weight, hessians, Grid(3, 64, True, rotated)).matrix() - weight).norm()
+        )
         for rotated in (False, True)
     )
     assert turned < 0.9 * plain
@@ -145,8 +149,8 @@ def test_a_token_that_takes_most_of_the_gradient_is_protected():
     }
 
     def loss(whitening):
-        metric = Metric(whitening.input_root(found), whitening.output_root(found))
-        error = round_matrix(weight, metric, Grid(4, 64)).matrix() - weight
+        hessians = Hessians(whitening.input_cholesky(found), whitening.output_cholesky(found))
+        error = round_matrix(weight, hessians, Grid(4, 64)).matrix() - weight
         return ((g @ error) * x).sum(1).square().mean()
 
     assert loss(TwoSidedWhitening(sinks=True)) < 0.5 * loss(TwoSidedWhitening())
@@ -154,16 +158,16 @@ def test_a_token_that_takes_most_of_the_gradient_is_protected():
 
 @pytest.mark.parametrize("bits", [2, 4, 8])
 def test_whole_zero_points(bits):
-    weight, metric = problem(16, 64)
-    found = round_matrix(weight + torch.linspace(-3, 3, 16)[:, None], metric, Grid(bits, 16, whole_zeros=True))
+    weight, hessians = problem(16, 64)
+    found = round_matrix(weight + torch.linspace(-3, 3, 16)[:, None], hessians, Grid(bits, 16, whole_zeros=True))
     layout = packed(16, 64, None, bits, column_scales=False)
     assert torch.equal(layout.rounded(layout.encode_rounded([found]), "weight").zero, found.zero.round())
 
 
 def test_training_the_scales_finds_those_of_least_squares():
-    (weight, metric), layout = problem(8, 32), packed(8, 32, None, 2)
-    parts, trainable = quantized(layout, [weight], metric), TrainableScales(layout)
-    state = trainable.start(parts, weight, lambda: metric)
+    (weight, hessians), layout = problem(8, 32), packed(8, 32, None, 2)
+    parts, trainable = quantized(layout, [weight], hessians), TrainableScales(layout)
+    state = trainable.start(parts, weight, lambda: hessians)
     for number in range(1, 301):
         trainable.step(state, [state["weight"] - weight], 5e-3 * (1 - number / 301), number)
     start, wanted = (matrix.view(8, 2, 16) for matrix in (layout.product(parts), weight))
@@ -177,10 +181,10 @@ def test_training_the_scales_finds_those_of_least_squares():
 def test_the_choice_of_schemes_is_near_the_best_of_all(seed):
     storage, spectra, candidates, harms = Packed(group_size=16, max_bits=5), [], [], []
     for number, shape in enumerate([(32, 48), (48, 32), (32, 32)]):
-        weight, metric = problem(*shape, seed=3 * seed + number)
-        values, vectors = decompose(weight, metric)
+        weight, hessians = problem(*shape, seed=3 * seed + number)
+        values, vectors = decompose(weight, hessians)
         candidates.append(storage.candidates(*shape, 2))
-        spectra.append(Spectrum(values.tolist(), [], storage.costs(candidates[-1], weight, metric, vectors)))
+        spectra.append(Spectrum(values.tolist(), [], storage.costs(candidates[-1], weight, hessians, vectors)))
         tails = [float(values[scheme["rank"] or 32 :].square().sum()) / 2 for scheme in candidates[-1].schemes]
         harms.append([tail + cost for tail, cost in zip(tails, spectra[-1].costs, strict=True)])
 

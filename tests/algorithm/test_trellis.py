@@ -7,7 +7,7 @@ from tests.algorithm.test_rounding import cost, problem
 from zssvd_pl import Trellis, ZSSVDError
 from zssvd_pl.algorithm import ldlq
 from zssvd_pl.algorithm.decomposition import decompose, project
-from zssvd_pl.algorithm.hessians import Metric, Root
+from zssvd_pl.algorithm.hessians import Cholesky, Hessians
 from zssvd_pl.algorithm.quantizers import viterbi
 from zssvd_pl.algorithm.quantizers.trellis_codes import code_for, code_tiles
 from zssvd_pl.algorithm.storage import Job
@@ -18,10 +18,10 @@ from zssvd_pl.portable.layout_zssvd import layout_of
 QUANTIZER = Trellis().offered()[None]
 
 
-def job_of(weight, metric, bits, rank=None, **changes):
+def job_of(weight, hessians, bits, rank=None, **changes):
     scheme = QUANTIZER.schemes(*weight.shape)[-1] | {"bits": bits, "rank": rank} | changes
-    matrices = list(project(weight, metric, decompose(weight, metric)[1][:rank]))[::-1] if rank else [weight]
-    return Job(layout_of(*weight.shape, scheme), matrices, metric)
+    matrices = list(project(weight, hessians, decompose(weight, hessians)[1][:rank]))[::-1] if rank else [weight]
+    return Job(layout_of(*weight.shape, scheme), matrices, hessians)
 
 
 def coded(job):
@@ -66,47 +66,47 @@ def test_a_level_is_what_the_format_says():
 
 @pytest.mark.parametrize(("bits", "rank"), [(2.25, None), (4, None), (3, 32)])
 def test_the_formula_predicts_the_cost_and_feedback_lowers_it(bits, rank):
-    weight, metric = problem(128, 192)
-    job = job_of(weight, metric, bits, rank)
+    weight, hessians = problem(128, 192)
+    job = job_of(weight, hessians, bits, rank)
     exact = job.matrices[1] @ job.matrices[0] if rank else weight
-    (expected,) = QUANTIZER.expected_errors([job.layout.scheme], weight, metric, decompose(weight, metric)[1])
-    found = cost(coded(job) - exact, metric)
+    (expected,) = QUANTIZER.expected_errors([job.layout.scheme], weight, hessians, decompose(weight, hessians)[1])
+    found = cost(coded(job) - exact, hessians)
     assert found == pytest.approx(expected, rel=0.3 if rank else 0.12)
-    assert found < 0.7 * cost(coded(job._replace(metric=Metric())) - exact, metric)
+    assert found < 0.7 * cost(coded(job._replace(hessians=Hessians())) - exact, hessians)
 
 
 @pytest.mark.parametrize("shape", [(1, 5), (37, 50), (70, 17)])
 def test_any_shape_and_dead_channels(shape):
-    weight, metric = problem(*shape)
+    weight, hessians = problem(*shape)
     weight[:, 0] = 0
-    assert (coded(job_of(weight, metric, 5)) - weight).norm() < 0.12 * weight.norm()
-    assert coded(job_of(0 * weight, metric, 2)).abs().max() < 1e-6
+    assert (coded(job_of(weight, hessians, 5)) - weight).norm() < 0.12 * weight.norm()
+    assert coded(job_of(0 * weight, hessians, 2)).abs().max() < 1e-6
 
 
 def test_matrices_that_go_together_are_coded_as_well_as_alone():
-    weight, metric = problem(64, 96)
-    jobs = [job_of(weight, metric, bits, rank) for bits, rank in [(1.5, 48), (3, 16), (3, 32)]]
+    weight, hessians = problem(64, 96)
+    jobs = [job_of(weight, hessians, bits, rank) for bits, rank in [(1.5, 48), (3, 16), (3, 32)]]
     for job, parts in zip(jobs, QUANTIZER.encode(jobs), strict=True):
-        together, alone = (cost(own - weight, metric) for own in (job.layout.product(parts), coded(job)))
+        together, alone = (cost(own - weight, hessians) for own in (job.layout.product(parts), coded(job)))
         assert together == pytest.approx(alone, rel=0.05)
 
 
 def test_a_table_is_coded_in_pieces_and_looked_up_by_rows(monkeypatch):
     monkeypatch.setattr(ldlq, "_NUMBERS", 1500)
-    weight, metric = problem(75, 40)
-    layout, matrices, metric = job_of(weight, Metric(metric.input, Root(torch.ones(75))), 4, row_group=1)
-    (parts,), rows = QUANTIZER.encode([Job(layout, matrices, metric)]), torch.tensor([74, 0, 33])
+    weight, hessians = problem(75, 40)
+    layout, matrices, hessians = job_of(weight, Hessians(hessians.input, Cholesky(torch.ones(75))), 4, row_group=1)
+    (parts,), rows = QUANTIZER.encode([Job(layout, matrices, hessians)]), torch.tensor([74, 0, 33])
     assert ((layout.product(parts) - weight).norm(dim=1) < 0.2 * weight.norm(dim=1)).all()
     torch.testing.assert_close(layout.lookup(parts, rows), layout.product(parts)[rows])
 
 
 @pytest.mark.parametrize("rank", [None, 16])
 def test_training_finds_the_scales_of_rows_and_columns(rank):
-    weight, metric = problem(32, 48)
-    job = job_of(weight, metric, 2, rank)
+    weight, hessians = problem(32, 48)
+    job = job_of(weight, hessians, 2, rank)
     (parts,), trainable = QUANTIZER.encode([job]), TrainableSides(job.layout)
     wanted = job.layout.product(parts) * torch.linspace(0.8, 1.2, 48) * torch.linspace(1.1, 0.9, 32)[:, None]
-    state = trainable.start(parts, weight, lambda: metric)
+    state = trainable.start(parts, weight, lambda: hessians)
     for number in range(1, 61):
         shown = [state[name].float().requires_grad_() for name in trainable.shown]
         loss = ((shown[1] @ shown[0] if rank else shown[0]) - wanted).square().sum()

@@ -10,7 +10,7 @@ from transformers.models.llama.modeling_llama import LlamaDecoderLayer
 
 from tests import layouts, tiny
 from zssvd_pl import Packed
-from zssvd_pl.algorithm.hessians import Metric, Root, ldl_of
+from zssvd_pl.algorithm.hessians import Cholesky, Hessians, ldl_of
 from zssvd_pl.algorithm.quantizers.grid_rounding import Grid, round_matrices, step_along
 from zssvd_pl.compression.calibration.generation import Generation
 from zssvd_pl.compression.pipelines.encoder import Encoder
@@ -124,15 +124,15 @@ def test_rounding_8b_launches_at_most_3_million_operations(device, simulation, c
     storage.encode = lambda jobs, _: batches.append((jobs[0].layout.rows, jobs[0].layout.columns, len(jobs))) or jobs
     encoder = Encoder(SimpleNamespace(storage=storage, dtype=None, put=lambda *_: None), _ROUNDING_ON_DEVICE)
     for block, (name, shape) in itertools.product(range(32), shapes.items()):
-        encoder.add(Target(f"{block}.{name}", *shape, str(block), ""), layouts.packed(4), nothing, Metric())
+        encoder.add(Target(f"{block}.{name}", *shape, str(block), ""), layouts.packed(4), nothing, Hessians())
     encoder.flush()
 
     def operations(rows, columns):
         sides = [side // 4 if side > 1024 else side // 2 for side in (rows, columns)]
         assert [side // step_along(side) for side in sides] == [side // step_along(side) for side in (rows, columns)]
-        metric = Metric(*(Root(torch.eye(side, device=device.name)) for side in sides[::-1]))
+        hessians = Hessians(*(Cholesky(torch.eye(side, device=device.name)) for side in sides[::-1]))
         weight, start = torch.ones(sides, device=device.name), simulation.usage.operations
-        round_matrices([weight], [metric], [Grid(4, 64, True, True)])
+        round_matrices([weight], [hessians], [Grid(4, 64, True, True)])
         return simulation.usage.operations - start
 
     counts = {shape: operations(*shape) for shape in set(shapes.values())}

@@ -17,7 +17,7 @@ from tests.lockstep import in_lockstep
 from tests.model import families
 from tests.portable import cases
 from zssvd_pl import recipes
-from zssvd_pl.algorithm.hessians import Metric, Root
+from zssvd_pl.algorithm.hessians import Cholesky, Hessians
 from zssvd_pl.algorithm.quantizers.base import Quantizer
 from zssvd_pl.algorithm.quantizers.grid_rounding import Grid
 from zssvd_pl.algorithm.storage import Job
@@ -275,12 +275,12 @@ def _lent_kernel(device):
 
 @pytest.mark.parametrize("grid", [Grid(2, 32, True, True), Grid(4, 32, whole_zeros=True)], ids=["rotated", "plain"])
 def test_annealing_gains_as_much(grid, device):
-    weight, metric = problem(128, 192)
+    weight, hessians = problem(128, 192)
 
     def paid(place, steps):
-        there = Metric(*(Root(root.factor.to(place)) for root in metric))
+        there = Hessians(*(Cholesky(side.factor.to(place)) for side in hessians))
         rounded = round_matrix(weight.to(place), there, replace(grid, annealing=steps))
-        return cost(rounded.matrix().cpu() - weight, metric)
+        return cost(rounded.matrix().cpu() - weight, hessians)
 
     annealed = paid(device.name, 32)
     assert annealed == pytest.approx(paid("cpu", 32), rel=0.05)
@@ -289,13 +289,13 @@ def test_annealing_gains_as_much(grid, device):
 
 @pytest.mark.parametrize("name", ["Q2_K", "Q6_K", "Q4_1", "IQ4_XS", "IQ2_XS", "IQ3_S"])
 def test_llama_cpps_types(name, device):
-    (weight, metric), quantizer = problem(2, 256), Quantizer.named(name).annealed(4)
+    (weight, hessians), quantizer = problem(2, 256), Quantizer.named(name).annealed(4)
     layout, costs = layout_of(2, 256, quantizer.scheme | {"column_scales": "own"}), []
     for place in ("cpu", device.name):
-        there = Metric(*(Root(root.factor.to(place)) for root in metric))
+        there = Hessians(*(Cholesky(side.factor.to(place)) for side in hessians))
         (parts,) = quantizer.encode([Job(layout, [weight.to(place)], there)])
         (expected,) = quantizer.expected_errors([layout.scheme], weight.to(place), there, None)
-        costs.append([cost(layout.product(parts).cpu() - weight, metric), expected])
+        costs.append([cost(layout.product(parts).cpu() - weight, hessians), expected])
     assert costs[1] == pytest.approx(costs[0], rel=device.tolerance + 2 * device.slack)
 
 

@@ -38,7 +38,7 @@ def assert_near(actual, expected):
     assert (actual.float() - expected).norm() < 0.02 * expected.norm()
 
 
-@pytest.mark.parametrize("form", SCHEMES, ids=layouts.name_of)
+@pytest.mark.parametrize("scheme", SCHEMES, ids=layouts.name_of)
 @pytest.mark.parametrize("widen", [False, True])
 def test_products_gradients_and_the_way_back(scheme, widen, monkeypatch):
     monkeypatch.setattr(kernel_repacked_zssvd, "PIECE_NUMBERS", 1)
@@ -52,7 +52,7 @@ def test_products_gradients_and_the_way_back(scheme, widen, monkeypatch):
     torch.testing.assert_close(dict(layer.state_dict()), parts, atol=0, rtol=0)
 
 
-@pytest.mark.parametrize("form", [layouts.packed(4, rotated=True), layouts.packed(3, 40, 64, False, True)], ids=str)
+@pytest.mark.parametrize("scheme", [layouts.packed(4, rotated=True), layouts.packed(3, 40, 64, False, True)], ids=str)
 @pytest.mark.parametrize("tokens", [1, 50])
 def test_rotated_groups(scheme, tokens):
     (layer, matrix, _), x = layer_and_matrix(scheme, (100, 128)), torch.randn(tokens, 128).bfloat16()

@@ -32,13 +32,13 @@ class Side:
     def __init__(self, factors: LDL) -> None:
         order, triangle, pivots = factors
         assert order is not None and triangle is not None and pivots is not None
-        root = triangle * pivots[order].sqrt()
-        inverse = torch.linalg.solve_triangular(root, torch.diag(torch.ones_like(root[0])), upper=True)
-        units, back = (root.norm(dim=1) / inverse.norm(dim=0)).sqrt(), order.argsort()
+        cholesky = triangle * pivots[order].sqrt()
+        inverse = torch.linalg.solve_triangular(cholesky, torch.diag(torch.ones_like(cholesky[0])), upper=True)
+        units, back = (cholesky.norm(dim=1) / inverse.norm(dim=0)).sqrt(), order.argsort()
         del inverse
-        root = root.div_(units[:, None]).index_select(0, back)
-        hessian = root @ root.T
-        del root
+        cholesky = cholesky.div_(units[:, None]).index_select(0, back)
+        hessian = cholesky @ cholesky.T
+        del cholesky
         values, self.vectors = torch.linalg.eigh(hessian)
         values = values.clamp_min(1e-7 * values[-1])
         self.units, self.values = units[back], values / values.log().mean().exp()

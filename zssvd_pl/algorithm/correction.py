@@ -100,7 +100,7 @@ class GradientDescent(OneStep):
 
 @dataclass
 class Blend(OneStep):
-    """W+ = (1 - alpha) W' + alpha W. Truncating in the same metric undoes it, so it acts only with `recompute`.
+    """W+ = (1 - alpha) W' + alpha W. Truncating under the same Hessians undoes it, so it acts only with `recompute`.
 
     Args:
         alpha: The share of the original weight.

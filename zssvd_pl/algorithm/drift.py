@@ -5,15 +5,15 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from zssvd_pl.algorithm.hessians import cholesky_root
+from zssvd_pl.algorithm.hessians import damped_cholesky
 
 _RIDGE, _SHRINKAGE = 0.01, 0.05
 
 
 def least_squares_step(drifts: Sequence[Tensor], hessian: Tensor) -> list[Tensor]:
     """R'X (X'X)^-1, damped, for each R'X: the change in a matrix that best adds R to its outputs on the inputs X."""
-    root = cholesky_root(hessian, _RIDGE, _SHRINKAGE).factor
-    return [torch.zeros_like(own) if root is None else torch.cholesky_solve(own.T, root).T for own in drifts]
+    cholesky = damped_cholesky(hessian, _RIDGE, _SHRINKAGE).factor
+    return [torch.zeros_like(own) if cholesky is None else torch.cholesky_solve(own.T, cholesky).T for own in drifts]
 
 
 def token_weights(streams: Sequence[Tensor], windows: int) -> Tensor:

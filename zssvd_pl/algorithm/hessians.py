@@ -1,6 +1,6 @@
 """The Hessians of a layer's loss, on its input side (A) and its output side (G), and their factors.
 
-An error E in the weight costs about tr(G E A E') / 2. Whitening multiplies by their roots, and LDLQ feeds rounding
+An error E in the weight costs about tr(G E A E') / 2. Whitening multiplies by their Cholesky factors, and LDLQ feeds rounding
 errors forward by their LDL factors.
 """
 
@@ -33,11 +33,11 @@ class LDL(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Root:
-    """An invertible square root S of a Hessian: lower triangular [n, n], diagonal [n], or the identity (None).
+class Cholesky:
+    """The Cholesky factor S of a Hessian S S': lower triangular [n, n], diagonal [n], or the identity (None).
 
     Attributes:
-        response: W C W' for a part C of the Hessian that `factor` leaves out. Such a root only decomposes that one W.
+        response: W C W' for a part C of the Hessian that `factor` leaves out. Such a factor only decomposes that one W.
         power: Each input channel's mean square, which is the same for all layers that read that input.
     """
 
@@ -76,11 +76,11 @@ class Root:
         return _gram(self.factor)
 
 
-class Metric(NamedTuple):
-    """The roots S of the input Hessian and R of the output Hessian; the whitened weight is R' W S."""
+class Hessians(NamedTuple):
+    """A layer's two Hessians, as their Cholesky factors S and R; the whitened weight is R' W S."""
 
-    input: Root = Root()
-    output: Root = Root()
+    input: Cholesky = Cholesky()
+    output: Cholesky = Cholesky()
 
 
 def act_order(diagonal: Tensor, groups: Sequence[int] = (1,)) -> Tensor:
@@ -99,11 +99,11 @@ def act_order(diagonal: Tensor, groups: Sequence[int] = (1,)) -> Tensor:
 def ldl_of(hessian: Tensor, groups: Sequence[int] = (1,)) -> LDL:
     order = act_order(hessian.diagonal(), groups)
     last_first = order.flip(0)
-    lower = cholesky_root(hessian.index_select(0, last_first).index_select(1, last_first), 0).factor
+    lower = damped_cholesky(hessian.index_select(0, last_first).index_select(1, last_first), 0).factor
     if lower is None:
         return LDL(None, None, None)
-    roots = lower.diagonal().clone()
-    return LDL(order, lower.div_(roots).flip(0, 1), roots.square()[last_first.argsort()])
+    diagonal = lower.diagonal().clone()
+    return LDL(order, lower.div_(diagonal).flip(0, 1), diagonal.square()[last_first.argsort()])
 
 
 def _gram(lower: Tensor) -> Tensor:
@@ -116,22 +116,22 @@ def _gram(lower: Tensor) -> Tensor:
     return torch.cat([torch.cat([_gram(top), across.T], 1), torch.cat([across, _gram(bottom).addmm_(side, side.T)], 1)])
 
 
-def cholesky_root(covariance: Tensor, ridge: float, shrinkage: float = 0.0) -> Root:
+def damped_cholesky(covariance: Tensor, ridge: float, shrinkage: float = 0.0) -> Cholesky:
     """S with S S' = C + shrinkage diag(C) + ridge mean(diag C) I. The ridge grows tenfold until that factorises."""
     level = covariance.diagonal().mean()
     if level == 0:
-        return Root()
+        return Cholesky()
     for _ in range(12):
         damped = covariance.clone()
         damped.diagonal().mul_(1 + shrinkage).add_(ridge * level)
         factor, failed = torch.linalg.cholesky_ex(damped)
         if not failed:
-            return Root(factor)
+            return Cholesky(factor)
         ridge = max(10 * ridge, 1e-8)
     raise ZSSVDError("A covariance cannot be factorised at any ridge; check the model for non-finite activations.")
 
 
-def diagonal_root(scale: Tensor) -> Root:
+def diagonal_cholesky(scale: Tensor) -> Cholesky:
     """A diagonal S in which dead channels keep a small weight, so that it stays invertible."""
     level = scale.mean()
-    return Root(scale.clamp_min(1e-4 * level)) if level > 0 else Root()
+    return Cholesky(scale.clamp_min(1e-4 * level)) if level > 0 else Cholesky()

@@ -19,13 +19,13 @@ Statistics = Mapping[Statistic, Tensor]
 
 
 def borrowing(own: Statistics, pool: Statistics, experts: int, tokens: int) -> dict[Statistic, Tensor]:
-    """An expert's statistics for its metric, from its own and its group's sums, both as means over all `tokens`."""
+    """An expert's statistics for its Hessians, from its own and its group's sums, both as means over all `tokens`."""
     share, pooled_share = float(own[Statistic.TOKEN_SHARE]), float(pool[Statistic.TOKEN_SHARE])
     blended = {}
     for kind in own.keys() - {Statistic.TOKEN_SHARE}:
         borrowed = _BORROWED_TOKENS_PER_CHANNEL * len(own[kind]) / tokens
         mean = (own[kind] + pool[kind] * (borrowed / pooled_share)) / (share + borrowed)  # over its own tokens
-        counted = kind is not Statistic.OUTPUT_COVARIANCE  # the share belongs to one side of the metric only
+        counted = kind is not Statistic.OUTPUT_COVARIANCE  # the share belongs to one of the two Hessians only
         blended[kind] = mean * (share + _RESERVE * pooled_share / experts) if counted else mean
     return blended
 

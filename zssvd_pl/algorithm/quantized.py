@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from zssvd_pl.algorithm.hessians import Metric
+from zssvd_pl.algorithm.hessians import Hessians
 from zssvd_pl.algorithm.quantizers.base import Quantizer
 from zssvd_pl.algorithm.quantizers.grid import GridQuantizer
 from zssvd_pl.algorithm.quantizers.grid_rounding import Grid
@@ -34,7 +34,7 @@ class QuantizedStorage(Storage):
     def kept_share(self, bytes_per_weight: float, itemsize: int) -> float:
         return 1.0
 
-    def costs(self, candidates: Candidates, weight: Tensor, metric: Metric, vectors: Tensor) -> list[float]:
+    def costs(self, candidates: Candidates, weight: Tensor, hessians: Hessians, vectors: Tensor) -> list[float]:
         costs = [0.0] * len(candidates.schemes)
         for name, quantizer in self.offered().items():
             own = {
@@ -42,7 +42,7 @@ class QuantizedStorage(Storage):
                 for place, scheme in enumerate(candidates.schemes)
                 if scheme and scheme.get("quantizer") == name
             }
-            errors = quantizer.expected_errors(list(own.values()), weight, metric, vectors) if own else []
+            errors = quantizer.expected_errors(list(own.values()), weight, hessians, vectors) if own else []
             for place, error in zip(own, errors, strict=True):
                 costs[place] = error
         return costs

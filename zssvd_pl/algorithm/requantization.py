@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from zssvd_pl.algorithm.correction import Correction
-from zssvd_pl.algorithm.hessians import Metric
+from zssvd_pl.algorithm.hessians import Hessians
 from zssvd_pl.errors import require
 
 _SHARE_OF_DIRECTIONS = 1 / 16  # at most, in a small matrix
@@ -37,14 +37,14 @@ class Requantization(Correction):
         require(self.directions >= 1, f"correction.directions must be at least 1; got {self.directions}.")
         require(self.turns >= 1, f"correction.turns must be at least 1; got {self.turns}.")
 
-    def update(self, original: Tensor, current: Tensor, gradient: Tensor, metric: Metric, gain: float) -> Tensor:
+    def update(self, original: Tensor, current: Tensor, gradient: Tensor, hessians: Hessians, gain: float) -> Tensor:
         """What to round: the current matrix after a damped Newton step where the curvature is high, else the original.
 
         A matrix has far more weights than the text has tokens, so in all other directions the gradient is noise. The
         step promises no more than `gain`, as all matrices see the same error, and each would mend the whole of it.
         """
-        columns, right = torch.linalg.eigh(metric.input.hessian(original[0]))
-        rows, left = torch.linalg.eigh(metric.output.hessian(original[:, 0]))
+        columns, right = torch.linalg.eigh(hessians.input.hessian(original[0]))
+        rows, left = torch.linalg.eigh(hessians.output.hessian(original[:, 0]))
         curvature = torch.outer(rows.clamp_min(0), columns.clamp_min(0))
         count = max(1, min(self.directions, int(_SHARE_OF_DIRECTIONS * curvature.numel())))
         damped = curvature + curvature.flatten().topk(count).values[-1].clamp_min(1e-30)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from zssvd_pl.algorithm.choice import Choice
-from zssvd_pl.algorithm.hessians import Metric
+from zssvd_pl.algorithm.hessians import Hessians
 from zssvd_pl.algorithm.trainables import Trainable, TrainableFactors
 from zssvd_pl.errors import require, suggestion
 from zssvd_pl.portable.layout_factored_zssvd import Int8Layout
@@ -21,11 +21,11 @@ _KERNEL_WIDTH = 16  # matrix products are fastest when rows hold whole vectors o
 
 
 class Job(NamedTuple):
-    """What is to be stored in a layout, [W] or [right, left], and the metric in which it should stay close."""
+    """What is to be stored in a layout, [W] or [right, left], and the Hessians that weigh its error."""
 
     layout: Layout
     matrices: Sequence[Tensor]
-    metric: Metric
+    hessians: Hessians
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,7 @@ class Storage(Choice, ABC):
         """About how many numbers the unpacked matrices hold for each dense weight, for plans."""
         return min(1.0, bytes_per_weight / (1 if self.bits else itemsize) * self.unpacks_to)
 
-    def costs(self, candidates: Candidates, weight: Tensor, metric: Metric, vectors: Tensor) -> list[float]:
+    def costs(self, candidates: Candidates, weight: Tensor, hessians: Hessians, vectors: Tensor) -> list[float]:
         """What storing each scheme adds to the loss, beyond its truncation. Empty where that is next to nothing."""
         return []
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from zssvd_pl.algorithm.decomposition import truncate
-from zssvd_pl.algorithm.hessians import Metric
+from zssvd_pl.algorithm.hessians import Hessians
 from zssvd_pl.portable.codec_packing_zssvd import Rounded, encode_scales, grouped
 from zssvd_pl.portable.layout_ggml_zssvd import GGMLLayout
 from zssvd_pl.portable.layout_packed_zssvd import PackedLayout
@@ -32,8 +32,8 @@ class Trainable(ABC):
         self.layout, self.shown = layout, MATRICES[: len(layout.matrix_shapes())]
 
     @abstractmethod
-    def start(self, parts: Parts, original: Tensor, metric: Callable[[], Metric]) -> Parts:
-        """The state, from the stored tensors. The metric is costly, so it is made only if it is asked for."""
+    def start(self, parts: Parts, original: Tensor, hessians: Callable[[], Hessians]) -> Parts:
+        """The state, from the stored tensors. The Hessians are costly, so they are made only if asked for."""
 
     @abstractmethod
     def step(self, state: Parts, gradients: Sequence[Tensor], rate: float, number: int) -> None:
@@ -59,8 +59,8 @@ class TrainableFactors(Trainable):
     as only what the value really took is subtracted, it also makes up for the value's rounding.
     """
 
-    def start(self, parts: Parts, original: Tensor, metric: Callable[[], Metric]) -> Parts:
-        left, right = truncate(self.layout.product(parts), metric(), self.layout.rank).balanced()
+    def start(self, parts: Parts, original: Tensor, hessians: Callable[[], Hessians]) -> Parts:
+        left, right = truncate(self.layout.product(parts), hessians(), self.layout.rank).balanced()
         state = {}
         for name, exact in zip(self.shown, (right, left), strict=True):
             state[name] = exact.half().contiguous()
@@ -97,7 +97,7 @@ class _TrainableGroups(Trainable):
     def _matrix(self, state: Parts, name: str) -> Tensor:
         """From the stored tensors and the logarithms."""
 
-    def start(self, parts: Parts, original: Tensor, metric: Callable[[], Metric]) -> Parts:
+    def start(self, parts: Parts, original: Tensor, hessians: Callable[[], Hessians]) -> Parts:
         state = _stored_state(self.layout, parts, original)
         for name, (rows, columns) in zip(self.shown, self.layout.matrix_shapes(), strict=True):
             state |= _adam_state(name, original.new_empty(rows, -(-columns // self.group)))
@@ -141,9 +141,9 @@ class TrainableBlocks(_TrainableGroups):
     def group(self) -> int:
         return self.layout.kind.block
 
-    def start(self, parts: Parts, original: Tensor, metric: Callable[[], Metric]) -> Parts:
+    def start(self, parts: Parts, original: Tensor, hessians: Callable[[], Hessians]) -> Parts:
         scales = self.layout.column_scales(parts)
-        return super().start(parts, original, metric) | ({} if scales is None else _adam_state("input", scales))
+        return super().start(parts, original, hessians) | ({} if scales is None else _adam_state("input", scales))
 
     def input_slope(self, state: Parts, gradients: Sequence[Tensor]) -> Tensor | None:
         return (gradients[0] * state["weight"]).sum(0) if "input log" in state else None
@@ -168,7 +168,7 @@ class TrainableSides(Trainable):
 
     layout: TrellisLayout
 
-    def start(self, parts: Parts, original: Tensor, metric: Callable[[], Metric]) -> Parts:
+    def start(self, parts: Parts, original: Tensor, hessians: Callable[[], Hessians]) -> Parts:
         state = _stored_state(self.layout, parts, original)
         for side in _SIDES:
             state |= _adam_state(side, self.layout.scales(parts, side))

@@ -1,4 +1,4 @@
-"""Whitening: from statistics to the Hessians' roots, and so to the metric ||R' (W - W') S|| of a layer's error."""
+"""Whitening: from statistics to the Hessians' Cholesky factors, and so to the norm ||R' (W - W') S|| of a layer's error."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -8,29 +8,29 @@ from typing import ClassVar
 from torch import Tensor
 
 from zssvd_pl.algorithm.choice import Choice, Statistic
-from zssvd_pl.algorithm.hessians import Root, cholesky_root, diagonal_root
+from zssvd_pl.algorithm.hessians import Cholesky, damped_cholesky, diagonal_cholesky
 from zssvd_pl.errors import require
 
 
 class Whitening(Choice, ABC):
-    """Turns calibration statistics into a metric. Layers that read the same input share the input root."""
+    """Turns calibration statistics into Hessians. Layers that read the same input share the input Hessian."""
 
     statistics: ClassVar[tuple[Statistic, ...]] = ()
     shortcut: ClassVar[tuple[Statistic, ...]] = ()  # cheaper ones, which suffice to truncate a wide matrix once
 
     @abstractmethod
-    def input_root(self, statistics: Mapping[Statistic, Tensor]) -> Root: ...
+    def input_cholesky(self, statistics: Mapping[Statistic, Tensor]) -> Cholesky: ...
 
-    def output_root(self, statistics: Mapping[Statistic, Tensor]) -> Root:
-        return Root()
+    def output_cholesky(self, statistics: Mapping[Statistic, Tensor]) -> Cholesky:
+        return Cholesky()
 
 
 @dataclass
 class NoWhitening(Whitening):
     """Plain SVD of the weight."""
 
-    def input_root(self, statistics: Mapping[Statistic, Tensor]) -> Root:
-        return Root()
+    def input_cholesky(self, statistics: Mapping[Statistic, Tensor]) -> Cholesky:
+        return Cholesky()
 
 
 @dataclass
@@ -51,16 +51,16 @@ class ActivationWhitening(Whitening):
         require(self.ridge >= 0, f"whitening.ridge must not be negative; got {self.ridge}.")
         require(self.shrinkage >= 0, f"whitening.shrinkage must not be negative; got {self.shrinkage}.")
 
-    def input_root(self, statistics: Mapping[Statistic, Tensor]) -> Root:
+    def input_cholesky(self, statistics: Mapping[Statistic, Tensor]) -> Cholesky:
         if Statistic.RESPONSE in statistics:
             squares = statistics[Statistic.INPUT_SQUARE]
             damping = (self.shrinkage * squares + self.ridge * squares.mean()).sqrt()
-            return Root(damping, statistics[Statistic.RESPONSE]) if squares.any() else Root()
-        return self._damped_root(statistics, statistics[Statistic.INPUT_COVARIANCE])
+            return Cholesky(damping, statistics[Statistic.RESPONSE]) if squares.any() else Cholesky()
+        return self._damped(statistics, statistics[Statistic.INPUT_COVARIANCE])
 
-    def _damped_root(self, statistics: Mapping[Statistic, Tensor], hessian: Tensor) -> Root:
+    def _damped(self, statistics: Mapping[Statistic, Tensor], hessian: Tensor) -> Cholesky:
         power = statistics[Statistic.INPUT_COVARIANCE].diagonal().clone()
-        return Root(cholesky_root(hessian, self.ridge, self.shrinkage).factor, power=power)
+        return Cholesky(damped_cholesky(hessian, self.ridge, self.shrinkage).factor, power=power)
 
 
 @dataclass
@@ -91,16 +91,16 @@ class TwoSidedWhitening(ActivationWhitening):
         super().__post_init__()
         require(self.damping >= 0, f"whitening.damping must not be negative; got {self.damping}.")
 
-    def input_root(self, statistics: Mapping[Statistic, Tensor]) -> Root:
+    def input_cholesky(self, statistics: Mapping[Statistic, Tensor]) -> Cholesky:
         """The two sides take x and g to be independent, so a rare input that meets large gradients counts for too
         little. With `sinks`, m m' is added for the mean input m that is weighted by |g|^2."""
         if not self.sinks:
-            return super().input_root(statistics)
+            return super().input_cholesky(statistics)
         mean = statistics[Statistic.WEIGHTED_INPUT] / statistics[Statistic.OUTPUT_COVARIANCE].trace().clamp_min(1e-30)
-        return self._damped_root(statistics, statistics[Statistic.INPUT_COVARIANCE].addr(mean, mean))
+        return self._damped(statistics, statistics[Statistic.INPUT_COVARIANCE].addr(mean, mean))
 
-    def output_root(self, statistics: Mapping[Statistic, Tensor]) -> Root:
-        return cholesky_root(statistics[Statistic.OUTPUT_COVARIANCE], self.damping)
+    def output_cholesky(self, statistics: Mapping[Statistic, Tensor]) -> Cholesky:
+        return damped_cholesky(statistics[Statistic.OUTPUT_COVARIANCE], self.damping)
 
 
 @dataclass
@@ -117,8 +117,8 @@ class ActivationScaling(Whitening):
     def __post_init__(self) -> None:
         require(0 <= self.exponent <= 2, f"whitening.exponent must be from 0 to 2; got {self.exponent}.")
 
-    def input_root(self, statistics: Mapping[Statistic, Tensor]) -> Root:
-        return diagonal_root(statistics[Statistic.INPUT_MAGNITUDE] ** self.exponent)
+    def input_cholesky(self, statistics: Mapping[Statistic, Tensor]) -> Cholesky:
+        return diagonal_cholesky(statistics[Statistic.INPUT_MAGNITUDE] ** self.exponent)
 
 
 @dataclass
@@ -127,5 +127,5 @@ class FisherScaling(Whitening):
 
     statistics = (Statistic.INPUT_FISHER,)
 
-    def input_root(self, statistics: Mapping[Statistic, Tensor]) -> Root:
-        return diagonal_root(statistics[Statistic.INPUT_FISHER].sqrt())
+    def input_cholesky(self, statistics: Mapping[Statistic, Tensor]) -> Cholesky:
+        return diagonal_cholesky(statistics[Statistic.INPUT_FISHER].sqrt())

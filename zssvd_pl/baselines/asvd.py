@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import torch
 
-from zssvd_pl.algorithm.hessians import Metric
+from zssvd_pl.algorithm.hessians import Hessians
 from zssvd_pl.algorithm.selection import Proportional, Selection
 from zssvd_pl.compression.allocation.probe import Survey, Surveying
 from zssvd_pl.compression.pipelines.encoder import Encoder
@@ -49,7 +49,7 @@ class SensitivitySearch(Surveying):
         weights, options = survey.calibration.weights, survey.calibration.plan.budget.candidates[target.name]
         scheme = options.schemes[max(0, bisect.bisect_right(options.sizes, share * options.sizes[-1]) - 1)]
         if scheme and scheme["rank"] and weights.owns(target):
-            Encoder(weights, 0).add(target, scheme, survey.truncated(target, range(scheme["rank"])), Metric())
+            Encoder(weights, 0).add(target, scheme, survey.truncated(target, range(scheme["rank"])), Hessians())
         weights.publish([target])
         loss = survey.loss(survey.batches(self.windows))
         if weights.owns(target):

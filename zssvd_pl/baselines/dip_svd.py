@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from zssvd_pl.algorithm.choice import Statistic
-from zssvd_pl.algorithm.hessians import Root, cholesky_root
+from zssvd_pl.algorithm.hessians import Cholesky, damped_cholesky
 from zssvd_pl.algorithm.selection import Proportional, Selection
 from zssvd_pl.algorithm.whitening import Whitening
 from zssvd_pl.compression.allocation.probe import Survey, Surveying, on_outputs
@@ -40,15 +40,15 @@ class AmplifiedWhitening(Whitening):
         require(0 <= self.share <= 1, f"whitening.share must be from 0 to 1; got {self.share}.")
         require(self.ridge >= 0, f"whitening.ridge must not be negative; got {self.ridge}.")
 
-    def input_root(self, statistics: Mapping[Statistic, Tensor]) -> Root:
+    def input_cholesky(self, statistics: Mapping[Statistic, Tensor]) -> Cholesky:
         covariance = statistics[Statistic.INPUT_COVARIANCE]
         longest = covariance.norm(dim=0).argsort(descending=True)[: int(self.share * len(covariance))]
         amplified = in_float64(covariance * torch.ones_like(covariance[0]).index_fill_(0, longest, self.gain))
         squares, vectors = torch.linalg.eigh(amplified @ amplified.T)
         half = (vectors * squares.clamp_min(0) ** 0.25).to(covariance)
-        metric = half @ half.T
-        metric.diagonal().add_(self.ridge * covariance.diagonal().mean())
-        return cholesky_root(metric, 0)
+        hessian = half @ half.T
+        hessian.diagonal().add_(self.ridge * covariance.diagonal().mean())
+        return damped_cholesky(hessian, 0)
 
 
 @dataclass

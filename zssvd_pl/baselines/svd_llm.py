@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from zssvd_pl.algorithm.hessians import cholesky_root
+from zssvd_pl.algorithm.hessians import damped_cholesky
 from zssvd_pl.compression.pipelines.base import Fit, Site, Stage
 from zssvd_pl.compression.pipelines.sequential import InOrder
 from zssvd_pl.model.structure.targets import Target
@@ -25,6 +25,6 @@ class LeftUpdate(InOrder):
 def refitted(weight: Tensor, factors: Factors, hessian: Tensor) -> Factors:
     left, right = factors
     seen = right @ hessian
-    if (root := cholesky_root(seen @ right.T, 0, 1e-5).factor) is None:
+    if (cholesky := damped_cholesky(seen @ right.T, 0, 1e-5).factor) is None:
         return factors
-    return Factors(left + torch.cholesky_solve(seen @ (weight - left @ right).T, root).T, right)
+    return Factors(left + torch.cholesky_solve(seen @ (weight - left @ right).T, cholesky).T, right)

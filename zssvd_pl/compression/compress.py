@@ -7,7 +7,7 @@ from torch import Tensor
 
 from zssvd_pl.algorithm.choice import Statistic
 from zssvd_pl.algorithm.decomposition import decompose, loss_changes, project
-from zssvd_pl.algorithm.hessians import Metric
+from zssvd_pl.algorithm.hessians import Hessians
 from zssvd_pl.algorithm.pooling import borrowed_changes
 from zssvd_pl.algorithm.selection import Spectrum
 from zssvd_pl.compression.allocation.probe import Survey, Surveying
@@ -72,17 +72,17 @@ class Truncator:
         scoring = calibration.batches(range(calibration.corpus.count_for(plan.method.selection.tokens)))
         with progress.phase("decomposition"):
             found = calibration.gradients(targets, scoring)
-            for target, metric, gradient in progress.track(found, "Decomposing" if targets else ""):
+            for target, hessians, gradient in progress.track(found, "Decomposing" if targets else ""):
                 weight, candidates = self._weight_of(target), plan.budget.candidates[target.name]
                 whole = plan.method.storage.quantizes and not candidates.ranks
-                values, vectors = (weight.new_empty(0),) * 2 if whole else decompose(weight, metric)
+                values, vectors = (weight.new_empty(0),) * 2 if whole else decompose(weight, hessians)
                 changes = torch.zeros_like(values)
                 if gradient is not None:
-                    changes = loss_changes(project(weight, metric, vectors), gradient)
-                costs = values.new_tensor(plan.method.storage.costs(candidates, weight, metric, vectors))
+                    changes = loss_changes(project(weight, hessians, vectors), gradient)
+                costs = values.new_tensor(plan.method.storage.costs(candidates, weight, hessians, vectors))
                 spectrum = {"values": values, "vectors": vectors.clone(), "changes": changes, "costs": costs}
                 cache.put(self._saved_as[target.name], spectrum)
-                del weight, metric, gradient, vectors, spectrum  # before the next are made
+                del weight, hessians, gradient, vectors, spectrum  # before the next are made
 
     def _gathered_spectra(self) -> dict[str, Spectrum]:
         calibration, weights, progress = self._calibration, self._weights, self._progress
@@ -144,26 +144,30 @@ class Truncator:
 
     def _compress(self, targets: Iterable[Target], decisions: Decisions, fits: Mapping[Target, Fit]) -> None:
         """5. Keep the chosen components, W' = U_k Sigma_k V_k' S^-1, as two factors, or W if those save nothing."""
-        metrics, encoder = self._calibration.metrics(), Encoder(self._weights, self._plan.memory.rounding)
+        all_hessians, encoder = self._calibration.all_hessians(), Encoder(self._weights, self._plan.memory.rounding)
         for target in targets:
             (scheme, kept), fit = decisions[target.name], fits.get(target, Fit())
             assert scheme is not None
-            metric = metrics.of(target, fit.hessian)
+            hessians = all_hessians.of(target, fit.hessian)
             weight = self._weights.original(target) if kept is None else self._weight_of(target)
             weight = weight if fit.shift is None else weight + fit.shift
             if kept is None:
-                encoder.add(target, scheme, weight, metric)
+                encoder.add(target, scheme, weight, hessians)
             elif fit.shift is None:
-                encoder.add(target, scheme, fit.factors or self._truncated(target, kept, metric), metric)
+                encoder.add(target, scheme, fit.factors or self._truncated(target, kept, hessians), hessians)
             else:
-                encoder.add(target, scheme, project(weight, metric, _rows(decompose(weight, metric)[1], kept)), metric)
-            del metric, weight
+                encoder.add(
+                    target, scheme, project(weight, hessians, _rows(decompose(weight, hessians)[1], kept)), hessians
+                )
+            del hessians, weight
         encoder.flush()
 
-    def _truncated(self, target: Target, kept: Sequence[int], metric: Metric | None = None) -> Factors:
+    def _truncated(self, target: Target, kept: Sequence[int], hessians: Hessians | None = None) -> Factors:
         """By the saved decomposition."""
         (vectors,) = self._calibration.cache.read(self._saved_as[target.name], "vectors")
-        return project(self._weight_of(target), metric or self._calibration.metrics().of(target), _rows(vectors, kept))
+        return project(
+            self._weight_of(target), hessians or self._calibration.all_hessians().of(target), _rows(vectors, kept)
+        )
 
     def _site(self, decisions: Decisions) -> Site:
         calibration, kept = self._calibration, {name: own for name, (_, own) in decisions.items() if own}

@@ -8,7 +8,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from zssvd_pl.algorithm.hessians import Metric
+from zssvd_pl.algorithm.hessians import Hessians
 from zssvd_pl.algorithm.storage import Job
 from zssvd_pl.algorithm.trainables import Trainable
 from zssvd_pl.errors import require, suggestion
@@ -37,7 +37,7 @@ class Quantizer(ABC):
 
     @abstractmethod
     def expected_errors(
-        self, schemes: Sequence[Scheme], weight: Tensor, metric: Metric, vectors: Tensor
+        self, schemes: Sequence[Scheme], weight: Tensor, hessians: Hessians, vectors: Tensor
     ) -> list[float]:
         """tr(G E A E') / 2 for the rounding error E in each scheme. `vectors` are those of `decompose`."""
 

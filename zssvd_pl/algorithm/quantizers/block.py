@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from zssvd_pl.algorithm.hessians import Metric, ldl_of
+from zssvd_pl.algorithm.hessians import Hessians, ldl_of
 from zssvd_pl.algorithm.ldlq import Codes, Problem, Tiles, ldlq
 from zssvd_pl.algorithm.quantizers.base import Quantizer, sampled_rows
 from zssvd_pl.algorithm.storage import Job
@@ -39,9 +39,9 @@ class BlockQuantizer(Quantizer):
         return [] if columns % self.groups[0] else [self.scheme]
 
     def expected_errors(
-        self, schemes: Sequence[Scheme], weight: Tensor, metric: Metric, vectors: Tensor
+        self, schemes: Sequence[Scheme], weight: Tensor, hessians: Hessians, vectors: Tensor
     ) -> list[float]:
-        down, across = metric.output.ldl.importances(weight[:, 0]), metric.input.ldl.importances(weight[0])
+        down, across = hessians.output.ldl.importances(weight[:, 0]), hessians.input.ldl.importances(weight[0])
         return [self.sampled_error(weight, down, across)] * len(schemes)
 
     def sampled_error(self, weight: Tensor, down: Tensor, across: Tensor, scales: Tensor | None = None) -> float:
@@ -71,9 +71,9 @@ class BlockQuantizer(Quantizer):
 
     def encode(self, jobs: Sequence[Job]) -> list[Parts]:
         problems = []
-        for _, (weight,), metric in jobs:
-            across = ldl_of(metric.input.hessian(weight[0]), self.groups)
-            problems.append(Problem(weight, metric.output.ldl, across))
+        for _, (weight,), hessians in jobs:
+            across = ldl_of(hessians.input.hessian(weight[0]), self.groups)
+            problems.append(Problem(weight, hessians.output.ldl, across))
         return [self.parts(job.layout, codes) for job, codes in zip(jobs, self.solve(problems), strict=True)]
 
     def solve(self, problems: Sequence[Problem]) -> list[Codes]:

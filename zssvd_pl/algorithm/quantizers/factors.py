@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from zssvd_pl.algorithm.decomposition import project
-from zssvd_pl.algorithm.hessians import Metric, cholesky_root
+from zssvd_pl.algorithm.hessians import Hessians, damped_cholesky
 from zssvd_pl.portable.codec_factors_zssvd import Factors
 
 _RANKS = 40  # the most that a matrix is offered at one width
@@ -18,7 +18,7 @@ class _Coded(Protocol):
 
 
 Coded = TypeVar("Coded", bound=_Coded)
-RoundMatrices = Callable[[Sequence[Tensor], Sequence[Metric]], list[Coded]]
+RoundMatrices = Callable[[Sequence[Tensor], Sequence[Hessians]], list[Coded]]
 
 
 def offered_ranks(short: int) -> range:
@@ -28,14 +28,20 @@ def offered_ranks(short: int) -> range:
 
 
 def round_in_turn(
-    factors: Sequence[Factors], metrics: Sequence[Metric], rights: RoundMatrices[Coded], lefts: RoundMatrices[Coded]
+    factors: Sequence[Factors],
+    all_hessians: Sequence[Hessians],
+    rights: RoundMatrices[Coded],
+    lefts: RoundMatrices[Coded],
 ) -> list[list[Coded]]:
     """[right, left] for each. The right factor is rounded first, and the left one is fitted to it and then rounded."""
-    pairs = [_turned(pair, metric) for pair, metric in zip(factors, metrics, strict=True)]
-    seen = (metric.output.multiply(pair.left.T) for pair, metric in zip(pairs, metrics, strict=True))
-    inner = [Metric(metric.input, cholesky_root(own @ own.T, 1e-4)) for metric, own in zip(metrics, seen, strict=True)]
+    pairs = [_turned(pair, hessians) for pair, hessians in zip(factors, all_hessians, strict=True)]
+    seen = (hessians.output.multiply(pair.left.T) for pair, hessians in zip(pairs, all_hessians, strict=True))
+    inner = [
+        Hessians(hessians.input, damped_cholesky(own @ own.T, 1e-4))
+        for hessians, own in zip(all_hessians, seen, strict=True)
+    ]
     rounded = rights([pair.right for pair in pairs], inner)
-    fitted, outer = zip(*map(_refitted, pairs, (right.matrix() for right in rounded), metrics), strict=True)
+    fitted, outer = zip(*map(_refitted, pairs, (right.matrix() for right in rounded), all_hessians), strict=True)
     return [list(both) for both in zip(rounded, lefts(fitted, outer), strict=True)]
 
 
@@ -55,12 +61,12 @@ class Spreads(NamedTuple):
     means: tuple[Tensor, Tensor]
 
     @classmethod
-    def of(cls, weight: Tensor, metric: Metric, vectors: Tensor) -> "Spreads":
-        left, right = balanced_in(project(weight, metric, vectors), metric)
+    def of(cls, weight: Tensor, hessians: Hessians, vectors: Tensor) -> "Spreads":
+        left, right = balanced_in(project(weight, hessians, vectors), hessians)
         counts = torch.arange(1, len(right) + 1, device=right.device)
         lefts, rights = (
             (side.square().sum(1).clamp_min(1e-30).log().cumsum(0) / counts).exp()
-            for side in (metric.output.multiply(left.T), metric.input.multiply(right))
+            for side in (hessians.output.multiply(left.T), hessians.input.multiply(right))
         )
         return cls(right.square().cumsum(0), left.T.square().cumsum(0), (lefts, rights))
 
@@ -69,27 +75,30 @@ class Spreads(NamedTuple):
         return list((in_right * self.means[0] + in_left * self.means[1]).tolist())
 
 
-def _turned(factors: Factors, metric: Metric) -> Factors:
+def _turned(factors: Factors, hessians: Hessians) -> Factors:
     """A random rotation in rank space spreads the large components over all rows, after QuIP (Chee et al., arXiv
     2307.13304). It cancels in the product, so nothing of it is stored."""
-    left, right = balanced_in(factors, metric)
+    left, right = balanced_in(factors, hessians)
     seeded = torch.Generator("cpu").manual_seed(0)
     turn = torch.linalg.qr(torch.randn(len(right), len(right), generator=seeded, dtype=left.dtype, device="cpu")).Q
     return Factors(left @ turn.to(left.device), turn.T.to(left.device) @ right)
 
 
-def _refitted(factors: Factors, right: Tensor, metric: Metric) -> tuple[Tensor, Metric]:
-    """The left factor by least squares, drawn by a ridge toward what it was, and the metric of its own errors."""
-    exact, actual = metric.input.multiply(factors.right), metric.input.multiply(right)
-    left, inner = factors.left, cholesky_root(actual @ actual.T, 1e-4)
+def _refitted(factors: Factors, right: Tensor, hessians: Hessians) -> tuple[Tensor, Hessians]:
+    """The left factor by least squares, drawn by a ridge toward what it was, and the Hessians of its errors."""
+    exact, actual = hessians.input.multiply(factors.right), hessians.input.multiply(right)
+    left, inner = factors.left, damped_cholesky(actual @ actual.T, 1e-4)
     if inner.factor is not None:
         fitted = inner.divide(torch.linalg.solve_triangular(inner.factor, actual @ (exact - actual).T, upper=False).T)
         left = left + left @ fitted
-    return left, Metric(inner, metric.output)
+    return left, Hessians(inner, hessians.output)
 
 
-def balanced_in(factors: Factors, metric: Metric) -> Factors:
-    """The same product, with each component as long in the metric on its left as on its right."""
-    lefts, rights = metric.output.multiply(factors.left.T).norm(dim=1), metric.input.multiply(factors.right).norm(dim=1)
+def balanced_in(factors: Factors, hessians: Hessians) -> Factors:
+    """The same product, with each component as long under the Hessians on its left as on its right."""
+    lefts, rights = (
+        hessians.output.multiply(factors.left.T).norm(dim=1),
+        hessians.input.multiply(factors.right).norm(dim=1),
+    )
     scaled = factors.rescaled((rights / lefts).sqrt())
     return scaled.rescaled((scaled.right.norm() / scaled.left.norm()).sqrt().expand(len(lefts)))

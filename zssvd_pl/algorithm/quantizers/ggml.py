@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from zssvd_pl.algorithm.annealing import REFITTING, Annealing, best_factors
-from zssvd_pl.algorithm.hessians import Metric, Root, ldl_of
+from zssvd_pl.algorithm.hessians import Cholesky, Hessians, ldl_of
 from zssvd_pl.algorithm.ldlq import Codes, Problem, Tiles, by_columns
 from zssvd_pl.algorithm.quantizers.block import BlockQuantizer
 from zssvd_pl.algorithm.quantizers.grid_rounding import even_columns, shared_columns
@@ -63,18 +63,18 @@ class GGMLQuantizer(BlockQuantizer):
         ]
 
     def expected_errors(
-        self, schemes: Sequence[Scheme], weight: Tensor, metric: Metric, vectors: Tensor
+        self, schemes: Sequence[Scheme], weight: Tensor, hessians: Hessians, vectors: Tensor
     ) -> list[float]:
-        down, across = metric.output.ldl.importances(weight[:, 0]), metric.input.ldl.importances(weight[0])
-        scales = (column_scales(metric.input, weight, scheme["column_scales"]) for scheme in schemes)
+        down, across = hessians.output.ldl.importances(weight[:, 0]), hessians.input.ldl.importances(weight[0])
+        scales = (column_scales(hessians.input, weight, scheme["column_scales"]) for scheme in schemes)
         return [self.sampled_error(weight, down, across, own) for own in scales]
 
     def encode(self, jobs: Sequence[Job]) -> list[Parts]:
         problems, extras = [], []
-        for layout, (weight,), metric in jobs:
-            scales = column_scales(metric.input, weight, layout.scheme["column_scales"])
-            across = ldl_of((metric.input.hessian(scales) * scales).mul_(scales[:, None]), self.groups)
-            problems.append(Problem(weight / scales, metric.output.ldl, across))
+        for layout, (weight,), hessians in jobs:
+            scales = column_scales(hessians.input, weight, layout.scheme["column_scales"])
+            across = ldl_of((hessians.input.hessian(scales) * scales).mul_(scales[:, None]), self.groups)
+            problems.append(Problem(weight / scales, hessians.output.ldl, across))
             extras.append({"input_scale": scales.view(torch.uint8)} if layout.scheme["column_scales"] else {})
         found = zip(jobs, self.solve(problems), extras, strict=True)
         return [self.parts(job.layout, codes) | extra for job, codes, extra in found]
@@ -182,7 +182,7 @@ class GGMLQuantizer(BlockQuantizer):
         return torch.where(scales == 0, nothing, errors).argmin(0, keepdim=True)
 
 
-def column_scales(root: Root, weight: Tensor, kind: str | bool) -> Tensor:
+def column_scales(cholesky: Cholesky, weight: Tensor, kind: str | bool) -> Tensor:
     """Smaller steps where errors cost more, after AWQ (Lin et al., arXiv 2306.00978).
 
     A layer's `own` go into the float16 scales of the layer before it, so they are mostly above one, where those keep
@@ -190,8 +190,8 @@ def column_scales(root: Root, weight: Tensor, kind: str | bool) -> Tensor:
     """
     ones = torch.ones_like(weight[0])
     if kind == "own":
-        return even_columns(weight, root.ldl.importances(ones), _OWN_EVENING).clamp(math.exp(-2), math.e) * math.e
-    return shared_columns(root, ones) if kind else ones
+        return even_columns(weight, cholesky.ldl.importances(ones), _OWN_EVENING).clamp(math.exp(-2), math.e) * math.e
+    return shared_columns(cholesky, ones) if kind else ones
 
 
 def _as_half(values: Tensor) -> Tensor:

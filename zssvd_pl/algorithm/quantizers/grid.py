@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from zssvd_pl.algorithm.hessians import Metric
+from zssvd_pl.algorithm.hessians import Hessians
 from zssvd_pl.algorithm.quantizers.base import Quantizer
 from zssvd_pl.algorithm.quantizers.factors import Spreads, offered_ranks
 from zssvd_pl.algorithm.quantizers.grid_rounding import Grid, as_coded, round_factors, round_matrices
@@ -42,11 +42,11 @@ class GridQuantizer(Quantizer):
         return [common | {"rank": rank, "bits": bits} for rank, bits in offers]
 
     def expected_errors(
-        self, schemes: Sequence[Scheme], weight: Tensor, metric: Metric, vectors: Tensor
+        self, schemes: Sequence[Scheme], weight: Tensor, hessians: Hessians, vectors: Tensor
     ) -> list[float]:
         """From the spread of each group and what feedback leaves of an error in each channel."""
-        down, across = metric.output.ldl.importances(weight[:, 0]), metric.input.ldl.importances(weight[0])
-        coded, ldl, _ = as_coded(weight, metric.input, self._grid_for(weight.shape[1]))
+        down, across = hessians.output.ldl.importances(weight[:, 0]), hessians.input.ldl.importances(weight[0])
+        coded, ldl, _ = as_coded(weight, hessians.input, self._grid_for(weight.shape[1]))
         groups, stakes = grouped(coded, self.grid.group), down[:, None] * self._group_sums(ldl.importances(across))
         squares = groups.square().sum(-1) / self._group_sums(torch.ones_like(across))
         ranges = (groups.amax(-1) - groups.amin(-1)).square() / _RANGE
@@ -55,7 +55,7 @@ class GridQuantizer(Quantizer):
             clipped = 2.0 ** (1 - bits) if bits < 5 else 0.0  # as far as a grid clips, it follows the bulk of a group
             whole[bits] = float((stakes * squares**clipped * ranges ** (1 - clipped)).sum())
         most = max(scheme["rank"] or 0 for scheme in schemes)
-        by_rank = self._factor_stakes(weight, metric, vectors[:most], across, down) if most else []
+        by_rank = self._factor_stakes(weight, hessians, vectors[:most], across, down) if most else []
         stakes_of = (
             (scheme, by_rank[scheme["rank"] - 1] if scheme["rank"] else whole[scheme["bits"]]) for scheme in schemes
         )
@@ -66,21 +66,21 @@ class GridQuantizer(Quantizer):
         grids = [
             replace(self.grid, bits=own.bits, group=own.group, rotated=own.is_rotated("weight")) for own in layouts
         ]
-        metrics = [job.metric for job in jobs]
+        all_hessians = [job.hessians for job in jobs]
         if layouts[0].rank:
-            rounded = round_factors([Factors(*job.matrices[::-1]) for job in jobs], metrics, grids)
+            rounded = round_factors([Factors(*job.matrices[::-1]) for job in jobs], all_hessians, grids)
         else:
-            rounded = [[one] for one in round_matrices([job.matrices[0] for job in jobs], metrics, grids)]
+            rounded = [[one] for one in round_matrices([job.matrices[0] for job in jobs], all_hessians, grids)]
         return [layout.encode_rounded(own) for layout, own in zip(layouts, rounded, strict=True)]
 
     def trainable(self, layout: Layout) -> Trainable:
         return TrainableScales(layout)
 
     def _factor_stakes(
-        self, weight: Tensor, metric: Metric, vectors: Tensor, across: Tensor, down: Tensor
+        self, weight: Tensor, hessians: Hessians, vectors: Tensor, across: Tensor, down: Tensor
     ) -> list[float]:
         """For each rank."""
-        spreads, sizes = Spreads.of(weight, metric, vectors), self._group_sums(torch.ones_like(across))
+        spreads, sizes = Spreads.of(weight, hessians, vectors), self._group_sums(torch.ones_like(across))
         if self.grid.column_scales:
             in_right = (self._group_sums((spreads.columns * across).sqrt()).square() / sizes).sum(1)
         else:

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from zssvd_pl.algorithm.annealing import REFITTING, Annealing, best_factors
-from zssvd_pl.algorithm.hessians import LDL, Metric, Root, ldl_of
+from zssvd_pl.algorithm.hessians import LDL, Cholesky, Hessians, ldl_of
 from zssvd_pl.algorithm.ldlq import Codes, Line, Problem, Tiles, by_antidiagonals, ldlq
 from zssvd_pl.algorithm.quantizers.factors import round_in_turn
 from zssvd_pl.portable.codec_factors_zssvd import Factors
@@ -52,17 +52,17 @@ def step_along(side: int) -> int:
     return 1 << ((side - 1) // _MOST_STEPS).bit_length()
 
 
-def round_matrices(weights: Sequence[Tensor], metrics: Sequence[Metric], grids: Sequence[Grid]) -> list[Rounded]:
+def round_matrices(weights: Sequence[Tensor], all_hessians: Sequence[Hessians], grids: Sequence[Grid]) -> list[Rounded]:
     """Matrices of about one shape and of one group size, together."""
     problems, rounded = [], []
-    for weight, metric, grid in zip(weights, metrics, grids, strict=True):
-        coded, across, columns = as_coded(weight, metric.input, grid)
+    for weight, hessians, grid in zip(weights, all_hessians, grids, strict=True):
+        coded, across, columns = as_coded(weight, hessians.input, grid)
         importance = across.importances(coded[0])
         pieces = coded.split(max(1, _NUMBERS // coded.shape[1]))
         found = [choose_grid(piece, importance, grid) for piece in pieces]
         scale, zero = (torch.cat(values) for values in zip(*found, strict=True))
         scale = decode_scales(*encode_scales(scale))  # as it will be stored, so that storing it adds no error
-        problems.append(Problem(coded, metric.output.ldl, across))
+        problems.append(Problem(coded, hessians.output.ldl, across))
         rounded.append(Rounded(coded, scale, zero, grid.group, columns, grid.rotated))
     step = step_along(max(map(len, weights))), step_along(max(weight.shape[1] for weight in weights))
     scales, zeros = _stacked([one.scale for one in rounded], 1), _stacked([one.zero for one in rounded], 0)
@@ -119,26 +119,28 @@ def _round_tiles(
     return codes * steps - offsets, {"codes": codes.byte()}
 
 
-def as_coded(weight: Tensor, root: Root, grid: Grid) -> tuple[Tensor, LDL, Tensor | None]:
+def as_coded(weight: Tensor, cholesky: Cholesky, grid: Grid) -> tuple[Tensor, LDL, Tensor | None]:
     """The matrix that the codes are to stand for, the input Hessian's factors in its terms, and the column scales.
 
     A rotation within each group spreads a column that is large, or costly, over the others, as the Hadamard transforms
     of QuIP# (Tseng et al., arXiv 2402.04396) and QuaRot (Ashkboos et al., arXiv 2404.00456) do over whole rows.
     """
     if not (grid.rotated or grid.column_scales):
-        return weight, root.ldl, None
+        return weight, cholesky.ldl, None
     columns = torch.ones_like(weight[0])
-    importance = root.ldl.importances(columns) if grid.column_scales else columns
+    importance = cholesky.ldl.importances(columns) if grid.column_scales else columns
     if grid.column_scales:
         shared = grid.column_scales == "shared"
-        columns = shared_columns(root, columns) if shared else even_columns(weight, importance, _EVENING[grid.rotated])
+        columns = (
+            shared_columns(cholesky, columns) if shared else even_columns(weight, importance, _EVENING[grid.rotated])
+        )
         columns = decode_scales(*encode_scales(columns))
     if not grid.rotated:
-        order, triangle, _ = root.ldl
+        order, triangle, _ = cholesky.ldl
         if order is not None and triangle is not None:
             triangle = triangle * columns[order, None] / columns[order]
         return weight / columns, LDL(order, triangle, importance * columns**2), columns
-    turned = rotate(rotate((root.hessian(columns) * columns).mul_(columns[:, None]), grid.group).T, grid.group)
+    turned = rotate(rotate((cholesky.hessian(columns) * columns).mul_(columns[:, None]), grid.group).T, grid.group)
     return rotate(weight / columns, grid.group), ldl_of(turned), columns if grid.column_scales else None
 
 
@@ -153,18 +155,22 @@ def even_columns(weight: Tensor, importance: Tensor, exponent: float) -> Tensor:
     return (logs - logs.median()).clamp(-_WIDEST, _WIDEST).exp()
 
 
-def shared_columns(root: Root, ones: Tensor) -> Tensor:
+def shared_columns(cholesky: Cholesky, ones: Tensor) -> Tensor:
     """The same from the inputs alone, so all layers that read one norm get them alike, and it can take them over."""
-    if root.power is None:
+    if cholesky.power is None:
         return ones
-    logs = root.power.clamp_min(1e-30).log() * -_SHARED_EVENING
+    logs = cholesky.power.clamp_min(1e-30).log() * -_SHARED_EVENING
     return (logs - logs.median()).clamp(-2, 2).exp()
 
 
-def round_factors(factors: Sequence[Factors], metrics: Sequence[Metric], grids: Sequence[Grid]) -> list[list[Rounded]]:
+def round_factors(
+    factors: Sequence[Factors], all_hessians: Sequence[Hessians], grids: Sequence[Grid]
+) -> list[list[Rounded]]:
     """[right, left] for each."""
     plain = [replace(grid, column_scales=False, rotated=False) for grid in grids]
-    return round_in_turn(factors, metrics, partial(round_matrices, grids=grids), partial(round_matrices, grids=plain))
+    return round_in_turn(
+        factors, all_hessians, partial(round_matrices, grids=grids), partial(round_matrices, grids=plain)
+    )
 
 
 def choose_grid(weight: Tensor, importance: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:

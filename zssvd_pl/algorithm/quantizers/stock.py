@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from zssvd_pl.algorithm.hessians import Metric
+from zssvd_pl.algorithm.hessians import Hessians
 from zssvd_pl.algorithm.quantizers.base import Quantizer, sampled_rows
 from zssvd_pl.algorithm.quantizers.grid_rounding import Grid, as_coded, choose_grid, round_matrices
 from zssvd_pl.algorithm.storage import Job
@@ -35,13 +35,13 @@ class StockQuantizer(Quantizer):
         ]
 
     def expected_errors(
-        self, schemes: Sequence[Scheme], weight: Tensor, metric: Metric, vectors: Tensor
+        self, schemes: Sequence[Scheme], weight: Tensor, hessians: Hessians, vectors: Tensor
     ) -> list[float]:
         """From some rows that are rounded without feedback, weighed by the pivots of both sides."""
-        down, samples, errors = metric.output.ldl.importances(weight[:, 0]), {}, []
+        down, samples, errors = hessians.output.ldl.importances(weight[:, 0]), {}, []
         for grid in map(_grid_of, schemes):
             if grid.column_scales not in samples:
-                coded, factors, _ = as_coded(weight, metric.input, grid)
+                coded, factors, _ = as_coded(weight, hessians.input, grid)
                 across = factors.importances(coded[0])
                 samples[grid.column_scales] = across, *sampled_rows(coded, down, across, _SAMPLE_NUMBERS)
             across, sample, stake = samples[grid.column_scales]
@@ -54,7 +54,7 @@ class StockQuantizer(Quantizer):
     def encode(self, jobs: Sequence[Job]) -> list[Parts]:
         layouts = [PackedLayout(job.layout.rows, job.layout.columns, job.layout.scheme) for job in jobs]
         grids = [replace(_grid_of(layout.scheme), annealing=self.annealing) for layout in layouts]
-        rounded = round_matrices([job.matrices[0] for job in jobs], [job.metric for job in jobs], grids)
+        rounded = round_matrices([job.matrices[0] for job in jobs], [job.hessians for job in jobs], grids)
         return [layout.encode_rounded([own]) for layout, own in zip(layouts, rounded, strict=True)]
 
     def trainable(self, layout: Layout) -> Trainable:

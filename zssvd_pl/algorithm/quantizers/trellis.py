@@ -6,7 +6,7 @@ from functools import partial
 
 from torch import Tensor
 
-from zssvd_pl.algorithm.hessians import Metric
+from zssvd_pl.algorithm.hessians import Hessians
 from zssvd_pl.algorithm.quantizers.base import Quantizer
 from zssvd_pl.algorithm.quantizers.factors import Spreads, offered_ranks, round_in_turn
 from zssvd_pl.algorithm.quantizers.trellis_codes import code_for
@@ -45,29 +45,31 @@ class TrellisQuantizer(Quantizer):
         return [common | {"rank": rank, "bits": bits} for rank, bits in offers + [(None, bits) for bits in self.rates]]
 
     def expected_errors(
-        self, schemes: Sequence[Scheme], weight: Tensor, metric: Metric, vectors: Tensor
+        self, schemes: Sequence[Scheme], weight: Tensor, hessians: Hessians, vectors: Tensor
     ) -> list[float]:
         """The code adds white noise of a known power, so nothing is coded to find this."""
-        rows, columns = even_sides(weight, metric, (schemes[0]["row_group"], schemes[0]["group"]))
-        factors = rows.factors(metric.output), columns.factors(metric.input)
+        rows, columns = even_sides(weight, hessians, (schemes[0]["row_group"], schemes[0]["group"]))
+        factors = rows.factors(hessians.output), columns.factors(hessians.input)
         (down, across), fed = map(channel_costs, factors), feedback(*factors)
         stakes = [float(down.sum() * across.sum())]
         if most := max(scheme["rank"] or 0 for scheme in schemes):
-            spreads = Spreads.of(weight, metric, vectors[:most])
+            spreads = Spreads.of(weight, hessians, vectors[:most])
             stakes += spreads.stakes(_stakes(spreads.columns, columns, across), _stakes(spreads.rows, rows, down))
         noise = {bits: code_for(bits).excess * 4.0**-bits * widening(bits, fed) ** 2 for bits in self.rates}
         return [stakes[scheme["rank"] or 0] * noise[scheme["bits"]] / 2 for scheme in schemes]
 
     def encode(self, jobs: Sequence[Job]) -> list[Parts]:
-        schemes, metrics = [job.layout.scheme for job in jobs], [job.metric for job in jobs]
+        schemes, all_hessians = [job.layout.scheme for job in jobs], [job.hessians for job in jobs]
         if not schemes[0]["rank"]:
             shapes = [Shape(scheme["bits"], (scheme["row_group"], scheme["group"])) for scheme in schemes]
-            return [_parts([own]) for own in code_matrices([job.matrices[0] for job in jobs], metrics, shapes)]
+            return [_parts([own]) for own in code_matrices([job.matrices[0] for job in jobs], all_hessians, shapes)]
         rights = partial(code_matrices, shapes=[Shape(scheme["bits"], (None, scheme["group"])) for scheme in schemes])
         lefts = partial(
             code_matrices, shapes=[Shape(scheme["bits"], (scheme["row_group"], None)) for scheme in schemes]
         )
-        return list(map(_parts, round_in_turn([Factors(*job.matrices[::-1]) for job in jobs], metrics, rights, lefts)))
+        return list(
+            map(_parts, round_in_turn([Factors(*job.matrices[::-1]) for job in jobs], all_hessians, rights, lefts))
+        )
 
     def trainable(self, layout: Layout) -> Trainable:
         return TrainableSides(layout)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from zssvd_pl.algorithm.hessians import LDL, Metric, Root, ldl_of
+from zssvd_pl.algorithm.hessians import LDL, Cholesky, Hessians, ldl_of
 from zssvd_pl.algorithm.ldlq import Codes, Problem, Tiles, ldlq
 from zssvd_pl.algorithm.quantizers.trellis_codes import code_for, code_tiles
 from zssvd_pl.portable.codec_packing_zssvd import decode_scales, encode_scales, grouped
@@ -37,11 +37,11 @@ class Side(NamedTuple):
     def from_codes(self, x: Tensor) -> Tensor:
         return turned_back(x, self.group, len(self.scales)) * self.scales
 
-    def factors(self, root: Root) -> LDL:
+    def factors(self, cholesky: Cholesky) -> LDL:
         """Of the Hessian in the terms of the codes, with the channels of a tile together."""
-        if self.group == 1 and (root.factor is None or root.factor.ndim == 1):
-            return LDL(None, None, turned(root.multiply(self.scales).square(), 1))
-        hessian = root.hessian(self.scales) * self.scales * self.scales[:, None]
+        if self.group == 1 and (cholesky.factor is None or cholesky.factor.ndim == 1):
+            return LDL(None, None, turned(cholesky.multiply(self.scales).square(), 1))
+        hessian = cholesky.hessian(self.scales) * self.scales * self.scales[:, None]
         if more := padded_to(len(hessian), self.group) - len(hessian):  # nothing reads the padding, so it costs little
             hessian = torch.block_diag(hessian, (1e-2 * hessian.diagonal().mean()).expand(more).diag())
         return ldl_of(turned(turned(hessian, self.group).T, self.group), (TILE,))
@@ -81,15 +81,18 @@ class Streams(NamedTuple):
         return self.rows.from_codes(self.columns.from_codes(decode_strips(self.packed, self.code)).T).T
 
 
-def even_sides(weight: Tensor, metric: Metric, groups: tuple[int | None, int | None]) -> tuple[Side, Side]:
+def even_sides(weight: Tensor, hessians: Hessians, groups: tuple[int | None, int | None]) -> tuple[Side, Side]:
     """Scales with which each group of rows and of columns has unit spread.
 
     A rotation gives a group the mean of its channels' spreads, and the mean of their costs. The product of the two is
     least for s^4 = spread^2 / cost, where the cost is what remains once all other channels have made up for an error.
     """
-    squares, roots = weight.square(), (metric.output, metric.input)
+    squares, choleskys = weight.square(), (hessians.output, hessians.input)
     scales = [weight.new_ones(count) for count in weight.shape]
-    costs = [_last_pivots(root, own) if group else own for root, own, group in zip(roots, scales, groups, strict=True)]
+    costs = [
+        _last_pivots(cholesky, own) if group else own
+        for cholesky, own, group in zip(choleskys, scales, groups, strict=True)
+    ]
     for _ in range(_ROUNDS):
         for side in (side for side in (1, 0) if groups[side]):
             others, group = scales[1 - side], groups[side] or 1
@@ -102,22 +105,24 @@ def even_sides(weight: Tensor, metric: Metric, groups: tuple[int | None, int | N
     return Side(scales[0], groups[0] or 1), Side(scales[1], groups[1] or 1)
 
 
-def _last_pivots(root: Root, like: Tensor) -> Tensor:
+def _last_pivots(cholesky: Cholesky, like: Tensor) -> Tensor:
     """1 / diag(H^-1)"""
-    if root.factor is None or root.factor.ndim == 1:
-        return root.multiply(like).square()
-    return root.divide(like.diag()).square_().sum(0).reciprocal()
+    if cholesky.factor is None or cholesky.factor.ndim == 1:
+        return cholesky.multiply(like).square()
+    return cholesky.divide(like.diag()).square_().sum(0).reciprocal()
 
 
-def code_matrices(weights: Sequence[Tensor], metrics: Sequence[Metric], shapes: Sequence[Shape]) -> list[Streams]:
+def code_matrices(
+    weights: Sequence[Tensor], all_hessians: Sequence[Hessians], shapes: Sequence[Shape]
+) -> list[Streams]:
     """Matrices of about one shape, together."""
     problems, sides = [], []
-    for weight, metric, (bits, groups) in zip(weights, metrics, shapes, strict=True):
+    for weight, hessians, (bits, groups) in zip(weights, all_hessians, shapes, strict=True):
         rows, columns = (
             side._replace(scales=decode_scales(*encode_scales(side.scales)))
-            for side in even_sides(weight, metric, groups)
+            for side in even_sides(weight, hessians, groups)
         )
-        down, across = rows.factors(metric.output), columns.factors(metric.input)
+        down, across = rows.factors(hessians.output), columns.factors(hessians.input)
         unit = widening(bits, feedback(down, across)) / code_for(bits).spread
         if groups[1]:  # a side between two factors has no scales to take it
             columns = columns._replace(scales=columns.scales * unit)

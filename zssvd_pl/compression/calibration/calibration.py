@@ -1,4 +1,4 @@
-"""What the calibration text says about a model: statistics, metrics, gradients and the teacher's states."""
+"""What the calibration text says about a model: statistics, Hessians, gradients and the teacher's states."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from zssvd_pl.algorithm.choice import Statistic
-from zssvd_pl.algorithm.hessians import Metric
+from zssvd_pl.algorithm.hessians import Hessians
 from zssvd_pl.compression.calibration.corpus import Corpus
 from zssvd_pl.compression.calibration.embedding_hessians import TOKENS_PER_CHANNEL, embedding_file, embedding_hessians
-from zssvd_pl.compression.calibration.hessians import Metrics
+from zssvd_pl.compression.calibration.hessians import SavedHessians
 from zssvd_pl.compression.plan.plan import Plan
 from zssvd_pl.compression.plan.statistics import file_of, save_statistic
 from zssvd_pl.compression.state.weights import Weights
@@ -79,23 +79,23 @@ class Calibration:
         """For a pass that comes by the dense model's last hidden states, unless they are there already."""
         return self._keep_teacher if self._lacks_teacher(self.batches()) else None
 
-    def metrics(self) -> Metrics:
-        return Metrics(self.plan, self._statistics, self.corpus.windows.numel())
+    def all_hessians(self) -> SavedHessians:
+        return SavedHessians(self.plan, self._statistics, self.corpus.windows.numel())
 
     def gradients(
         self, targets: Sequence[Target], batches: Sequence[Batch], phase: str = "gradient", loss: Loss | None = None
-    ) -> Iterator[tuple[Target, Metric, Tensor | None]]:
-        """Each owned target's metric, and the gradient of the mean loss on the batches, if they hold any window.
+    ) -> Iterator[tuple[Target, Hessians, Tensor | None]]:
+        """Each owned target's Hessians, and the gradient of the mean loss on the batches, if they hold any window.
 
         They come as the backward pass reaches them, so a target may be changed at once, and need never all be held.
         """
-        owned, metrics = [target for target in targets if self.weights.owns(target)], self.metrics()
+        owned, all_hessians = [target for target in targets if self.weights.owns(target)], self.all_hessians()
         if not (any(target.block for target in targets) and batches[0].step_windows):
-            yield from ((target, metrics.of(target), None) for target in owned)
+            yield from ((target, all_hessians.of(target), None) for target in owned)
             return
         for blocks, totals in self.gradient_sums(targets, batches, phase, loss):
             for target in (target for target in owned if target.block in blocks):
-                yield target, metrics.of(target), moved(totals.pop((WHOLE, target.name)), self._processes.device)
+                yield target, all_hessians.of(target), moved(totals.pop((WHOLE, target.name)), self._processes.device)
 
     def gradient_sums(
         self, targets: Sequence[Target], batches: Sequence[Batch], phase: str, loss: Loss | None = None

@@ -1,4 +1,4 @@
-"""What an error in a row of the embeddings or of the head costs, in the units of the blocks' two-sided metric.
+"""What an error in a row of the embeddings or of the head costs, in the units of the blocks' two-sided loss.
 
 As a row of the head, an error e moves its token's logit by e'h, and costs p (1 - p) (e'h)^2 / 2 where the token has
 the probability p. As an embedding it costs (e'g)^2 / 2 wherever the token is read, for the loss gradient g there. Every
@@ -11,7 +11,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from zssvd_pl.algorithm.hessians import Metric, Root, cholesky_root
+from zssvd_pl.algorithm.hessians import Cholesky, Hessians, damped_cholesky
 from zssvd_pl.compression.state.weights import Weights
 from zssvd_pl.model.passes.embeddings import lookup_gradients
 from zssvd_pl.model.passes.runner import BlockRunner, Measurement
@@ -58,7 +58,7 @@ def embedding_file(embedding: Target) -> str:
     return f"table-{embedding.name}"
 
 
-def embedding_metric(embedding: Target, covariance: Tensor) -> Metric:
-    return Metric(
-        cholesky_root(covariance, 1e-3, 0.01), Root(covariance.new_full((embedding.rows,), embedding.rows**-0.5))
+def embedding_hessians_of(embedding: Target, covariance: Tensor) -> Hessians:
+    return Hessians(
+        damped_cholesky(covariance, 1e-3, 0.01), Cholesky(covariance.new_full((embedding.rows,), embedding.rows**-0.5))
     )

@@ -1,4 +1,4 @@
-"""From saved statistics to each target's metric."""
+"""From saved statistics to each target's Hessians."""
 
 from collections import ChainMap
 from collections.abc import Mapping
@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from zssvd_pl.algorithm.choice import Statistic
-from zssvd_pl.algorithm.hessians import Metric, Root
+from zssvd_pl.algorithm.hessians import Cholesky, Hessians
 from zssvd_pl.algorithm.pooling import borrowing
-from zssvd_pl.compression.calibration.embedding_hessians import embedding_file, embedding_metric
+from zssvd_pl.compression.calibration.embedding_hessians import embedding_file, embedding_hessians_of
 from zssvd_pl.compression.plan.plan import Plan
 from zssvd_pl.compression.plan.statistics import SavedStatistics
 from zssvd_pl.model.structure.targets import Target, expert_groups
@@ -19,28 +19,28 @@ from zssvd_pl.runtime.cache import TensorCache
 _OWN_INPUTS = {Statistic.INPUT_FISHER, Statistic.WEIGHTED_INPUT}  # they differ between layers that share an input
 
 
-class Metrics:
-    """For owned targets. Taken in their order, those that read one input share its root, and experts their pools."""
+class SavedHessians:
+    """For owned targets. Taken in their order, those that read one input share its factor, and experts their pools."""
 
     def __init__(self, plan: Plan, cache: TensorCache, tokens: int) -> None:
         self._plan, self._cache, self._tokens, self._whitening = plan, cache, tokens, plan.method.whitening
         self._expert_groups = expert_groups(plan.structure.targets)
-        self._reads, self._root, self._pools = "", Root(), dict[str, dict[Statistic, Tensor]]()
+        self._reads, self._cholesky, self._pools = "", Cholesky(), dict[str, dict[Statistic, Tensor]]()
 
-    def of(self, target: Target, inputs: Tensor | None = None) -> Metric:
+    def of(self, target: Target, inputs: Tensor | None = None) -> Hessians:
         """`inputs` stands in for the saved covariance of its inputs."""
         if not target.block:
-            self._reads, self._root = "", Root()
-            return embedding_metric(target, self._cache[embedding_file(target)])
+            self._reads, self._cholesky = "", Cholesky()
+            return embedding_hessians_of(target, self._cache[embedding_file(target)])
         own = self._statistics(target)
         if inputs is not None:
             own = ChainMap({Statistic.INPUT_COVARIANCE: inputs}, cast(dict[Statistic, Tensor], own))
         if target.expert_group:
             own = self._with_borrowed(target, own)
         if target.reads != self._reads or target.expert_group or not _OWN_INPUTS.isdisjoint(own):
-            self._reads, self._root = target.reads, Root()  # the old one goes before the new one is made
-            self._root = self._whitening.input_root(own)
-        return Metric(self._root, self._whitening.output_root(own))
+            self._reads, self._cholesky = target.reads, Cholesky()  # the old one goes before the new one is made
+            self._cholesky = self._whitening.input_cholesky(own)
+        return Hessians(self._cholesky, self._whitening.output_cholesky(own))
 
     def _statistics(self, target: Target) -> Mapping[Statistic, Tensor]:
         return SavedStatistics(self._cache, target, self._plan.statistics[target.name])

@@ -60,12 +60,12 @@ class Distiller(Corrector):
         self.trainables = {
             t: trainable for t in compressed if (trainable := weights.storage.trainable(weights.layout(t)))
         }
-        self.taken, metrics = 0, self.calibration.metrics()
+        self.taken, all_hessians = 0, self.calibration.all_hessians()
         with workspace.on_device.reserved(self.plan.memory.turn):
             for target, trainable in self.trainables.items():
                 if weights.owns(target):
                     state = trainable.start(
-                        weights.parts(target), weights.original(target), partial(metrics.of, target)
+                        weights.parts(target), weights.original(target), partial(all_hessians.of, target)
                     )
                     self.states[target] = {name: workspace.keep(tensor) for name, tensor in state.items()}
                 self._show(target)

@@ -34,15 +34,15 @@ class PapersIteration(Corrector):
     def correct(self, batches: list[Batch]) -> None:
         weights, corrected, encoder = self.weights, {}, Encoder(self.weights, 0)
         # 6. The gradient g of the loss at the truncated weights W'.
-        for target, metric, g in self.calibration.gradients(weights.factored(weights.targets), batches, "correction"):
+        for target, hessians, g in self.calibration.gradients(weights.factored(weights.targets), batches, "correction"):
             # 7. By default W+ = W' + <g, W - W'> / <g, g> g: the least change with the effect of going back to W.
             original, truncated = weights.original(target), weights.current(target)
             updated = self.correction.update(original, truncated, torch.zeros_like(original) if g is None else g)
             if self.correction.recompute:
                 corrected[target.name] = weights.workspace.offload(updated)
-            else:  # 8. Truncate W+ to the same rank in the same metric.
+            else:  # 8. Truncate W+ to the same rank under the same Hessians.
                 scheme = weights.schemes[target.name]
-                encoder.add(target, scheme, truncate(updated, metric, scheme["rank"]), metric)
+                encoder.add(target, scheme, truncate(updated, hessians, scheme["rank"]), hessians)
         if self.correction.recompute:
             self._truncate_anew(corrected)
         weights.publish()

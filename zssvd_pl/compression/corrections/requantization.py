@@ -33,11 +33,11 @@ class Requantizer(Corrector):
         share = self.correction.step * 0.5**results.setbacks / max(1, len(targets))
         gain = share * results.iterations[-1]["kl"][HELD_BACK]
         found = self.calibration.gradients(targets, batches, "correction", self.follow_teacher)
-        for target, metric, gradient in found:
+        for target, hessians, gradient in found:
             assert gradient is not None
             scheme, original, current = weights.schemes[target.name], weights.original(target), weights.current(target)
-            updated = self.correction.update(original, current, gradient, metric, gain)
+            updated = self.correction.update(original, current, gradient, hessians, gain)
             encoder.add(
-                target, scheme, truncate(updated, metric, scheme["rank"]) if scheme["rank"] else updated, metric
+                target, scheme, truncate(updated, hessians, scheme["rank"]) if scheme["rank"] else updated, hessians
             )
         weights.publish()

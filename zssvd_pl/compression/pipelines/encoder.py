@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from zssvd_pl.algorithm.hessians import Metric
+from zssvd_pl.algorithm.hessians import Hessians
 from zssvd_pl.algorithm.storage import Job
 from zssvd_pl.compression.plan.memory import rounding_bytes
 from zssvd_pl.compression.state.weights import Weights, require_finite
@@ -20,13 +20,13 @@ class Encoder:
         self._weights, self._room = weights, room
         self._waiting: dict[object, dict[Target, Job]] = {}
 
-    def add(self, target: Target, scheme: Scheme, value: Factors | Tensor, metric: Metric) -> None:
-        """Have an owned target stored in a scheme, as near to `value` in the metric as that allows."""
+    def add(self, target: Target, scheme: Scheme, value: Factors | Tensor, hessians: Hessians) -> None:
+        """Have an owned target stored in a scheme, as near to `value` under the Hessians as that allows."""
         matrices = [value.right, value.left] if isinstance(value, Factors) else [value]
         require_finite(target, matrices)
         layout = layout_of(target.rows, target.columns, scheme | target.place)
         key = self._weights.storage.batch_key(layout)
-        self._waiting.setdefault(key, {})[target] = Job(layout, matrices, metric)
+        self._waiting.setdefault(key, {})[target] = Job(layout, matrices, hessians)
         if not (key and target.block) or len(self._waiting[key]) == _MOST_TOGETHER:
             self._encode(key)
         while self._waiting and sum(map(self._size, self._waiting)) > self._room:

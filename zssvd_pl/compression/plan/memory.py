@@ -138,7 +138,7 @@ class _Shapes:
         self.fitting = 4 * max(t.columns * (t.columns + 2 * t.rows) for t in targets)  # a Hessian, a drift, a shift
         self.decomposing = max(12 * longest**2, 4 * longest**2 + 24 * largest)
         if method.storage.quantizes:
-            rounding = 28 * longest**2 + 32 * largest  # a root, its triangle, and the same for the rotated metric
+            rounding = 28 * longest**2 + 32 * largest  # two factors of the Hessian, and of the rotated one
             eigen = method.storage.annealing or isinstance(method.correction, Requantization)
             if eigen and longest <= LONGEST_SIDE:  # and its eigendecomposition
                 rounding += 12 * longest**2 + 8 * largest
