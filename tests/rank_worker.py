@@ -14,8 +14,8 @@ from zssvd_pl.cli.arguments import pairs_of
 
 def record_held(self, trainer, module):
     """How much of the dense and the compressed targets this rank holds."""
-    layers = module.parts.weights.model.layers.values()
-    blocks = module.parts.weights.model.model.modules()
+    layers = module.run.weights.model.layers.values()
+    blocks = module.run.weights.model.model.modules()
     assert len({id(block._get_fsdp_state()._comm_ctx) for block in blocks if hasattr(block, "_get_fsdp_state")}) <= 1
     dense = sum(
         (layer.weight.to_local() if hasattr(layer.weight, "to_local") else layer.weight).nbytes for layer in layers

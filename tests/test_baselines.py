@@ -12,7 +12,7 @@ from zssvd_pl.algorithm.choice import Statistic
 from zssvd_pl.algorithm.decomposition import truncate
 from zssvd_pl.algorithm.hessians import Hessians
 from zssvd_pl.baselines import asvd, dip_svd, dobi_svd, soft_truncation, svd_llm
-from zssvd_pl.compression.allocation.probe import Survey
+from zssvd_pl.compression.allocation.probe import SensitivityProbe
 
 FEW = ["--data.calibration_windows=8", "--trainer.max_epochs=0"]
 SHORT = {"asvd-search": ["--model.selection.sizes=3"], "dobi-svd": ["--model.selection.steps=4"]}
@@ -53,7 +53,7 @@ def test_dobi_svds_soft_truncation_and_its_gradient(shape):
 
 def test_dobi_svd_projects_onto_the_directions_that_the_windows_share_without_the_bias(tokenizer, monkeypatch):
     trained, windows, fits = families.make("qwen2"), [], dobi_svd.OutputProjection.fits
-    spy = lambda self, site, stages: windows.extend(b.ids for b in site.batches) or fits(self, site, stages)  # noqa: E731
+    spy = lambda self, context, stages: windows.extend(b.ids for b in context.batches) or fits(self, context, stages)  # noqa: E731
     monkeypatch.setattr(dobi_svd.OutputProjection, "fits", spy)
     options = {"seq_len": 32, "calibration_windows": 6, "selection": zssvd_pl.LearnedRanks(steps=0)}
     small = zssvd_pl.compress(trained, tokenizer, [tiny.TEXT], 0.6, recipe="baselines/dobi-svd", **options)
@@ -98,7 +98,7 @@ def test_each_fills_the_budget_and_reports_what_it_exports(names, fit):
 def test_asvds_trials_are_saved_and_beat_uniform_ranks(fit, monkeypatch):
     search = ["--config=baselines/asvd-search", *FEW, "--model.selection.sizes=5", "--model.selection.windows=8"]
     assert tiny.perplexities(fit(*search)) < tiny.perplexities(fit("--config=baselines/asvd", *FEW, name="uniform"))
-    monkeypatch.setattr(Survey, "loss", lambda *_: pytest.fail("tried again"))
+    monkeypatch.setattr(SensitivityProbe, "loss", lambda *_: pytest.fail("tried again"))
     fit(*search, "--model.retention=0.4", name="smaller")
 
 

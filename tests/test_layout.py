@@ -4,7 +4,8 @@ import ast
 import graphlib
 from pathlib import Path
 
-import zssvd_pl
+import zssvd_pl.choices
+from zssvd_pl.algorithm.choice import Choice
 
 LAYERS = [
     "cli",
@@ -12,10 +13,12 @@ LAYERS = [
     "loading",
     "module",
     "callbacks",
+    "optimizer",
     "trainer",
     "strategy",
     "export",
     "report",
+    "choices",
     "baselines",
     "compression",
     "data",
@@ -62,9 +65,24 @@ def test_every_new_tensor_names_its_device():
                 assert "device" in [keyword.arg for keyword in node.keywords], (module, node.lineno)
 
 
-def test_only_the_run_sees_all_of_its_parts():
-    users = {module for module in FILES if "zssvd_pl.compression.assembly" in imported(module)}
-    assert {module for module in users if ".compression." in module} == {"zssvd_pl.compression.run"}
+def test_nobody_asks_which_choice_it_has():
+    choices = {kind.__name__ for kind in Choice.kinds()} | {"Format"}
+    for module in FILES:
+        for node in nodes(module):
+            if isinstance(node, ast.Call) and ast.unparse(node.func) == "isinstance":
+                assert choices.isdisjoint(ast.unparse(node.args[1]).split(" | ")), (module, node.lineno)
+
+
+def test_no_file_imports_a_private_name_of_another():
+    for module in FILES:
+        for node in nodes(module):
+            if isinstance(node, ast.ImportFrom) and (node.level or node.module.startswith("zssvd_pl")):
+                assert not any(alias.name.startswith("_") for alias in node.names), (module, node.lineno)
+
+
+def test_the_architecture_page_quotes_the_spine_as_it_is():
+    spine = (PACKAGE / "compression/compress.py").read_text()
+    assert spine[spine.index("def compress(") :] in (Path(__file__).parents[1] / "docs/architecture.md").read_text()
 
 
 def test_no_text_is_multiplied_by_a_condition():

@@ -62,7 +62,7 @@ def test_one_optimizer_step_in_each_epoch_and_the_ranks_stay(trained, tokenizer,
     class Watch(Callback):
         def on_train_epoch_end(self, trainer, module):
             steps.append((trainer.global_step, trainer.num_training_batches))
-            weights = module.parts.weights
+            weights = module.run.weights
             ranks.append(
                 {t.name: int(torch.linalg.matrix_rank(weights.current(t))) for t in weights.factored(weights.targets)}
             )

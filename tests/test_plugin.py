@@ -53,7 +53,7 @@ def test_embeddings_are_looked_up_in_a_ranks_own_rows(scheme):
 
 
 @pytest.mark.parametrize(
-    "forms", [layouts.SCHEMES[-4:], [layouts.packed(4)] * 4 + [None] * 4], ids=["all", "dense down"]
+    "schemes", [layouts.SCHEMES[-4:], [layouts.packed(4)] * 4 + [None] * 4], ids=["all", "dense down"]
 )
 @torch.no_grad()
 def test_two_ranks_experts_add_up_to_transformers(schemes, tmp_path):

@@ -42,14 +42,14 @@ def test_a_sharded_trainer_takes_every_precision_and_its_timeout(precision, monk
 FAILING = """
 import os
 from zssvd_pl.cli import main
-from zssvd_pl.compression import compress as truncator
+from zssvd_pl.compression.allocation import scoring
 from zssvd_pl.errors import ZSSVDError
 
 def fail(*_):
     raise ZSSVDError("trouble on one rank")
 
 if os.environ.get("LOCAL_RANK") == "1":
-    truncator.decompose = fail
+    scoring.decompose = fail
 main()
 """
 

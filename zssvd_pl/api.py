@@ -12,7 +12,7 @@ import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.strategies import SingleDeviceStrategy
 
-from zssvd_pl.compression.plan.method import merged_recipes, restore_choices
+from zssvd_pl.choices import merged_recipes, restore_choices
 from zssvd_pl.data.datamodule import TextDataModule
 from zssvd_pl.data.sources import Source
 from zssvd_pl.errors import ZSSVDError, require, suggestion
@@ -81,6 +81,6 @@ def compress(
             logger=False,
         )
         trainer.fit(module, datamodule=TextDataModule(**sections["data"]))
-        small = copy.deepcopy(compressed_model(module.source.model, *module.parts.weights.gather())).to(device)
+        small = copy.deepcopy(compressed_model(module.source.model, *module.run.weights.gather())).to(device)
     select_kernels(small)
     return small

@@ -1,53 +1,42 @@
-"""The LightningModule. The method's steps are in compression/: truncator.py, and then iteration.py or distiller.py."""
+"""The LightningModule: the options, and Lightning's hooks. The method itself is compression/compress.py."""
 
-import contextlib
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal, Self
 
 import torch
-from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch import Callback, LightningModule
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
-from zssvd_pl import baselines  # noqa: F401 (so that its choices are found by name)
-from zssvd_pl.algorithm.correction import Correction, OneStep
-from zssvd_pl.algorithm.distillation import Distillation
-from zssvd_pl.algorithm.requantization import Requantization
 from zssvd_pl.algorithm.selection import Selection
 from zssvd_pl.algorithm.storage import Storage
 from zssvd_pl.algorithm.whitening import Whitening
 from zssvd_pl.callbacks import callbacks_for
 from zssvd_pl.callbacks.export import Export
-from zssvd_pl.compression.assembly import Assembly
-from zssvd_pl.compression.corrections.base import Corrector
-from zssvd_pl.compression.corrections.distillation import Distiller
-from zssvd_pl.compression.corrections.one_step import PapersIteration
-from zssvd_pl.compression.corrections.requantization import Requantizer
+from zssvd_pl.choices import make_method, restore_choices
+from zssvd_pl.compression.corrections.base import Correction
 from zssvd_pl.compression.pipelines.base import Pipeline
-from zssvd_pl.compression.pipelines.sequential import Sequential  # noqa: F401
-from zssvd_pl.compression.plan.method import DEFAULT_BITS, DEFAULT_RETENTION, DEFAULTS, Method, restore_choices
+from zssvd_pl.compression.plan.method import Method
 from zssvd_pl.compression.plan.plan import Plan
 from zssvd_pl.compression.plan.workload import Resources, Workload
-from zssvd_pl.compression.run import Run
-from zssvd_pl.compression.state.checkpoint_format import FORMAT_VERSION, KEY, differences, read_checkpoint
+from zssvd_pl.compression.resume import adopt_results
+from zssvd_pl.compression.run import Run, attach_text, start_run
+from zssvd_pl.compression.state.checkpoint_format import FORMAT_VERSION, KEY, read_checkpoint
 from zssvd_pl.compression.state.weights import Snapshot
-from zssvd_pl.compression.validation import Validation
-from zssvd_pl.data.datamodule import Reader, Text, TextDataModule
 from zssvd_pl.errors import ZSSVDError, require
-from zssvd_pl.export.base import Exporter, format_of
-from zssvd_pl.model.folder import compressed_model
+from zssvd_pl.export.base import Exporter
+from zssvd_pl.export.planning import make_plan
+from zssvd_pl.model.folder import Schemes, compressed_model
 from zssvd_pl.model.source.dense import SourceModel
+from zssvd_pl.optimizer import CorrectionOptimizer
 from zssvd_pl.portable.layers_zssvd import select_kernels
 from zssvd_pl.runtime.batches import Batch
 from zssvd_pl.runtime.devices import HOST, named_device
 from zssvd_pl.runtime.eviction import default_folder
-from zssvd_pl.runtime.processes import Processes
 from zssvd_pl.runtime.progress import Progress
 from zssvd_pl.runtime.sizes import parse_size
-from zssvd_pl.strategy import ShardedStrategy
-from zssvd_pl.trainer import adapt_trainer, processes_of, workload_of
+from zssvd_pl.trainer import adapt_trainer, current_workload, placement_of, read_text
 
 
 class ZSSVDModule(LightningModule):
@@ -114,22 +103,19 @@ class ZSSVDModule(LightningModule):
         super().__init__()
         require(export in ("best", "last"), f"--model.export must be best or last; got {export!r}.")
         self.automatic_optimization = False
-        if retention is target_bytes is bits_per_weight is max_kl is None:
-            rounding = isinstance(storage, Storage) and storage.quantizes
-            retention, bits_per_weight = (None, DEFAULT_BITS) if rounding else (DEFAULT_RETENTION, None)
-        self.method = Method(
-            retention,
-            _size(target_bytes, "target_bytes"),
-            bits_per_weight,
-            max_kl,
-            whitening or DEFAULTS["whitening"](),
-            selection or DEFAULTS["selection"](),
-            correction or DEFAULTS["correction"](),
-            storage or DEFAULTS["storage"](),
-            [include] if isinstance(include, str) else list(include or []),
-            [exclude] if isinstance(exclude, str) else list(exclude or []),
-            format and Exporter.named(format).name,
-            pipeline or DEFAULTS["pipeline"](),
+        self.method = make_method(
+            retention=retention,
+            target_bytes=_size(target_bytes, "target_bytes"),
+            bits_per_weight=bits_per_weight,
+            max_kl=max_kl,
+            whitening=whitening,
+            selection=selection,
+            correction=correction,
+            storage=storage,
+            include=include,
+            exclude=exclude,
+            format=format and Exporter.named(format).name,
+            pipeline=pipeline,
         )
         self.resources = Resources(
             _size(memory_limit, "memory_limit"),
@@ -141,10 +127,8 @@ class ZSSVDModule(LightningModule):
         )
         self.source = SourceModel(name_or_path and str(name_or_path), trust_remote_code, revision, text_only)
         self._export, self._require_format, self.progress = export, require_format, Progress()
-        self._parts: Assembly | None = None
         self._run: Run | None = None
-        self._validation: Validation | None = None
-        self._restored_schemes: dict[str, Any] = {}
+        self._restored_schemes: Schemes = {}
         self._anchor = nn.Parameter(torch.zeros(1, device=HOST))  # DDP and optimizers insist on one that is trained
 
     @classmethod
@@ -173,57 +157,40 @@ class ZSSVDModule(LightningModule):
     @property
     def results(self) -> dict[str, Any]:
         """What `results.json` holds."""
-        return self.parts.record.report()
+        return self.run.report()
 
     def compressed_model(self) -> Any:
         """The current weights as a transformers model on the CPU; it shares the source's uncompressed weights.
 
         Every process must call this, and only process 0 gets the model.
         """
-        snapshot = self.parts.weights.gather()
-        if self.parts.weights.processes.index != 0:
+        snapshot = self.run.weights.gather()
+        if self.run.weights.processes.index != 0:
             return None
         model = compressed_model(self.source.model, *snapshot)
         select_kernels(model)
         return model
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
-        return self.parts.weights.model.model(*args, **kwargs)
+        return self.run.weights.model.model(*args, **kwargs)
 
     # What the callbacks, the DataModule and the commands work with
 
     @property
-    def parts(self) -> Assembly:
-        if self._parts is None:
-            raise ZSSVDError("The module holds no model yet; fit it, or use load_from_checkpoint.")
-        return self._parts
-
-    @property
     def run(self) -> Run:
-        assert self._run is not None, "only while fitting"
+        if self._run is None:
+            raise ZSSVDError("The module holds no model yet; fit it, or use load_from_checkpoint.")
         return self._run
 
-    @property
-    def validation(self) -> Validation:
-        assert self._validation is not None, "only with a trainer"
-        return self._validation
-
     def plan(self, work: Workload, resources: Resources, loaded: bool = False, method: Method | None = None) -> Plan:
-        method = method or self.method
-        try:
-            return Plan.make(self.source, loaded, method, format_of(method.format, self.source), resources, work)
-        except ZSSVDError as error:
-            if self._require_format or not method.format:
-                raise
-            plan = self.plan(work, resources, loaded, replace(method, format=None))
-            plan.notices.append(f"The model is not written as {method.format}. {str(error).partition('. ')[0]}.")
-            return plan
+        return make_plan(self.source, loaded, method or self.method, resources, work, self._require_format)
 
     def training_batches(self) -> Sequence[Batch]:
-        return self._corrector.batches() if self.parts.results.iteration < self.parts.plan.work.iterations else []
+        finished = self.run.results.iteration >= self.run.plan.work.iterations
+        return [] if finished else self._optimizer.corrector.batches()
 
     def validation_batches(self, name: str) -> Sequence[Sequence[Batch]]:
-        return self.validation.steps(name)
+        return self.run.validation.steps(name)
 
     # Setting up
 
@@ -235,95 +202,57 @@ class ZSSVDModule(LightningModule):
         adapt_trainer(self.trainer)
         self.progress.speaking = self.trainer.is_global_zero
         with self.progress.phase("loading"):
-            self._plan(self.trainer, loaded=False)
-            self._text()
-        if self._parts is not None:  # from a checkpoint or an earlier call: build it again for this trainer
-            saved, snapshot = self._parts.results.as_dict(), self._parts.weights.snapshot()
-            self._parts = self._run = self._validation = None
+            self._plan_here(loaded=False)
+            read_text(self.trainer, self.source, self.progress)
+        if self._run is not None:  # from a checkpoint or an earlier call: build it again for this trainer
+            saved, snapshot, self._run = self._run.results.as_dict(), self._run.weights.snapshot(), None
             self.configure_model()
             if saved["iterations"]:
-                self.parts.results.adopt(saved)
+                self.run.results.adopt(saved)
                 self.progress.continue_from({}, saved["notices"])
-                self.parts.weights.restore(snapshot)
+                self.run.weights.restore(snapshot)
 
     def configure_model(self) -> None:
-        trainer = self._trainer
         with HOST:  # Lightning makes the accelerator the default device for this hook
-            if self._parts is None:
-                self._load(trainer)
-            if trainer is not None and trainer.state.fn == "fit":
-                self._run = Run.on(self.parts, self._text())
-                self._validation = self._run.validation
-            elif trainer is not None:
-                self._validation = Validation(
-                    self.parts.weights, self.parts.runner, self._text().sets, self._data.batch_size
-                )
+            if self._run is None:
+                self._load()
+            if self._trainer is not None:
+                attach_text(self.run, read_text(self.trainer, self.source, self.progress))
 
-    def _load(self, trainer: Trainer | None) -> None:
-        source, strategy = self.source, trainer and trainer.strategy
+    def _load(self) -> None:
+        source, output = self.source, {"export": self._export, "require_format": self._require_format}
         settings = {"name_or_path": source.name, "revision": source.revision, "text_only": source.text_only}
+        settings |= self.method.describe() | self.resources.describe() | output
         with self.progress.phase("loading"):
             self.progress.say(f"Loading {source.name} ...")
-            self._parts = Assembly.of(
-                source,
-                self._plan(trainer, loaded=True),
-                settings
-                | self.method.describe()
-                | self.resources.describe()
-                | {"export": self._export, "require_format": self._require_format},
-                self.progress,
-                Path(trainer.default_root_dir if trainer else "."),
-                trainer.precision_plugin.forward_context if trainer else contextlib.nullcontext,
-                strategy.device_mesh["data_parallel"] if isinstance(strategy, ShardedStrategy) else None,
-            )
-        self._model = self._parts.weights.model
+            plan = self._plan_here(loaded=True)
+            self._run = start_run(source, plan, settings, self.progress, *placement_of(self._trainer))
+        self._model = self._run.weights.model
         frozen = [name for name, _ in (*self.named_parameters(), *self.named_buffers()) if name != "_anchor"]
         DistributedDataParallel._set_params_and_buffers_to_ignore_for_model(self, frozen)  # noqa: SLF001
 
-    def _plan(self, trainer: Trainer | None, loaded: bool) -> Plan:
-        processes, data = (processes_of(trainer), self._data) if trainer else (Processes(self.device), TextDataModule())
-        work = workload_of(trainer, processes, self.source.model if loaded else self.source.skeleton, data)
+    def _plan_here(self, loaded: bool) -> Plan:
+        work = current_workload(self._trainer, self.device, self.source.model if loaded else self.source.skeleton)
         return self.plan(work, self.resources.on_this_machine(work), loaded)
 
-    @property
-    def _data(self) -> TextDataModule:
-        data = self.trainer.datamodule  # type: ignore[attr-defined]
-        if not isinstance(data, TextDataModule):
-            raise ZSSVDError("Pass a zssvd_pl.TextDataModule to the trainer as `datamodule`.")
-        return data
-
-    def _text(self) -> Text:
-        fitting = self.trainer.state.fn == "fit"
-        return self._data.read(Reader.of(self.source.skeleton, self.source.tokenizer), self.progress, fitting)
-
-    def configure_optimizers(self) -> Corrector:
-        correction = self.method.correction
-        if isinstance(correction, Distillation):
-            return Distiller(self._anchor, self.run.calibration, self.run.record, correction)
-        if isinstance(correction, Requantization):
-            return Requantizer(self._anchor, self.run.calibration, self.run.record, correction)
-        assert isinstance(correction, OneStep)
-        return PapersIteration(self._anchor, self.run.calibration, self.run.record, correction)
+    def configure_optimizers(self) -> CorrectionOptimizer:
+        corrector = self.method.correction.corrector(self.run)
+        self._optimizer = CorrectionOptimizer(self._anchor, corrector, self.run.plan.work.processes.device)
+        return self._optimizer
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
         return batch  # a pass moves it when it gets to it
 
     # One iteration
 
-    @property
-    def _corrector(self) -> Corrector:
-        corrector = self.trainer.optimizers[0]
-        assert isinstance(corrector, Corrector)
-        return corrector
-
     def on_train_epoch_start(self) -> None:
-        self.progress.say(f"Iteration {self.parts.results.iteration + 1} ...")
+        self.progress.say(f"Iteration {self.run.results.iteration + 1} ...")
         with self.progress.phase("correction"), torch.no_grad():
             self.run.best.protect()
-            self._corrector.begin()
+            self._optimizer.corrector.begin()
 
     def training_step(self, batch: Batch, batch_idx: int) -> None:
-        self._corrector.add(batch)
+        self._optimizer.batches.append(batch)
         if batch.ends_step:
             with self.progress.phase("correction"):
                 self.optimizers().step()  # type: ignore[union-attr]
@@ -331,15 +260,15 @@ class ZSSVDModule(LightningModule):
     # Validation
 
     def on_validation_epoch_start(self) -> None:
-        self.validation.begin()
+        self.run.validation.begin()
 
     def validation_step(self, batch: Sequence[Batch], batch_idx: int, dataloader_idx: int = 0) -> None:
-        self.validation.step(list(self.validation.sets)[dataloader_idx], batch)
+        self.run.validation.step(list(self.run.validation.sets)[dataloader_idx], batch)
 
     def on_validation_epoch_end(self) -> None:
         # During fit the loggers get one row per iteration from the callback, which also has iteration 0.
         to_loggers = False if self.trainer.state.fn == "fit" else None
-        for metric, values in self.validation.end().items():
+        for metric, values in self.run.validation.end().items():
             for name, value in values.items():
                 self.log(f"{metric}/{name}", value, logger=to_loggers, rank_zero_only=True)
 
@@ -347,36 +276,24 @@ class ZSSVDModule(LightningModule):
 
     def state_dict(self, *args: Any, **kwargs: Any) -> dict[str, Any]:  # type: ignore[override, unused-ignore]
         """Only the compressed layers' tensors, on the host; everything else is read from the source model."""
-        return dict(self._parts.weights.gather().tensors) if self._parts else {}
+        return dict(self._run.weights.gather().tensors) if self._run else {}
 
     def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
-        self.parts.weights.restore(Snapshot(self._restored_schemes or self.parts.weights.schemes, state_dict))
+        self.run.weights.restore(Snapshot(self._restored_schemes or self.run.weights.schemes, state_dict))
         self._restored_schemes = {}
         return nn.modules.module._IncompatibleKeys([], [])  # noqa: SLF001
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[KEY] = {
             "format_version": FORMAT_VERSION,
-            "forms": self.parts.weights.schemes,
+            "forms": self.run.weights.schemes,
             "results": self.results,
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        saved, trainer, results = checkpoint[KEY]["results"], self._trainer, self.parts.results
-        resuming = trainer is not None and trainer.state.fn == "fit"
-        found = differences(saved, self.results, with_data=resuming)
-        require(
-            not found, f"The checkpoint is from a different run: {'; '.join(found)}. Undo that, or start a new run."
-        )
-        results.adopt(saved)
-        self.progress.continue_from(saved["seconds"], saved["notices"])
+        resuming = self._trainer is not None and self.trainer.state.fn == "fit"
+        adopt_results(self.run, checkpoint[KEY]["results"], Path(self.trainer.ckpt_path or ".") if resuming else None)
         self._restored_schemes = checkpoint[KEY]["forms"]
-        if trainer is not None and resuming:
-            require(
-                not 0 <= (trainer.max_epochs or 0) < results.iteration,
-                f"The checkpoint is of iteration {results.iteration}; set --trainer.max_epochs to at least that.",
-            )
-            self.run.best.recover(Path(trainer.ckpt_path or ".").parent)
 
 
 def _size(size: int | str | None, option: str) -> int | None:

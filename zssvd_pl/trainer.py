@@ -1,5 +1,7 @@
 """What a run reads from a Lightning trainer, and the few trainer settings that it must refuse or change."""
 
+import contextlib
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -7,13 +9,17 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.accelerators import Accelerator, AcceleratorRegistry
 from lightning.pytorch.plugins import HalfPrecision, MixedPrecision
 from lightning.pytorch.strategies import DDPStrategy, DeepSpeedStrategy, SingleDeviceStrategy
+from torch.distributed.device_mesh import DeviceMesh
 
 from zssvd_pl.compression.plan.workload import Workload
 from zssvd_pl.compression.state.checkpoint_format import SafeCheckpointIO
-from zssvd_pl.data.datamodule import TextDataModule
+from zssvd_pl.data.datamodule import Reader, Text, TextDataModule
 from zssvd_pl.errors import ZSSVDError, require
+from zssvd_pl.model.passes.working import Precision
+from zssvd_pl.model.source.dense import SourceModel
 from zssvd_pl.runtime.devices import compute_dtype
 from zssvd_pl.runtime.processes import Processes
+from zssvd_pl.runtime.progress import Progress
 from zssvd_pl.strategy import ShardedStrategy
 
 _WHOLE_EPOCHS = {
@@ -81,3 +87,32 @@ def workload_of(trainer: Trainer | None, processes: Processes, model: Any, data:
         processes=processes,
         local_processes=trainer.num_devices if trainer else 1,
     )
+
+
+def current_workload(trainer: Trainer | None, device: torch.device, model: Any) -> Workload:
+    """Without a trainer, that of one process on `device`."""
+    if trainer is None:
+        return workload_of(None, Processes(device), model, TextDataModule())
+    return workload_of(trainer, processes_of(trainer), model, _datamodule(trainer))
+
+
+def placement_of(trainer: Trainer | None) -> tuple[Path, Precision, DeviceMesh | None]:
+    """The run's folder, the context of its passes, and the devices that its blocks are sharded over."""
+    if trainer is None:
+        return Path(), contextlib.nullcontext, None
+    mesh = trainer.strategy.device_mesh["data_parallel"] if isinstance(trainer.strategy, ShardedStrategy) else None
+    return Path(trainer.default_root_dir), trainer.precision_plugin.forward_context, mesh
+
+
+def read_text(trainer: Trainer, source: SourceModel, progress: Progress) -> Text:
+    """Calibration text only for `fit`."""
+    fitting = trainer.state.fn == "fit"
+    text = _datamodule(trainer).read(Reader.of(source.skeleton, source.tokenizer), progress, fitting)
+    return text if fitting else text._replace(calibration=None)
+
+
+def _datamodule(trainer: Trainer) -> TextDataModule:
+    data = getattr(trainer, "datamodule", None)
+    if not isinstance(data, TextDataModule):
+        raise ZSSVDError("Pass a zssvd_pl.TextDataModule to the trainer as `datamodule`.")
+    return data

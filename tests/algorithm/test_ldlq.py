@@ -83,7 +83,7 @@ def test_act_order_keeps_groups_whole_and_vectors_as_they_are():
 
 
 def test_a_hessian_is_multiplied_out_once(monkeypatch):
-    from zssvd_pl.algorithm import hessians
+    from zssvd_pl.algorithm import hessians as products
 
     calls, gram, (weight, hessians) = [], products._gram, problem(8, 16)
     monkeypatch.setattr(products, "_gram", lambda lower: calls.append(len(lower)) or gram(lower))

@@ -162,8 +162,8 @@ def test_a_run_goes_on_without_its_log(fit, monkeypatch, capsys):
 KILLER = """
 import os, sys, torch
 from zssvd_pl.cli import main
-from zssvd_pl.compression import compress as truncator
-from zssvd_pl.compression.corrections import one_step as iteration
+from zssvd_pl.compression.allocation import scoring
+from zssvd_pl.compression.corrections import one_step
 import zssvd_pl.cli.fit
 
 def die_at(owner, name, call):
@@ -177,7 +177,7 @@ def die_at(owner, name, call):
         return real(*args, **kwargs)
     setattr(owner, name, wrapper)
 
-places = {"truncation": (truncator, "decompose", 5), "iteration": (iteration, "truncate", 3)}
+places = {"truncation": (scoring, "decompose", 5), "iteration": (one_step, "truncate", 3)}
 places["write"] = torch, "save", 3
 for name, place in places.items():
     if not os.fork():
@@ -268,7 +268,7 @@ def test_a_lost_best_checkpoint_gives_a_notice_and_the_best_of_the_rest(fit):
 
 @pytest.mark.parametrize(
     ("place", "words"),
-    [("compress.decompose", "no checkpoint yet"), ("corrections.one_step.truncate", "zssvd fit --ckpt_path")],
+    [("allocation.scoring.decompose", "no checkpoint yet"), ("corrections.one_step.truncate", "zssvd fit --ckpt_path")],
 )
 def test_ctrl_c_says_what_is_saved_and_how_to_go_on(fit, place, words, monkeypatch, capsys):
     def interrupt(*_):

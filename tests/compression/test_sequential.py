@@ -35,9 +35,9 @@ def watched(model, name, ids):
 def test_each_shift_is_the_damped_least_squares_step_on_the_real_inputs(architecture, tokenizer, monkeypatch):
     dense, fits, windows, solved = families.make(architecture), {}, [], sequential.Sequential.solved
 
-    def watch(self, site, *more):
-        windows[:] = [batch.ids for batch in site.batches]
-        fits.update(found := solved(self, site, *more))
+    def watch(self, context, *more):
+        windows[:] = [batch.ids for batch in context.batches]
+        fits.update(found := solved(self, context, *more))
         return {target: fit._replace(shift=fit.shift.clone()) for target, fit in found.items()}
 
     monkeypatch.setattr(sequential.Sequential, "solved", watch)

@@ -23,6 +23,11 @@ REFITTING = 0.75  # the share of the search in which scales may follow the codes
 Nearest = Callable[[Tensor, float], Tensor]  # from targets and the share of the search that is done, to coded values
 
 
+def eigh_bytes(longest: int, largest: int) -> int:
+    """For the eigendecomposition of a Hessian with that side, and a matrix of so many weights in its terms."""
+    return 12 * longest**2 + 8 * largest if longest <= LONGEST_SIDE else 0
+
+
 class Side:
     """A Hessian as diag(units) V diag(values) V' diag(units), with the geometric mean of the values at 1.
 

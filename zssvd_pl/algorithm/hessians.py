@@ -1,7 +1,7 @@
 """The Hessians of a layer's loss, on its input side (A) and its output side (G), and their factors.
 
-An error E in the weight costs about tr(G E A E') / 2. Whitening multiplies by their Cholesky factors, and LDLQ feeds rounding
-errors forward by their LDL factors.
+An error E in the weight costs about tr(G E A E') / 2. Whitening multiplies by their Cholesky factors, and LDLQ feeds
+rounding errors forward by their LDL factors.
 """
 
 from collections.abc import Sequence

@@ -3,10 +3,12 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
+from zssvd_pl.algorithm.annealing import eigh_bytes
 from zssvd_pl.algorithm.hessians import Hessians
 from zssvd_pl.algorithm.quantizers.base import Quantizer
 from zssvd_pl.algorithm.quantizers.grid import GridQuantizer
@@ -22,7 +24,9 @@ from zssvd_pl.portable.layout_zssvd import Layout, Parts, Scheme
 class QuantizedStorage(Storage):
     """A scheme names its quantizer under `quantizer`, unless that is the storage's only, unnamed one."""
 
-    quantizes = True
+    varies: ClassVar[set[str]] = {"rank", "bits"}
+    default_size, needs_hessians = ("bits_per_weight", 4.25), True
+    way_closer = "let the storage offer more bits, or leave the embeddings dense by --model.storage.tables false"
 
     @abstractmethod
     def offered(self) -> dict[str | None, Quantizer]: ...
@@ -46,6 +50,23 @@ class QuantizedStorage(Storage):
             for place, error in zip(own, errors, strict=True):
                 costs[place] = error
         return costs
+
+    def cost_key(self, candidates: Candidates) -> object:
+        return self.describe(), candidates.schemes
+
+    def needs_svd(self, candidates: Candidates) -> bool:
+        return bool(candidates.ranks)
+
+    def encoding_bytes(self, longest: int, largest: int) -> int:
+        """Two factors of a Hessian, and the same for the rotated one."""
+        return 28 * longest**2 + 32 * largest + (eigh_bytes(longest, largest) if self.annealing else 0)
+
+    def batch_bytes(self, rows: int, columns: int) -> int:
+        """Copies of the matrix, and on each side a Hessian and its factors."""
+        return 4 * (6 * rows * columns + 4 * columns**2 + 4 * rows**2)
+
+    def training_bytes(self, stored: int, unpacked: int) -> int:
+        return stored + unpacked // 8
 
     def batch_key(self, layout: Layout) -> tuple[object, ...]:
         return (

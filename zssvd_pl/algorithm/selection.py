@@ -6,7 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -50,6 +50,7 @@ class Selection(Choice, ABC):
     """A rule that spends the budget."""
 
     floor: float | None = 0.0
+    chooses: ClassVar[set[str]] = {"rank"}
     takes_experts: ClassVar[bool] = True
     tokens: int = 0  # how many calibration tokens' gradient scores the components; 0 when no scores are needed
 
@@ -59,6 +60,10 @@ class Selection(Choice, ABC):
     @abstractmethod
     def select(self, spectra: Sequence[Spectrum], candidates: Sequence[Candidates], budget: int) -> Selected:
         """Choose, given that `smallest_size` fits the budget."""
+
+    def informed(self, probe: Any) -> "Selection":
+        """The rule to follow, for one that must first run the model by a `SensitivityProbe`. Collective."""
+        return self
 
     def least_ranks(self, candidates: Sequence[Candidates], budget: int) -> list[int]:
         floor = self.floor
@@ -239,6 +244,7 @@ class RankAndBits(Selection):
     """
 
     floor: float | None = 0.1
+    chooses: ClassVar[set[str]] = {"rank", "bits"}
 
     def smallest_size(self, candidates: Sequence[Candidates], budget: int) -> int:
         least = self.least_ranks(candidates, budget)

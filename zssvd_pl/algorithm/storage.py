@@ -70,7 +70,10 @@ class Storage(Choice, ABC):
     """By default one layout, at every rank that makes a matrix smaller, at the model's own precision or in 8 bits."""
 
     layout: str = ""
-    quantizes: ClassVar[bool] = False  # it offers several widths, each at a cost
+    varies: ClassVar[set[str]] = {"rank"}  # what a selection must choose between its schemes
+    default_size: ClassVar[tuple[str, float]] = ("retention", 0.8)
+    way_closer: ClassVar[str] = "use a recipe that loses less, such as mixed"  # if its largest schemes lose too much
+    needs_hessians: ClassVar[bool] = False  # to encode a matrix, and not only to truncate it
     tables: bool = False  # it can hold the embeddings and the head
     unpacks_to: ClassVar[float] = 1.0  # numbers in the factors for each full-width number that is stored
     bits: Literal[8] | None = None
@@ -106,6 +109,25 @@ class Storage(Choice, ABC):
     def costs(self, candidates: Candidates, weight: Tensor, hessians: Hessians, vectors: Tensor) -> list[float]:
         """What storing each scheme adds to the loss, beyond its truncation. Empty where that is next to nothing."""
         return []
+
+    def cost_key(self, candidates: Candidates) -> object:
+        """What those costs depend on, as plain data."""
+        return None
+
+    def needs_svd(self, candidates: Candidates) -> bool:
+        return True
+
+    def encoding_bytes(self, longest: int, largest: int) -> int:
+        """The scratch memory for a matrix with no longer side and no more weights than these."""
+        return max(12 * longest**2, 4 * longest**2 + 24 * largest)
+
+    def batch_bytes(self, rows: int, columns: int) -> int:
+        """What a matrix adds to a batch that is encoded together."""
+        return 0
+
+    def training_bytes(self, stored: int, unpacked: int) -> int:
+        """The state of its trainables, for layers of so many bytes as they are stored and in float16."""
+        return unpacked
 
     def batch_key(self, layout: Layout) -> tuple[object, ...]:
         """Layouts with the same key are quicker to encode together. It is empty if there is nothing to gain."""

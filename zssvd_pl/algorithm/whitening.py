@@ -1,4 +1,4 @@
-"""Whitening: from statistics to the Hessians' Cholesky factors, and so to the norm ||R' (W - W') S|| of a layer's error."""
+"""Whitening: from statistics to the Cholesky factors that weigh a layer's error as ||R' (W - W') S||."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping

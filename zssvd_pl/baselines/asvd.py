@@ -8,7 +8,7 @@ import torch
 
 from zssvd_pl.algorithm.hessians import Hessians
 from zssvd_pl.algorithm.selection import Proportional, Selection
-from zssvd_pl.compression.allocation.probe import Survey, Surveying
+from zssvd_pl.compression.allocation.probe import ProbingSelection, SensitivityProbe
 from zssvd_pl.compression.pipelines.encoder import Encoder
 from zssvd_pl.errors import require
 from zssvd_pl.model.structure.targets import Target
@@ -16,7 +16,7 @@ from zssvd_pl.runtime.cache import digest
 
 
 @dataclass
-class SensitivitySearch(Surveying):
+class SensitivitySearch(ProbingSelection):
     """Each matrix alone is truncated to several sizes. Then all take the least size whose loss is under one bound.
 
     Args:
@@ -31,30 +31,28 @@ class SensitivitySearch(Surveying):
         require(self.windows >= 1, f"selection.windows must be at least 1; got {self.windows}.")
         require(self.sizes >= 2, f"selection.sizes must be at least 2; got {self.sizes}.")
 
-    def informed(self, survey: Survey) -> Selection:
-        calibration, shares = survey.calibration, [0.1 + 0.8 * n / (self.sizes - 1) for n in range(self.sizes)]
+    def probed(self, probe: SensitivityProbe) -> Selection:
+        calibration, shares = probe.calibration, [0.1 + 0.8 * n / (self.sizes - 1) for n in range(self.sizes)]
         method, cache, processes = calibration.plan.method, calibration.cache, calibration.weights.processes
         choices = (own.describe() for own in (self, method.whitening, method.storage, method.pipeline))
-        file = f"sensitivity-{digest(*choices, [target.name for target in survey.targets])}"
+        file = f"sensitivity-{digest(*choices, [target.name for target in probe.targets])}"
         losses = processes.gather(cache[file].tolist() if file in cache else None)[0]
         if losses is None:
-            targets = calibration.runner.progress.track(survey.targets, "Trying ranks")
-            losses = [[self._trial(survey, target, share) for share in shares] for target in targets]
+            targets = calibration.runner.progress.track(probe.targets, "Trying ranks")
+            losses = [[self._trial(probe, target, share) for share in shares] for target in targets]
             if processes.index == 0:
                 cache.put(file, {"value": torch.tensor(losses, dtype=torch.float32, device="cpu")})
         losses = torch.tensor(losses, dtype=torch.float32, device="cpu").tolist()  # as a later run will read them
-        return Proportional(shares_within(losses, shares, [own.sizes[-1] for own in survey.candidates], survey.budget))
+        return Proportional(shares_within(losses, shares, [own.sizes[-1] for own in probe.candidates], probe.budget))
 
-    def _trial(self, survey: Survey, target: Target, share: float) -> float:
-        weights, options = survey.calibration.weights, survey.calibration.plan.budget.candidates[target.name]
+    def _trial(self, probe: SensitivityProbe, target: Target, share: float) -> float:
+        weights, options = probe.calibration.weights, probe.calibration.plan.budget.candidates[target.name]
         scheme = options.schemes[max(0, bisect.bisect_right(options.sizes, share * options.sizes[-1]) - 1)]
         if scheme and scheme["rank"] and weights.owns(target):
-            Encoder(weights, 0).add(target, scheme, survey.truncated(target, range(scheme["rank"])), Hessians())
+            Encoder(weights, 0).add(target, scheme, probe.truncated(target, range(scheme["rank"])), Hessians())
         weights.publish([target])
-        loss = survey.loss(survey.batches(self.windows))
-        if weights.owns(target):
-            weights.leave_dense(target)
-        weights.publish([target])
+        loss = probe.loss(probe.batches(self.windows))
+        weights.reset([target])
         return loss
 
 

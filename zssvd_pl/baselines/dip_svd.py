@@ -12,7 +12,7 @@ from zssvd_pl.algorithm.choice import Statistic
 from zssvd_pl.algorithm.hessians import Cholesky, damped_cholesky
 from zssvd_pl.algorithm.selection import Proportional, Selection
 from zssvd_pl.algorithm.whitening import Whitening
-from zssvd_pl.compression.allocation.probe import Survey, Surveying, on_outputs
+from zssvd_pl.compression.allocation.probe import ProbingSelection, SensitivityProbe, on_outputs
 from zssvd_pl.errors import require
 from zssvd_pl.model.passes.runner import Measurement, floats_in
 from zssvd_pl.portable.codec_factors_zssvd import in_float64
@@ -52,7 +52,7 @@ class AmplifiedWhitening(Whitening):
 
 
 @dataclass
-class BlockImportance(Surveying):
+class BlockImportance(ProbingSelection):
     """One retention for each block, the higher the smaller its gradients and the effective rank of its output are.
 
     Args:
@@ -70,13 +70,13 @@ class BlockImportance(Surveying):
         require(0 <= self.balance <= 1, f"selection.balance must be from 0 to 1; got {self.balance}.")
         require(0 <= self.reach < 1, f"selection.reach must be from 0 to below 1; got {self.reach}.")
 
-    def informed(self, survey: Survey) -> Selection:
-        blocks, batches = list(dict.fromkeys(target.block for target in survey.targets)), survey.batches(self.windows)
-        slopes, ranks = _gradient_scores(survey, batches), _output_ranks(survey, batches)
+    def probed(self, probe: SensitivityProbe) -> Selection:
+        blocks, batches = list(dict.fromkeys(target.block for target in probe.targets)), probe.batches(self.windows)
+        slopes, ranks = _gradient_scores(probe, batches), _output_ranks(probe, batches)
         shares = self.retentions(
-            within_quarters([slopes[block] for block in blocks]), [ranks[block] for block in blocks], survey.retention
+            within_quarters([slopes[block] for block in blocks]), [ranks[block] for block in blocks], probe.retention
         )
-        return Proportional([shares[blocks.index(target.block)] for target in survey.targets])
+        return Proportional([shares[blocks.index(target.block)] for target in probe.targets])
 
     def retentions(self, slopes: Sequence[float], ranks: Sequence[float], mean: float) -> list[float]:
         """From the reciprocal gradient scores and the effective ranks. A score that is the same for all is left out."""
@@ -103,20 +103,20 @@ def _normalised(scores: Tensor) -> Tensor:
     return (scores - scores.min() + 1e-5) / spread if spread > 1e-9 else torch.ones_like(scores)
 
 
-def _gradient_scores(survey: Survey, batches: Sequence[Batch]) -> dict[str, float]:
-    weights, named, mine = survey.calibration.weights, {target.name: target for target in survey.targets}, {}
-    for _, totals in survey.calibration.gradient_sums(survey.targets, batches, "selection"):
+def _gradient_scores(probe: SensitivityProbe, batches: Sequence[Batch]) -> dict[str, float]:
+    weights, named, mine = probe.calibration.weights, {target.name: target for target in probe.targets}, {}
+    for _, totals in probe.calibration.gradient_sums(probe.targets, batches, "selection"):
         for (_, name), total in totals.items():
             mine[name] = float(
                 moved(total, weights.processes.device).norm() / (weights.original(named[name]).norm() + 1e-8)
             )
     found = weights.processes.merge(mine)
-    return {t.block: sum(found[own.name] for own in survey.targets if own.block == t.block) for t in survey.targets}
+    return {t.block: sum(found[own.name] for own in probe.targets if own.block == t.block) for t in probe.targets}
 
 
-def _output_ranks(survey: Survey, batches: Sequence[Batch]) -> dict[str, float]:
+def _output_ranks(probe: SensitivityProbe, batches: Sequence[Batch]) -> dict[str, float]:
     """How many singular values make 95% of their sum, on average over the windows. The last is after the final norm."""
-    model, runner = survey.calibration.weights.model, survey.calibration.runner
+    model, runner = probe.calibration.weights.model, probe.calibration.runner
     *blocks, last = model.structure.blocks
     found: dict[tuple[str, int], int] = {}
     current: list[Batch] = []

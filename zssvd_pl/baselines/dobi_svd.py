@@ -9,8 +9,8 @@ from torch import Tensor
 
 from zssvd_pl.algorithm.selection import Proportional, Selection
 from zssvd_pl.baselines.soft_truncation import leading_directions, softly_truncated
-from zssvd_pl.compression.allocation.probe import Survey, Surveying, on_outputs
-from zssvd_pl.compression.pipelines.base import Fit, Pipeline, Site, Stage
+from zssvd_pl.compression.allocation.probe import ProbingSelection, SensitivityProbe, on_outputs
+from zssvd_pl.compression.pipelines.base import Fit, Pipeline, PipelineContext, Stage
 from zssvd_pl.errors import require
 from zssvd_pl.model.passes.runner import Measurement
 from zssvd_pl.model.passes.working import Observers
@@ -29,7 +29,7 @@ def _components_per_rank(target: Target, seq_len: int) -> float:
 
 
 @dataclass
-class LearnedRanks(Surveying):
+class LearnedRanks(ProbingSelection):
     """Every layer's outputs are truncated softly, window by window, and Adam moves the cuts to lower the perplexity.
 
     Args:
@@ -49,8 +49,8 @@ class LearnedRanks(Surveying):
         require(self.windows >= 1, f"selection.windows must be at least 1; got {self.windows}.")
         require(self.rate > 0 and self.penalty >= 0, "selection.rate must be positive, and penalty not negative.")
 
-    def informed(self, survey: Survey) -> Selection:
-        calibration, places = survey.calibration, {target.name: n for n, target in enumerate(survey.targets)}
+    def probed(self, probe: SensitivityProbe) -> Selection:
+        calibration, places = probe.calibration, {target.name: n for n, target in enumerate(probe.targets)}
         model, processes, length = (
             calibration.weights.model,
             calibration.weights.processes,
@@ -58,9 +58,9 @@ class LearnedRanks(Surveying):
         )
         whole, units = (
             torch.tensor(own, dtype=torch.float32, device=processes.device)
-            for own in ([options.sizes[-1] for options in survey.candidates], _bytes_per_cut(survey, length))
+            for own in ([options.sizes[-1] for options in probe.candidates], _bytes_per_cut(probe, length))
         )
-        cuts = (survey.retention * whole / units).requires_grad_()
+        cuts = (probe.retention * whole / units).requires_grad_()
         adam, rate = torch.optim.Adam([cuts], foreach=False), self.rate * float(cuts.detach().mean())
 
         def truncate(name: str, y: Tensor) -> Tensor:
@@ -72,11 +72,11 @@ class LearnedRanks(Surveying):
         for step in calibration.runner.progress.track(range(self.steps), "Learning ranks"):
             cuts.grad = torch.zeros_like(cuts)
             with on_outputs({name: model.layers[name] for name in places}, truncate):
-                loss = survey.loss(survey.batches(self.windows, step * self.windows), backward=True)
+                loss = probe.loss(probe.batches(self.windows, step * self.windows), backward=True)
             slope = cuts.new_tensor(processes.gather(cuts.grad.tolist())).sum(0).nan_to_num(0, 0, 0)
             slope *= math.exp(min(loss, 30)) / model.gradient_scale
             sizes = cuts.detach() * units
-            excess = torch.minimum(sizes, whole).sum() / whole.sum() - survey.retention
+            excess = torch.minimum(sizes, whole).sum() / whole.sum() - probe.retention
             slope += self.penalty * excess.sign() * units * (sizes < whole) / whole.sum()
             cuts.grad = (slope / slope.norm().clamp_min(1)).nan_to_num(0, 0, 0)
             adam.param_groups[0]["lr"] = rate * (0.9 + 0.1 * math.cos(math.pi * step / self.steps))
@@ -85,11 +85,11 @@ class LearnedRanks(Surveying):
         return Proportional((cuts.detach() * units / whole).tolist())
 
 
-def _bytes_per_cut(survey: Survey, seq_len: int) -> list[float]:
+def _bytes_per_cut(probe: SensitivityProbe, seq_len: int) -> list[float]:
     return [
         _components_per_rank(target, seq_len)
         * (own.size(own.ranks[-1]) / own.ranks[-1] if own.ranks else own.sizes[-1])
-        for target, own in zip(survey.targets, survey.candidates, strict=True)
+        for target, own in zip(probe.targets, probe.candidates, strict=True)
     ]
 
 
@@ -116,10 +116,10 @@ class OutputProjection(Pipeline):
     def stages(self, structure: Structure, targets: Sequence[Target]) -> list[Stage]:
         return [own for block in ("", *structure.blocks) if (own := [t for t in targets if t.block == block])]
 
-    def fits(self, site: Site, stages: Sequence[Stage]) -> Iterator[Mapping[Target, Fit]]:
-        weights, left = site.weights, list(stages)
-        model, length = weights.model, max(weights.processes.gather(site.batches[0].ids.shape[1]))
-        wanted = [target for stage in stages for target in stage if target.name in site.ranks]
+    def fits(self, context: PipelineContext, stages: Sequence[Stage]) -> Iterator[Mapping[Target, Fit]]:
+        weights, left = context.weights, list(stages)
+        model, length = weights.model, max(weights.processes.gather(context.batches[0].ids.shape[1]))
+        wanted = [target for stage in stages for target in stage if target.name in context.ranks]
         slots = {(_DIRECTIONS, t.name): Slot((t.rows, t.rows), weights.owners[t.name]) for t in wanted}
         seen: list[tuple[Sums, Batch]] = []
 
@@ -129,7 +129,7 @@ class OutputProjection(Pipeline):
 
         def truncate(name: str, y: Tensor) -> Tensor:
             (sums, batch), kept = seen[0], []
-            rank = math.ceil(site.ranks[name] / _components_per_rank(model.layers[name].target, length))
+            rank = math.ceil(context.ranks[name] / _components_per_rank(model.layers[name].target, length))
             bias = 0 if model.layers[name].bias is None else model.layers[name].bias.float()  # it is not projected
             with torch.autocast(y.device.type, enabled=False):
                 for own in y.float().reshape(-1, length, y.shape[-1]) - bias:
@@ -139,15 +139,19 @@ class OutputProjection(Pipeline):
                         sums.add_gram((_DIRECTIONS, name), directions, float(bool(batch.indices)))
             return torch.stack(kept).view(y.shape).to(y)
 
-        with weights.dense(), on_outputs({name: model.layers[name] for name in site.ranks}, truncate):
-            for blocks, totals in site.runner.run(Measurement(slots, watch), site.batches, "fitting") if slots else ():
+        with weights.dense(), on_outputs({name: model.layers[name] for name in context.ranks}, truncate):
+            for blocks, totals in (
+                context.runner.run(Measurement(slots, watch), context.batches, "fitting") if slots else ()
+            ):
                 while left and left[0][0].block in ("", *blocks):
                     own = [target for target in left.pop(0) if (_DIRECTIONS, target.name) in totals]
-                    yield {target: _projected(site, target, totals.pop((_DIRECTIONS, target.name))) for target in own}
+                    yield {
+                        target: _projected(context, target, totals.pop((_DIRECTIONS, target.name))) for target in own
+                    }
         yield from ({} for _ in left)
 
 
-def _projected(site: Site, target: Target, total: Tensor) -> Fit:
-    weight = site.weights.original(target)
-    directions = torch.linalg.eigh(mirrored(moved(total, weight.device)))[1].flip(1)[:, : site.ranks[target.name]]
+def _projected(context: PipelineContext, target: Target, total: Tensor) -> Fit:
+    weight = context.weights.original(target)
+    directions = torch.linalg.eigh(mirrored(moved(total, weight.device)))[1].flip(1)[:, : context.ranks[target.name]]
     return Fit(factors=Factors(directions, directions.T @ weight))

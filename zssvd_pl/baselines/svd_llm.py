@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from zssvd_pl.algorithm.hessians import damped_cholesky
-from zssvd_pl.compression.pipelines.base import Fit, Site, Stage
+from zssvd_pl.compression.pipelines.base import Fit, PipelineContext, Stage
 from zssvd_pl.compression.pipelines.sequential import InOrder
 from zssvd_pl.model.structure.targets import Target
 from zssvd_pl.portable.codec_factors_zssvd import Factors
@@ -17,9 +17,11 @@ from zssvd_pl.portable.codec_factors_zssvd import Factors
 class LeftUpdate(InOrder):
     """Each right factor stays. The left one is fitted by least squares to W X, for the inputs X that it now gets."""
 
-    def solved(self, site: Site, stage: Stage, hessian: Tensor, drifts: Iterable[Tensor]) -> dict[Target, Fit]:
-        factored = (target for target in stage if target.name in site.ranks)
-        return {t: Fit(factors=refitted(site.weights.original(t), site.truncated(t), hessian)) for t in factored}
+    def solved(
+        self, context: PipelineContext, stage: Stage, hessian: Tensor, drifts: Iterable[Tensor]
+    ) -> dict[Target, Fit]:
+        factored = (target for target in stage if target.name in context.ranks)
+        return {t: Fit(factors=refitted(context.weights.original(t), context.truncated(t), hessian)) for t in factored}
 
 
 def refitted(weight: Tensor, factors: Factors, hessian: Tensor) -> Factors:

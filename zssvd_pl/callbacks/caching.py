@@ -16,7 +16,7 @@ class Caching(Callback):
 
     def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
         run: Run = pl_module.run
-        cache, plan = run.calibration.cache, run.plan
+        cache, plan = run.cache, run.plan
         if cache.folder is None:
             return
         with plan.work.processes.failing_together():
@@ -32,8 +32,8 @@ class Caching(Callback):
 
     def on_fit_end(self, trainer: Trainer, pl_module: Any) -> None:
         run: Run = pl_module.run
-        if (folder := run.calibration.cache.folder) is not None:
-            size = run.calibration.cache.size()
+        if (folder := run.cache.folder) is not None:
+            size = run.cache.size()
             run.results.statistics = {"folder": str(folder), "bytes": size}
             run.progress.say(f"Statistics: {format_size(size)} in {folder} (`zssvd cache` lists and clears them)")
         self._hold.close()

@@ -7,7 +7,6 @@ from typing import Any
 
 from lightning.pytorch import Callback, Trainer
 
-from zssvd_pl.compression.assembly import Assembly
 from zssvd_pl.compression.run import Run
 from zssvd_pl.errors import require
 from zssvd_pl.export.base import Compressed, Exporter
@@ -36,25 +35,25 @@ class Export(Callback):
             if outputs:
                 write_outputs(run, iteration, outputs)
         run.results.exported_iteration = iteration
-        run.progress.say(describe_sizes(run.record.sizes()))
+        run.progress.say(describe_sizes(run.measure_sizes()))
         why = "the best on held-back calibration text" if best else "the last"
         loading = f" Load it with:\n  zssvd_pl.load({str(next(iter(outputs)))!r})" if outputs else ""
         run.progress.say(f"{'Exported' if outputs else 'Took'} iteration {iteration}, {why}.{loading}")
         say_commands(run, outputs)
 
 
-def write_outputs(parts: Assembly, iteration: int, outputs: Mapping[Path, Exporter]) -> None:
+def write_outputs(run: Run, iteration: int, outputs: Mapping[Path, Exporter]) -> None:
     """Write the current weights. Collective."""
-    snapshot, processes = parts.weights.gather(), parts.weights.processes
+    snapshot, processes = run.weights.gather(), run.weights.processes
     with processes.failing_together():
         for path, exporter in outputs.items() if processes.index == 0 else ():
-            exporter.require_holds(parts.weights.targets, snapshot.schemes)
-            exporter.write(Compressed(snapshot, parts.record.report(), iteration), path)
+            exporter.require_holds(run.weights.targets, snapshot.schemes)
+            exporter.write(Compressed(snapshot, run.report(), iteration), path)
             for notice in exporter.notices:
-                parts.progress.notice(notice)
+                run.progress.notice(notice)
 
 
-def say_commands(parts: Assembly, outputs: Mapping[Path, Exporter]) -> None:
+def say_commands(run: Run, outputs: Mapping[Path, Exporter]) -> None:
     for path, exporter in outputs.items():
         if commands := exporter.commands(path):
-            parts.progress.say("\n  ".join([f"Run {path} with:", *commands]))
+            run.progress.say("\n  ".join([f"Run {path} with:", *commands]))

@@ -95,7 +95,7 @@ class Guard(Callback):
         return False
 
     def _check_disk(self, trainer: Trainer, run: Run) -> None:
-        cache, plan, size = run.calibration.cache, run.plan, run.plan.budget.expected
+        cache, plan, size = run.cache, run.plan, run.plan.budget.expected
         checkpoints = max(0, plan.work.iterations - run.results.iteration) + 2 if trainer.checkpoint_callbacks else 0
         exports = 2 if plan.method.format else 1
         outputs = checkpoints * size + exports * (size + plan.budget.other) if trainer.is_global_zero else 0

@@ -19,7 +19,7 @@ class Report(Callback):
         run: Run = pl_module.run
         with run.weights.processes.failing_together():  # and so no process returns before the files are there
             if trainer.is_global_zero:
-                results = {"format_version": FORMAT_VERSION, **run.record.report()}
+                results = {"format_version": FORMAT_VERSION, **run.report()}
                 write_text(Path(trainer.default_root_dir, "results.json"), json.dumps(results, indent=1) + "\n")
                 write_text(Path(trainer.default_root_dir, "report.html"), run_report(results))
 

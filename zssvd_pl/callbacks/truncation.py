@@ -1,16 +1,13 @@
 """The truncation at fit start, and the scores of every iteration."""
 
 import itertools
-import math
 from typing import Any
 
 from lightning.pytorch import Callback, Trainer
 
-from zssvd_pl.compression.allocation.size_search import search_size
-from zssvd_pl.compression.compress import Truncator
-from zssvd_pl.compression.run import Run
+from zssvd_pl.compression.compress import compress
+from zssvd_pl.compression.run import Run, prepare_calibration
 from zssvd_pl.compression.state.journal import has_foreign_layers
-from zssvd_pl.data.datamodule import HELD_BACK
 from zssvd_pl.evaluation.scores import Scored
 from zssvd_pl.report.figures import METRICS
 from zssvd_pl.runtime.cache import digest
@@ -22,47 +19,37 @@ _SHORTFALL = 0.02  # of the size that was asked for, beyond which the user is to
 class Truncation(Callback):
     def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
         run: Run = pl_module.run
-        results, plan = run.results, run.plan
-        if results.iteration >= 0:
-            run.progress.say(f"Resuming after iteration {results.iteration}.")
+        if (iteration := run.results.iteration) >= 0:
+            run.progress.say(f"Resuming after iteration {iteration}.")
+            if iteration < run.plan.work.iterations:
+                prepare_calibration(run)
             return
-        results.dense = run.validation.dense_perplexity()
-        run.progress.say(f"Dense perplexity: {_listed(results.dense)}")
-        teacher = plan.method.correction.needs_teacher and plan.work.iterations > 0
-        about = plan.method.describe(), results.fingerprints, results.source_config, results.settings["data"]
-        key = digest(*about, plan.work.precision, plan.work.dtype) if trainer.checkpoint_callbacks else ""
-        if has_foreign_layers(run.weights.workspace.folder, key):
+        run.results.dense = run.validation.dense_perplexity()
+        run.progress.say(f"Dense perplexity: {_listed(run.results.dense)}")
+        compress(run, _journal_key(run) if trainer.checkpoint_callbacks else "")
+        stored = run.measure_sizes()["model_bytes"] - run.plan.budget.beside
+        if stored < (1 - _SHORTFALL) * run.allowed and not run.results.search:
             run.progress.notice(
-                "The finished layers in this folder are not reused: their model, its config, the text or the settings "
-                "were different."
-            )
-        truncator = Truncator(run.calibration, run.weights.original, teacher, key)
-        if plan.method.max_kl is not None:
-            results.search = search_size(truncator, run.validation, run.record, plan.method.max_kl)
-        results.set_running_sum(truncator.truncate_to(run.record.allowed))
-        results.expected_loss = truncator.expected_losses()
-        results.expert_tokens = run.calibration.expert_tokens()
-        stored = run.record.sizes()["model_bytes"] - plan.budget.beside
-        if stored < (1 - _SHORTFALL) * run.record.allowed and not results.search:
-            run.progress.notice(
-                f"The targets take {format_size(stored)}, {1 - stored / run.record.allowed:.1%} less than was allowed: "
+                f"The targets take {format_size(stored)}, {1 - stored / run.allowed:.1%} less than was allowed: "
                 "no larger scheme of any matrix fits."
             )
         _record(trainer, run, run.validation.take("Evaluating the truncated model"))
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
-        run: Run = pl_module.run
-        correction, iteration = run.plan.method.correction, run.results.iteration
-        scores = run.validation.take("Evaluating")
-        undone = correction.undoes_setbacks and run.best.judged(scores) > run.best.score(iteration)
-        if undone:
-            judge = correction.judge if run.best.judged(scores) < math.inf else "kl"
-            run.best.bring_back()
-            run.progress.notice(
-                f"Iteration {iteration + 1} raised the held-back {METRICS[judge]} to {scores[judge][HELD_BACK]:.5g} "
-                "and was undone; later ones take smaller steps."
-            )
-        _record(trainer, run, scores, undone)
+        scores = pl_module.run.validation.take("Evaluating")
+        _record(trainer, pl_module.run, scores, pl_module.run.best.keep_or_undo(scores))
+
+
+def _journal_key(run: Run) -> str:
+    """Stands for the model, the method and the text."""
+    results, work = run.results, run.plan.work
+    about = run.plan.method.describe(), results.fingerprints, results.source_config, results.settings["data"]
+    if has_foreign_layers(run.weights.workspace.folder, key := digest(*about, work.precision, work.dtype)):
+        run.progress.notice(
+            "The finished layers in this folder are not reused: their model, its config, the text or the settings "
+            "were different."
+        )
+    return key
 
 
 def _record(trainer: Trainer, run: Run, scores: Scored, undone: bool = False) -> None:
@@ -76,7 +63,7 @@ def _record(trainer: Trainer, run: Run, scores: Scored, undone: bool = False) ->
     row["dense_perplexity"] = results.dense
     metrics = {f"{metric}/{name}": value for metric, values in row.items() for name, value in values.items()}
     for logger in trainer.loggers:
-        logger.log_metrics({**metrics, "retention": run.record.sizes()["retention"]}, step=results.iteration)
+        logger.log_metrics({**metrics, "retention": run.measure_sizes()["retention"]}, step=results.iteration)
         logger.save()
 
 

@@ -8,8 +8,9 @@ from typing import Any
 
 import yaml
 
-from zssvd_pl import module, recipes  # noqa: F401 (the module imports every choice)
-from zssvd_pl.compression.plan.method import CHOICES, overlay_choice
+from zssvd_pl import recipes
+from zssvd_pl.choices import overlay_choice
+from zssvd_pl.compression.plan.method import CHOICES
 from zssvd_pl.compression.state.checkpoint_format import KEY, newest_intact, read_checkpoint
 from zssvd_pl.errors import ZSSVDError, require
 

@@ -6,8 +6,7 @@ from typing import Any
 
 from zssvd_pl.callbacks.export import say_commands, write_outputs
 from zssvd_pl.cli.options import require_positive
-from zssvd_pl.compression.assembly import Assembly
-from zssvd_pl.compression.run import Run
+from zssvd_pl.compression.run import Run, attach_text, prepare_calibration
 from zssvd_pl.data.datamodule import Reader, TextDataModule
 from zssvd_pl.errors import require
 from zssvd_pl.evaluation.spectra import effective_ranks
@@ -42,12 +41,12 @@ def export(
     require(
         not path.exists() or (path.is_dir() and not any(path.iterdir())), f"{output} exists; choose a new --output."
     )
-    parts = _from_checkpoint(ckpt_path, name_or_path, trust_remote_code)
-    outputs = {path: kind(parts.source)}
-    write_outputs(parts, parts.results.iteration, outputs)
+    run = _from_checkpoint(ckpt_path, name_or_path, trust_remote_code)
+    outputs = {path: kind(run.source)}
+    write_outputs(run, run.results.iteration, outputs)
     remark = " It is a stock checkpoint of the dense size: it saves no space and no time." if dense else ""
-    log.info("Exported iteration %d to %s.%s", parts.results.iteration, output, remark)
-    say_commands(parts, outputs)
+    log.info("Exported iteration %d to %s.%s", run.results.iteration, output, remark)
+    say_commands(run, outputs)
 
 
 def spectra(
@@ -77,21 +76,20 @@ def spectra(
     require_positive(windows=windows)
     require(0 < energy <= 1, f"--energy must be above 0 and at most 1; got {energy}.")
     require(not Path(output).exists(), f"{output} exists; choose a new --output.")
-    parts = _from_checkpoint(ckpt_path, name_or_path, trust_remote_code, map_location=named_device(device))
-    names = parts.plan.structure.blocks
+    run = _from_checkpoint(ckpt_path, name_or_path, trust_remote_code, map_location=named_device(device))
+    names = run.plan.structure.blocks
     blocks = sorted({0, (len(names) - 1) // 2, len(names) - 1}) if blocks is None else blocks
     require(blocks and all(0 <= i < len(names) for i in blocks), f"--blocks must be from 0 to {len(names) - 1}.")
-    settings = (
-        parts.results.settings["data"] | {"evaluation": []} | ({"calibration": calibration} if calibration else {})
-    )
+    settings = run.results.settings["data"] | {"evaluation": []} | ({"calibration": calibration} if calibration else {})
     require(settings["calibration"], "The run's text was only in memory; give --calibration.")
-    text = TextDataModule(**settings).read(Reader.of(parts.source.model, parts.source.tokenizer), parts.progress, True)
-    calibrated = Run.on(parts, text).calibration
+    text = TextDataModule(**settings).read(Reader.of(run.source.model, run.source.tokenizer), run.progress, True)
+    attach_text(run, text)
+    calibrated = prepare_calibration(run)
     batches = calibrated.batches(range(min(windows, len(calibrated.corpus.windows))))
-    targets = {target.name: target for target in parts.weights.targets if target.block in [names[i] for i in blocks]}
+    targets = {target.name: target for target in run.weights.targets if target.block in [names[i] for i in blocks]}
     require(targets, "None of these --blocks holds a compressed layer.")
     found = {
-        name: effective_ranks(name, parts.weights.current(targets[name]), gradient, energy)
+        name: effective_ranks(name, run.weights.current(targets[name]), gradient, energy)
         for _, gradients in calibrated.gradient_sums(list(targets.values()), batches, "gradient")
         for (_, name), gradient in gradients.items()
     }
@@ -102,6 +100,6 @@ def spectra(
     print(json.dumps([row for block in rows.values() for row in block], indent=1))
 
 
-def _from_checkpoint(path: str, name_or_path: str | None, trust_remote_code: bool, **options: Any) -> Assembly:
+def _from_checkpoint(path: str, name_or_path: str | None, trust_remote_code: bool, **options: Any) -> Run:
     options |= {"name_or_path": name_or_path} if name_or_path else {}
-    return ZSSVDModule.load_from_checkpoint(path, trust_remote_code=trust_remote_code, **options).parts
+    return ZSSVDModule.load_from_checkpoint(path, trust_remote_code=trust_remote_code, **options).run

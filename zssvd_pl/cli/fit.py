@@ -102,7 +102,7 @@ def run(command: str, arguments: list[str]) -> None:
         trainer.loggers = [] if isinstance(trainer.logger, CSVLogger) else trainer.loggers
         trainer.validate(module, datamodule=data, ckpt_path=path, verbose=False, weights_only=True)
         if trainer.is_global_zero:
-            print(json.dumps({"iteration": module.parts.results.iteration, **module.validation.latest}))
+            print(json.dumps({"iteration": module.run.results.iteration, **module.run.validation.latest}))
     else:
         if not path:
             refuse_overwrite(Path(trainer.default_root_dir))

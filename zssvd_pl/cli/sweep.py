@@ -28,6 +28,7 @@ from zssvd_pl.runtime.sizes import parse_size
 from zssvd_pl.trainer import processes_of, workload_of
 
 _USUAL = {"retention": [0.5, 0.6, 0.7, 0.8, 0.9], "bits_per_weight": [2.25, 2.75, 3.25, 3.75, 4.25]}
+_LARGEST = {"retention": 1, "bits_per_weight": 64}
 _FOLDER, _EPOCHS = "--trainer.default_root_dir", "--trainer.max_epochs"
 
 
@@ -58,9 +59,9 @@ def sweep(arguments: list[str], configure: Callable[[list[str]], LightningCLI]) 
     earlier = any((folder / name).exists() for name in ("sweep.json", "sweep.html", "sizes"))
     require(not earlier, f"{folder} holds an earlier sweep; choose another {_FOLDER}.")
     work = workload_of(first.trainer, processes_of(first.trainer), module.source.skeleton, first.datamodule)
-    plain, largest = ("bits_per_weight", 64) if module.method.storage.quantizes else ("retention", 1)
+    plain = module.method.storage.default_size[0]
     if (listed := given.get("--sizes")) is None:
-        plan = module.plan(work, module.resources, method=module.method.sized(plain, largest))
+        plan = module.plan(work, module.resources, method=module.method.sized(plain, _LARGEST[plain]))
         listed = str(_within(_USUAL[plain], *plan.budget.reach(plan.structure.targets)))
     sizes = _sizes(listed, plain)
     if ignored := [option for name in SIZES if given.get(option := f"--model.{name}") not in (None, "null")]:

@@ -31,7 +31,7 @@ _PACKAGE = Path(__file__).parents[1]
 _CHOICE_HOMES = ("algorithm.", "baselines.", "compression.")
 _CHOICE_BASES = {  # how the names of their base classes end, as nothing is imported here
     "whitening": ("Whitening",),
-    "selection": ("Selection", "_Removal", "Surveying"),
+    "selection": ("Selection", "_Removal", "ProbingSelection"),
     "correction": ("Correction", "OneStep"),
     "storage": ("Storage", "Quantized"),
     "pipeline": ("Pipeline", "InOrder"),

@@ -1,70 +1,126 @@
-"""One run of `fit`: the model's parts, and the text that it is fitted to and judged on."""
+"""Everything that one run holds, and setting it up."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Self
+from typing import Any
 
 from torch import Tensor
+from torch.distributed.device_mesh import DeviceMesh
 
-from zssvd_pl.compression.assembly import Assembly
 from zssvd_pl.compression.calibration.calibration import Calibration
-from zssvd_pl.compression.calibration.corpus import Corpus
+from zssvd_pl.compression.calibration.corpus import make_corpus
 from zssvd_pl.compression.calibration.generation import Generation
+from zssvd_pl.compression.plan.plan import Plan
 from zssvd_pl.compression.state.best import BestIteration
+from zssvd_pl.compression.state.results import Results, versions
+from zssvd_pl.compression.state.weights import Weights
 from zssvd_pl.compression.validation import Validation
 from zssvd_pl.data.datamodule import HELD_BACK, Text
 from zssvd_pl.data.windows import opening
 from zssvd_pl.errors import require
+from zssvd_pl.model.passes.runner import BlockRunner
+from zssvd_pl.model.passes.working import Precision, WorkingModel
+from zssvd_pl.model.source.dense import SourceModel
 from zssvd_pl.runtime import eviction
 from zssvd_pl.runtime.cache import TensorCache, digest
 from zssvd_pl.runtime.eviction import STATISTICS_FIX
+from zssvd_pl.runtime.progress import Progress
+from zssvd_pl.runtime.workspace import Workspace
 
 
-@dataclass(frozen=True)
-class Run(Assembly):
-    calibration: Calibration
-    validation: Validation
+@dataclass
+class Run:
+    """A checkpoint and its source are enough for the first fields. `attach_text` and `prepare_calibration` add more."""
+
+    plan: Plan
+    source: SourceModel
+    weights: Weights
+    runner: BlockRunner
+    results: Results
+    progress: Progress
     best: BestIteration
+    validation: Validation = field(init=False)
+    given: Tensor = field(init=False)
+    generation: Generation = field(init=False)
+    cache: TensorCache = field(init=False)
+    calibration: Calibration = field(init=False)
 
-    @classmethod
-    def on(cls, parts: Assembly, text: Text) -> Self:
-        """The record learns which text this is."""
-        given, work, source = text.calibration, parts.plan.work, parts.source
-        assert given is not None
-        vocabulary = min(len(source.tokenizer), len(source.model.get_input_embeddings().weight))
-        generation = Generation(
-            work.generated_windows, given.shape[1], opening(source.tokenizer), vocabulary, text.settings["seed"]
-        )
-        cache = TensorCache(
-            _statistics_folder(parts, given, generation), parts.weights.workspace, parts.progress.notice
-        )
-        evaluation = [part for name, ids in text.sets.items() if name != HELD_BACK for part in (name, ids)]
-        trainer = {"max_epochs": work.iterations, "precision": work.precision}
-        parts.results.settings |= {"data": text.settings, "trainer": trainer}
-        parts.results.fingerprints |= {
-            "calibration": digest(given, text.sets[HELD_BACK]),
-            "evaluation": digest(*evaluation),
-        }
-        plan, weights, runner = parts.plan, parts.weights, parts.runner
-        corpus = Corpus(weights, runner, given, generation, cache, plan.memory.piece)
-        return cls(
-            **{field.name: getattr(parts, field.name) for field in fields(Assembly)},
-            calibration=Calibration(plan, weights, runner, corpus, cache),
-            validation=Validation(weights, runner, text.sets, work.batch_size),
-            best=BestIteration(plan.method, parts.results, weights, parts.progress),
-        )
+    @property
+    def allowed(self) -> int:
+        """The bytes that the targets may take: as planned, or as the search for `max_kl` has found."""
+        return int(self.results.search.get("allowed", self.plan.budget.allowed))
+
+    def measure_sizes(self) -> dict[str, float]:
+        self.results.set_layers(self.plan.structure, self.plan.budget, self.weights.schemes, self.source.quantized_size)
+        return self.results.sizes
+
+    def report(self) -> dict[str, Any]:
+        """The results, brought up to date, as plain data."""
+        self.measure_sizes()
+        self.results.seconds, self.results.notices = dict(self.progress.seconds), list(self.progress.notices)
+        self.results.versions = versions()
+        return self.results.as_dict()
 
 
-def _statistics_folder(parts: Assembly, given: Tensor, generation: Generation) -> Path | None:
+def start_run(
+    source: SourceModel,
+    plan: Plan,
+    settings: dict[str, Any],
+    progress: Progress,
+    folder: Path,
+    precision: Precision,
+    mesh: DeviceMesh | None,
+) -> Run:
+    """The dense model, ready to be compressed. `settings` go into the results. Collective."""
+    processes, memory = plan.work.processes, plan.memory
+    alike = len(set(processes.gather(digest(source.fingerprints, source.settings)))) == 1
+    require(alike, f"{source.name} differs between the nodes.")
+    checkpointing = plan.resources.activation_checkpointing
+    model = WorkingModel(source.model, plan.structure, plan.work.dtype, precision, checkpointing, memory.resident)
+    if mesh is not None:
+        model.shard(mesh, processes.device)
+    workspace = Workspace(processes.device, memory.room, memory.host_room, folder)
+    weights = Weights(source.model, model, plan.method.storage, processes, workspace)
+    runner = BlockRunner(model, processes, workspace, progress, memory.activations)
+    for notice in plan.notices:
+        progress.notice(notice)
+    results = Results({"model": settings}, dict(source.fingerprints), source.settings)
+    return Run(plan, source, weights, runner, results, progress, BestIteration(plan.method, results, weights, progress))
+
+
+def attach_text(run: Run, text: Text) -> None:
+    """The sets to validate on. With calibration text, the results also learn which text this is. Collective."""
+    work, source = run.plan.work, run.source
+    run.validation = Validation(run.weights, run.runner, text.sets, work.batch_size)
+    if text.calibration is None:
+        return
+    vocabulary = min(len(source.tokenizer), len(source.model.get_input_embeddings().weight))
+    run.given, seed = text.calibration, text.settings["seed"]
+    run.generation = Generation(work.generated_windows, run.given.shape[1], opening(source.tokenizer), vocabulary, seed)
+    run.cache = TensorCache(_statistics_folder(run), run.weights.workspace, run.progress.notice)
+    evaluation = [item for name, ids in text.sets.items() if name != HELD_BACK for item in (name, ids)]
+    trainer = {"max_epochs": work.iterations, "precision": work.precision}
+    run.results.settings |= {"data": text.settings, "trainer": trainer}
+    run.results.fingerprints |= {"calibration": digest(run.given, text.sets[HELD_BACK])}
+    run.results.fingerprints |= {"evaluation": digest(*evaluation)}
+
+
+def prepare_calibration(run: Run) -> Calibration:
+    """Generate the model's share of the text, unless that is saved. Collective."""
+    corpus = make_corpus(run.weights, run.runner, run.given, run.generation, run.cache, run.plan.memory.piece)
+    run.calibration = Calibration(run.plan, run.weights, run.runner, corpus, run.cache)
+    return run.calibration
+
+
+def _statistics_folder(run: Run) -> Path | None:
     """Named by all that the statistics depend on."""
-    root, work = parts.plan.resources.statistics_dir, parts.plan.work
+    root, work = run.plan.resources.statistics_dir, run.plan.work
     if root is None:
         return None
-    problem = eviction.write_problem(root)
-    for problem_of_any_rank in filter(None, work.processes.gather(problem)):
-        message = f"Cannot save statistics in {root} ({problem_of_any_rank}). {STATISTICS_FIX}"
+    for problem in filter(None, work.processes.gather(eviction.write_problem(root))):
+        message = f"Cannot save statistics in {root} ({problem}). {STATISTICS_FIX}"
         require(root == eviction.default_folder().absolute(), message)
-        parts.progress.notice(f"Statistics are not saved, as their default folder cannot be written. {STATISTICS_FIX}")
+        run.progress.notice(f"Statistics are not saved, as their default folder cannot be written. {STATISTICS_FIX}")
         return None
-    text = [given, generation] if generation.windows else [given]
-    return root / digest(parts.source.fingerprints, parts.source.settings, *text, work.dtype, work.precision)
+    text = [run.given, run.generation] if run.generation.windows else [run.given]
+    return root / digest(run.source.fingerprints, run.source.settings, *text, work.dtype, work.precision)

@@ -1,3 +1,7 @@
 """One exporter for each file format. `base.Exporter` is the interface."""
 
-from zssvd_pl.export import compressed_tensors, folder, gguf  # noqa: F401 (they make themselves known)
+from zssvd_pl.export.compressed_tensors.exporter import CompressedTensors
+from zssvd_pl.export.folder import DenseFolder, OwnFolder
+from zssvd_pl.export.gguf.exporter import GGUFFile
+
+CATALOGUE = (OwnFolder, DenseFolder, CompressedTensors, GGUFFile)  # known by import

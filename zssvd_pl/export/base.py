@@ -1,13 +1,15 @@
 """What an exporter adds to a `Format`: a name, and how to write."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
 from zssvd_pl.compression.plan.formats import Format
 from zssvd_pl.compression.state.weights import Snapshot
 from zssvd_pl.errors import require, suggestion
-from zssvd_pl.model.source.dense import SourceModel
+from zssvd_pl.model.structure.targets import Target
+from zssvd_pl.portable.layout_zssvd import Scheme
 
 
 class Compressed(NamedTuple):
@@ -39,6 +41,9 @@ class Exporter(Format, ABC):
         require(name in known, f"Unknown format {name}.{suggestion(name, known)} There are {', '.join(known)}.")
         return Exporter.known[name]
 
+    def refused(self, target: Target, schemes: Sequence[Scheme | None]) -> frozenset[int]:
+        return frozenset(place for place, scheme in enumerate(schemes) if self.objection(target, scheme))
+
     @abstractmethod
     def write(self, compressed: Compressed, path: Path) -> None:
         """It must appear only when it is whole; see `runtime.files.atomic`."""
@@ -46,7 +51,3 @@ class Exporter(Format, ABC):
     def commands(self, path: Path) -> list[str]:
         """Those that run what was written."""
         return []
-
-
-def format_of(name: str | None, source: SourceModel) -> Format:
-    return Exporter.named(name)(source) if name else Format(source)

@@ -1,3 +1,5 @@
 """The files that travel with every exported model. They import only torch, transformers and each other."""
 
-from . import catalogue_zssvd  # noqa: F401
+from . import catalogue_zssvd
+
+__all__ = ["catalogue_zssvd"]

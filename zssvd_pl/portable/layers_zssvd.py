@@ -7,12 +7,14 @@ from typing import Any
 
 from torch import nn
 
-from .catalogue_zssvd import LAYOUTS  # noqa: F401 (it makes them known)
+from .catalogue_zssvd import LAYOUTS
 from .embedding_zssvd import QuantizedLookup
 from .experts_zssvd import slice_experts
 from .kernel_decoder_zssvd import fuse_blocks
 from .layout_zssvd import Layout, Scheme, layout_of
 from .linear_zssvd import CompressedLinear, Holder
+
+_SHIPPED = LAYOUTS  # importing them has made them known
 
 
 def format_version(schemes: dict[str, Scheme]) -> int:
@@ -24,7 +26,7 @@ def format_version(schemes: dict[str, Scheme]) -> int:
 
 
 def swap_layers(model: Any, schemes: dict[str, Scheme]) -> None:
-    """Replace the named layers by empty compressed ones. An embedding's scheme names the head if that is `tied` to it."""
+    """Replace the named layers by empty compressed ones. An embedding's scheme names a head that is `tied` to it."""
     for name, scheme in schemes.items():
         if "slice" in scheme:
             slice_experts(model, name, *scheme["slice"])

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import yaml
 
-from zssvd_pl.compression.plan.method import CHOICES, SIZES, recipe_names
+from zssvd_pl.choices import recipe_names
+from zssvd_pl.compression.plan.method import CHOICES, SIZES
 from zssvd_pl.report.figures import METRICS, score_cells
 from zssvd_pl.runtime.sizes import format_size
 

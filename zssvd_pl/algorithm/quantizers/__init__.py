@@ -1,3 +1,5 @@
 """Quantizers: one file for each kind of code. `base.Quantizer` is the interface."""
 
-from zssvd_pl.algorithm.quantizers import ggml_scalar, ggml_vector  # noqa: F401 (they make themselves known)
+from zssvd_pl.algorithm.quantizers import ggml_scalar, ggml_vector
+
+CATALOGUE = (ggml_scalar, ggml_vector)  # known by import

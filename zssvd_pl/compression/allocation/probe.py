@@ -20,7 +20,7 @@ from zssvd_pl.runtime.batches import Batch
 
 
 @dataclass(frozen=True)
-class Survey:
+class SensitivityProbe:
     """The dense model with its calibration text. Its passes are collective.
 
     Attributes:
@@ -33,12 +33,6 @@ class Survey:
     budget: int
     truncated: Callable[[Target, Sequence[int]], Factors]
 
-    def __post_init__(self) -> None:
-        weights = self.calibration.weights
-        for target in weights.owned:
-            weights.leave_dense(target)
-        weights.publish()
-
     @property
     def candidates(self) -> list[Candidates]:
         return [self.calibration.plan.budget.candidates[target.name] for target in self.targets]
@@ -48,7 +42,7 @@ class Survey:
         return self.budget / sum(options.sizes[-1] for options in self.candidates)
 
     def batches(self, windows: int, first: int = 0) -> list[Batch]:
-        count = self.calibration.corpus.count
+        count = len(self.calibration.corpus.windows)
         return self.calibration.batches([(first + number) % count for number in range(min(windows, count))])
 
     def loss(self, batches: Sequence[Batch], backward: bool = False) -> float:
@@ -66,15 +60,19 @@ class Survey:
         return sum(self.calibration.weights.processes.gather(sum(sums)))
 
 
-class Surveying(Selection):
+class ProbingSelection(Selection):
     takes_experts = False
 
+    def informed(self, probe: SensitivityProbe) -> Selection:
+        probe.calibration.weights.reset(probe.calibration.weights.targets)
+        return self.probed(probe)
+
     @abstractmethod
-    def informed(self, survey: Survey) -> Selection:
-        """The rule that it comes to. Collective."""
+    def probed(self, probe: SensitivityProbe) -> Selection:
+        """The rule that it comes to, from the dense model. Collective."""
 
     def select(self, spectra: Sequence[Spectrum], candidates: Sequence[Candidates], budget: int) -> Selected:
-        """Without a survey, nothing tells the matrices apart."""
+        """Without a probe, nothing tells the matrices apart."""
         return Uniform().select(spectra, candidates, budget)
 
 

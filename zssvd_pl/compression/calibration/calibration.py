@@ -17,6 +17,7 @@ from zssvd_pl.compression.plan.statistics import file_of, save_statistic
 from zssvd_pl.compression.state.weights import Weights
 from zssvd_pl.errors import require
 from zssvd_pl.model.passes.gradient_scale import choose_gradient_scale
+from zssvd_pl.model.passes.head import Head
 from zssvd_pl.model.passes.runner import BlockRunner, Key
 from zssvd_pl.model.passes.statistics import WHOLE, next_token_loss, statistic_key, statistics, weight_gradients
 from zssvd_pl.model.passes.working import NON_FINITE_FIX
@@ -52,7 +53,7 @@ class Calibration:
         self._processes, self._of_source = weights.processes, of_source
         self._expert_groups, self._reached = expert_groups(weights.targets), dict[str, bool]()
         tokens = plan.pipeline.dense_tokens(plan.structure)
-        self.measured = corpus.count_for(tokens) if tokens and corpus.count_for(tokens) < corpus.count else None
+        self.measured = corpus.count_for(tokens) if tokens and corpus.count_for(tokens) < len(corpus.windows) else None
         self._statistics = cache.apart(f"of-{self.measured}-") if self.measured else cache
 
     def of_current_model(self) -> "Calibration":
@@ -63,7 +64,8 @@ class Calibration:
     def batches(self, order: Sequence[int] | None = None, step: int | None = None) -> list[Batch]:
         return share(self.corpus.windows, self._processes, self.plan.work.batch_size, order, step)
 
-    def collect(self, teacher: bool = False) -> None:
+    @torch.no_grad()
+    def collect_hessians(self, teacher: bool = False) -> None:
         """Collect in one pass what the cache lacks of the whitening's statistics, and a `teacher`'s states."""
         self._collect_for_embeddings()
         if slots := self._missing():
@@ -71,6 +73,8 @@ class Calibration:
             self._measure(slots, batches, teacher and self._lacks_teacher(batches))
 
     def collect_teacher(self, batches: Sequence[Batch]) -> None:
+        """For these batches. After a resume without the saved statistics, it collects those too."""
+        self.collect_hessians(teacher=True)
         lacking = self._processes.gather([self._lacks_own_teacher(batch) for batch in batches])
         if wanted := [batch for place, batch in enumerate(batches) if any(own[place] for own in lacking)]:
             self._measure({}, wanted, teacher=True)
@@ -79,7 +83,7 @@ class Calibration:
         """For a pass that comes by the dense model's last hidden states, unless they are there already."""
         return self._keep_teacher if self._lacks_teacher(self.batches()) else None
 
-    def all_hessians(self) -> SavedHessians:
+    def hessians(self) -> SavedHessians:
         return SavedHessians(self.plan, self._statistics, self.corpus.windows.numel())
 
     def gradients(
@@ -89,7 +93,7 @@ class Calibration:
 
         They come as the backward pass reaches them, so a target may be changed at once, and need never all be held.
         """
-        owned, all_hessians = [target for target in targets if self.weights.owns(target)], self.all_hessians()
+        owned, all_hessians = [target for target in targets if self.weights.owns(target)], self.hessians()
         if not (any(target.block for target in targets) and batches[0].step_windows):
             yield from ((target, all_hessians.of(target), None) for target in owned)
             return
@@ -102,7 +106,7 @@ class Calibration:
     ) -> Iterator[tuple[list[str], dict[Key, Tensor]]]:
         model, owners = self.weights.model, self.weights.owners
         slots = {(WHOLE, t.name): Slot((t.rows, t.columns), owners[t.name]) for t in targets}
-        tokens = batches[0].step_windows * (self.corpus.given.shape[1] - 1)
+        tokens = batches[0].step_windows * (self.corpus.windows.shape[1] - 1)
         self.choose_gradient_scale()
         measurement = weight_gradients(model, slots, tokens, loss or partial(next_token_loss, model))
         for blocks, totals in self.runner.run(measurement, batches, phase, "Taking the gradient"):
@@ -130,11 +134,20 @@ class Calibration:
             self._reached[target.expert_group] = any(map(self.token_share, self._expert_groups[target.expert_group]))
         return self._reached.get(target.expert_group, True)
 
+    def follow_teacher(self, batch: Batch, ids: Tensor, hidden: Tensor, label_weight: float = 0.0) -> None:
+        """Send back the gradient of the KL from the dense model, with a share of the given text's next token."""
+        if not batch.indices:
+            Head(self.weights.model).backward(hidden, ids, weight=0.0)
+            return
+        # A generated token is a sample of the teacher's distribution, so as a label it would add only noise.
+        shares = label_weight * torch.stack([self.corpus.is_given[index] for index in batch.indices])
+        Head(self.weights.model).backward(hidden, ids, teacher=self.teacher(batch), label_weight=shares)
+
     def teacher(self, batch: Batch) -> Tensor:
         return torch.stack([self.cache[self._teacher_file(index)] for index in batch.indices])
 
     def _measure(self, slots: dict[Key, Slot], batches: Sequence[Batch], teacher: bool) -> None:
-        tokens = batches[0].step_windows * self.corpus.given.shape[1]
+        tokens = batches[0].step_windows * self.corpus.windows.shape[1]
         measurement = statistics(self.weights.model, slots, tokens, self._keep_teacher if teacher else None)
         with self.weights.dense() if self._of_source else nullcontext(), self.runner.progress.phase("calibration"):
             if measurement.backward:

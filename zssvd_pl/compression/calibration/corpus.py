@@ -1,8 +1,7 @@
 """The windows that a run calibrates on: the given ones, and among them any that the dense model writes."""
 
 import math
-from dataclasses import dataclass
-from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,46 +13,28 @@ from zssvd_pl.runtime.cache import TensorCache
 from zssvd_pl.runtime.devices import HOST
 
 
-@dataclass
-class Corpus:
-    """Text is generated when the windows are first asked for, which all processes must do together."""
+class Corpus(NamedTuple):
+    """Token ids [windows, tokens], and for each window whether it is from the user's text."""
 
-    weights: Weights
-    runner: BlockRunner
-    given: Tensor
-    generation: Generation
-    cache: TensorCache
-    piece_bytes: int
-
-    @property
-    def windows(self) -> Tensor:
-        return self._mixed[0]
-
-    @property
-    def is_given(self) -> Tensor:
-        """For each window, whether it is from the user's text."""
-        return self._mixed[1]
-
-    @property
-    def count(self) -> int:
-        return len(self.given) + self.generation.windows
+    windows: Tensor
+    is_given: Tensor
 
     def count_for(self, tokens: int) -> int:
         """How many windows hold so many tokens."""
-        return min(self.count, math.ceil(tokens / self.given.shape[1]))
+        return min(len(self.windows), math.ceil(tokens / self.windows.shape[1]))
 
-    @cached_property
-    def _mixed(self) -> tuple[Tensor, Tensor]:
-        if not self.generation.windows:
-            return self.given, torch.ones(len(self.given), dtype=torch.bool, device=HOST)
-        weights, progress = self.weights, self.runner.progress
-        first = weights.processes.index == 0  # all processes take its saved text, as theirs may differ
-        text = weights.processes.gather(self.cache["generated"].cpu() if first and "generated" in self.cache else None)[
-            0
-        ]
-        if text is None:
-            with progress.phase("generation"), weights.dense():
-                text = self.generation.write(self.runner, self.piece_bytes)
-            if first:
-                self.cache.put("generated", {"value": text})
-        return interleave(self.given, text)
+
+def make_corpus(
+    weights: Weights, runner: BlockRunner, given: Tensor, generation: Generation, cache: TensorCache, piece_bytes: int
+) -> Corpus:
+    """All processes take the first one's saved text, as theirs may differ. Collective."""
+    if not generation.windows:
+        return Corpus(given, torch.ones(len(given), dtype=torch.bool, device=HOST))
+    first = weights.processes.index == 0
+    text = weights.processes.gather(cache["generated"].cpu() if first and "generated" in cache else None)[0]
+    if text is None:
+        with runner.progress.phase("generation"), weights.dense():
+            text = generation.write(runner, piece_bytes)
+        if first:
+            cache.put("generated", {"value": text})
+    return Corpus(*interleave(given, text))

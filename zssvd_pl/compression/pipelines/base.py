@@ -31,7 +31,7 @@ class Fit(NamedTuple):
     factors: Factors | None = None
 
 
-class Site(NamedTuple):
+class PipelineContext(NamedTuple):
     """What a pipeline works with.
 
     Attributes:
@@ -74,7 +74,7 @@ class Pipeline(Choice, ABC):
     def stages(self, structure: Structure, targets: Sequence[Target]) -> list[Stage]: ...
 
     @abstractmethod
-    def fits(self, site: Site, stages: Sequence[Stage]) -> Iterator[Mapping[Target, Fit]]:
+    def fits(self, context: PipelineContext, stages: Sequence[Stage]) -> Iterator[Mapping[Target, Fit]]:
         """For each stage, of owned targets; the others take the saved statistics. A stage is compressed before the next
         is asked for. Collective."""
 
@@ -86,5 +86,5 @@ class Basic(Pipeline):
     def stages(self, structure: Structure, targets: Sequence[Target]) -> list[Stage]:
         return [list(targets)]
 
-    def fits(self, site: Site, stages: Sequence[Stage]) -> Iterator[Mapping[Target, Fit]]:
+    def fits(self, context: PipelineContext, stages: Sequence[Stage]) -> Iterator[Mapping[Target, Fit]]:
         return ({} for _ in stages)

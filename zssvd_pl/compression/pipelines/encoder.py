@@ -4,7 +4,6 @@ from torch import Tensor
 
 from zssvd_pl.algorithm.hessians import Hessians
 from zssvd_pl.algorithm.storage import Job
-from zssvd_pl.compression.plan.memory import rounding_bytes
 from zssvd_pl.compression.state.weights import Weights, require_finite
 from zssvd_pl.model.structure.targets import Target
 from zssvd_pl.portable.codec_factors_zssvd import Factors
@@ -20,8 +19,9 @@ class Encoder:
         self._weights, self._room = weights, room
         self._waiting: dict[object, dict[Target, Job]] = {}
 
-    def add(self, target: Target, scheme: Scheme, value: Factors | Tensor, hessians: Hessians) -> None:
+    def add(self, target: Target, scheme: Scheme | None, value: Factors | Tensor, hessians: Hessians) -> None:
         """Have an owned target stored in a scheme, as near to `value` under the Hessians as that allows."""
+        assert scheme is not None
         matrices = [value.right, value.left] if isinstance(value, Factors) else [value]
         require_finite(target, matrices)
         layout = layout_of(target.rows, target.columns, scheme | target.place)
@@ -37,7 +37,7 @@ class Encoder:
             self._encode(key)
 
     def _size(self, key: object) -> int:
-        return sum(map(rounding_bytes, self._waiting[key]))
+        return sum(self._weights.storage.batch_bytes(target.rows, target.columns) for target in self._waiting[key])
 
     def _encode(self, key: object) -> None:
         jobs, weights = self._waiting.pop(key), self._weights

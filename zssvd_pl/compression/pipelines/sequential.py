@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from zssvd_pl.algorithm.drift import least_squares_step, token_weights
-from zssvd_pl.compression.pipelines.base import Fit, Pipeline, Site, Stage
+from zssvd_pl.compression.pipelines.base import Fit, Pipeline, PipelineContext, Stage
 from zssvd_pl.errors import require
 from zssvd_pl.model.passes.side_by_side import Seen, SideBySide
 from zssvd_pl.model.passes.working import NON_FINITE_FIX
@@ -32,7 +32,9 @@ class InOrder(Pipeline):
     follows_stream: ClassVar[bool] = False
 
     @abstractmethod
-    def solved(self, site: Site, stage: Stage, hessian: Tensor, drifts: Iterable[Tensor]) -> dict[Target, Fit]:
+    def solved(
+        self, context: PipelineContext, stage: Stage, hessian: Tensor, drifts: Iterable[Tensor]
+    ) -> dict[Target, Fit]:
         """From X'X for the inputs X, and each target's R'X for what its outputs lack of the dense model's, R."""
 
     def objection(self, structure: Structure) -> str:
@@ -47,29 +49,31 @@ class InOrder(Pipeline):
             found.setdefault((blocks.get(target.block, -1), turn), []).append(target)
         return [found[place] for place in sorted(found)]
 
-    def fits(self, site: Site, stages: Sequence[Stage]) -> Iterator[Mapping[Target, Fit]]:
-        models = SideBySide(site.runner, site.batches)
+    def fits(self, context: PipelineContext, stages: Sequence[Stage]) -> Iterator[Mapping[Target, Fit]]:
+        models = SideBySide(context.runner, context.batches)
         for number, stage in enumerate(stages, 1):
             found: dict[Target, Fit] = {}
             if _is_paired(stage[0]):
                 later = [own.name for others in stages[number:] if others[0].block == stage[0].block for own in others]
-                with site.runner.progress.phase("fitting"):
+                with context.runner.progress.phase("fitting"):
                     models.advance_to(stage[0].block)
-                    found = self._fitted(site, stage, models, later)
+                    found = self._fitted(context, stage, models, later)
             yield found
             del found  # before the next are made
-        if site.keep_teacher and stages:
-            with site.runner.progress.phase("fitting"):
+        if context.keep_teacher and stages:
+            with context.runner.progress.phase("fitting"):
                 for batch, hidden in models.dense_head_inputs():
-                    site.keep_teacher(batch, hidden)
+                    context.keep_teacher(batch, hidden)
 
-    def _fitted(self, site: Site, stage: Stage, models: SideBySide, later: list[str]) -> dict[Target, Fit]:
-        weights, (first, *others) = site.weights, stage
+    def _fitted(
+        self, context: PipelineContext, stage: Stage, models: SideBySide, later: list[str]
+    ) -> dict[Target, Fit]:
+        weights, (first, *others) = context.weights, stage
         gain = None if others or not self.follows_stream else weights.model.structure.writers.get(first.name)
         owner, width, device = weights.owners[first.name], first.columns, weights.processes.device
         slots = {_HESSIAN: Slot((width, width), owner), _DRIFT: Slot((first.rows if gain else width, width), owner)}
         sums = Sums(weights.processes, slots, partial(torch.zeros, dtype=torch.float32, device=device))
-        share = 1 / (site.batches[0].step_windows * max(weights.processes.gather(site.batches[0].ids.shape[1])))
+        share = 1 / (context.batches[0].step_windows * max(weights.processes.gather(context.batches[0].ids.shape[1])))
         for batch, dense, own in models.watch([target.name for target in stage], later, outputs=bool(gain)):
             if batch.indices:
                 inputs, drift = _written(dense, own, gain, len(batch.ids)) if gain else _read(dense, own)
@@ -79,7 +83,7 @@ class InOrder(Pipeline):
             return {}
         require(all(map(is_finite, totals.values())), f"The inputs of {first.name} are not finite. {NON_FINITE_FIX}")
         drifts = (totals[_DRIFT] if gain else weights.original(target) @ totals[_DRIFT] for target in stage)
-        return self.solved(site, stage, mirrored(totals[_HESSIAN]), drifts)
+        return self.solved(context, stage, mirrored(totals[_HESSIAN]), drifts)
 
 
 @dataclass
@@ -113,7 +117,9 @@ class Sequential(InOrder):
             return None
         return self.tokens_per_channel * max(max(target.rows, target.columns) for target in inner)
 
-    def solved(self, site: Site, stage: Stage, hessian: Tensor, drifts: Iterable[Tensor]) -> dict[Target, Fit]:
+    def solved(
+        self, context: PipelineContext, stage: Stage, hessian: Tensor, drifts: Iterable[Tensor]
+    ) -> dict[Target, Fit]:
         shifts = least_squares_step(list(drifts), hessian)
         return {target: Fit(shift.mul_(self.step), hessian) for target, shift in zip(stage, shifts, strict=True)}
 

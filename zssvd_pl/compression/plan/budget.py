@@ -19,13 +19,13 @@ class Budget:
     `unused` is what the source holds beside the model, which an export keeps too. Where the run is for another
     format, the targets count as that holds them, and `beside` is what it has in place of `other`.
 
-    Under `max_kl` the size is not known
-    beforehand, so the largest is allowed.
+    Under `max_kl` the size is not known beforehand, so the largest is allowed.
     """
 
     def __init__(self, method: Method, model: Any, targets: list[Target], format: Format, unused: int = 0) -> None:
         self.itemsize: int = model.dtype.itemsize
         self._method, self._format, self._by_shape = method, format, functools.cache(self._candidates)
+        self._schemes = functools.cache(method.storage.schemes)
         self.candidates = {target.name: self._candidates_of(target) for target in targets}
         for unit in self.units(targets):
             self._keep_common(unit)
@@ -67,17 +67,15 @@ class Budget:
         return Candidates(first.schemes, list(map(sum, sizes)), first.break_even) if others else first
 
     def _candidates_of(self, target: Target) -> Candidates:
-        refused = frozenset[int]()
-        if type(self._format) is not Format:
-            schemes = self._method.storage.schemes(target.rows, target.columns)
-            refused = frozenset(place for place, scheme in enumerate(schemes) if self._format.objection(target, scheme))
+        schemes = self._schemes(target.rows, target.columns)
+        refused = self._format.refused(target, schemes)
         found = self._by_shape(target.rows, target.columns, not target.block, refused)
         if found.schemes[-1] is None and (objection := self._format.objection(target, None)):
             raise ZSSVDError(self._format.objection(target, schemes[-1]) if refused else objection)
         return found
 
     def _candidates(self, rows: int, columns: int, whole: bool, refused: frozenset[int]) -> Candidates:
-        schemes = enumerate(self._method.storage.schemes(rows, columns))
+        schemes = enumerate(self._schemes(rows, columns))
         allowed = [
             scheme for place, scheme in schemes if place not in refused and not (whole and scheme and scheme["rank"])
         ]
@@ -87,7 +85,6 @@ class Budget:
     def _keep_common(self, unit: list[Target]) -> None:
         if len(unit) == 1:
             return
-        require(self._method.storage.quantizes, "This --model.format is for quantized models; use its own recipe.")
         own = [self.candidates[target.name] for target in unit]
         schemes = [f for f in own[0].schemes if not (f and f["rank"]) and all(f in other.schemes for other in own)]
         require(schemes, f"{unit[0].name} and {unit[-1].name} must share a scheme, and have none in common.")

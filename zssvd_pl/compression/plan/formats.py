@@ -25,6 +25,10 @@ class Format:
         """Why it cannot hold a target in a scheme, and the way out. Empty if it can. None is the matrix as it is."""
         return ""
 
+    def refused(self, target: Target, schemes: Sequence[Scheme | None]) -> frozenset[int]:
+        """The places of those that it cannot hold."""
+        return frozenset()
+
     def unit(self, target: Target) -> str:
         """Targets with the same answer must share one scheme."""
         return target.name

@@ -4,15 +4,13 @@ import contextlib
 import math
 from collections import defaultdict
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
-from zssvd_pl.algorithm.annealing import LONGEST_SIDE
-from zssvd_pl.algorithm.correction import OneStep
-from zssvd_pl.algorithm.distillation import Distillation
-from zssvd_pl.algorithm.requantization import Requantization
 from zssvd_pl.compression.calibration.generation import generated_at_once
 from zssvd_pl.compression.plan.budget import Budget
 from zssvd_pl.compression.plan.method import Method
+from zssvd_pl.compression.plan.phases import Footprint, Phase, windows_for
 from zssvd_pl.compression.plan.statistics import RequiredStatistics, saved_size
 from zssvd_pl.compression.plan.workload import Resources, Workload
 from zssvd_pl.model.passes.head import chunk_tokens
@@ -68,31 +66,8 @@ class MemoryPlan:
     outputs: int
 
 
-class _Stage(NamedTuple):
-    """A part of the run that goes through the blocks.
-
-    Attributes:
-        targets: The targets on the device meanwhile.
-        sums: A block's sums, and `passing` what else its turn takes.
-        beside: The scratch memory of the work on a group's sums.
-        windows: How many windows' states are offloaded between two groups.
-        passing_weights: What of `passing` is the block's matrices.
-        states: It takes one block at a time, while so many states of each window are offloaded.
-    """
-
-    targets: int
-    sums: int
-    passing: int
-    beside: int
-    windows: int
-    backward: bool = False
-    state: int = 0
-    passing_weights: int = 0
-    states: int = 0
-
-
 class _Shapes:
-    """The sizes that the stages are made of. Those of a block are the largest block's."""
+    """The sizes that the phases are made of. Those of a block are the largest block's."""
 
     def __init__(
         self,
@@ -136,23 +111,13 @@ class _Shapes:
         self.passing = max(4 * logits, self.activations // 2 + 2 * pairs)
         longest = max(max(target.rows, target.columns) for target in targets)
         self.fitting = 4 * max(t.columns * (t.columns + 2 * t.rows) for t in targets)  # a Hessian, a drift, a shift
-        self.decomposing = max(12 * longest**2, 4 * longest**2 + 24 * largest)
-        if method.storage.quantizes:
-            rounding = 28 * longest**2 + 32 * largest  # two factors of the Hessian, and of the rotated one
-            eigen = method.storage.annealing or isinstance(method.correction, Requantization)
-            if eigen and longest <= LONGEST_SIDE:  # and its eigendecomposition
-                rounding += 12 * longest**2 + 8 * largest
-            self.decomposing = max(rounding, 16 * budget.dense_embeddings // budget.itemsize)
+        self.longest, self.largest, self.decomposing = longest, largest, method.storage.encoding_bytes(longest, largest)
+        self.decomposing = max(self.decomposing, 16 * budget.dense_embeddings // budget.itemsize)
         (pieces, length), (fixed, per_token) = generated_at_once(work.seq_len), structure.cached_numbers
         self.piece = (fixed + per_token * length + head.out_features) * self.width
         self.generating = pieces * (self.piece + 12 * head.out_features)
         self.pieces = math.ceil(work.generated_windows * work.seq_len / length)
-        self.rounding = sum(map(rounding_bytes, targets)) if method.storage.quantizes else 0
-
-
-def rounding_bytes(target: Target) -> int:
-    """What a matrix takes while it is quantized: copies of itself, and on each side a Hessian and its factors."""
-    return 4 * (6 * target.rows * target.columns + 4 * target.columns**2 + 4 * target.rows**2)
+        self.rounding = sum(method.storage.batch_bytes(target.rows, target.columns) for target in targets)
 
 
 def _heads(model: Any, width: int) -> int:
@@ -161,9 +126,9 @@ def _heads(model: Any, width: int) -> int:
     return max(1, width // 64)
 
 
-def _stages(
+def _phases(
     shapes: _Shapes, method: Method, budget: Budget, work: Workload, activations: int, resident: bool
-) -> list[_Stage]:
+) -> list[Phase]:
     """The last is the correction, or without one the evaluation of the truncated model."""
     processes, correction, width = work.processes, method.correction, shapes.width
     sharing = processes.count if processes.sharded else 1
@@ -180,30 +145,21 @@ def _stages(
     plain = ready and not processes.sharded and not method.storage.bits and method.storage.layout == "factored"
     small_onload = kept_numbers * width * (not plain)
 
-    def windows(tokens: float) -> int:
-        return math.ceil(min(work.windows + work.generated_windows, tokens / work.seq_len) / processes.count)
-
+    windows = partial(windows_for, work)
     gradient, backward = 4 * shapes.block_numbers, any(s.needs_backward for s in method.whitening.statistics)
     calibrating = dense_onload + activations * backward
-    stages = [_Stage(dense, shapes.block_statistics, calibrating, 0, windows(math.inf), backward, 0, dense_onload)]
+    phases = [Phase(dense, shapes.block_statistics, calibrating, 0, windows(math.inf), backward, 0, dense_onload)]
     if method.selection.tokens:
         scored = windows(method.selection.tokens)
-        stages.append(_Stage(dense, gradient, dense_onload + activations, shapes.decomposing, scored, True))
+        phases.append(Phase(dense, gradient, dense_onload + activations, shapes.decomposing, scored, True))
     if states := method.pipeline.states:
         both = dense_onload + small_onload
-        stages.append(_Stage(dense, shapes.fitting, both, shapes.decomposing, windows(math.inf), states=states))
-    stages += [_Stage(dense, 0, 0, shapes.decomposing, 0), _Stage(small, 0, small_onload, 0, 0)]
-    if work.iterations and isinstance(correction, OneStep):
-        corrected = windows(correction.tokens)
-        stages.append(_Stage(small, gradient, small_onload + activations, shapes.decomposing, corrected, True))
-    elif work.iterations and isinstance(correction, Requantization):
-        stages.append(_Stage(small, gradient, small_onload + activations, shapes.decomposing, windows(math.inf), True))
-    elif work.iterations and isinstance(correction, Distillation):
-        shown = 2 * int(shapes.numbers * shapes.kept)
-        owned = budget.expected + shown // 8 if method.storage.quantizes else shown
-        passing, state = kept_numbers * width + activations, shown // sharing + owned // processes.count
-        stages.append(_Stage(shards, 4 * kept_numbers, passing, 0, work.batch_size, True, state))
-    return stages
+        phases.append(Phase(dense, shapes.fitting, both, shapes.decomposing, windows(math.inf), states=states))
+    phases += [Phase(dense, 0, 0, shapes.decomposing, 0), Phase(small, 0, small_onload, 0, 0)]
+    unpacked, blocks = int(shapes.numbers * shapes.kept), (kept_numbers, shapes.block_numbers)
+    sizes = shapes.largest, shapes.longest, small_onload, activations, shapes.decomposing
+    footprint = Footprint(work, method.storage, budget.expected, small, shards, unpacked, *blocks, *sizes)
+    return [*phases, correction.memory(footprint)] if work.iterations else phases
 
 
 def estimate(
@@ -220,7 +176,7 @@ def estimate(
     activations, passing = shapes.activations, shapes.passing
     if resources.activation_checkpointing:
         activations, passing = shapes.window * work.batch_size * shapes.width, passing + activations
-    scratch, generating = max(passing, shapes.decomposing), shapes.generating * bool(work.generated_windows)
+    generating = shapes.generating * bool(work.generated_windows)
     other = (budget.other + budget.dense_embeddings) * (
         not on_cpu or processes.sharded or shapes.width != budget.itemsize
     )
@@ -228,41 +184,42 @@ def estimate(
     fewest = 1 if structure.separable else shapes.blocks  # in a group
 
     for resident in (True, False):
-        stages = _stages(shapes, method, budget, work, activations, resident)
-        targets = max(stage.targets for stage in stages)
-        least = max(generating, *(max(s.sums + fewest * s.passing + passing, s.sums + s.beside) for s in stages))
+        phases = _phases(shapes, method, budget, work, activations, resident)
+        targets = max(phase.targets for phase in phases)
+        least = max(generating, *(max(s.sums + fewest * s.passing + passing, s.sums + s.beside) for s in phases))
         free = None
         if (size := resources.device_memory) is not None:
             free = _SHARE_OF_HOST * (size - other - targets) if on_cpu else _SHARE_OF_DEVICE * size - other - targets
         if free is None or least <= free or on_cpu or processes.sharded:
             break
     limit = min((max(0, int(bound)) for bound in (resources.memory_limit, free) if bound is not None), default=None)
+    scratch = max(passing, *(phase.beside for phase in phases))
     room = _UNBOUNDED if limit is None else targets + limit - scratch
 
     teacher = (work.windows + work.generated_windows) * shapes.window * budget.itemsize
     statistics = shapes.statistics + shapes.bases + teacher * (method.correction.needs_teacher and work.iterations > 0)
     always_offloaded = statistics // processes.count * (not saving) + budget.expected * (not resident)
-    spare = max(0, room - stages[0].targets)
+    spare = max(0, room - phases[0].targets)
     rounding = min(shapes.rounding, spare, _ROUNDING_ON_CPU if on_cpu else _ROUNDING_ON_DEVICE)
     if generating:  # blocks stay ready, and more pieces go together, as far as there is room
-        more = stages[0].passing_weights * shapes.blocks + (0 if resident else shapes.pieces * shapes.piece)
+        more = phases[0].passing_weights * shapes.blocks + (0 if resident else shapes.pieces * shapes.piece)
         generating += min(spare, more)
     quantizing = shapes.decomposing + rounding + (always_offloaded if on_cpu and limit is None else 0)
-    peak, offloaded, off_device = stages[0].targets + max(generating, quantizing) + (_PROCESS if on_cpu else 0), 0, 0
-    for stage in stages:
-        turn = stage.sums + stage.passing
-        state = min(stage.state, max(0, room - stage.targets - turn))
-        together = min(shapes.blocks, max(fewest, (room - stage.targets - state) // max(1, turn)))
-        together = 1 if stage.states else together
-        summing = min(together * stage.sums, max(stage.sums, room - stage.targets - state))  # the rest gives way
-        working = summing + max(together * stage.passing + passing, stage.beside)
+    peak, offloaded, off_device = phases[0].targets + max(generating, quantizing) + (_PROCESS if on_cpu else 0), 0, 0
+    for phase in phases:
+        turn = phase.sums + phase.passing
+        state = min(phase.state, max(0, room - phase.targets - turn))
+        together = min(shapes.blocks, max(fewest, (room - phase.targets - state) // max(1, turn)))
+        together = 1 if phase.states else together
+        summing = min(together * phase.sums, max(phase.sums, room - phase.targets - state))  # the rest gives way
+        working = summing + max(together * phase.passing + passing, phase.beside)
         groups = math.ceil(shapes.blocks / together)
-        waiting = 0 if groups == 1 else groups if stage.backward else 1  # states or gradients between two groups
-        states = (stage.states or waiting) * stage.windows * shapes.window * shapes.width
-        off_device = max(off_device, stage.state - state)
-        best = budget.expected // processes.count * (stage is stages[-1] and work.iterations > 0)
-        off = always_offloaded + states + stage.state - state + best
-        on_device = stage.targets + state + working
+        waiting = 0 if groups == 1 else groups if phase.backward else 1  # states or gradients between two groups
+        states = (phase.states or waiting) * phase.windows * shapes.window * shapes.width
+        off_device = max(off_device, phase.state - state)
+        best = budget.expected // processes.count * (phase is phases[-1] and work.iterations > 0)
+        off = always_offloaded + states + phase.state - state + best
+        on_device = phase.targets + state + working
         if on_cpu:  # what is offloaded shares the one memory, as far as the limit leaves room
             staying = min(off, max(0, room + scratch - on_device))
             on_device, off = on_device + staying + _PROCESS, off - staying
@@ -277,11 +234,11 @@ def estimate(
         least=least,
         peak=other + peak,
         room=room,
-        turn=stages[-1].sums + stages[-1].passing,
+        turn=phases[-1].sums + phases[-1].passing,
         activations=activations,
         piece=shapes.piece,
         rounding=rounding,
-        state=stages[-1].state,
+        state=phases[-1].state,
         state_off_device=off_device,
         host_room=host_room,
         offloaded=offloaded,

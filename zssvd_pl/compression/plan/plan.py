@@ -28,6 +28,10 @@ class Plan:
     pipeline: Pipeline
     notices: list[str]
 
+    @property
+    def needs_teacher(self) -> bool:
+        return self.method.correction.needs_teacher and self.work.iterations > 0
+
     @classmethod
     def make(
         cls, source: SourceModel, loaded: bool, method: Method, format: Format, resources: Resources, work: Workload

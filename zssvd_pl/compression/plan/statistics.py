@@ -30,12 +30,12 @@ def required_statistics(
     needs C itself, so the shortcut is only for a one-shot run whose statistics no later run will find.
     """
     whitening, readers = method.whitening, Counter(target.reads for target in targets)
-    once = not (work.iterations or resources.statistics_dir or method.storage.quantizes or method.pipeline.cumulative)
+    reused = work.iterations or resources.statistics_dir or method.storage.needs_hessians or method.pipeline.cumulative
     required: RequiredStatistics = {}
     for target in (target for target in targets if target.block):
         if target.expert_group:
             required[target.name] = (*whitening.statistics, Statistic.TOKEN_SHARE)
-        elif once and whitening.shortcut and target.rows < target.columns and readers[target.reads] == 1:
+        elif not reused and whitening.shortcut and target.rows < target.columns and readers[target.reads] == 1:
             required[target.name] = whitening.shortcut
         else:
             required[target.name] = whitening.statistics

@@ -28,6 +28,19 @@ class BestIteration:
         broken = method.max_kl is not None and scores["kl"][HELD_BACK] > method.max_kl
         return math.inf if broken else float(scores[method.correction.judge][HELD_BACK])
 
+    def keep_or_undo(self, scores: Mapping[str, Any]) -> bool:
+        """Whether the iteration that ended in these scores is undone. Collective."""
+        correction, before = self._method.correction, self._results.iteration
+        if not (correction.undoes_setbacks and self.judged(scores) > self.score(before)):
+            return False
+        judge = correction.judge if self.judged(scores) < math.inf else "kl"
+        self.bring_back()
+        self._progress.notice(
+            f"Iteration {before + 1} raised the held-back {judge.replace('kl', 'KL')} to "
+            f"{scores[judge][HELD_BACK]:.5g} and was undone; later ones take smaller steps."
+        )
+        return True
+
     def protect(self) -> None:
         """Before the weights change, set them aside if no earlier iteration was better."""
         if self._is_current():

@@ -1,6 +1,6 @@
 """The compressed weights of a run. Each matrix has one owner: the process that decomposes and corrects it."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any, NamedTuple
@@ -20,6 +20,8 @@ from zssvd_pl.runtime.devices import HOST, moved
 from zssvd_pl.runtime.processes import Processes, Specs
 from zssvd_pl.runtime.sums import is_finite
 from zssvd_pl.runtime.workspace import Workspace
+
+Decisions = dict[str, tuple[Scheme | None, list[int] | None]]  # each target's scheme, and the components that it keeps
 
 
 class Snapshot(NamedTuple):
@@ -45,24 +47,23 @@ class Weights:
     """Owners `put` new values, and `publish` then shows them to the model on every process.
 
     The model computes with exactly the tensors that will be exported, rounded and quantized. What it holds on the
-    device counts against the workspace's room.
+    device counts against the workspace's budget.
+
+    Attributes:
+        decisions: Those that it was last truncated by, so that another size redoes only what differs.
     """
 
     def __init__(
         self, source: Any, model: WorkingModel, storage: Storage, processes: Processes, workspace: Workspace
     ) -> None:
-        self.source, self.model, self.storage, self.processes, self.workspace = (
-            source,
-            model,
-            storage,
-            processes,
-            workspace,
-        )
+        self.source, self.model, self.storage = source, model, storage
+        self.processes, self.workspace = processes, workspace
         self.dtype: torch.dtype = source.dtype
         self.targets = model.structure.targets
         self.owners = assign_owners(self.targets, processes.count)
         self.owned = [target for target in self.targets if self.owns(target)]
         self.schemes: Schemes = {}
+        self.decisions: Decisions = {}
         self._held = dict.fromkeys(self.owners, 0)
         for target in self.targets:
             self._count(target, None)
@@ -87,10 +88,12 @@ class Weights:
         """The float32 matrix that an owned target stands for now."""
         return self.layout(target).product(self.parts(target)) if target.name in self.schemes else self.original(target)
 
-    def leave_dense(self, target: Target) -> None:
-        """Give an owned target its original weight."""
-        self.schemes.pop(target.name, None)
-        self._hold(target, None)
+    def reset(self, targets: Sequence[Target]) -> None:
+        """Give them their original weights. Collective."""
+        for target in filter(self.owns, targets):
+            self.schemes.pop(target.name, None)
+        self.decisions = {}
+        self.publish(targets)
 
     def put(self, target: Target, scheme: Scheme, parts: Parts) -> None:
         """Store new tensors for an owned target."""

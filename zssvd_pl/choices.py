@@ -1,0 +1,97 @@
+"""The choices that ship: their defaults, and reading them from recipes and saved settings."""
+
+import contextlib
+from collections.abc import Sequence
+from dataclasses import fields
+from typing import Any
+
+from zssvd_pl import recipes
+from zssvd_pl.algorithm import quantized
+from zssvd_pl.algorithm.selection import ZeroSum
+from zssvd_pl.algorithm.storage import Factored, Storage
+from zssvd_pl.algorithm.whitening import ActivationWhitening
+from zssvd_pl.baselines import asvd, dip_svd, dobi_svd, svd_llm
+from zssvd_pl.compression.corrections import distillation, requantization
+from zssvd_pl.compression.corrections.one_step import ProjectOntoGradient
+from zssvd_pl.compression.pipelines import sequential
+from zssvd_pl.compression.pipelines.base import Basic
+from zssvd_pl.compression.plan.method import CHOICES, SIZES, Method
+from zssvd_pl.errors import ZSSVDError, require, suggestion
+
+CATALOGUE = (quantized, distillation, requantization, sequential, asvd, dip_svd, dobi_svd, svd_llm)  # known by import
+DEFAULTS: dict[str, Any] = {
+    "whitening": ActivationWhitening,
+    "selection": ZeroSum,
+    "correction": ProjectOntoGradient,
+    "storage": Factored,
+    "pipeline": Basic,
+}
+
+
+def make_method(**settings: Any) -> Method:
+    """With the default for each choice that is None, and the storage's own size if none is given."""
+    settings |= {name: settings[name] or default() for name, default in DEFAULTS.items()}
+    if all(settings[name] is None for name in SIZES):
+        settings.update([getattr(settings["storage"], "default_size", Storage.default_size)])
+    for name in ("include", "exclude"):
+        settings[name] = [settings[name]] if isinstance(settings[name], str) else list(settings[name] or [])
+    return Method(**settings)
+
+
+def restore_choices(settings: dict[str, Any]) -> dict[str, Any]:
+    """Turn described choices back into objects, and leave the other settings as they are."""
+    return {name: CHOICES[name].restore(value) if name in CHOICES else value for name, value in settings.items()}
+
+
+def overlay_choice(key: str, before: dict[str, Any] | None, value: Any) -> dict[str, Any]:
+    """Lay one setting of a choice over the earlier ones.
+
+    Arguments that were given carry over to a new class that takes them, so overlays combine in any order. The
+    old class's defaults never do.
+    """
+    before = before or {"class_path": DEFAULTS[key].__name__, "init_args": {}}
+    value = dict(value) if isinstance(value, dict) else {"class_path": value or DEFAULTS[key].__name__}
+    name = str(value.pop("class_path", before["class_path"])).rpartition(".")[2]
+    takes = {field.name: field.type for field in fields(CHOICES[key].named(name))}  # type: ignore[arg-type]
+    given = (value.pop("init_args", None) or {}) | value
+    for argument, setting in given.items():
+        if argument not in takes:
+            raise ZSSVDError(f"The {key} {name} has no option {argument}.{suggestion(argument, list(takes))}")
+        if isinstance(setting, str) and takes[argument] in (float, float | None):
+            with contextlib.suppress(ValueError):
+                given[argument] = float(setting)  # YAML reads 1e-3 as text
+    kept = {argument: setting for argument, setting in before["init_args"].items() if argument in takes}
+    return {"class_path": name, "init_args": kept | given}
+
+
+def merged_recipes(names: Sequence[Any]) -> dict[str, dict[str, Any]]:
+    config: dict[str, dict[str, Any]] = {"model": {}, "data": {}, "trainer": {}}
+    for name in names:
+        recipe = recipes.read(name)
+        unusable = (recipe.keys() - config.keys()) | (recipe.get("trainer", {}).keys() - {"max_epochs"})
+        require(not unusable, f"{name} sets {sorted(unusable)}; use `zssvd fit`, or ZSSVDModule with your own Trainer.")
+        for section, values in recipe.items():
+            for key, value in values.items():
+                config[section][key] = overlay_choice(key, config[section].get(key), value) if key in CHOICES else value
+    return config
+
+
+def recipe_names(settings: dict[str, Any]) -> list[str]:
+    """The shipped recipes that give exactly these choices, if any do."""
+    for names in (
+        ["zssvd"],
+        ["best"],
+        ["mixed"],
+        ["trellis"],
+        ["gguf"],
+        ["vllm"],
+        ["mixed", "int4"],
+        ["zssvd", "hq"],
+        ["best", "hq"],
+        ["zssvd", "remap"],
+    ):
+        theirs = restore_choices(merged_recipes(names)["model"])
+        ours = restore_choices({key: settings[key] for key in CHOICES.keys() & settings})
+        if all(theirs.get(key, DEFAULTS[key]()) == ours.get(key, DEFAULTS[key]()) for key in CHOICES):
+            return names
+    return []

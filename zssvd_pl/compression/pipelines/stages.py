@@ -1,0 +1,82 @@
+"""Taking the matrices through the run's pipeline, a stage at a time."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from zssvd_pl.algorithm.decomposition import decompose, project
+from zssvd_pl.algorithm.hessians import Hessians
+from zssvd_pl.compression.allocation.allocate import Allocation
+from zssvd_pl.compression.allocation.scoring import MatrixScores
+from zssvd_pl.compression.pipelines.base import Fit, PipelineContext, Stage
+from zssvd_pl.compression.state.journal import Journal
+from zssvd_pl.model.structure.targets import Target
+from zssvd_pl.portable.codec_factors_zssvd import Factors
+from zssvd_pl.runtime.cache import digest
+
+
+@dataclass
+class FittedStage:
+    """Matrices that are compressed together, and what the pipeline has found for the `owned` ones."""
+
+    scores: MatrixScores
+    journal: Journal
+    targets: Stage
+    owned: Iterable[Target]
+    fits: Mapping[Target, Fit]
+
+    def hessians(self) -> Iterator[tuple[Target, Hessians]]:
+        saved = self.scores.calibration.hessians()
+        return ((target, saved.of(target, self.fits.get(target, Fit()).hessian)) for target in self.owned)
+
+    def fitted(self, target: Target) -> Tensor:
+        """The full-rank matrix to round."""
+        weight, shift = self.scores.calibration.weights.original(target), self.fits.get(target, Fit()).shift
+        return weight if shift is None else weight + shift
+
+    def truncated(self, target: Target, kept: Sequence[int], hessians: Hessians) -> Factors:
+        """A matrix that the pipeline has moved is decomposed anew."""
+        if (fit := self.fits.get(target, Fit())).shift is None:
+            return fit.factors or self.scores.truncated(target, kept, hessians)
+        weight = self.scores.weight_of(target) + fit.shift
+        return project(weight, hessians, decompose(weight, hessians)[1][torch.tensor(kept, device=weight.device)])
+
+    def finish(self) -> None:
+        """Show the new weights to the model on every process, and keep them for a resume. Collective."""
+        weights, self.fits = self.scores.calibration.weights, {}
+        weights.publish(self.targets)
+        with weights.processes.failing_together():
+            self.journal.keep(self.targets)
+
+
+def fit_stages(scores: MatrixScores, allocation: Allocation, journal_key: str) -> Iterator[FittedStage]:
+    """Those that are neither in the journal nor compressed so already. Each is fitted to those before. Collective."""
+    calibration, decisions = scores.calibration, allocation.decisions
+    plan, weights, progress = calibration.plan, calibration.weights, calibration.runner.progress
+    changing = [target for target in weights.targets if decisions[target.name] != weights.decisions.get(target.name)]
+    changing = weights.targets if changing and plan.pipeline.cumulative else changing
+    schemes = {name: scheme for name, (scheme, _) in decisions.items() if scheme is not None}
+    kept = {name: components for name, (_, components) in decisions.items() if components}
+    with progress.phase("truncation"):
+        weights.reset(changing)
+        stages = plan.pipeline.stages(plan.structure, [target for target in changing if target.name in schemes])
+        key = f"{journal_key}-{digest(decisions)}" if journal_key and len(stages) > 1 else None
+        journal = Journal(weights, key, progress)
+        if len(left := journal.restore(stages, schemes)) < len(stages):
+            progress.say(f"Resuming after {stages[-len(left) - 1][-1].name}.")
+        context = PipelineContext(
+            weights,
+            calibration.runner,
+            calibration.batches(range(plan.pipeline.window_count(len(calibration.corpus.windows)))),
+            calibration.teacher_keeper() if plan.needs_teacher else None,
+            {name: len(components) for name, components in kept.items()},
+            lambda target: scores.truncated(target, kept[target.name]),
+        )
+        label, fits = "Truncating" if changing else "", plan.pipeline.fits(context, left)
+        for stage in progress.track(left, label if len(left) > 1 else ""):
+            owned = progress.track(list(filter(weights.owns, stage)), "" if len(left) > 1 else label)
+            yield FittedStage(scores, journal, stage, owned, next(fits))
+        next(fits, None)  # it may have work left after the last stage
+    weights.decisions = decisions

@@ -1,0 +1,26 @@
+"""A plan that keeps to the method's file format."""
+
+from dataclasses import replace
+
+from zssvd_pl.compression.plan.formats import Format
+from zssvd_pl.compression.plan.method import Method
+from zssvd_pl.compression.plan.plan import Plan
+from zssvd_pl.compression.plan.workload import Resources, Workload
+from zssvd_pl.errors import ZSSVDError
+from zssvd_pl.export.base import Exporter
+from zssvd_pl.model.source.dense import SourceModel
+
+
+def make_plan(
+    source: SourceModel, loaded: bool, method: Method, resources: Resources, work: Workload, require_format: bool
+) -> Plan:
+    """A format that cannot hold the model is left out with a notice, unless it is required."""
+    try:
+        kind = Exporter.named(method.format) if method.format else Format
+        return Plan.make(source, loaded, method, kind(source), resources, work)
+    except ZSSVDError as error:
+        if require_format or not method.format:
+            raise
+        plan = Plan.make(source, loaded, replace(method, format=None), Format(source), resources, work)
+        plan.notices.append(f"The model is not written as {method.format}. {str(error).partition('. ')[0]}.")
+        return plan
