@@ -3,6 +3,7 @@
 import argparse
 import json
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +18,12 @@ from zssvd_pl.algorithm.storage import Job, Storage
 from zssvd_pl.compression.state.weights import Snapshot
 from zssvd_pl.export.base import Compressed
 from zssvd_pl.export.gguf.exporter import GGUFFile
-from zssvd_pl.model.folder import Schemes, compressed_model
+from zssvd_pl.model.folder import compressed_model
 from zssvd_pl.model.source.dense import SourceModel
 from zssvd_pl.model.structure.targets import find_structure
 from zssvd_pl.portable.codec_packing_zssvd import pack
-from zssvd_pl.portable.layout_zssvd import Layout, Parts, layout_of
+from zssvd_pl.portable.layout_trellis_zssvd import TrellisScheme
+from zssvd_pl.portable.layout_zssvd import Layout, Parts, Scheme, Schemes, layout_of
 from zssvd_pl.runtime.devices import HOST
 
 
@@ -61,8 +63,8 @@ def random_packed(model: Any, run: Path) -> Any:
     schemes, tensors = random_tensors(model, run)
     bits = round(json.loads((run / "results.json").read_text())["sizes"]["bits_per_weight"] - 0.25)
     name, embeddings = "model.embed_tokens", model.get_input_embeddings().weight
-    schemes[name] = next(iter(schemes.values())) | {"rank": None, "bits": min(8, max(2, bits)), "tied": "lm_head"}
-    schemes[name] |= {"row_group": 1} if "row_group" in schemes[name] else {}
+    scheme = replace(next(iter(schemes.values())), rank=None, bits=min(8, max(2, bits)), tied="lm_head")
+    schemes[name] = replace(scheme, row_group=1) if isinstance(scheme, TrellisScheme) else scheme
     tensors |= random_parts(name, layout_of(len(embeddings), embeddings.shape[1], schemes[name]))
     return compressed_model(model, schemes, tensors)
 
@@ -91,12 +93,12 @@ def random_tensors(model: Any, run: Path) -> tuple[Schemes, Parts]:
     for target in find_structure(model).targets:
         _, _, depth, rest = target.name.split(".", 3)
         name = f"model.layers.{int(depth) * theirs['num_hidden_layers'] // model.config.num_hidden_layers}.{rest}"
-        scheme = schemes[target.name] = dict(theirs["zssvd"]["layers"][name])
-        if scheme["rank"]:
-            share = scheme["rank"] * sum(shapes[name]) / math.prod(shapes[name])
-            scheme["rank"] = 64 * max(
-                1, round(share * target.rows * target.columns / (target.rows + target.columns) / 64)
-            )
+        scheme = Scheme.from_json(theirs["zssvd"]["layers"][name])
+        if scheme.rank:
+            share = scheme.rank * sum(shapes[name]) / math.prod(shapes[name])
+            rank = share * target.rows * target.columns / (target.rows + target.columns)
+            scheme = replace(scheme, rank=64 * max(1, round(rank / 64)))
+        schemes[target.name] = scheme
         tensors |= random_parts(target.name, layout_of(target.rows, target.columns, scheme))
     return schemes, tensors
 
@@ -126,7 +128,7 @@ def random_factors(model: Any, storage: Storage, retention: float) -> Any:
     for target in targets:
         candidates = storage.candidates(target.rows, target.columns, 2)
         rank = max(rank for rank in candidates.ranks if candidates.size(rank) <= retention * candidates.sizes[-1])
-        schemes[target.name] = {"layout": storage.layout, "rank": rank, "bits": None}
+        schemes[target.name] = Scheme(layout=storage.layout, rank=rank)
         for part, (shape, dtype) in layout_of(target.rows, target.columns, schemes[target.name]).shapes().items():
             tensors[f"{target.name}.{part}"] = torch.randperm(shape[0], dtype=dtype) if dtype else _cut(pool, shape)
     return compressed_model(model, schemes, tensors)

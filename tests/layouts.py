@@ -1,6 +1,7 @@
 """Layers of every layout, made without a run."""
 
 import itertools
+from dataclasses import replace
 
 import torch
 
@@ -10,32 +11,33 @@ from zssvd_pl.algorithm.hessians import Hessians
 from zssvd_pl.algorithm.storage import Job
 from zssvd_pl.model.folder import compressed_model
 from zssvd_pl.model.structure.targets import find_structure, stock_weight
-from zssvd_pl.portable.layout_zssvd import layout_of
+from zssvd_pl.portable.layout_packed_zssvd import PackedScheme
+from zssvd_pl.portable.layout_trellis_zssvd import TrellisScheme
+from zssvd_pl.portable.layout_zssvd import MergedScheme, Scheme, layout_of
 
 
 def packed(bits, rank=None, group=32, column_scales=True, rotated=False):
-    grid = {"group": group, "column_scales": column_scales, "rotated": rotated}
-    return {"layout": "packed", "rank": rank, "bits": bits, **grid}
+    return PackedScheme(rank=rank, bits=bits, group=group, column_scales=column_scales, rotated=rotated)
 
 
 def trellis(bits, rank=None, group=32, row_group=32):
-    return {"layout": "trellis", "rank": rank, "bits": bits, "group": group, "row_group": row_group}
+    return TrellisScheme(rank=rank, bits=bits, group=group, row_group=row_group)
 
 
 def merged(inner):
-    return inner | {"layout": "merged", "inner": inner, "added": 3}
+    return MergedScheme.around(inner, 3)
 
 
 SCHEMES = [
-    *({"layout": name, "rank": 24, "bits": bits} for name in ("factored", "pivoted") for bits in (None, 8)),
-    {"layout": "remapped", "rank": 24, "bits": None},
-    {"layout": "dense", "rank": None, "bits": 8},
+    *(Scheme(layout=name, rank=24, bits=bits) for name in ("factored", "pivoted") for bits in (None, 8)),
+    Scheme(layout="remapped", rank=24),
+    Scheme(layout="dense", bits=8),
     packed(4, group=64, column_scales=False),
     packed(3, rank=28, rotated=True),
     packed(2, group=64),
     packed(5, group=64, rotated=True),
     merged(packed(4)),
-    merged({"layout": "pivoted", "rank": 24, "bits": 8}),
+    merged(Scheme(layout="pivoted", rank=24, bits=8)),
     trellis(2.375),
     trellis(1.5, rank=16, group=64, row_group=16),
     merged(trellis(3)),
@@ -43,7 +45,7 @@ SCHEMES = [
 
 
 def name_of(scheme):
-    return "-".join(str(value) for value in scheme.values() if not isinstance(value, dict))
+    return "-".join(str(value) for value in scheme.as_json().values() if not isinstance(value, dict))
 
 
 def quantized(layout, matrices, hessians, **options):
@@ -52,15 +54,15 @@ def quantized(layout, matrices, hessians, **options):
 
 def encoded(weight, scheme, dtype=torch.float32):
     """A layout, and its tensors for a matrix near `weight`."""
-    assert not (scheme.get("rotated") and weight.shape[1] % scheme["group"])
+    assert not (getattr(scheme, "rotated", False) and weight.shape[1] % scheme.group)
     layout, weight = layout_of(*weight.shape, scheme), weight.detach().float()
-    if "inner" in scheme:
-        added = {"added_weight": weight[: scheme["added"]], "added_left": weight[:, : scheme["added"]]}
-        return layout, encoded(weight, scheme["inner"], dtype)[1] | {k: v.to(dtype).clone() for k, v in added.items()}
-    matrices = list(truncate(weight, Hessians(), scheme["rank"]))[::-1] if scheme["rank"] else [weight]
-    if scheme["layout"] == "packed":
-        return layout, quantized(layout, matrices, Hessians(), column_scales=scheme["column_scales"])
-    if scheme["layout"] == "trellis":
+    if isinstance(scheme, MergedScheme):
+        added = {"added_weight": weight[: scheme.added], "added_left": weight[:, : scheme.added]}
+        return layout, encoded(weight, scheme.inner, dtype)[1] | {k: v.to(dtype).clone() for k, v in added.items()}
+    matrices = list(truncate(weight, Hessians(), scheme.rank))[::-1] if scheme.rank else [weight]
+    if scheme.layout == "packed":
+        return layout, quantized(layout, matrices, Hessians(), column_scales=scheme.column_scales)
+    if scheme.layout == "trellis":
         return layout, zssvd_pl.Trellis().encode([Job(layout, matrices, Hessians())], dtype)[0]
     return layout, layout.encode(matrices, dtype)
 
@@ -68,14 +70,14 @@ def encoded(weight, scheme, dtype=torch.float32):
 def with_layouts(model, schemes=(None, *SCHEMES), tables=False):
     """The model with its blocks' matrices in the given schemes, in turn. None leaves one dense."""
     targets = [target for target in find_structure(model).targets if target.name.endswith("_proj") or target.fused]
-    chosen = {target.name: scheme | target.place for target, scheme in zip(targets, itertools.cycle(schemes)) if scheme}
+    chosen = {target.name: target.placed(scheme) for target, scheme in zip(targets, itertools.cycle(schemes)) if scheme}
     if tables and model.config.tie_word_embeddings:
-        chosen["model.embed_tokens"] = packed(6, rotated=True) | {"tied": "lm_head"}
+        chosen["model.embed_tokens"] = replace(packed(6, rotated=True), tied="lm_head")
     elif tables:
         chosen |= {"model.embed_tokens": packed(4), "lm_head": packed(6)}
     tensors = {
         f"{name}.{key}": part
         for name, scheme in chosen.items()
-        for key, part in encoded(stock_weight(model, name, scheme), scheme, model.dtype)[1].items()
+        for key, part in encoded(stock_weight(model, name, scheme.slice), scheme, model.dtype)[1].items()
     }
     return compressed_model(model, chosen, tensors)

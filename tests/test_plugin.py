@@ -1,6 +1,7 @@
 """The vLLM plugin's parts that need no vLLM."""
 
 import json
+from dataclasses import replace
 
 import pytest
 import torch
@@ -12,6 +13,7 @@ from zssvd_vllm.support import servable_schemes
 import zssvd_pl
 from tests import layouts, tiny
 from zssvd_pl.portable.catalogue_zssvd import LAYOUTS
+from zssvd_pl.portable.layout_zssvd import schemes_as_json
 
 ENCODED = {}
 
@@ -28,7 +30,9 @@ def piece_of(scheme, shape, rows, columns, dtype=torch.float32):
     return piece, layout.product(parts) if scheme else matrix, sum(part.nbytes for part in parts.values())
 
 
-@pytest.mark.parametrize("scheme", [None, *layouts.SCHEMES], ids=lambda scheme: layouts.name_of(scheme or {}))
+@pytest.mark.parametrize(
+    "scheme", [None, *layouts.SCHEMES], ids=lambda scheme: layouts.name_of(scheme) if scheme else "dense"
+)
 @pytest.mark.parametrize("shape", [(384, 192), (192, 384)])
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-5), (torch.bfloat16, 0.03)])
 def test_each_of_four_ranks_computes_its_part(scheme, shape, dtype, tolerance):
@@ -48,7 +52,7 @@ def test_each_of_four_ranks_computes_its_part(scheme, shape, dtype, tolerance):
 
 @pytest.mark.parametrize("scheme", [layouts.packed(5), layouts.trellis(3, row_group=1)], ids=layouts.name_of)
 def test_embeddings_are_looked_up_in_a_ranks_own_rows(scheme):
-    piece, matrix, _ = piece_of(scheme | {"tied": "lm_head"}, (100, 64), [range(70, 100)], range(64))
+    piece, matrix, _ = piece_of(replace(scheme, tied="lm_head"), (100, 64), [range(70, 100)], range(64))
     torch.testing.assert_close(piece.lookup(torch.tensor([29, 0])), matrix[[99, 70]])
 
 
@@ -74,7 +78,7 @@ def test_two_ranks_experts_add_up_to_transformers(schemes, tmp_path):
 
 def test_every_layout_can_be_cut():
     shipped = {kind.name for kind in LAYOUTS} - {"ggml"}
-    assert shipped == _CUTS.keys() - {"plain"} == {scheme["layout"] for scheme in layouts.SCHEMES}
+    assert shipped == _CUTS.keys() - {"plain"} == {scheme.layout for scheme in layouts.SCHEMES}
 
 
 def test_a_damaged_model_is_refused():
@@ -89,7 +93,7 @@ def test_a_damaged_model_is_refused():
 def test_which_models_are_served(finished):
     config = json.loads((finished / "model/config.json").read_text())
     assert config["compression_config"] == {"quant_method": "zssvd"}
-    assert servable_schemes(config) == config["zssvd"]["layers"]
+    assert schemes_as_json(servable_schemes(config)) == config["zssvd"]["layers"]
     tables = {"format_version": 2, "layers": {"model.embed_tokens": layouts.packed(4)}}
     for change, words in [
         ({"model_type": "gpt_neox"}, "cannot serve gpt_neox"),

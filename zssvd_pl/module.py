@@ -27,10 +27,11 @@ from zssvd_pl.compression.state.weights import Snapshot
 from zssvd_pl.errors import ZSSVDError, require
 from zssvd_pl.export.base import Exporter
 from zssvd_pl.export.planning import make_plan
-from zssvd_pl.model.folder import Schemes, compressed_model
+from zssvd_pl.model.folder import compressed_model
 from zssvd_pl.model.source.dense import SourceModel
 from zssvd_pl.optimizer import CorrectionOptimizer
 from zssvd_pl.portable.layers_zssvd import select_kernels
+from zssvd_pl.portable.layout_zssvd import Schemes, schemes_as_json, schemes_from_json
 from zssvd_pl.runtime.batches import Batch
 from zssvd_pl.runtime.devices import HOST, named_device
 from zssvd_pl.runtime.eviction import default_folder
@@ -286,14 +287,14 @@ class ZSSVDModule(LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[KEY] = {
             "format_version": FORMAT_VERSION,
-            "forms": self.run.weights.schemes,
+            "forms": schemes_as_json(self.run.weights.schemes),
             "results": self.results,
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         resuming = self._trainer is not None and self.trainer.state.fn == "fit"
         adopt_results(self.run, checkpoint[KEY]["results"], Path(self.trainer.ckpt_path or ".") if resuming else None)
-        self._restored_schemes = checkpoint[KEY]["forms"]
+        self._restored_schemes = schemes_from_json(checkpoint[KEY]["forms"])
 
 
 def _size(size: int | str | None, option: str) -> int | None:

@@ -14,6 +14,7 @@ from zssvd_pl.algorithm.hessians import Hessians
 from zssvd_pl.algorithm.ldlq import Problem
 from zssvd_pl.algorithm.quantizers.grid_rounding import Grid
 from zssvd_pl.algorithm.storage import Job
+from zssvd_pl.portable.layout_packed_zssvd import PackedScheme
 from zssvd_pl.portable.layout_zssvd import layout_of
 
 
@@ -69,7 +70,7 @@ def test_it_beats_feedback_alone(grid):
 def test_it_never_does_worse_as_stored(seed):
     weight, hessians = problem(5 + seed, 32, seed)
     weight[seed % 5], weight[:, 16:] = 0, weight[:, 16:] * (seed % 3)
-    scheme = {"layout": "packed", "rank": None, "bits": 2 + seed % 7, "group": 16, "column_scales": True}
+    scheme = PackedScheme(rank=None, bits=2 + seed % 7, group=16, column_scales=True)
     found = (stored(Packed(annealing=steps), scheme, weight, hessians) for steps in (0, 1 + 3 * seed))
     plain, annealed = (cost(layout.product(parts) - weight, hessians) for layout, parts in found)
     assert annealed <= 1.001 * plain

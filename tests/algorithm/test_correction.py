@@ -4,7 +4,7 @@ import torch
 from zssvd_pl import Blend, Distillation, GradientDescent, ProjectOntoGradient, ProjectOntoResidual
 from zssvd_pl.algorithm.hessians import Hessians
 from zssvd_pl.algorithm.trainables import MEMORY, TrainableFactors, factored_direction
-from zssvd_pl.portable.layout_zssvd import layout_of
+from zssvd_pl.portable.layout_zssvd import Scheme, layout_of
 
 
 def matrices(seed):
@@ -50,7 +50,7 @@ def test_factored_moments_are_exact_for_gradients_of_rank_one_squares():
 
 
 def test_steps_far_below_the_precision_of_float16_add_up():
-    layout, (right, left) = layout_of(9, 9, {"layout": "factored", "rank": 6, "bits": None}), matrices(0)[:2]
+    layout, (right, left) = layout_of(9, 9, Scheme(layout="factored", rank=6)), matrices(0)[:2]
     trainable = TrainableFactors(layout)
     state = trainable.start(layout.encode([right, left.T], torch.float32), None, Hessians)
     assert sum(tensor.nbytes for tensor in state.values() if tensor.ndim == 2) == 4 * (6 * 9 + 9 * 6)

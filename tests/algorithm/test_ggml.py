@@ -1,5 +1,7 @@
 """llama.cpp's block types, against the `gguf` library and plain rounding."""
 
+from dataclasses import replace
+
 import gguf
 import numpy
 import pytest
@@ -20,7 +22,7 @@ def dequantized(blocks, name):
 
 def encoded(name, weight, hessians, **changes):
     quantizer = Quantizer.named(name)
-    layout = layout_of(*weight.shape, quantizer.scheme | changes)
+    layout = layout_of(*weight.shape, replace(quantizer.scheme, **changes))
     return layout, quantizer.encode([Job(layout, [weight], hessians)])[0]
 
 

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from dataclasses import replace
 
 import pytest
 import torch
@@ -18,6 +19,7 @@ from zssvd_pl.algorithm.selection import Spectrum
 from zssvd_pl.algorithm.trainables import TrainableScales
 from zssvd_pl.portable import kernel_piecewise_zssvd
 from zssvd_pl.portable.codec_packing_zssvd import pack, unpack, unpack_columns
+from zssvd_pl.portable.layout_packed_zssvd import PackedScheme
 from zssvd_pl.portable.layout_zssvd import layout_of
 
 
@@ -41,7 +43,7 @@ def cost(error, hessians):
 
 
 def packed(rows, columns, rank, bits, group=16, column_scales=True):
-    scheme = {"layout": "packed", "rank": rank, "bits": bits, "group": group, "column_scales": column_scales}
+    scheme = PackedScheme(rank=rank, bits=bits, group=group, column_scales=column_scales)
     return layout_of(rows, columns, scheme)
 
 
@@ -77,7 +79,7 @@ def test_each_entry_is_the_best_one_given_those_before_it(monkeypatch, shape, si
 @pytest.mark.parametrize(("rank", "bits"), [(None, 2), (None, 3), (None, 5), (None, 8), (24, 2), (40, 3), (24, 4)])
 def test_the_estimate_is_near_the_price_of_rounding_and_feedback_beats_the_nearest(rank, bits):
     (weight, hessians), storage, layout = problem(96, 128, bits), Packed(), packed(96, 128, rank, bits, 64)
-    layout.scheme["rotated"] = True
+    layout = layout_of(layout.rows, layout.columns, replace(layout.scheme, rotated=True))
     vectors, candidates = decompose(weight, hessians)[1], storage.candidates(96, 128, 2)
     matrices = list(project(weight, hessians, vectors[:rank])[::-1]) if rank else [weight]
     exact = matrices[1] @ matrices[0] if rank else weight
@@ -185,7 +187,7 @@ def test_the_choice_of_schemes_is_near_the_best_of_all(seed):
         values, vectors = decompose(weight, hessians)
         candidates.append(storage.candidates(*shape, 2))
         spectra.append(Spectrum(values.tolist(), [], storage.costs(candidates[-1], weight, hessians, vectors)))
-        tails = [float(values[scheme["rank"] or 32 :].square().sum()) / 2 for scheme in candidates[-1].schemes]
+        tails = [float(values[scheme.rank or 32 :].square().sum()) / 2 for scheme in candidates[-1].schemes]
         harms.append([tail + cost for tail, cost in zip(tails, spectra[-1].costs, strict=True)])
 
     def total(table, levels):

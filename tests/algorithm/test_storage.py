@@ -3,7 +3,7 @@ import torch
 
 from zssvd_pl import Factored, Pivoted, Remapped
 from zssvd_pl.portable.codec_factors_zssvd import Factors, pivot_rows
-from zssvd_pl.portable.layout_zssvd import layout_of
+from zssvd_pl.portable.layout_zssvd import Scheme, layout_of
 from zssvd_pl.portable.linear_zssvd import CompressedLinear
 
 STORAGES = [Factored(), Factored(bits=8), Pivoted(), Pivoted(bits=8), Remapped()]
@@ -18,7 +18,7 @@ def factors(rows, columns, rank):
 
 
 def layout(storage, shape, rank):
-    return layout_of(*shape, {"layout": storage.layout if rank else "dense", "rank": rank, "bits": storage.bits})
+    return layout_of(*shape, Scheme(layout=storage.layout if rank else "dense", rank=rank, bits=storage.bits))
 
 
 def layer_of(storage, parts, shape, rank, dtype):

@@ -1,5 +1,7 @@
 """The trellis code against brute force, its own definition and the rate-distortion bound."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 
@@ -19,7 +21,7 @@ QUANTIZER = Trellis().offered()[None]
 
 
 def job_of(weight, hessians, bits, rank=None, **changes):
-    scheme = QUANTIZER.schemes(*weight.shape)[-1] | {"bits": bits, "rank": rank} | changes
+    scheme = replace(QUANTIZER.schemes(*weight.shape)[-1], bits=bits, rank=rank, **changes)
     matrices = list(project(weight, hessians, decompose(weight, hessians)[1][:rank]))[::-1] if rank else [weight]
     return Job(layout_of(*weight.shape, scheme), matrices, hessians)
 

@@ -60,7 +60,7 @@ def test_each_shift_is_the_damped_least_squares_step_on_the_real_inputs(architec
         )
         torch.testing.assert_close(fit.shift.double(), right.solution.T, atol=2e-4, rtol=1e-3)
         layer = small.get_submodule(target.name)
-        stock_weight(so_far, target.name, {}).copy_(layer.layout.product(layer.stored()))
+        stock_weight(so_far, target.name).copy_(layer.layout.product(layer.stored()))
 
 
 def test_it_lowers_the_kl_and_little_memory_changes_nothing(fit):

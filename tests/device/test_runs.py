@@ -290,7 +290,7 @@ def test_annealing_gains_as_much(grid, device):
 @pytest.mark.parametrize("name", ["Q2_K", "Q6_K", "Q4_1", "IQ4_XS", "IQ2_XS", "IQ3_S"])
 def test_llama_cpps_types(name, device):
     (weight, hessians), quantizer = problem(2, 256), Quantizer.named(name).annealed(4)
-    layout, costs = layout_of(2, 256, quantizer.scheme | {"column_scales": "own"}), []
+    layout, costs = layout_of(2, 256, replace(quantizer.scheme, column_scales="own")), []
     for place in ("cpu", device.name):
         there = Hessians(*(Cholesky(side.factor.to(place)) for side in hessians))
         (parts,) = quantizer.encode([Job(layout, [weight.to(place)], there)])

@@ -200,7 +200,7 @@ def test_one_datamodule_for_two_tokenizers(trained, tokenizer):
 
 @torch.no_grad()
 def test_8_bit_rows_take_their_kernel_or_say_why_not(tmp_path, monkeypatch):
-    schemes = [scheme for scheme in layouts.SCHEMES if scheme["bits"] == 8 or scheme["layout"] == "remapped"]
+    schemes = [scheme for scheme in layouts.SCHEMES if scheme.bits == 8 or scheme.layout == "remapped"]
     layouts.with_layouts(tiny.make_model(hidden_size=64, intermediate_size=128).bfloat16(), schemes).save_pretrained(
         tmp_path
     )

@@ -2,8 +2,8 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -33,7 +33,7 @@ class QuantizedStorage(Storage):
 
     def schemes(self, rows: int, columns: int) -> list[Scheme | None]:
         offers = ((name, scheme) for name, own in self.offered().items() for scheme in own.schemes(rows, columns))
-        return [scheme | {"quantizer": name} if name else scheme for name, scheme in offers]
+        return [replace(scheme, quantizer=name) if name else scheme for name, scheme in offers]
 
     def kept_share(self, bytes_per_weight: float, itemsize: int) -> float:
         return 1.0
@@ -42,9 +42,7 @@ class QuantizedStorage(Storage):
         costs = [0.0] * len(candidates.schemes)
         for name, quantizer in self.offered().items():
             own = {
-                place: scheme
-                for place, scheme in enumerate(candidates.schemes)
-                if scheme and scheme.get("quantizer") == name
+                place: scheme for place, scheme in enumerate(candidates.schemes) if scheme and scheme.quantizer == name
             }
             errors = quantizer.expected_errors(list(own.values()), weight, hessians, vectors) if own else []
             for place, error in zip(own, errors, strict=True):
@@ -70,18 +68,18 @@ class QuantizedStorage(Storage):
 
     def batch_key(self, layout: Layout) -> tuple[object, ...]:
         return (
-            layout.scheme.get("quantizer"),
-            layout.scheme.get("group"),
+            layout.scheme.quantizer,
+            getattr(layout.scheme, "group", None),
             layout.rows,
             layout.columns,
             bool(layout.rank),
         )
 
     def encode(self, jobs: Sequence[Job], dtype: torch.dtype) -> list[Parts]:
-        return self.offered()[jobs[0].layout.scheme.get("quantizer")].encode(jobs)
+        return self.offered()[jobs[0].layout.scheme.quantizer].encode(jobs)
 
     def trainable(self, layout: Layout) -> Trainable | None:
-        return self.offered()[layout.scheme.get("quantizer")].trainable(layout)
+        return self.offered()[layout.scheme.quantizer].trainable(layout)
 
 
 @dataclass
@@ -212,8 +210,8 @@ class Trellis(QuantizedStorage):
         sound = 1 <= self.min_bits <= self.max_bits <= 6 and 8 * self.min_bits % 1 == 8 * self.max_bits % 1 == 0
         require(sound, f"storage.min_bits and max_bits must rise from 1 to 6, {rates}.")
 
-    def embedding_scheme(self, scheme: Scheme) -> Scheme:
-        return scheme | {"row_group": 1}
+    def embedding_scheme(self, scheme: Any) -> Scheme:
+        return replace(scheme, row_group=1)
 
     def offered(self) -> dict[str | None, Quantizer]:
         eighths = range(round(8 * self.min_bits), round(8 * self.max_bits) + 1)

@@ -284,7 +284,7 @@ class RankAndBits(Selection):
 
 
 def _rank(scheme: Scheme | None) -> int | None:
-    return scheme and scheme["rank"]  # type: ignore[return-value]
+    return scheme.rank if scheme else None
 
 
 def _exact(numbers: Sequence[float]) -> Tensor:

@@ -47,16 +47,16 @@ class Candidates:
         cls, schemes: Sequence[Scheme | None], size: Callable[[Scheme | None], int], rows: int, columns: int
     ) -> "Candidates":
         """Without a whole scheme among them, the matrix may also stay as it is."""
-        schemes = [*schemes, None] if all(scheme and scheme["rank"] for scheme in schemes) else schemes
+        schemes = [*schemes, None] if all(scheme and scheme.rank for scheme in schemes) else schemes
         offers = sorted(((size(scheme), scheme) for scheme in schemes), key=lambda offer: offer[0])
-        largest = [offer for offer in offers if not (offer[1] and offer[1]["rank"])][-1]
+        largest = [offer for offer in offers if not (offer[1] and offer[1].rank)][-1]
         offers = [*(offer for offer in offers if offer[0] < largest[0]), largest]
         return cls([scheme for _, scheme in offers], [size for size, _ in offers], rows * columns / (rows + columns))
 
     @cached_property
     def ranks(self) -> list[int]:
         """Those of the factored schemes."""
-        return [scheme["rank"] for scheme in self.schemes if scheme and scheme["rank"]]
+        return [scheme.rank for scheme in self.schemes if scheme and scheme.rank]
 
     def level(self, components: int) -> int:
         """The index of the smallest scheme that holds so many components; `len(ranks)` means dense."""
@@ -88,9 +88,9 @@ class Storage(Choice, ABC):
     def schemes(self, rows: int, columns: int) -> list[Scheme | None]:
         """The schemes on offer. A factored one counts only if it is smaller than a whole one."""
         step = self.rank_multiple or (_KERNEL_WIDTH if min(rows, columns) >= 32 * _KERNEL_WIDTH else 1)
-        whole = {"layout": Int8Layout.name, "rank": None, "bits": self.bits} if self.bits else None
+        whole = Scheme(layout=Int8Layout.name, bits=self.bits) if self.bits else None
         ranks = range(step, min(rows, columns), step)
-        return [*({"layout": self.layout, "rank": rank, "bits": self.bits} for rank in ranks), whole]
+        return [*(Scheme(layout=self.layout, rank=rank, bits=self.bits) for rank in ranks), whole]
 
     def embedding_scheme(self, scheme: Scheme) -> Scheme:
         """A whole scheme as the embeddings take it, whose rows are looked up one at a time."""

@@ -48,8 +48,8 @@ class SensitivitySearch(ProbingSelection):
     def _trial(self, probe: SensitivityProbe, target: Target, share: float) -> float:
         weights, options = probe.calibration.weights, probe.calibration.plan.budget.candidates[target.name]
         scheme = options.schemes[max(0, bisect.bisect_right(options.sizes, share * options.sizes[-1]) - 1)]
-        if scheme and scheme["rank"] and weights.owns(target):
-            Encoder(weights, 0).add(target, scheme, probe.truncated(target, range(scheme["rank"])), Hessians())
+        if scheme and scheme.rank and weights.owns(target):
+            Encoder(weights, 0).add(target, scheme, probe.truncated(target, range(scheme.rank)), Hessians())
         weights.publish([target])
         loss = probe.loss(probe.batches(self.windows))
         weights.reset([target])

@@ -75,7 +75,8 @@ class CompressedLayers:
         self.model, self.names, self._snapshot = model, snapshot.schemes.keys(), snapshot
 
     def layout(self, name: str) -> Any:
-        rows, columns = stock_weight(self.model, name, scheme := self._snapshot.schemes[name]).shape
+        scheme = self._snapshot.schemes[name]
+        rows, columns = stock_weight(self.model, name, scheme.slice).shape
         return layout_of(rows, columns, scheme)
 
     def tensors(self, name: str) -> Parts:

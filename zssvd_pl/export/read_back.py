@@ -59,11 +59,11 @@ def _columns(scored: CompressedLayers, name: str) -> int:
 
 
 def _dense_weight(scored: CompressedLayers, name: str) -> Tensor:
-    return stock_weight(scored.model, name, {})
+    return stock_weight(scored.model, name)
 
 
 def _scored(scored: CompressedLayers, folding: Folding, name: str, x: Tensor) -> Tensor:
-    in_experts = name in scored.names and "slice" in scored.layout(name).scheme
+    in_experts = name in scored.names and scored.layout(name).scheme.slice
     bias = None if in_experts else getattr(scored.model.get_submodule(name), "bias", None)
     if name not in scored.names:
         offset = folding.norm_offset if folding.is_norm(name) else 0.0

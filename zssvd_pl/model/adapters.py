@@ -1,5 +1,6 @@
 """Merging LoRA into a compressed model, by widening the rank."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -7,7 +8,7 @@ from torch import Tensor
 
 from zssvd_pl.errors import require
 from zssvd_pl.portable.layers_zssvd import forget_replaced_layers, format_version
-from zssvd_pl.portable.layout_zssvd import MergedLayout, Parts, Scheme, layout_of
+from zssvd_pl.portable.layout_zssvd import MergedScheme, Parts, layout_of, schemes_as_json, schemes_from_json
 from zssvd_pl.portable.linear_zssvd import CompressedLinear
 
 
@@ -16,11 +17,11 @@ def merge_lora(adapted: Any) -> Any:
     require(hasattr(adapted, "merge_and_unload"), f"Expected a PeftModel with LoRA; got {type(adapted).__name__}.")
     model = adapted.get_base_model()
     require(hasattr(model.config, "zssvd"), "This model is not compressed; call its own merge_and_unload().")
-    schemes = model.config.zssvd["layers"]
+    schemes = schemes_from_json(model.config.zssvd["layers"])
     wrappers = {
         name: layer for name, layer in model.named_modules() if name in schemes and hasattr(layer, "base_layer")
     }
-    tied = {scheme["tied"] for scheme in schemes.values() if "tied" in scheme}
+    tied = {scheme.tied for scheme in schemes.values() if scheme.tied}
     require(not any(hasattr(model.get_submodule(name), "base_layer") for name in tied), "A tied head cannot be merged.")
     for name, wrapper in wrappers.items():
         plain = isinstance(wrapper.base_layer, CompressedLinear) and hasattr(wrapper, "lora_A")
@@ -33,7 +34,7 @@ def merge_lora(adapted: Any) -> Any:
             layer = _merged(layer, left.float(), right.float(), model.dtype)
         model.set_submodule(name, layer)
         schemes[name] = layer.layout.scheme
-    model.config.zssvd["format_version"] = format_version(schemes)
+    model.config.zssvd |= {"format_version": format_version(schemes), "layers": schemes_as_json(schemes)}
     model = adapted.merge_and_unload()  # what is left is on dense layers
     forget_replaced_layers(model)
     return model
@@ -42,15 +43,13 @@ def merge_lora(adapted: Any) -> Any:
 def _merged(layer: CompressedLinear, left: Tensor, right: Tensor, dtype: torch.dtype) -> CompressedLinear:
     """Factors at the model's precision take the new components in; a rounded layer gets them beside it."""
     old, shape = layer.layout, (layer.out_features, layer.in_features)
-    scheme: Scheme
     if old.rank and not old.bits and old.name in ("factored", "pivoted") and old.rank + len(right) < min(shape):
         own_right, own_left = old.matrices(layer.parts(), torch.float32)
-        scheme = old.scheme | {"layout": "factored", "rank": old.rank + len(right)}
+        scheme = replace(old.scheme, layout="factored", rank=old.rank + len(right))
         parts = layout_of(*shape, scheme).encode([torch.cat([own_right, right]), torch.cat([own_left, left], 1)], dtype)
     else:
         parts = _beside(layer, left.to(dtype), right.to(dtype))
-        inner = old.scheme.get("inner", old.scheme)
-        scheme = inner | {"layout": MergedLayout.name, "inner": inner, "added": len(parts["added_weight"])}
+        scheme = MergedScheme.around(old.core.scheme, len(parts["added_weight"]))
     merged = CompressedLinear(layout_of(*shape, scheme), parts, layer.bias, dtype)
     merged.widen, merged.exact = layer.widen, layer.exact
     merged.select_kernel()

@@ -17,19 +17,17 @@ from zssvd_pl.model.source.readers import HUB_OPTIONS
 from zssvd_pl.model.structure.targets import stock_weight
 from zssvd_pl.portable import modeling_zssvd
 from zssvd_pl.portable.layers_zssvd import format_version, swap_layers
-from zssvd_pl.portable.layout_zssvd import Scheme, layout_of
+from zssvd_pl.portable.layout_zssvd import Scheme, Schemes, layout_of, schemes_as_json
 from zssvd_pl.runtime.cache import checksum
 from zssvd_pl.runtime.devices import HOST
 from zssvd_pl.runtime.files import atomic
-
-Schemes = dict[str, Scheme]  # by the layer's name
 
 
 def compressed_model(source: Any, schemes: Schemes, tensors: Mapping[str, Tensor]) -> Any:
     """The source model with its targets swapped for the given tensors. It shares the source's other weights."""
     model = shallow_copy(source)
     model.__class__ = modeling_zssvd.compressed_class(source.__class__)
-    model.config.zssvd = {"format_version": format_version(schemes), "layers": schemes}
+    model.config.zssvd = {"format_version": format_version(schemes), "layers": schemes_as_json(schemes)}
     swap_layers(model, schemes)
     for name, tensor in tensors.items():
         layer, _, part = name.rpartition(".")
@@ -37,7 +35,7 @@ def compressed_model(source: Any, schemes: Schemes, tensors: Mapping[str, Tensor
     for name, weight in model.named_parameters():
         if ".slices." in name and name not in tensors:  # a view would keep the whole fused tensor, and not be saved
             weight.data = weight.data.clone()
-    if any("tied" in scheme for scheme in schemes.values()):
+    if any(scheme.tied for scheme in schemes.values()):
         model.tie_weights()
     return model.eval()
 
@@ -48,14 +46,14 @@ def expanded_model(source: Any, schemes: Schemes, tensors: Mapping[str, Tensor])
     for name in {_parameter_of(name, scheme) for name, scheme in schemes.items()}:
         model.get_parameter(name).data = model.get_parameter(name).data.clone()
     for name, scheme in schemes.items():
-        weight = stock_weight(model, name, scheme)
+        weight = stock_weight(model, name, scheme.slice)
         layout = layout_of(len(weight), weight.shape[1], scheme)
         weight.copy_(layout.product({key: tensors[f"{name}.{key}"] for key in layout.shapes()}))
     return model
 
 
 def _parameter_of(layer: str, scheme: Scheme) -> str:
-    return f"{layer.rsplit('.', 3)[0]}.{scheme['slice'][0]}" if "slice" in scheme else f"{layer}.weight"
+    return f"{layer.rsplit('.', 3)[0]}.{scheme.slice[0]}" if scheme.slice else f"{layer}.weight"
 
 
 def save(model: Any, source: SourceModel, card: str, folder: Path, verify: Callable[[Path], None]) -> None:

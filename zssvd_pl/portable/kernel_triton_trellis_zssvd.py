@@ -72,10 +72,10 @@ def trellis_product(layout: TrellisLayout, x: Tensor, tensors: Sequence[Tensor])
 
     with torch.cuda.device(x.device if x.is_cuda else -1):
         x = through(
-            x, x.new_empty(len(x), layout.coded_shape("weight")[1], dtype=between), "input", layout.scheme["group"]
+            x, x.new_empty(len(x), layout.coded_shape("weight")[1], dtype=between), "input", layout.scheme.group
         )
         for name in layout.sizes:
             own = [parts[name].view(torch.int16), *[parts["code"]] * 3]
             x = multiply(x, x.new_empty(len(x), layout.coded_shape(name)[0]), trellis_tile, own, layout.words, 1, 64)
-        x = through(x, x.new_empty(len(x), layout.rows, dtype=dtype), "output", layout.scheme["row_group"])
+        x = through(x, x.new_empty(len(x), layout.rows, dtype=dtype), "output", layout.scheme.row_group)
     return x.view(*shape[:-1], layout.rows)

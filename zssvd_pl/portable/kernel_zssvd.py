@@ -70,7 +70,7 @@ class Kernel(nn.Module):
 
 def choose_kernel(layout: Layout, setting: Setting) -> tuple[type[Kernel], str]:
     """The best that serves, and if the layer is slow for want of one, why."""
-    kinds = [kind for kind in Kernel.known.values() if layout.scheme.get("layout") in kind.layouts]
+    kinds = [kind for kind in Kernel.known.values() if layout.scheme.layout in kind.layouts]
     kinds = [kind for kind in kinds if not kind.devices or setting.device.type in kind.devices]
     kinds = [kind for kind in kinds if not (setting.exact and kind.rounds)]
     objections = []

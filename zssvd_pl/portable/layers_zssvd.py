@@ -3,6 +3,7 @@
 import sys
 import warnings
 from collections import Counter
+from dataclasses import replace
 from typing import Any
 
 from torch import nn
@@ -11,7 +12,7 @@ from .catalogue_zssvd import LAYOUTS
 from .embedding_zssvd import QuantizedLookup
 from .experts_zssvd import slice_experts
 from .kernel_decoder_zssvd import fuse_blocks
-from .layout_zssvd import Layout, Scheme, layout_of
+from .layout_zssvd import Layout, Scheme, layout_of, schemes_from_json
 from .linear_zssvd import CompressedLinear, Holder
 
 _SHIPPED = LAYOUTS  # importing them has made them known
@@ -20,7 +21,7 @@ _SHIPPED = LAYOUTS  # importing them has made them known
 def format_version(schemes: dict[str, Scheme]) -> int:
     """The oldest that holds these layers, so that older releases open all that they can."""
     return max(
-        (max(Layout.known[scheme["layout"]].format_version, 1 + ("slice" in scheme)) for scheme in schemes.values()),
+        (max(Layout.known[scheme.layout].format_version, 1 + bool(scheme.slice)) for scheme in schemes.values()),
         default=1,
     )
 
@@ -28,8 +29,8 @@ def format_version(schemes: dict[str, Scheme]) -> int:
 def swap_layers(model: Any, schemes: dict[str, Scheme]) -> None:
     """Replace the named layers by empty compressed ones. An embedding's scheme names a head that is `tied` to it."""
     for name, scheme in schemes.items():
-        if "slice" in scheme:
-            slice_experts(model, name, *scheme["slice"])
+        if scheme.slice:
+            slice_experts(model, name, *scheme.slice)
         dense = model.get_submodule(name)
         like = dense.weight
         rows, columns = like.shape if isinstance(dense, nn.Linear | nn.Embedding) else like.shape[::-1]
@@ -38,7 +39,7 @@ def swap_layers(model: Any, schemes: dict[str, Scheme]) -> None:
             QuantizedLookup.take_over(dense, layout)
         else:
             model.set_submodule(name, CompressedLinear(layout, layout.empty(like), dense.bias, like.dtype))
-        if (tied := scheme.get("tied")) and hasattr(model, tied.partition(".")[0]):
+        if (tied := scheme.tied) and hasattr(model, tied.partition(".")[0]):
             head = CompressedLinear(layout, layout.empty(like), model.get_submodule(tied).bias, like.dtype)
             model.set_submodule(tied, head)
             keys = {f"{tied}.{part}": f"{name}.{part}" for part in head.part_names}
@@ -49,7 +50,7 @@ def swap_layers(model: Any, schemes: dict[str, Scheme]) -> None:
 def schemes_in(model: Any) -> dict[str, Scheme]:
     """The layers' names are those in the model with a head. A bare body has them without its prefix."""
     prefix = f"{model.base_model_prefix}."
-    schemes: dict[str, Scheme] = model.config.zssvd["layers"]
+    schemes = schemes_from_json(model.config.zssvd["layers"])
     if model.base_model is model:
         schemes = {name.removeprefix(prefix): scheme for name, scheme in schemes.items()}
     return {name: scheme for name, scheme in schemes.items() if hasattr(model, name.partition(".")[0])}
@@ -96,9 +97,9 @@ def forget_replaced_layers(model: Any) -> None:
         return not any(isinstance(part, Holder) for part in model.get_submodule(name).modules())
 
     for name, scheme in schemes_in(model).items():
-        head = scheme.get("tied", "")
+        head = scheme.tied
         if head and hasattr(model, head.partition(".")[0]) and (is_plain(name) or is_plain(head)):
-            listed[name] = {key: value for key, value in scheme.items() if key != "tied"}
+            listed[name] = replace(scheme, tied=None).as_json()
             listed |= {} if is_plain(head) else {head: listed[name]}
             still = model.get_submodule(head).weight is model.get_submodule(name).weight
             for keys in ("_tied_weights_keys", "all_tied_weights_keys"):

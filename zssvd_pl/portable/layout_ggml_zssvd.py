@@ -1,6 +1,7 @@
 """The layout that holds llama.cpp's blocks, byte for byte as a GGUF file does."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from functools import partial
 
 import torch
@@ -8,35 +9,43 @@ from torch import Tensor
 
 from .codec_ggml_zssvd import BLOCK_TYPES, BlockType
 from .kernel_piecewise_zssvd import piecewise_product, row_pieces
-from .layout_zssvd import Layout, Shapes
+from .layout_zssvd import Layout, Scheme, Shapes
 
 
-class GGMLLayout(Layout):
+@dataclass(frozen=True, kw_only=True)
+class GGMLScheme(Scheme):
     """A whole matrix in one block `type`, with that type's codebook if it has one.
 
     With `column_scales` each column has a factor too, as float32 bits. A GGUF file has it in the layer before.
     """
 
-    name = "ggml"
+    layout: str = "ggml"
+    type: str
+    column_scales: bool | str
+
+
+class GGMLLayout(Layout):
+    name, scheme_type = "ggml", GGMLScheme
+    scheme: GGMLScheme
     format_version = 3
     encodes_factors = False
     without_kernel = "only llama.cpp has kernels for these blocks, so run the model.gguf of the same run"
 
     @property
     def kind(self) -> BlockType:
-        return BLOCK_TYPES[self.scheme["type"]]
+        return BLOCK_TYPES[self.scheme.type]
 
     def shapes(self) -> Shapes:
         kind = self.kind
         shapes: Shapes = {"weight": ((self.rows, self.columns // kind.block, kind.size), torch.uint8)}
         if kind.has_codebook:
             shapes["codebook"] = ((kind.top("codes") + 1, kind.vector), torch.int8)
-        if self.scheme["column_scales"]:
+        if self.scheme.column_scales:
             shapes["input_scale"] = ((4 * self.columns,), torch.uint8)
         return shapes
 
     def column_scales(self, parts: Mapping[str, Tensor]) -> Tensor | None:
-        return parts["input_scale"].clone().view(torch.float32) if self.scheme["column_scales"] else None
+        return parts["input_scale"].clone().view(torch.float32) if self.scheme.column_scales else None
 
     def lookup(self, parts: Mapping[str, Tensor], rows: Tensor | None) -> Tensor:
         blocks = parts["weight"] if rows is None else parts["weight"][rows]

@@ -1,6 +1,7 @@
 """The layout of scalar quantization."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import torch
@@ -24,29 +25,49 @@ from .layout_zssvd import Parts, Scheme, Shapes
 _WIDEST_ROTATION = 128  # in Triton, where the rotation is a matrix in a program's own memory
 
 
+@dataclass(frozen=True, kw_only=True)
+class PackedScheme(Scheme):
+    """`group` weights of a row share a scale and a zero point.
+
+    Attributes:
+        column_scales: Each input has a scale too: for a stock format, `shared` by all its readers or a layer's `own`.
+        rotated: Each group is rotated by a Hadamard matrix.
+        symmetric: For a grid of the storage `VLLM`, whether all zero points are in the middle. Otherwise None.
+    """
+
+    layout: str = "packed"
+    group: int
+    column_scales: bool | str
+    rotated: bool = False
+    symmetric: bool | None = None
+
+
 class PackedLayout(CodedLayout):
     """The whole matrix, or two factors, in 2 to 8 bits, with an 8-bit scale and a zero point for each group."""
 
-    name = "packed"
+    name, scheme_type = "packed", PackedScheme
+    scheme: PackedScheme
     format_version = 2
 
-    def __init__(self, rows: int, columns: int, scheme: Scheme) -> None:
+    def __init__(self, rows: int, columns: int, scheme: PackedScheme) -> None:
         super().__init__(rows, columns, scheme)
-        self.group = scheme["group"]
-        switches = int(bool(scheme["column_scales"])), int(bool(scheme.get("rotated")))
-        self.key = (rows, columns, self.rank or 0, self.bits, self.group, *switches)
-        if not (2 <= self.bits <= 8 and self.group >= 1) or (scheme.get("rotated") and columns % self.group):
+        self.group = scheme.group
+        switches = int(bool(scheme.column_scales)), int(scheme.rotated)
+        self.key = (rows, columns, self.rank, self.bits, self.group, *switches)
+        if not (2 <= self.bits <= 8 and self.group >= 1) or (scheme.rotated and columns % self.group):
             raise ValueError(f"The model is damaged: no packed layer has the scheme {scheme}.")
 
     @classmethod
     def of_key(cls, key: Sequence[int]) -> "PackedLayout":
         rows, columns, rank, bits, group, scaled, rotated = key
-        scheme = {"rank": rank or None, "bits": bits, "group": group, "column_scales": scaled, "rotated": rotated}
-        return cls(rows, columns, {"layout": cls.name, **scheme})
+        grid = PackedScheme(
+            rank=rank or None, bits=bits, group=group, column_scales=bool(scaled), rotated=bool(rotated)
+        )
+        return cls(rows, columns, grid)
 
     def described(self, name: str) -> Described:
         names = [name, f"{name}_scale", f"{name}_grid", f"{name}_zero"]
-        names += ["input_scale", "input_grid"] if name == "weight" and self.scheme["column_scales"] else []
+        names += ["input_scale", "input_grid"] if name == "weight" and self.scheme.column_scales else []
         return Described((*self.sizes[name], self.bits, self.group, self.is_rotated(name)), (*names,), self.sizes[name])
 
     def objection(self, device_type: str) -> str:
@@ -54,7 +75,7 @@ class PackedLayout(CodedLayout):
             return (
                 "our kernels take groups that are multiples of 32, so compress with such a --model.storage.group_size"
             )
-        if device_type != "cpu" and self.scheme.get("rotated") and self.group > _WIDEST_ROTATION:
+        if device_type != "cpu" and self.scheme.rotated and self.group > _WIDEST_ROTATION:
             return f"our GPU kernels rotate at most {_WIDEST_ROTATION} columns, so compress with a smaller group_size"
         return ""
 
@@ -70,7 +91,7 @@ class PackedLayout(CodedLayout):
             shapes[f"{name}_scale"] = ((rows, groups), torch.uint8)
             shapes[f"{name}_grid"] = ((2,), torch.int64)
             shapes[f"{name}_zero"] = ((groups, packed_width(rows, self.bits)), torch.uint8)
-        if self.scheme["column_scales"]:
+        if self.scheme.column_scales:
             shapes |= {"input_scale": ((self.columns,), torch.uint8), "input_grid": ((2,), torch.int64)}
         return shapes
 
@@ -103,10 +124,10 @@ class PackedLayout(CodedLayout):
         return decode_scales(scale, parts[f"{name}_grid"]), zero.float().div_(2).add_(lowest_zero(self.bits)).T
 
     def is_rotated(self, name: str) -> bool:
-        return name == "weight" and bool(self.scheme.get("rotated"))
+        return name == "weight" and self.scheme.rotated
 
     def column_scales(self, parts: Mapping[str, Tensor], name: str = "weight") -> Tensor | None:
-        scaled = name == "weight" and self.scheme["column_scales"]
+        scaled = name == "weight" and self.scheme.column_scales
         return decode_scales(parts["input_scale"], parts["input_grid"]) if scaled else None
 
     def matrices(self, parts: Mapping[str, Tensor], dtype: torch.dtype) -> list[Tensor]:

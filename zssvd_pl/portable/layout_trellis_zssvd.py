@@ -1,6 +1,7 @@
 """The layout of trellis coding."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import torch
@@ -15,20 +16,27 @@ from .layout_zssvd import Scheme, Shapes
 GROUPS = (1, 16, 32, 64, 128)
 
 
+@dataclass(frozen=True, kw_only=True)
+class TrellisScheme(Scheme):
+    """The layer's inputs are scaled and then rotated in runs of `group`, and its outputs are rotated in runs of
+    `row_group` and then scaled. Nothing is done between two factors."""
+
+    layout: str = "trellis"
+    group: int
+    row_group: int
+
+
 class TrellisLayout(CodedLayout):
-    """The whole matrix, or two factors, as streams of `bits` for each weight, in sixteenths.
+    """The whole matrix, or two factors, as streams of `bits` for each weight, in sixteenths."""
 
-    The layer's inputs are scaled and then rotated in runs of `group`, and its outputs are rotated in runs of
-    `row_group` and then scaled. Nothing is done between two factors.
-    """
-
-    name = "trellis"
+    name, scheme_type = "trellis", TrellisScheme
+    scheme: TrellisScheme
     format_version = 3
 
-    def __init__(self, rows: int, columns: int, scheme: Scheme) -> None:
+    def __init__(self, rows: int, columns: int, scheme: TrellisScheme) -> None:
         super().__init__(rows, columns, scheme)
         self.words, self.last = round(TILE * self.bits), list(self.sizes)[-1]
-        self.key = (rows, columns, self.rank or 0, self.words, scheme["group"], scheme["row_group"])
+        self.key = (rows, columns, self.rank, self.words, scheme.group, scheme.row_group)
         whole = self.words == TILE * self.bits and self.key[2] % TILE == 0
         if not (whole and 1 <= self.bits <= 8 and {*self.key[4:]} <= {*GROUPS}):
             raise ValueError(f"The model is damaged: no trellis layer has the scheme {scheme}.")
@@ -36,12 +44,11 @@ class TrellisLayout(CodedLayout):
     @classmethod
     def of_key(cls, key: Sequence[int]) -> "TrellisLayout":
         rows, columns, rank, words, group, row_group = key
-        scheme = {"rank": rank or None, "bits": words / TILE, "group": group, "row_group": row_group}
-        return cls(rows, columns, {"layout": cls.name, **scheme})
+        return cls(rows, columns, TrellisScheme(rank=rank or None, bits=words / TILE, group=group, row_group=row_group))
 
     def groups(self, name: str) -> tuple[int, int]:
         """Of a matrix's rows and of its columns."""
-        return self.scheme["row_group"] if name == self.last else 1, self.scheme["group"] if name == "weight" else 1
+        return self.scheme.row_group if name == self.last else 1, self.scheme.group if name == "weight" else 1
 
     def coded_shape(self, name: str) -> tuple[int, int]:
         rows, columns = map(padded_to, self.sizes[name], self.groups(name))
@@ -80,13 +87,13 @@ class TrellisLayout(CodedLayout):
         return found
 
     def apply(self, x: Tensor, parts: Mapping[str, Tensor]) -> Tensor:
-        y = turned(x.float() * self.scales(parts, "input"), self.scheme["group"])
+        y = turned(x.float() * self.scales(parts, "input"), self.scheme.group)
         for name in self.sizes:
             y = piecewise_product(y, partial(self._pieces, parts, name))
-        return (turned_back(y, self.scheme["row_group"], self.rows) * self.scales(parts, "output")).to(x.dtype)
+        return (turned_back(y, self.scheme.row_group, self.rows) * self.scales(parts, "output")).to(x.dtype)
 
     def transposed_product(self, y: Tensor, parts: Mapping[str, Tensor]) -> Tensor:
-        x = turned(y.float() * self.scales(parts, "output"), self.scheme["row_group"])
+        x = turned(y.float() * self.scales(parts, "output"), self.scheme.row_group)
         for name in reversed(self.sizes):
             x = times_pieces(x, self._pieces(parts, name, x.dtype))
         return self._from_inputs(x, parts, "weight").to(y.dtype)
@@ -98,7 +105,7 @@ class TrellisLayout(CodedLayout):
         return self._from_inputs(x.unflatten(-1, (TILE, -1)).transpose(-1, -2).flatten(-2), parts, name)
 
     def lookup(self, parts: Mapping[str, Tensor], rows: Tensor) -> Tensor:
-        if self.rank or self.scheme["row_group"] > 1:
+        if self.rank or self.scheme.row_group > 1:
             return super().lookup(parts, rows)
         scales = decode_scales(parts["output_scale"][rows], parts["output_grid"])
         return self._from_inputs(decode_rows(parts["weight"], parts["code"], rows), parts, "weight") * scales[:, None]

@@ -5,13 +5,13 @@ A layout is one class. Budgets, checkpoints, passes, saving and loading all work
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import MISSING, dataclass, fields
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 from torch.nn.functional import linear
 
-Scheme = dict[str, Any]  # a layer's layout by name, its rank (None if it is not factored) and its bits
 Parts = dict[str, Tensor]
 Shapes = dict[str, tuple[tuple[int, ...], torch.dtype | None]]
 
@@ -19,10 +19,60 @@ FORMAT_VERSION = 3
 MATRICES = ("weight", "left")  # what a layer's matrices are called, in the order in which they are applied
 
 
+@dataclass(frozen=True, kw_only=True)
+class Scheme:
+    """How one layer is stored. A layout with further settings has a subclass.
+
+    Attributes:
+        rank: None if it is not factored, and `bits` if it has the model's own precision.
+        quantizer: The one that made it, where a storage offers several.
+        slice: For one of fused experts: their parameter, their number, and whether it holds them transposed.
+        tied: For the embeddings, the head that shares them.
+    """
+
+    layout: str
+    rank: int | None = None
+    bits: Any = None
+    quantizer: str | None = None
+    slice: tuple[str, int, bool] | None = None
+    tied: str | None = None
+
+    def as_json(self) -> dict[str, Any]:
+        """Settings at their defaults are left out, but for the first three."""
+        changed = {f.name: getattr(self, f.name) for f in fields(self) if getattr(self, f.name) != f.default}
+        place = {"slice": list(self.slice)} if self.slice else {}
+        return {"layout": self.layout, "rank": self.rank, "bits": self.bits} | changed | place
+
+    @staticmethod
+    def from_json(saved: Mapping[str, Any]) -> "Scheme":
+        if saved["layout"] not in Layout.known:
+            raise ValueError(f"Unknown layer layout {saved['layout']!r}; upgrade zssvd_pl.")
+        kind = Layout.known[saved["layout"]].scheme_type
+        settings = {f.name: saved.get(f.name, f.default) for f in fields(kind)}
+        if MISSING in settings.values():
+            raise ValueError(f"The model is damaged: the scheme {dict(saved)} is not complete.")
+        settings |= {"inner": Scheme.from_json(saved["inner"])} if "inner" in settings else {}
+        settings["slice"] = settings["slice"] and tuple(settings["slice"])
+        return kind(**settings)
+
+
+Schemes = dict[str, Scheme]  # by the layer's name
+PLAIN = Scheme(layout="plain")
+
+
+def schemes_from_json(saved: Mapping[str, Any]) -> Schemes:
+    return {name: Scheme.from_json(scheme) for name, scheme in saved.items()}
+
+
+def schemes_as_json(schemes: Mapping[str, Scheme]) -> dict[str, Any]:
+    return {name: scheme.as_json() for name, scheme in schemes.items()}
+
+
 class Layout:
     """How one matrix [rows, columns] is stored. A subclass with a `name` is known from the moment it is defined."""
 
     name: ClassVar[str]
+    scheme_type: ClassVar[type[Scheme]] = Scheme
     format_version: ClassVar[int] = 1
     encodes_factors: ClassVar[bool] = True
     without_kernel = ""  # what to tell the user, if `apply` is slower than a dense layer
@@ -34,7 +84,7 @@ class Layout:
 
     def __init__(self, rows: int, columns: int, scheme: Scheme) -> None:
         self.rows, self.columns, self.scheme = rows, columns, scheme
-        self.rank, self.bits = scheme["rank"], scheme["bits"]
+        self.rank, self.bits = scheme.rank or 0, scheme.bits
 
     def shapes(self) -> Shapes:
         """The shape and dtype of each tensor; dtype None is the model's own.
@@ -91,9 +141,7 @@ class Layout:
 
 
 def layout_of(rows: int, columns: int, scheme: Scheme) -> Layout:
-    if scheme["layout"] not in Layout.known:
-        raise ValueError(f"Unknown layer layout {scheme['layout']!r}; upgrade zssvd_pl.")
-    return Layout.known[scheme["layout"]](rows, columns, scheme)
+    return Layout.known[scheme.layout](rows, columns, scheme)
 
 
 class PlainLayout(Layout):
@@ -106,16 +154,30 @@ class PlainLayout(Layout):
         return [parts[name].to(dtype) for name in self.shapes()]
 
 
-class MergedLayout(Layout):
+@dataclass(frozen=True, kw_only=True)
+class MergedScheme(Scheme):
     """An `inner` scheme with `added` components beside it, at the model's precision: a LoRA that has been merged."""
 
-    name = "merged"
+    inner: Scheme
+    added: int
+
+    @classmethod
+    def around(cls, inner: Scheme, added: int) -> "MergedScheme":
+        common = {field.name: getattr(inner, field.name) for field in fields(Scheme) if field.name != "layout"}
+        return cls(**common, layout=MergedLayout.name, inner=inner, added=added)
+
+    def as_json(self) -> dict[str, Any]:
+        return self.inner.as_json() | super().as_json() | {"inner": self.inner.as_json()}
+
+
+class MergedLayout(Layout):
+    name, scheme_type = "merged", MergedScheme
     format_version = 2
     encodes_factors = False
 
-    def __init__(self, rows: int, columns: int, scheme: Scheme) -> None:
+    def __init__(self, rows: int, columns: int, scheme: MergedScheme) -> None:
         super().__init__(rows, columns, scheme)
-        self.inner, self.added = layout_of(rows, columns, scheme["inner"]), scheme["added"]
+        self.inner, self.added = layout_of(rows, columns, scheme.inner), scheme.added
 
     def shapes(self) -> Shapes:
         added: Shapes = {"weight": ((self.added, self.columns), None), "left": ((self.rows, self.added), None)}

@@ -119,7 +119,7 @@ class CompressedLinear(Holder, nn.Linear):
         offloaded = device.type == "meta"  # accelerate brings the tensors for each call, so no kernel can keep them
         if offloaded and getattr(hook, "execution_device", None) is not None:
             device = torch.empty(0, device=hook.execution_device).device  # type: ignore[union-attr]
-        shared = offloaded or "tied" in self.layout.scheme
+        shared = offloaded or bool(self.layout.scheme.tied)
         self._setting = Setting(device, self.model_dtype, shared, self.widen and not offloaded, self.exact)
         if device.type != "meta":
             kind, self.slow = choose_kernel(self.layout.core, self._setting)
@@ -137,7 +137,7 @@ class CompressedLinear(Holder, nn.Linear):
         return layer
 
     def extra_repr(self) -> str:
-        return f"{super().extra_repr()}, {self.layout.scheme}, kernel={self.kernel.name}"
+        return f"{super().extra_repr()}, {self.layout.scheme.as_json()}, kernel={self.kernel.name}"
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.extra_repr()})"

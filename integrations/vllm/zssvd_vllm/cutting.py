@@ -11,7 +11,8 @@ from torch import Tensor
 
 from .portable.codec_packing_zssvd import pack, unpack
 from .portable.codec_streams_zssvd import TILE, padded_to
-from .portable.layout_packed_zssvd import PackedLayout
+from .portable.layout_packed_zssvd import PackedLayout, PackedScheme
+from .portable.layout_trellis_zssvd import TrellisScheme
 from .portable.layout_zssvd import Layout, Parts
 
 _SIGN_PERIOD = 64
@@ -19,15 +20,17 @@ _SIGN_PERIOD = 64
 
 def cutting_steps(layout: Layout) -> tuple[int, int]:
     """Rows and columns can be cut only at multiples of these."""
-    rows, columns = layout.scheme.get("row_group", 1), layout.scheme.get("group", 1)
-    return (max(rows, _SIGN_PERIOD), max(columns, _SIGN_PERIOD)) if "row_group" in layout.scheme else (rows, columns)
+    scheme = layout.core.scheme
+    if isinstance(scheme, TrellisScheme):
+        return max(scheme.row_group, _SIGN_PERIOD), max(scheme.group, _SIGN_PERIOD)
+    return 1, scheme.group if isinstance(scheme, PackedScheme) else 1
 
 
 def cut(layout: Layout, parts: Mapping[str, Tensor], rows: Tensor, columns: slice) -> tuple[Layout, Parts]:
     """W[rows, columns], for rising `rows`."""
     if (len(rows), columns.stop - columns.start) == (layout.rows, layout.columns):
         return layout, dict(parts)
-    own = _CUTS[layout.scheme["layout"]](layout, dict(parts), rows, columns)
+    own = _CUTS[layout.scheme.layout](layout, dict(parts), rows, columns)
     smaller = type(layout)(len(rows), columns.stop - columns.start, layout.scheme)
     return smaller, {name: part.clone(memory_format=torch.contiguous_format) for name, part in own.items()}
 
@@ -74,7 +77,7 @@ def _packed(layout: Layout, parts: Parts, rows: Tensor, columns: slice) -> Parts
 
 def _trellis(layout: Any, parts: Parts, rows: Tensor, columns: slice) -> Parts:
     """A group is never wider than whole tiles allow, so the rows' last tile is the matrix's too."""
-    wide = padded_to(columns.stop, layout.scheme["group"])
+    wide = padded_to(columns.stop, layout.scheme.group)
     parts[layout.last] = parts[layout.last][rows[::TILE] // TILE]
     parts["weight"] = parts["weight"][..., 2 * columns.start // TILE : 2 * wide // TILE]
     return _taken(parts, input_scale=columns, output_scale=rows)

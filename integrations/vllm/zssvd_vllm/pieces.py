@@ -7,10 +7,8 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from .cutting import cut, cutting_steps
-from .portable.layout_zssvd import Parts, PlainLayout, Scheme, layout_of
+from .portable.layout_zssvd import PLAIN, Parts, PlainLayout, Scheme, layout_of
 from .portable.linear_zssvd import CompressedLinear
-
-_PLAIN = {"layout": "plain", "rank": None, "bits": None}
 
 
 class Piece(nn.Module):
@@ -26,7 +24,7 @@ class Piece(nn.Module):
         self, name: str, scheme: Scheme | None, shape: tuple[int, int], rows: list[range], columns: range, like: Tensor
     ) -> None:
         super().__init__()
-        self.name, self.layout = name, layout_of(*shape, scheme) if scheme else PlainLayout(*shape, _PLAIN)
+        self.name, self.layout = name, layout_of(*shape, scheme) if scheme else PlainLayout(*shape, PLAIN)
         self.linear: CompressedLinear | None = None
         self._rows, self._dtype, self._device, self._arrived = rows, like.dtype, like.device, Parts()
         self._row_step, step = cutting_steps(self.layout)

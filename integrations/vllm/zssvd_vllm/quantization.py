@@ -1,6 +1,7 @@
 """The quantization method `zssvd`: it gives each of vLLM's layers the schemes that config.json lists for it."""
 
 import functools
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -13,7 +14,7 @@ from vllm.model_executor.layers.vocab_parallel_embedding import ParallelLMHead, 
 from vllm.model_executor.models.utils import WeightsMapper
 
 from .methods import EmbeddingMethod, ExpertsMethod, KernelOptions, LinearMethod
-from .portable.layout_zssvd import Scheme
+from .portable.layout_zssvd import PLAIN, Scheme
 from .support import OTHER_WAYS, servable_schemes
 
 NAME = "zssvd"
@@ -56,12 +57,12 @@ class ZSSVDConfig(QuantizationConfig):
             raise ValueError(f"zssvd_vllm needs vLLM's own model code; leave out --model-impl. {OTHER_WAYS}")
         options = {name: bool(settings.additional_config.get(f"zssvd_{name}")) for name in ("widen", "exact")}
         if isinstance(layer, VocabParallelEmbedding):
-            tied = "tied" in self.schemes.get(_EMBEDDINGS, {})
+            tied = self.schemes.get(_EMBEDDINGS, PLAIN).tied
             name = _HEAD if isinstance(layer, ParallelLMHead) and not tied else _EMBEDDINGS
             if name not in self.schemes:
                 return None
-            looked_up = {"tied": _HEAD} if name == _EMBEDDINGS else {}  # either way it needs the file's codes
-            return EmbeddingMethod({name: self.schemes[name] | looked_up}, options if tied or name == _HEAD else {})
+            scheme = replace(self.schemes[name], tied=_HEAD if name == _EMBEDDINGS else None)  # lookups read the codes
+            return EmbeddingMethod({name: scheme}, options if tied or name == _HEAD else {})
         if isinstance(layer, RoutedExperts):
             return self._for_experts(layer, prefix.replace("block_sparse_moe", "mlp"), settings, options)
         if not isinstance(layer, LinearBase):

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from .portable.families_zssvd import FAMILIES
-from .portable.layout_zssvd import FORMAT_VERSION, Scheme
+from .portable.layout_zssvd import FORMAT_VERSION, Scheme, schemes_from_json
 
 MODEL_TYPES = {name: family.plugin_embeddings for name, family in FAMILIES.items() if family.plugin}
 OTHER_WAYS = "Use the recipe vllm, or `zssvd export --dense`."
@@ -25,4 +25,4 @@ def servable_schemes(config: Mapping[str, Any]) -> dict[str, Scheme]:
         )
     if "model.embed_tokens" in schemes and not MODEL_TYPES[kind]:
         raise ValueError(f"vLLM needs dense embeddings in {kind}; compress it with --model.storage.tables false.")
-    return dict(schemes)
+    return schemes_from_json(schemes)

@@ -3,7 +3,7 @@
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -32,12 +32,12 @@ class Quantizer(ABC):
         return _instance(Quantizer.known[name])
 
     @abstractmethod
-    def schemes(self, rows: int, columns: int) -> list[Scheme]:
+    def schemes(self, rows: int, columns: int) -> Sequence[Scheme]:
         """Those that it offers for a shape. Each names the layout that holds its codes, and so gives its bytes."""
 
     @abstractmethod
     def expected_errors(
-        self, schemes: Sequence[Scheme], weight: Tensor, hessians: Hessians, vectors: Tensor
+        self, schemes: Sequence[Any], weight: Tensor, hessians: Hessians, vectors: Tensor
     ) -> list[float]:
         """tr(G E A E') / 2 for the rounding error E in each scheme. `vectors` are those of `decompose`."""
 

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -35,11 +36,11 @@ class BlockQuantizer(Quantizer):
     def parts(self, layout: Layout, codes: Codes) -> Parts:
         """The tensors to store for a whole matrix's codes."""
 
-    def schemes(self, rows: int, columns: int) -> list[Scheme]:
+    def schemes(self, rows: int, columns: int) -> Sequence[Scheme]:
         return [] if columns % self.groups[0] else [self.scheme]
 
     def expected_errors(
-        self, schemes: Sequence[Scheme], weight: Tensor, hessians: Hessians, vectors: Tensor
+        self, schemes: Sequence[Any], weight: Tensor, hessians: Hessians, vectors: Tensor
     ) -> list[float]:
         down, across = hessians.output.ldl.importances(weight[:, 0]), hessians.input.ldl.importances(weight[0])
         return [self.sampled_error(weight, down, across)] * len(schemes)

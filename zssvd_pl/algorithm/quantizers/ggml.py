@@ -9,7 +9,9 @@ import copy
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -22,8 +24,8 @@ from zssvd_pl.algorithm.quantizers.grid_rounding import even_columns, shared_col
 from zssvd_pl.algorithm.storage import Job
 from zssvd_pl.algorithm.trainables import Trainable, TrainableBlocks
 from zssvd_pl.portable.codec_ggml_zssvd import BLOCK_TYPES
-from zssvd_pl.portable.layout_ggml_zssvd import GGMLLayout
-from zssvd_pl.portable.layout_zssvd import Layout, Parts, Scheme
+from zssvd_pl.portable.layout_ggml_zssvd import GGMLScheme
+from zssvd_pl.portable.layout_zssvd import Layout, Parts
 
 _OWN_EVENING = 0.2  # an exponent, chosen on matrices of SmolLM2-135M and GPT-2
 
@@ -33,6 +35,7 @@ Scales = tuple[Tensor, Tensor]  # of sub-blocks: the factor on their levels, and
 class GGMLQuantizer(BlockQuantizer):
     """A subclass is named after its block type. In its methods the last dimension is one sub-block."""
 
+    scheme: GGMLScheme
     codebook: Tensor | None = None
     annealing = 0
 
@@ -40,8 +43,7 @@ class GGMLQuantizer(BlockQuantizer):
         kind = self.kind = BLOCK_TYPES[self.name]
         self.run = 8 if kind.vector > 1 else 1  # the weights whose codes depend on each other
         self.groups = (kind.block, kind.sub_block, self.run)
-        bits = round(8 * kind.size / kind.block, 2)
-        self.scheme = {"layout": GGMLLayout.name, "type": kind.name, "rank": None, "bits": bits, "column_scales": False}
+        self.scheme = GGMLScheme(type=kind.name, bits=round(8 * kind.size / kind.block, 2), column_scales=False)
 
     @abstractmethod
     def trials(self, targets: Tensor, thorough: bool) -> Scales:
@@ -55,27 +57,25 @@ class GGMLQuantizer(BlockQuantizer):
     def misses(self, places: Tensor, weights: Tensor) -> Tensor:
         """The weighted squared distance from those levels, summed over the last dimension. `places` is used up."""
 
-    def schemes(self, rows: int, columns: int) -> list[Scheme]:
-        return [
-            scheme | {"column_scales": scaled}
-            for scheme in super().schemes(rows, columns)
-            for scaled in (False, "shared", "own")
-        ]
+    def schemes(self, rows: int, columns: int) -> list[GGMLScheme]:
+        kinds = () if columns % self.kind.block else (False, "shared", "own")
+        return [replace(self.scheme, column_scales=kind) for kind in kinds]
 
     def expected_errors(
-        self, schemes: Sequence[Scheme], weight: Tensor, hessians: Hessians, vectors: Tensor
+        self, schemes: Sequence[GGMLScheme], weight: Tensor, hessians: Hessians, vectors: Tensor
     ) -> list[float]:
         down, across = hessians.output.ldl.importances(weight[:, 0]), hessians.input.ldl.importances(weight[0])
-        scales = (column_scales(hessians.input, weight, scheme["column_scales"]) for scheme in schemes)
+        scales = (column_scales(hessians.input, weight, scheme.column_scales) for scheme in schemes)
         return [self.sampled_error(weight, down, across, own) for own in scales]
 
     def encode(self, jobs: Sequence[Job]) -> list[Parts]:
         problems, extras = [], []
         for layout, (weight,), hessians in jobs:
-            scales = column_scales(hessians.input, weight, layout.scheme["column_scales"])
+            kind = cast(GGMLScheme, layout.scheme).column_scales
+            scales = column_scales(hessians.input, weight, kind)
             across = ldl_of((hessians.input.hessian(scales) * scales).mul_(scales[:, None]), self.groups)
             problems.append(Problem(weight / scales, hessians.output.ldl, across))
-            extras.append({"input_scale": scales.view(torch.uint8)} if layout.scheme["column_scales"] else {})
+            extras.append({"input_scale": scales.view(torch.uint8)} if kind else {})
         found = zip(jobs, self.solve(problems), extras, strict=True)
         return [self.parts(job.layout, codes) | extra for job, codes, extra in found]
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -14,8 +15,8 @@ from zssvd_pl.algorithm.storage import Job
 from zssvd_pl.algorithm.trainables import Trainable, TrainableScales
 from zssvd_pl.portable.codec_factors_zssvd import Factors
 from zssvd_pl.portable.codec_packing_zssvd import grouped
-from zssvd_pl.portable.layout_packed_zssvd import PackedLayout
-from zssvd_pl.portable.layout_zssvd import Layout, Parts, Scheme
+from zssvd_pl.portable.layout_packed_zssvd import PackedLayout, PackedScheme
+from zssvd_pl.portable.layout_zssvd import Layout, Parts
 
 _RANGE = 22.2  # the mean squared range of 64 standard normal numbers
 # Where the grid clips, as measured on matrices of SmolLM2-135M.
@@ -32,17 +33,18 @@ class GridQuantizer(Quantizer):
     widths: range
     factors: bool
 
-    def schemes(self, rows: int, columns: int) -> list[Scheme]:
+    def schemes(self, rows: int, columns: int) -> list[PackedScheme]:
         short = min(rows, columns)
         ranks = (offered_ranks(short) if short >= 128 else range(4, short, 4)) if self.factors else ()
         offers: list[tuple[int | None, int]] = [(rank, bits) for bits in self.widths if bits <= 4 for rank in ranks]
         offers += [(None, bits) for bits in self.widths]
-        common = {"layout": PackedLayout.name, "group": self.grid.group, "column_scales": self.grid.column_scales}
-        common |= {"rotated": True} if self._grid_for(columns).rotated else {}
-        return [common | {"rank": rank, "bits": bits} for rank, bits in offers]
+        group, scaled, rotated = self.grid.group, self.grid.column_scales, self._grid_for(columns).rotated
+        return [
+            PackedScheme(rank=k, bits=bits, group=group, column_scales=scaled, rotated=rotated) for k, bits in offers
+        ]
 
     def expected_errors(
-        self, schemes: Sequence[Scheme], weight: Tensor, hessians: Hessians, vectors: Tensor
+        self, schemes: Sequence[PackedScheme], weight: Tensor, hessians: Hessians, vectors: Tensor
     ) -> list[float]:
         """From the spread of each group and what feedback leaves of an error in each channel."""
         down, across = hessians.output.ldl.importances(weight[:, 0]), hessians.input.ldl.importances(weight[0])
@@ -54,15 +56,13 @@ class GridQuantizer(Quantizer):
         for bits in self.widths:
             clipped = 2.0 ** (1 - bits) if bits < 5 else 0.0  # as far as a grid clips, it follows the bulk of a group
             whole[bits] = float((stakes * squares**clipped * ranges ** (1 - clipped)).sum())
-        most = max(scheme["rank"] or 0 for scheme in schemes)
+        most = max(scheme.rank or 0 for scheme in schemes)
         by_rank = self._factor_stakes(weight, hessians, vectors[:most], across, down) if most else []
-        stakes_of = (
-            (scheme, by_rank[scheme["rank"] - 1] if scheme["rank"] else whole[scheme["bits"]]) for scheme in schemes
-        )
-        return [stake * self._noise(scheme["bits"], bool(scheme["rank"])) / 2 for scheme, stake in stakes_of]
+        stakes_of = ((scheme, by_rank[scheme.rank - 1] if scheme.rank else whole[scheme.bits]) for scheme in schemes)
+        return [stake * self._noise(scheme.bits, bool(scheme.rank)) / 2 for scheme, stake in stakes_of]
 
     def encode(self, jobs: Sequence[Job]) -> list[Parts]:
-        layouts = [PackedLayout(job.layout.rows, job.layout.columns, job.layout.scheme) for job in jobs]
+        layouts = [cast(PackedLayout, job.layout) for job in jobs]
         grids = [
             replace(self.grid, bits=own.bits, group=own.group, rotated=own.is_rotated("weight")) for own in layouts
         ]

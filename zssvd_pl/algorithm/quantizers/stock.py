@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 from torch import Tensor
 
@@ -11,8 +12,8 @@ from zssvd_pl.algorithm.quantizers.grid_rounding import Grid, as_coded, choose_g
 from zssvd_pl.algorithm.storage import Job
 from zssvd_pl.algorithm.trainables import Trainable, TrainableScales
 from zssvd_pl.portable.codec_packing_zssvd import grouped
-from zssvd_pl.portable.layout_packed_zssvd import PackedLayout
-from zssvd_pl.portable.layout_zssvd import Layout, Parts, Scheme
+from zssvd_pl.portable.layout_packed_zssvd import PackedLayout, PackedScheme
+from zssvd_pl.portable.layout_zssvd import Layout, Parts
 
 GROUPS = (32, 64, 128)  # or a whole row
 _SAMPLE_NUMBERS = 2**16
@@ -23,11 +24,10 @@ class StockQuantizer(Quantizer):
     widths: Sequence[int]
     annealing: int
 
-    def schemes(self, rows: int, columns: int) -> list[Scheme]:
+    def schemes(self, rows: int, columns: int) -> list[PackedScheme]:
         """Marlin takes no zero points at 8 bits, where they gain next to nothing anyway."""
         return [
-            {"layout": PackedLayout.name, "rank": None, "bits": bits, "group": group}
-            | {"symmetric": symmetric, "column_scales": scales}
+            PackedScheme(bits=bits, group=group, symmetric=symmetric, column_scales=scales)
             for bits in self.widths
             for group in sorted({columns, *(group for group in GROUPS if columns % group == 0)})
             for symmetric in ((True,) if bits == 8 else (True, False))
@@ -35,7 +35,7 @@ class StockQuantizer(Quantizer):
         ]
 
     def expected_errors(
-        self, schemes: Sequence[Scheme], weight: Tensor, hessians: Hessians, vectors: Tensor
+        self, schemes: Sequence[PackedScheme], weight: Tensor, hessians: Hessians, vectors: Tensor
     ) -> list[float]:
         """From some rows that are rounded without feedback, weighed by the pivots of both sides."""
         down, samples, errors = hessians.output.ldl.importances(weight[:, 0]), {}, []
@@ -52,7 +52,7 @@ class StockQuantizer(Quantizer):
         return errors
 
     def encode(self, jobs: Sequence[Job]) -> list[Parts]:
-        layouts = [PackedLayout(job.layout.rows, job.layout.columns, job.layout.scheme) for job in jobs]
+        layouts = [cast(PackedLayout, job.layout) for job in jobs]
         grids = [replace(_grid_of(layout.scheme), annealing=self.annealing) for layout in layouts]
         rounded = round_matrices([job.matrices[0] for job in jobs], [job.hessians for job in jobs], grids)
         return [layout.encode_rounded([own]) for layout, own in zip(layouts, rounded, strict=True)]
@@ -61,7 +61,5 @@ class StockQuantizer(Quantizer):
         return TrainableScales(layout)
 
 
-def _grid_of(scheme: Scheme) -> Grid:
-    return Grid(
-        scheme["bits"], scheme["group"], scheme["column_scales"], whole_zeros=True, symmetric=scheme["symmetric"]
-    )
+def _grid_of(scheme: PackedScheme) -> Grid:
+    return Grid(scheme.bits, scheme.group, scheme.column_scales, whole_zeros=True, symmetric=bool(scheme.symmetric))

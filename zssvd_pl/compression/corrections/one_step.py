@@ -15,7 +15,7 @@ from zssvd_pl.compression.plan.phases import Footprint, Phase
 from zssvd_pl.compression.run import Run
 from zssvd_pl.errors import require
 from zssvd_pl.model.structure.targets import Target
-from zssvd_pl.portable.layout_zssvd import PlainLayout
+from zssvd_pl.portable.layout_zssvd import PLAIN, PlainLayout
 from zssvd_pl.runtime.batches import Batch
 from zssvd_pl.runtime.devices import moved
 
@@ -64,7 +64,7 @@ class OneStepCorrector(Corrector):
             if self.correction.recompute:
                 corrected[target.name] = weights.workspace.offload(updated)
             else:
-                encoder.add(target, scheme, truncate(updated, hessians, scheme["rank"]), hessians)
+                encoder.add(target, scheme, truncate(updated, hessians, scheme.rank or 0), hessians)
         if self.correction.recompute:
             self._truncate_anew(corrected)
         weights.publish()
@@ -78,7 +78,7 @@ class OneStepCorrector(Corrector):
         )
         for target in weights.factored(weights.targets):
             parts = {"weight": weights.workspace.keep(corrected[target.name].to(dtype))} if weights.owns(target) else {}
-            weights.lend(target, PlainLayout(target.rows, target.columns, {"rank": None, "bits": None}), dtype, parts)
+            weights.lend(target, PlainLayout(target.rows, target.columns, PLAIN), dtype, parts)
 
         def weight_of(target: Target) -> Tensor:
             weight = corrected.get(target.name)

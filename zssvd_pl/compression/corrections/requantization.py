@@ -96,6 +96,6 @@ class Requantizer(Corrector):
         for target, hessians, gradient in gradients:
             assert gradient is not None
             scheme, original, current = weights.schemes[target.name], weights.original(target), weights.current(target)
-            updated, rank = self.correction.update(original, current, gradient, hessians, gain), scheme["rank"]
+            updated, rank = self.correction.update(original, current, gradient, hessians, gain), scheme.rank
             encoder.add(target, scheme, truncate(updated, hessians, rank) if rank else updated, hessians)
         weights.publish()

@@ -24,7 +24,7 @@ class Encoder:
         assert scheme is not None
         matrices = [value.right, value.left] if isinstance(value, Factors) else [value]
         require_finite(target, matrices)
-        layout = layout_of(target.rows, target.columns, scheme | target.place)
+        layout = layout_of(target.rows, target.columns, target.placed(scheme))
         key = self._weights.storage.batch_key(layout)
         self._waiting.setdefault(key, {})[target] = Job(layout, matrices, hessians)
         if not (key and target.block) or len(self._waiting[key]) == _MOST_TOGETHER:

@@ -77,7 +77,7 @@ class Budget:
     def _candidates(self, rows: int, columns: int, whole: bool, refused: frozenset[int]) -> Candidates:
         schemes = enumerate(self._schemes(rows, columns))
         allowed = [
-            scheme for place, scheme in schemes if place not in refused and not (whole and scheme and scheme["rank"])
+            scheme for place, scheme in schemes if place not in refused and not (whole and scheme and scheme.rank)
         ]
         allowed = [self._method.storage.embedding_scheme(scheme) if whole and scheme else scheme for scheme in allowed]
         return Candidates.among(allowed, functools.partial(self.size, rows, columns), rows, columns)
@@ -86,7 +86,7 @@ class Budget:
         if len(unit) == 1:
             return
         own = [self.candidates[target.name] for target in unit]
-        schemes = [f for f in own[0].schemes if not (f and f["rank"]) and all(f in other.schemes for other in own)]
+        schemes = [f for f in own[0].schemes if not (f and f.rank) and all(f in other.schemes for other in own)]
         require(schemes, f"{unit[0].name} and {unit[-1].name} must share a scheme, and have none in common.")
         for target, old in zip(unit, own, strict=True):
             self.candidates[target.name] = Candidates(

@@ -1,6 +1,7 @@
 """What a file format can hold. A plan keeps to that, so no run ends in a model that cannot be written."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from zssvd_pl.errors import ZSSVDError, require
@@ -56,4 +57,4 @@ class Format:
 
 
 def _placeless(scheme: Scheme | None) -> Scheme | None:
-    return scheme and {key: value for key, value in scheme.items() if key != "slice"}
+    return scheme and replace(scheme, slice=None)

@@ -14,6 +14,7 @@ from zssvd_pl.compression.plan.method import CHOICES, SIZES
 from zssvd_pl.compression.state.results import versions
 from zssvd_pl.compression.state.weights import Snapshot
 from zssvd_pl.errors import ZSSVDError, first_line, require
+from zssvd_pl.portable.layout_zssvd import schemes_from_json
 from zssvd_pl.runtime.devices import HOST
 from zssvd_pl.runtime.files import atomic
 
@@ -85,7 +86,7 @@ def write_checkpoint(checkpoint: dict[str, Any], path: Path) -> None:
 
 
 def snapshot_of(checkpoint: dict[str, Any]) -> Snapshot:
-    return Snapshot(checkpoint[KEY]["forms"], checkpoint["state_dict"])
+    return Snapshot(schemes_from_json(checkpoint[KEY]["forms"]), checkpoint["state_dict"])
 
 
 def differences(saved: dict[str, Any], now: dict[str, Any], with_data: bool) -> list[str]:

@@ -31,7 +31,7 @@ class Journal:
         targets = [target for stage in stages[:count] for target in stage]
         for target in filter(weights.owns, targets):
             parts = {key: part.clone() for key, part in files.group(target.name).items()}
-            weights.put(target, schemes[target.name] | target.place, parts)
+            weights.put(target, target.placed(schemes[target.name]), parts)
         weights.publish(targets)
         return list(stages[count:])
 

@@ -7,8 +7,8 @@ from importlib import metadata
 from typing import Any
 
 from zssvd_pl.compression.plan.budget import Budget
-from zssvd_pl.model.folder import Schemes
 from zssvd_pl.model.structure.targets import Structure
+from zssvd_pl.portable.layout_zssvd import Schemes
 
 _POINTS = 400
 _PACKAGES = ("zssvd_pl", "torch", "lightning", "transformers", "datasets")
@@ -66,15 +66,15 @@ class Results:
     def set_layers(self, structure: Structure, budget: Budget, schemes: Schemes, source_bytes: int | None) -> None:
         self.layers = []
         for target in structure.targets:
-            scheme, dense = schemes.get(target.name, {}), target.rows * target.columns * budget.itemsize
+            scheme, dense = schemes.get(target.name), target.rows * target.columns * budget.itemsize
             self.layers.append(
                 {
                     "name": target.name,
                     "block": structure.blocks.index(target.block) if target.block else None,
                     "projection": (target.expert_group or target.name).removeprefix(f"{target.block}."),
                     "shape": [target.rows, target.columns],
-                    "rank": scheme.get("rank"),
-                    "bits": scheme.get("bits"),
+                    "rank": scheme and scheme.rank,
+                    "bits": scheme and scheme.bits,
                     "bytes": budget.size(target.rows, target.columns, scheme),
                     "dense_bytes": dense,
                 }

@@ -10,12 +10,11 @@ from torch import Tensor
 
 from zssvd_pl.algorithm.storage import Storage
 from zssvd_pl.errors import require
-from zssvd_pl.model.folder import Schemes
 from zssvd_pl.model.passes.embeddings import all_dense
 from zssvd_pl.model.passes.layers import Value
 from zssvd_pl.model.passes.working import NON_FINITE_FIX, WorkingModel
 from zssvd_pl.model.structure.targets import Target
-from zssvd_pl.portable.layout_zssvd import Layout, Parts, Scheme, layout_of
+from zssvd_pl.portable.layout_zssvd import PLAIN, Layout, Parts, Scheme, Schemes, layout_of
 from zssvd_pl.runtime.devices import HOST, moved
 from zssvd_pl.runtime.processes import Processes, Specs
 from zssvd_pl.runtime.sums import is_finite
@@ -72,7 +71,7 @@ class Weights:
         return self.owners[target.name] == self.processes.index
 
     def factored(self, targets: Iterable[Target]) -> list[Target]:
-        return [target for target in targets if self.schemes.get(target.name, {}).get("rank")]
+        return [target for target in targets if self.schemes.get(target.name, PLAIN).rank]
 
     def layout(self, target: Target) -> Layout:
         return layout_of(target.rows, target.columns, self.schemes[target.name])

@@ -18,8 +18,8 @@ from zssvd_pl.export.folder import STOCK_LOADING, FolderExporter
 from zssvd_pl.export.read_back import require_faithful
 from zssvd_pl.model.structure.targets import Target
 from zssvd_pl.portable.families_zssvd import family_of, fused_with
-from zssvd_pl.portable.layout_packed_zssvd import PackedLayout
-from zssvd_pl.portable.layout_zssvd import Layout, Scheme
+from zssvd_pl.portable.layout_packed_zssvd import PackedScheme
+from zssvd_pl.portable.layout_zssvd import Scheme
 from zssvd_pl.report.card import Usage
 
 _RECIPE = "Run `zssvd fit --config vllm`, or `--config mixed --config int4`, for this format."
@@ -60,20 +60,20 @@ class CompressedTensors(FolderExporter):
             return refusal if target.block else ""
         if not (target.block or (target.name == "lm_head" and self._family.norms and not target.lookup)):
             return refusal
-        if scheme["layout"] != PackedLayout.name or scheme["rank"] or scheme.get("rotated"):
+        if not isinstance(scheme, PackedScheme) or scheme.rank or scheme.rotated:
             return refusal
-        wanted = (
-            (self._folding.column_scales_for(target.name), scheme["bits"]) if "symmetric" in scheme else (False, 4)
-        )  # else of int4
-        if (scheme["column_scales"], scheme["bits"]) != wanted:
+        plain_int4 = scheme.symmetric is None
+        if plain_int4 and (scheme.column_scales or scheme.bits != 4):
             return refusal
-        if (target.expert_group or not target.block) and not scheme.get("symmetric"):
+        if not plain_int4 and scheme.column_scales != self._folding.column_scales_for(target.name):
+            return refusal
+        if (target.expert_group or not target.block) and not scheme.symmetric:
             return f"Experts and the head need symmetric grids. Use --config vllm, or exclude them. {_WITHOUT}"
-        if target.expert_group and scheme["group"] not in GROUPS:
+        if target.expert_group and scheme.group not in GROUPS:
             return f"vLLM needs groups of 32 columns in {target.expert_group}; exclude the experts. {_WITHOUT}"
-        if target.columns % scheme["group"]:
+        if target.columns % scheme.group:
             return (
-                f"The {target.columns} columns of {target.name} do not fill groups of {scheme['group']}; set a "
+                f"The {target.columns} columns of {target.name} do not fill groups of {scheme.group}; set a "
                 "--model.storage.group_size that divides them."
             )
         return ""
@@ -81,9 +81,9 @@ class CompressedTensors(FolderExporter):
     def unit(self, target: Target) -> str:
         return f"{target.block}.experts" if target.expert_group else fused_with(target.name, self._modules)[0]
 
-    def size(self, layout: Layout, itemsize: int) -> int:
+    def size(self, layout: Any, itemsize: int) -> int:
         """The recipe int4 has only one scheme, which must fit the default size, so that counts as in our own folder."""
-        return packed_bytes(layout, itemsize) if "symmetric" in layout.scheme else layout.size(itemsize)
+        return int(layout.size(itemsize) if layout.scheme.symmetric is None else packed_bytes(layout, itemsize))
 
     def model(self, snapshot: Snapshot) -> Any:
         layers = CompressedLayers(self.source.model, snapshot)

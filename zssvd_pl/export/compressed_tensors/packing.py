@@ -11,14 +11,14 @@ from zssvd_pl.export.fold_scales import CompressedLayers, Folding, scaled_rows
 from zssvd_pl.model.source.dense import shallow_copy
 from zssvd_pl.portable.codec_packing_zssvd import Rounded
 from zssvd_pl.portable.families_zssvd import Family, family_of
-from zssvd_pl.portable.layout_zssvd import Layout
+from zssvd_pl.portable.layout_packed_zssvd import PackedLayout
 from zssvd_pl.runtime.devices import HOST
 
 _MOST_SCALE_ERROR = 0.004  # bfloat16 always keeps within it
 
 
-def packed_bytes(layout: Layout, itemsize: int) -> int:
-    (bits, _, symmetric), groups = WeightGrid.of(layout), layout.columns // layout.scheme["group"]
+def packed_bytes(layout: PackedLayout, itemsize: int) -> int:
+    (bits, _, symmetric), groups = WeightGrid.of(layout), layout.columns // layout.scheme.group
     words = layout.rows * -(-layout.columns * bits // 32) + (0 if symmetric else groups * -(-layout.rows * bits // 32))
     return 4 * words + layout.rows * groups * itemsize + 32  # and the shape, or the shapes of an expert's gate and up
 
@@ -46,8 +46,8 @@ def pack_quantized_model(layers: CompressedLayers, folding: Folding, dtype: torc
         rounded, grids[name] = layout.rounded(layers.tensors(name), "weight"), WeightGrid.of(layout)
         require(not rounded.zero.frac().any(), f"{name} has zero points in halves; use the recipe vllm or int4.")
         rounded = rounded._replace(scale=scaled_rows(rounded.scale, factors.get(name)).to(dtype))
-        if "slice" in layout.scheme:
-            _pack_expert(model, name, layout.scheme["slice"][0], family, rounded, grids[name])
+        if layout.scheme.slice:
+            _pack_expert(model, name, layout.scheme.slice[0], family, rounded, grids[name])
         else:
             del model.get_submodule(name).weight
             _pack_into(model.get_submodule(name), rounded, grids[name])

@@ -35,7 +35,7 @@ class WrittenFolder:
         family = family_of(self._layers.model.config.get_text_config().model_type)
         names = [
             self._packed[_tail(one)]
-            for one in (expert_layers(name, layout.scheme["slice"][0], family) if "slice" in layout.scheme else [name])
+            for one in (expert_layers(name, layout.scheme.slice[0], family) if layout.scheme.slice else [name])
         ]
         return Written((rows for saved in names for rows in self._rows(saved, layout.bits)), self._bias(names[0]))
 

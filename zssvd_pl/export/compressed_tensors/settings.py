@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from transformers.pytorch_utils import Conv1D
 
 from zssvd_pl.algorithm.quantizers.stock import GROUPS
-from zssvd_pl.portable.layout_zssvd import Layout
+from zssvd_pl.portable.layout_packed_zssvd import PackedLayout
 
 _FORMAT = "pack-quantized"
 _NO_WIDTH = 1_000_003  # a group size that divides no layer
@@ -21,10 +21,10 @@ class WeightGrid(NamedTuple):
     symmetric: bool
 
     @classmethod
-    def of(cls, layout: Layout) -> "WeightGrid":
+    def of(cls, layout: PackedLayout) -> "WeightGrid":
         scheme = layout.scheme
-        whole_rows = scheme["group"] == layout.columns and scheme["group"] not in GROUPS
-        return cls(scheme["bits"], None if whole_rows else scheme["group"], bool(scheme.get("symmetric")))
+        whole_rows = scheme.group == layout.columns and scheme.group not in GROUPS
+        return cls(scheme.bits, None if whole_rows else scheme.group, bool(scheme.symmetric))
 
 
 def quantization_config(model: Any, grids: Mapping[str, WeightGrid]) -> dict[str, Any]:

@@ -26,7 +26,7 @@ from zssvd_pl.model.source.gguf.architectures import architecture_of
 from zssvd_pl.model.source.gguf.rope import rope_of
 from zssvd_pl.model.structure.targets import Target
 from zssvd_pl.portable.codec_ggml_zssvd import BLOCK_TYPES
-from zssvd_pl.portable.layout_ggml_zssvd import GGMLLayout
+from zssvd_pl.portable.layout_ggml_zssvd import GGMLScheme
 from zssvd_pl.portable.layout_zssvd import Layout, Scheme
 from zssvd_pl.runtime.devices import HOST
 from zssvd_pl.runtime.files import atomic, write_text
@@ -54,8 +54,7 @@ class GGUFFile(Exporter):
 
     def objection(self, target: Target, scheme: Scheme | None) -> str:
         fits = not scheme or (
-            scheme["layout"] == GGMLLayout.name
-            and scheme["column_scales"] == self._folding.column_scales_for(target.name)
+            isinstance(scheme, GGMLScheme) and scheme.column_scales == self._folding.column_scales_for(target.name)
         )
         return "" if fits else f"A GGUF file cannot hold the scheme of {target.name}. {_RECIPE}"
 

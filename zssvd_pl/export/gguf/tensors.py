@@ -16,7 +16,6 @@ from zssvd_pl.model.source.gguf.architectures import OTHER_WAY
 from zssvd_pl.model.source.gguf.names import Names
 from zssvd_pl.model.structure.targets import Target, stock_weight
 from zssvd_pl.portable.codec_ggml_zssvd import BLOCK_TYPES
-from zssvd_pl.portable.layout_zssvd import Scheme
 
 _ALWAYS_FLOAT32 = ("ffn_gate_inp", "position_embd")
 _FLOATS = {torch.float32: "F32", torch.float16: "F16", torch.bfloat16: "BF16"}
@@ -65,9 +64,9 @@ class Tensors:
                     name, parameter, (experts, count, columns), layers, slice(number * count, (number + 1) * count)
                 )
 
-    def type_of(self, entry: Entry, schemes: Mapping[str, Scheme]) -> str:
+    def type_of(self, entry: Entry, schemes: Mapping[str, Any]) -> str:
         if entry.layers and entry.layers[0] in schemes:
-            return str(schemes[entry.layers[0]]["type"])
+            return str(schemes[entry.layers[0]].type)
         narrow = len(entry.shape) > 1 and entry.name.split(".")[-2] not in _ALWAYS_FLOAT32
         return _FLOATS.get(self._model.dtype, "F32") if narrow else "F32"
 
@@ -87,7 +86,7 @@ class Tensors:
 
     def _weight(self, parameter: str) -> Tensor:
         layer, _, kind = parameter.rpartition(".")
-        return stock_weight(self._model, layer, {}) if kind == "weight" else self._model.get_parameter(parameter).data
+        return stock_weight(self._model, layer) if kind == "weight" else self._model.get_parameter(parameter).data
 
 
 def _blocks(layers: CompressedLayers, name: str, factors: Tensor | None) -> Tensor:

@@ -55,8 +55,8 @@ class WorkingModel(nn.Module):
         self.layers_in: dict[str, list[WorkingLinear]] = {block: [] for block in structure.blocks}
         self.gradient_scale, self.sharded = 1.0, False
         for target in (target for target in structure.targets if target.block):
-            if target.fused:
-                slice_experts(self.model, target.name, *target.place["slice"])
+            if target.slice:
+                slice_experts(self.model, target.name, *target.slice)
             layer = self.layers[target.name] = WorkingLinear(target, self.model.get_submodule(target.name), resident)
             self.layers_in[target.block].append(layer)
             self.model.set_submodule(target.name, layer)

@@ -44,13 +44,15 @@ class Target:
     tied: str = ""
 
     @property
-    def place(self) -> Scheme:
-        """What its scheme must say for a loader to find it."""
-        found = {"slice": [self.fused, self.experts, self.transposed]} if self.fused else {}
-        return found | ({"tied": self.tied} if self.tied else {})
+    def slice(self) -> tuple[str, int, bool] | None:
+        return (self.fused, self.experts, self.transposed) if self.fused else None
+
+    def placed(self, scheme: Scheme) -> Scheme:
+        """With what a loader needs to find the layer."""
+        return replace(scheme, slice=self.slice, tied=self.tied or None)
 
     def weight(self, model: nn.Module) -> Tensor:
-        return stock_weight(model, self.name, self.place)
+        return stock_weight(model, self.name, self.slice)
 
 
 def expert_groups(targets: Iterable[Target]) -> dict[str, list[Target]]:
@@ -62,12 +64,12 @@ def expert_groups(targets: Iterable[Target]) -> dict[str, list[Target]]:
     return found
 
 
-def stock_weight(model: nn.Module, name: str, scheme: Scheme) -> Tensor:
+def stock_weight(model: nn.Module, name: str, slice: tuple[str, int, bool] | None = None) -> Tensor:
     """A view [rows, columns] of a layer's weight in the stock architecture."""
-    if "slice" not in scheme:
+    if slice is None:
         layer: Any = model.get_submodule(name)
         return layer.weight.data.T if isinstance(layer, Conv1D) else layer.weight.data
-    (parameter, count, transposed), (holder, _, _, expert) = scheme["slice"], name.rsplit(".", 3)
+    (parameter, count, transposed), (holder, _, _, expert) = slice, name.rsplit(".", 3)
     fused = model.get_parameter(f"{holder}.{parameter}").data
     weight = fused.view(count, -1, fused.shape[-1])[int(expert)]
     return weight.T if transposed else weight
@@ -164,7 +166,7 @@ def _linears(model: Any, blocks: list[str]) -> list[Target]:
     for block in blocks:
         for name, layer in model.get_submodule(block).named_modules(prefix=block):
             if isinstance(layer, nn.Linear | Conv1D) and not _is_router(model, name):
-                rows, columns = stock_weight(model, name, {}).shape
+                rows, columns = stock_weight(model, name).shape
                 expert_group = block + re.sub(r"(expert[^.]*)\.\d+\b", r"\1", name.removeprefix(block))
                 found.append(
                     Target(
