@@ -37,9 +37,9 @@ def main() -> None:
                 output = model(some, cache=cache, use_cache=True)
                 cache, steps = output.cache, [*steps, output.logits]
             right, *ours = (
-                own[0].log_softmax(-1) for own in (dense(ids).logits, model(ids).logits, torch.cat(steps, 1))
+                logits[0].log_softmax(-1) for logits in (dense(ids).logits, model(ids).logits, torch.cat(steps, 1))
             )
-            found.append([float((right.exp() * (right - own)).sum(-1).mean()) for own in ours])
+            found.append([float((right.exp() * (right - found_logs)).sum(-1).mean()) for found_logs in ours])
     whole, decoded = torch.tensor(found).mean(0).tolist()
     print(json.dumps({"KL in one pass": round(whole, 5), "KL as decoded": round(decoded, 5)}))
 

@@ -21,7 +21,7 @@ from zssvd_pl.model.source.dense import SourceModel
 from zssvd_pl.runtime.progress import Progress
 from zssvd_pl.runtime.quiet import quiet_libraries
 
-WHOLE = ("Q4_K_M", "Q3_K_M", "Q2_K", "IQ2_M")
+FULL_MATRIX = ("Q4_K_M", "Q3_K_M", "Q2_K", "IQ2_M")
 BLOCKS_ALONE = {"IQ4_XS": 4.25, "Q2_K": 3.17}  # their bits in GPT-2's blocks
 
 
@@ -86,12 +86,14 @@ class Peer:
             self.call("llama-perplexity", "-m", self.dense(), *text)
         printed = [self.call("llama-perplexity", "-m", file, *text, "--kl-divergence") for file in (ours, theirs)]
         found: dict[str, object] = {
-            "KL, ours and theirs": [re.findall(r"Mean +KLD: +(\S+)", own)[0] for own in printed]
+            "KL, ours and theirs": [re.findall(r"Mean +KLD: +(\S+)", output)[0] for output in printed]
         }
         turn = ["-m", ours, "-m", theirs, "-p", options.seq_len, "-n", 64, "-r", 2, "-t", options.threads, "-o", "json"]
         rounds = [[test["avg_ts"] for test in json.loads(self.call("llama-bench", *turn))] for _ in range(3)]
         for place, phase in enumerate(("prefill", "decode")):
-            found[f"{phase}, ours over theirs"] = round(median(own[place] / own[2 + place] for own in rounds), 2)
+            found[f"{phase}, ours over theirs"] = round(
+                median(timing[place] / timing[2 + place] for timing in rounds), 2
+            )
         return found
 
 
@@ -115,7 +117,7 @@ def main() -> None:
     if not (options.programs / "llama-quantize").exists():
         sys.exit(f"{options.programs} has no llama-quantize; build llama.cpp, and give its folder build/bin.")
     peer, makers = Peer(options), {}
-    for recipe in WHOLE:
+    for recipe in FULL_MATRIX:
         makers[f"llama-quantize {recipe}"] = partial(peer.row, recipe, False)
         makers[f"gguf as {recipe}"] = partial(fit_as_large, peer, recipe, options)
     makers["gguf 95MB"] = partial(quality.fit, ["--config=gguf", "--model.target_bytes=95MB"], options)

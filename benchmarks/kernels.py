@@ -19,9 +19,9 @@ from benchmarks.random_model import (
     add_size_options,
     large_model,
     random_gguf,
+    random_layer,
     random_llama,
     random_packed,
-    random_parts,
 )
 from zssvd_pl.evaluation.throughput import held_size, timed_steps
 from zssvd_pl.model.source.dense import stored_size
@@ -44,7 +44,7 @@ def in_turns(meters: Meters, repeats: int) -> Rounds:
 
 def over(rounds: Rounds, name: str, *others: str) -> str:
     """Over the fastest of the others."""
-    ratios = [own[name] / max(own[other] for other in others) for own in rounds]
+    ratios = [timing[name] / max(timing[other] for other in others) for timing in rounds]
     return f"{median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
 
 
@@ -89,24 +89,26 @@ def whole_models(options: argparse.Namespace, folder: Path) -> None:
         decoders[kind] = partial(llama_bench, options.programs, folder / f"{kind}.gguf")
     fastest = compute_dtype(dense.dtype, device)
     denses = {str(dtype): copy.deepcopy(dense).to(device, dtype) for dtype in {dense.dtype, fastest}}
-    decoded = in_turns(decoders | {name: partial(decoding, own, 4) for name, own in denses.items()}, options.repeats)
+    decoded = in_turns(
+        decoders | {name: partial(decoding, dense_model, 4) for name, dense_model in denses.items()}, options.repeats
+    )
     held = {name: held_size(model) / sizes[name] for name, model in models.items()}
     wide = {name: model.to(fastest) for name, model in models.items()} | {"dense": denses[str(fastest)]}
     prefilled = in_turns(
-        {name: partial(prefilling, own, options.prompt) for name, own in wide.items()}, options.repeats
+        {name: partial(prefilling, contender, options.prompt) for name, contender in wide.items()}, options.repeats
     )
     if options.plot:
-        speeds = {name: median(own[name] for own in decoded) for name in decoded[0]}
+        speeds = {name: median(timing[name] for timing in decoded) for name in decoded[0]}
         labels = {name: f"dense, {name.removeprefix('torch.')}" for name in denses}
         labels |= {kind: f"llama.cpp {kind}" for kind in peers.values()}
-        bars = {labels.get(name, name): (own, f"{own:.1f} tokens/s") for name, own in speeds.items()}
+        bars = {labels.get(name, name): (rate, f"{rate:.1f} tokens/s") for name, rate in speeds.items()}
         options.plot.write_text(charts.bars(dict(sorted(bars.items(), key=lambda bar: bar[1]))))
     block = torch.ones(2**26, device=device)
     bandwidth = block.nbytes * passes(lambda: float(block.sum()), 8)
     print("| schemes | MB | tokens a second | over dense | over llama.cpp | of bandwidth | prefill | held over file |")
     print("| --- " * 8 + "|")
     for name, size in sizes.items():
-        speed = median(own[name] for own in decoded)
+        speed = median(timing[name] for timing in decoded)
         cells = [name, f"{size / 1e6:.0f}", f"{speed:.1f}", over(decoded, name, *denses)]
         cells += [over(decoded, name, peers[name]) if options.programs else "", f"{speed * size / bandwidth:.2f}"]
         print(f"| {' | '.join([*cells, over(prefilled, name, 'dense'), f'{held[name]:.2f}'])} |")
@@ -119,10 +121,10 @@ def products_alone(options: argparse.Namespace, folder: Path) -> None:
     for bits in (4, 3, 2):
         layout, layers, kind = PackedLayout.of_key([_SQUARE, _SQUARE, 0, bits, 64, 1, 1]), [], peer_of(bits)
         for _ in range(7 * _SQUARE_BLOCKS):
-            layers.append(CompressedLinear(layout, {name[1:]: part for name, part in random_parts("", layout).items()}))
+            layers.append(CompressedLinear(layout, {name[1:]: part for name, part in random_layer("", layout).items()}))
             layers[-1].select_kernel()
         random_gguf(dense, kind, folder / "square.gguf")
-        ours = partial(passes, partial(lambda own: [layer(x) for layer in own], layers), _TOKENS)
+        ours = partial(passes, partial(lambda stack: [layer(x) for layer in stack], layers), _TOKENS)
         rounds = in_turns(
             {"ours": ours, kind: partial(llama_bench, options.programs, folder / "square.gguf")}, options.repeats
         )

@@ -29,7 +29,7 @@ QUICK = {
 
 def arguments_of(method: str, retention: float, quick: bool) -> list[str]:
     arguments = [f"--config={recipe}" for recipe in METHODS[method]]
-    arguments += [own for recipe in METHODS[method] for own in QUICK.get(recipe, ()) if quick]
+    arguments += [option for recipe in METHODS[method] for option in QUICK.get(recipe, ()) if quick]
     return quality.at(retention, *arguments, f"--trainer.max_epochs={5 if method.endswith('5x') else 0}")
 
 

@@ -33,8 +33,13 @@ def save_unpacked(model: Any, names: list[str], dense: str, output: str) -> None
     """Plain transformers loads no packed GPT-2, so this is a stock one with the rounded weights."""
     stock, state = AutoModelForCausalLM.from_pretrained(dense), model.state_dict()
     for name in names:
-        own = model.get_submodule(name)
-        rounded = fake_quantize(own.weight, own.weight_scale, own.weight_zero_point, own.quantization_scheme.weights)
+        dense_layer = model.get_submodule(name)
+        rounded = fake_quantize(
+            dense_layer.weight,
+            dense_layer.weight_scale,
+            dense_layer.weight_zero_point,
+            dense_layer.quantization_scheme.weights,
+        )
         state[f"{name}.weight"] = rounded.T
     stock.load_state_dict({name: state[name] for name in stock.state_dict()})
     stock.save_pretrained(output)

@@ -31,7 +31,7 @@ def at(retention: float, *arguments: str) -> list[str]:
 
 
 def sized(recipe: str, *bits: float) -> dict[str, list[str]]:
-    return {f"{recipe} {own}": [f"--config={recipe}", f"--model.bits_per_weight={own}"] for own in bits}
+    return {f"{recipe} {width}": [f"--config={recipe}", f"--model.bits_per_weight={width}"] for width in bits}
 
 
 SUITES = {

@@ -23,7 +23,7 @@ from zssvd_pl.model.source.dense import SourceModel
 from zssvd_pl.model.structure.targets import find_structure
 from zssvd_pl.portable.codec_packing_zssvd import pack
 from zssvd_pl.portable.layout_trellis_zssvd import TrellisScheme
-from zssvd_pl.portable.layout_zssvd import Layout, Parts, Scheme, Schemes, layout_of
+from zssvd_pl.portable.layout_zssvd import Layout, Scheme, Schemes, Tensors, layout_of
 from zssvd_pl.runtime.devices import HOST
 
 
@@ -65,7 +65,7 @@ def random_packed(model: Any, run: Path) -> Any:
     name, embeddings = "model.embed_tokens", model.get_input_embeddings().weight
     scheme = replace(next(iter(schemes.values())), rank=None, bits=min(8, max(2, bits)), tied="lm_head")
     schemes[name] = replace(scheme, row_group=1) if isinstance(scheme, TrellisScheme) else scheme
-    tensors |= random_parts(name, layout_of(len(embeddings), embeddings.shape[1], schemes[name]))
+    tensors |= random_layer(name, layout_of(len(embeddings), embeddings.shape[1], schemes[name]))
     return compressed_model(model, schemes, tensors)
 
 
@@ -79,17 +79,17 @@ def random_gguf(model: Any, kind: str, file: Path) -> None:
     scheme = quantizer.schemes(1, 256)[0]
     row = layout_of(1, 256, scheme)
     block = quantizer.encode([Job(row, [_pool(128).float()[None]], Hessians())])[0]["weight"]
-    tensors = {f"{own.name}.weight": block.expand(own.rows, own.columns // 256, -1) for own in targets}
+    tensors = {f"{target.name}.weight": block.expand(target.rows, target.columns // 256, -1) for target in targets}
     exporter = GGUFFile(SourceModel.holding(model, tokenizer))
     exporter.check(targets)
-    exporter.write(Compressed(Snapshot({own.name: scheme for own in targets}, tensors), {}, 0), file)
+    exporter.write(Compressed(Snapshot({target.name: scheme for target in targets}, tensors), {}, 0), file)
 
 
-def random_tensors(model: Any, run: Path) -> tuple[Schemes, Parts]:
+def random_tensors(model: Any, run: Path) -> tuple[Schemes, Tensors]:
     """Random codes, in the schemes that a run chose at the same depth and for the same share of each matrix's size."""
     theirs = json.loads((run / "model" / "config.json").read_text())
     shapes = {layer["name"]: layer["shape"] for layer in json.loads((run / "results.json").read_text())["layers"]}
-    schemes, tensors = Schemes(), Parts()
+    schemes, tensors = Schemes(), Tensors()
     for target in find_structure(model).targets:
         _, _, depth, rest = target.name.split(".", 3)
         name = f"model.layers.{int(depth) * theirs['num_hidden_layers'] // model.config.num_hidden_layers}.{rest}"
@@ -99,26 +99,26 @@ def random_tensors(model: Any, run: Path) -> tuple[Schemes, Parts]:
             rank = share * target.rows * target.columns / (target.rows + target.columns)
             scheme = replace(scheme, rank=64 * max(1, round(rank / 64)))
         schemes[target.name] = scheme
-        tensors |= random_parts(target.name, layout_of(target.rows, target.columns, scheme))
+        tensors |= random_layer(target.name, layout_of(target.rows, target.columns, scheme))
     return schemes, tensors
 
 
-def random_parts(name: str, layout: Layout) -> Parts:
-    parts = Parts()
-    for part, (shape, _) in layout.shapes().items():
-        if part.endswith("grid"):  # a factor of two, from about a usual scale
-            parts[part] = torch.tensor([0 if part == "input_grid" else round(-4 - layout.bits) << 20, 2**12])
-        elif part == "code":
-            parts[part] = code_for(layout.bits).tensor(HOST)
-        elif part.endswith("zero"):  # whole, and near the middle
-            count = len(parts[f"{part.removesuffix('zero')}scale"])
-            parts[part] = pack(
+def random_layer(name: str, layout: Layout) -> Tensors:
+    tensors = Tensors()
+    for key, (shape, _) in layout.shapes().items():
+        if key.endswith("grid"):  # a factor of two, from about a usual scale
+            tensors[key] = torch.tensor([0 if key == "input_grid" else round(-4 - layout.bits) << 20, 2**12])
+        elif key == "code":
+            tensors[key] = code_for(layout.bits).tensor(HOST)
+        elif key.endswith("zero"):  # whole, and near the middle
+            count = len(tensors[f"{key.removesuffix('zero')}scale"])
+            tensors[key] = pack(
                 torch.full((shape[0], count), 2 ** (layout.bits - 1) - 1, dtype=torch.uint8), layout.bits
             )
         else:
             words = torch.empty(math.prod(shape) // 8 + 1, dtype=torch.int64).random_(-(2**63), None)
-            parts[part] = words.view(torch.uint8)[: math.prod(shape)].view(shape).clone()
-    return {f"{name}.{part}": tensor for part, tensor in parts.items()}
+            tensors[key] = words.view(torch.uint8)[: math.prod(shape)].view(shape).clone()
+    return {f"{name}.{key}": tensor for key, tensor in tensors.items()}
 
 
 def random_factors(model: Any, storage: Storage, retention: float) -> Any:

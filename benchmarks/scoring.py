@@ -58,9 +58,9 @@ class Scorer:
             with atomic(file) as partial:
                 save_file({"logits": self._dense(ids, use_cache=False).logits}, partial)
         logits = model(ids, use_cache=False).logits, load_file(file)["logits"]
-        own, dense = (each[0, :-1].float().log_softmax(-1) for each in logits)
-        kl = torch.nn.functional.kl_div(own, dense, reduction="batchmean", log_target=True)
-        return torch.stack([torch.nn.functional.nll_loss(own, ids[0, 1:]), kl])
+        scored, dense = (each[0, :-1].float().log_softmax(-1) for each in logits)
+        kl = torch.nn.functional.kl_div(scored, dense, reduction="batchmean", log_target=True)
+        return torch.stack([torch.nn.functional.nll_loss(scored, ids[0, 1:]), kl])
 
 
 def even_windows(tokenizer: Any, path: Path, count: int, seq_len: int) -> Tensor:

@@ -68,8 +68,8 @@ def main() -> None:
         storages = {"factored": zssvd_pl.Factored(), "pivoted": zssvd_pl.Pivoted()}
         models = {"dense": load_model(options.model)}
         for name, storage in storages.items():
-            own = [f"--model.storage={type(storage).__name__}", f"--trainer.default_root_dir={folder / name}"]
-            zssvd(["fit", *common, *own])
+            settings = [f"--model.storage={type(storage).__name__}", f"--trainer.default_root_dir={folder / name}"]
+            zssvd(["fit", *common, *settings])
             models[name] = load_model(str(folder / name / "model"))
         time_inference("real", models, options.seq_len, 32, options.inference_repeats, figures)
         large = large_model(options)

@@ -16,8 +16,8 @@ def main() -> None:
     add_text_options(parser)
     options, others = parser.parse_known_args()
     with tempfile.TemporaryDirectory() as folder:
-        own = [*text_arguments(options), "--model.save_statistics=false", f"--trainer.default_root_dir={folder}"]
-        zssvd(["sweep", "--config=best", *own, *others])
+        settings = [*text_arguments(options), "--model.save_statistics=false", f"--trainer.default_root_dir={folder}"]
+        zssvd(["sweep", "--config=best", *settings, *others])
         records = sorted(Path(folder).glob("sizes/*/results.json"), key=lambda file: file.stat().st_mtime)
         seconds = [working_seconds(json.loads(record.read_text())) for record in records]
     print(json.dumps({"seconds": [round(one) for one in seconds], "all over the first": sum(seconds) / seconds[0]}))

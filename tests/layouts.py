@@ -76,8 +76,8 @@ def with_layouts(model, schemes=(None, *SCHEMES), tables=False):
     elif tables:
         chosen |= {"model.embed_tokens": packed(4), "lm_head": packed(6)}
     tensors = {
-        f"{name}.{key}": part
+        f"{name}.{key}": tensor
         for name, scheme in chosen.items()
-        for key, part in encoded(stock_weight(model, name, scheme.slice), scheme, model.dtype)[1].items()
+        for key, tensor in encoded(stock_weight(model, name, scheme.slice), scheme, model.dtype)[1].items()
     }
     return compressed_model(model, chosen, tensors)

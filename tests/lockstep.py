@@ -33,12 +33,14 @@ def in_lockstep(folder, leading, tolerance=1e-3):
             loss = float(_weighted(weights.current(target) - matrix, hessians).square().sum())
             problem = matrix.cpu(), torch.linalg.svdvals(_weighted(matrix, hessians).cpu())
             if leading:
-                torch.save((problem, loss, {name: part.cpu() for name, part in weights.parts(target).items()}), file)
+                torch.save(
+                    (problem, loss, {name: tensor.cpu() for name, tensor in weights.tensors(target).items()}), file
+                )
                 continue
             right, their_loss, tensors = torch.load(file, weights_only=True)
             assert all((a - b).norm() <= tolerance * b.norm() for a, b in zip(problem, right, strict=True)), target.name
             losses.update(ours=loss, theirs=their_loss)
-            weights.put(target, layout.scheme, {name: part.to(matrix.device) for name, part in tensors.items()})
+            weights.put(target, layout.scheme, {name: tensor.to(matrix.device) for name, tensor in tensors.items()})
 
     with mock.patch.object(Encoder, "_encode", watched):
         yield

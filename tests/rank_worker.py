@@ -20,8 +20,8 @@ def record_held(self, trainer, module):
     dense = sum(
         (layer.weight.to_local() if hasattr(layer.weight, "to_local") else layer.weight).nbytes for layer in layers
     )
-    parts = sum(part.nbytes for layer in layers if layer.value for part in layer.value.parts.values())
-    Path(trainer.default_root_dir, f"held-{os.environ['LOCAL_RANK']}.json").write_text(json.dumps([dense, parts]))
+    tensors = sum(part.nbytes for layer in layers if layer.value for part in layer.value.tensors.values())
+    Path(trainer.default_root_dir, f"held-{os.environ['LOCAL_RANK']}.json").write_text(json.dumps([dense, tensors]))
 
 
 if __name__ == "__main__":

@@ -59,3 +59,9 @@ def test_a_choice_and_a_layout(names, trained, tokenizer, tmp_path):
     assert tiny.plain_perplexity(module) == pytest.approx(reported[-1], rel=1e-4)
     exported = reported[tiny.results_of(tmp_path)["exported_iteration"]]
     assert tiny.plain_perplexity(zssvd_pl.load(tmp_path / "model")) == pytest.approx(exported, rel=1e-4)
+
+
+def test_a_correction(names, trained, tokenizer):
+    options = {"seq_len": 32, "calibration_windows": 8, "correction": names["RestoreFirst"](), "export": "last"}
+    first, third = (zssvd_pl.compress(trained, tokenizer, [tiny.TEXT], 0.3, iterations=n, **options) for n in (0, 2))
+    assert list(third.config.zssvd["layers"]) == list(first.config.zssvd["layers"])[2:]

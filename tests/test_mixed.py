@@ -40,7 +40,7 @@ def test_bits_are_real_and_distillation_lowers_the_kl(fit, trained, tmp_path):
 def test_a_pass_that_raises_the_kl_is_undone(fit):
     run = fit(*MIXED, "--model.correction.rate=1", "--data.calibration_windows=8", "--model.export=last")
     assert [row["undone"] for row in tiny.results_of(run)["iterations"]] == [False, True]
-    assert "held-back KL" in tiny.results_of(run)["notices"][0]
+    assert "held-out KL" in tiny.results_of(run)["notices"][0]
     torch.testing.assert_close(tiny.checkpoint_tensors(run), tiny.checkpoint_tensors(run, "iteration-000.ckpt"))
 
 
@@ -79,8 +79,8 @@ def test_the_cost_of_the_embeddings_predicts_its_kl(trained, tokenizer, tmp_path
 
     def watch(self, jobs, dtype):
         encoded = encode(self, jobs, dtype)
-        for (layout, matrices, hessians), parts in zip(jobs, encoded, strict=True):
-            error = hessians.output.multiply((layout.product(parts) - matrices[0]).T).T
+        for (layout, matrices, hessians), tensors in zip(jobs, encoded, strict=True):
+            error = hessians.output.multiply((layout.product(tensors) - matrices[0]).T).T
             costs.append(float(hessians.input.multiply(error).square().sum()) / 2)
         return encoded
 

@@ -102,8 +102,10 @@ def test_an_iteration_is_the_papers_formula(trained, tokenizer, tmp_path):
     second = truncated(first + (g * (original - first)).sum() / (g * g).sum() * g)
     assert not torch.allclose(first, second, atol=1e-3)
     for iteration, expected in enumerate((first, second)):
-        parts = tiny.checkpoint_tensors(tmp_path, f"iteration-00{iteration}.ckpt")
-        torch.testing.assert_close(parts[f"{name}.left"] @ parts[f"{name}.weight"], expected.float(), atol=1e-4, rtol=0)
+        tensors = tiny.checkpoint_tensors(tmp_path, f"iteration-00{iteration}.ckpt")
+        torch.testing.assert_close(
+            tensors[f"{name}.left"] @ tensors[f"{name}.weight"], expected.float(), atol=1e-4, rtol=0
+        )
 
 
 @pytest.mark.parametrize("recipe", [name for name in recipes.names() if name.startswith(("baselines", "ablations"))])

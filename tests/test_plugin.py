@@ -22,12 +22,12 @@ def piece_of(scheme, shape, rows, columns, dtype=torch.float32):
     matrix = torch.randn(shape, generator=torch.Generator().manual_seed(0))
     if (key := str((scheme, shape))) not in ENCODED:
         ENCODED[key] = layouts.encoded(matrix, scheme) if scheme else (None, {"weight": matrix})
-    layout, parts = ENCODED[key]
+    layout, tensors = ENCODED[key]
     piece = Piece("layer", scheme, shape, rows, columns, torch.empty(0, dtype=dtype))
-    for name, part in parts.items():
+    for name, part in tensors.items():
         piece.receive(name, part)
     piece.finish(widen=False)
-    return piece, layout.product(parts) if scheme else matrix, sum(part.nbytes for part in parts.values())
+    return piece, layout.product(tensors) if scheme else matrix, sum(part.nbytes for part in tensors.values())
 
 
 @pytest.mark.parametrize(

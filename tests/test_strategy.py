@@ -72,7 +72,7 @@ from zssvd_pl.callbacks import checkpoints, export, guard, report
 from zssvd_pl.cli import fit, main
 
 places = [(guard, "refuse_overwrite"), (checkpoints, "write_checkpoint"), (report, "run_report")]
-places.append((export.OwnFolder, "write"))
+places.append((export.PortableFolder, "write"))
 for module, name in places:
     real = getattr(module, name)
     setattr(module, name, lambda *_: {}[name])

@@ -102,6 +102,6 @@ def compare_with_one(fit, fit_arguments, finished, tmp_path, options=(), toleran
         torch.testing.assert_close(again, unbroken, rtol=0, atol=0)
     sizes = tiny.results_of(tmp_path / "fsdp/best")["sizes"]
     for rank in range(2):
-        dense, parts = json.loads((tmp_path / f"fsdp/best/held-{rank}.json").read_text())
+        dense, tensors = json.loads((tmp_path / f"fsdp/best/held-{rank}.json").read_text())
         assert dense == sizes["dense_target_bytes"] / 2
-        assert parts < 0.7 * sizes["target_bytes"]
+        assert tensors < 0.7 * sizes["target_bytes"]

@@ -53,7 +53,7 @@ class ZSSVDModule(LightningModule):
         storage: The scheme of the compressed matrices. null is Factored.
         include: Compress only layers that match one of these patterns, such as mlp or q_proj or layers.1*.
         exclude: Leave layers that match one of these patterns as they are.
-        export: Which iteration to export: the best on the held-back text, or the last.
+        export: Which iteration to export: the best on the held-out text, or the last.
         memory_limit: Working memory per device, beyond the model's weights, such as 8GB. null is what the device has.
         activation_checkpointing: Recompute each block in the backward pass, to hold fewer activations.
         statistics_dir: Where calibration statistics are saved for later runs. null is ~/.cache/zssvd_pl/statistics.
@@ -65,7 +65,7 @@ class ZSSVDModule(LightningModule):
         bits_per_weight: In place of retention, the targets' mean bits, all included. Packed storage's default is 4.25.
         text_only: Of a model that also sees, take only the language model, where transformers has a class for that.
         statistics_limit: The most that statistics_dir holds; those of the oldest finished runs are deleted first.
-        max_kl: In place of a size, find the smallest model whose KL from the dense one on held-back text is within it.
+        max_kl: In place of a size, find the smallest model whose KL from the dense one on held-out text is within it.
         format: Also write the model for another runtime, and keep to what that can hold: gguf or compressed-tensors.
         pipeline: Whether a matrix is fitted to the dense model's inputs or to the compressed one's. null is Basic.
         require_format: Refuse a model that the format cannot hold. With false it is left out then, with a notice.

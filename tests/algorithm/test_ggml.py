@@ -43,8 +43,8 @@ def test_any_bytes_mean_what_gguf_says_and_are_packed_again(name):
 @pytest.mark.parametrize("name", BLOCK_TYPES)
 def test_feedback_beats_the_nearest_and_costs_about_what_was_expected(name):
     (weight, hessians), quantizer = problem(3, 512), Quantizer.named(name)
-    layout, parts = encoded(name, weight, hessians)
-    paid = cost(dequantized(parts["weight"], name) - weight, hessians)
+    layout, tensors = encoded(name, weight, hessians)
+    paid = cost(dequantized(tensors["weight"], name) - weight, hessians)
     nearest = quantizer.nearest(weight, torch.ones(512))
     assert (nearest - weight).square().mean() < 6 * 4**-layout.bits * weight.square().mean() * (
         2 if "_1" in name else 1
@@ -65,16 +65,16 @@ def test_zeros_and_weights_of_one_sign(name):
     weight = torch.cat(
         [torch.zeros(1, 256), 5 + torch.rand(1, 256), -5 - torch.rand(1, 256), torch.full((1, 256), 1e-12)]
     )
-    layout, parts = encoded(name, weight, Hessians())
-    assert ((layout.product(parts) - weight).norm(dim=1) <= 0.4 * weight.norm(dim=1) + 1e-6).all()
+    layout, tensors = encoded(name, weight, Hessians())
+    assert ((layout.product(tensors) - weight).norm(dim=1) <= 0.4 * weight.norm(dim=1) + 1e-6).all()
 
 
 def test_training_finds_the_scales_of_least_squares():
     weight, hessians = problem(6, 32)
-    layout, parts = encoded("Q4_0", weight, hessians, column_scales="own")
-    wanted = layout.product(parts) * torch.linspace(0.9, 1.1, 32) * torch.linspace(1.1, 0.9, 6)[:, None]
+    layout, tensors = encoded("Q4_0", weight, hessians, column_scales="own")
+    wanted = layout.product(tensors) * torch.linspace(0.9, 1.1, 32) * torch.linspace(1.1, 0.9, 6)[:, None]
     trainable = TrainableBlocks(layout)
-    state = trainable.start(parts, weight, None)
+    state = trainable.start(tensors, weight, None)
     for number in range(1, 301):
         gradients, rate = [state["weight"] - wanted], 1e-2 * (1 - number / 301)
         slope = trainable.input_slope(state, gradients)

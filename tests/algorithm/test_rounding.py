@@ -83,9 +83,11 @@ def test_the_estimate_is_near_the_price_of_rounding_and_feedback_beats_the_neare
     vectors, candidates = decompose(weight, hessians)[1], storage.candidates(96, 128, 2)
     matrices = list(project(weight, hessians, vectors[:rank])[::-1]) if rank else [weight]
     exact = matrices[1] @ matrices[0] if rank else weight
-    parts = quantized(layout, matrices, hessians)
-    assert sum(part.nbytes for part in parts.values()) == candidates.sizes[candidates.schemes.index(layout.scheme)]
-    paid = cost(layout.product(parts) - exact, hessians)
+    tensors = quantized(layout, matrices, hessians)
+    assert (
+        sum(tensor.nbytes for tensor in tensors.values()) == candidates.sizes[candidates.schemes.index(layout.scheme)]
+    )
+    paid = cost(layout.product(tensors) - exact, hessians)
     assert storage.costs(candidates, weight, hessians, vectors)[
         candidates.schemes.index(layout.scheme)
     ] == pytest.approx(paid, rel=0.5)
@@ -105,11 +107,11 @@ def test_a_layer_is_its_product_forward_and_backward_in_pieces(monkeypatch, rank
         "outlier": weight.index_fill(1, torch.tensor(3), 99),
     }.get(weights, weight)
     matrices = list(project(weight, hessians, decompose(weight, hessians)[1][:rank])[::-1]) if rank else [weight]
-    parts = quantized(layout, matrices, hessians)
-    product, exact = layout.product(parts), matrices[1] @ matrices[0] if rank else weight
+    tensors = quantized(layout, matrices, hessians)
+    product, exact = layout.product(tensors), matrices[1] @ matrices[0] if rank else weight
     assert (product - exact).norm() <= 0.15 * exact.norm() + 1e-20
     x = torch.randn(2, 3, 37, requires_grad=True)
-    outputs = layout.apply(x, parts), x @ product.T
+    outputs = layout.apply(x, tensors), x @ product.T
     torch.testing.assert_close(*outputs, atol=1e-3, rtol=1e-4)
     torch.testing.assert_close(*(torch.autograd.grad(y.sin().sum(), x) for y in outputs), atol=1e-1, rtol=1e-3)
 
@@ -168,11 +170,11 @@ def test_whole_zero_points(bits):
 
 def test_training_the_scales_finds_those_of_least_squares():
     (weight, hessians), layout = problem(8, 32), packed(8, 32, None, 2)
-    parts, trainable = quantized(layout, [weight], hessians), TrainableScales(layout)
-    state = trainable.start(parts, weight, lambda: hessians)
+    tensors, trainable = quantized(layout, [weight], hessians), TrainableScales(layout)
+    state = trainable.start(tensors, weight, lambda: hessians)
     for number in range(1, 301):
         trainable.step(state, [state["weight"] - weight], 5e-3 * (1 - number / 301), number)
-    start, wanted = (matrix.view(8, 2, 16) for matrix in (layout.product(parts), weight))
+    start, wanted = (matrix.view(8, 2, 16) for matrix in (layout.product(tensors), weight))
     best = start * (start * wanted).sum(-1, keepdim=True) / start.square().sum(-1, keepdim=True)
     torch.testing.assert_close(
         layout.product(trainable.finish(state, torch.float32)), best.flatten(1), rtol=0.02, atol=0

@@ -21,9 +21,9 @@ def layout(storage, shape, rank):
     return layout_of(*shape, Scheme(layout=storage.layout if rank else "dense", rank=rank, bits=storage.bits))
 
 
-def layer_of(storage, parts, shape, rank, dtype):
+def layer_of(storage, tensors, shape, rank, dtype):
     layer = CompressedLinear(
-        layout(storage, shape, rank), parts, torch.nn.Parameter(torch.ones(shape[0], dtype=dtype)), dtype
+        layout(storage, shape, rank), tensors, torch.nn.Parameter(torch.ones(shape[0], dtype=dtype)), dtype
     )
     layer.select_kernel()
     return layer
@@ -36,23 +36,23 @@ def layer_of(storage, parts, shape, rank, dtype):
 def test_the_size_is_the_real_one_and_the_layer_is_the_product(storage, shape, dtype, rank):
     pair = factors(*shape, rank)
     own = layout(storage, shape, rank)
-    parts = own.encode(pair[::-1], dtype)
-    assert sum(part.nbytes for part in parts.values()) == own.size(dtype.itemsize)
-    tolerance = 1e-5 if dtype == torch.float32 and "weight_scale" not in parts else 0.04
-    assert (own.product(parts) - pair.product()).norm() <= tolerance * pair.product().norm()
+    tensors = own.encode(pair[::-1], dtype)
+    assert sum(tensor.nbytes for tensor in tensors.values()) == own.size(dtype.itemsize)
+    tolerance = 1e-5 if dtype == torch.float32 and "weight_scale" not in tensors else 0.04
+    assert (own.product(tensors) - pair.product()).norm() <= tolerance * pair.product().norm()
     for tokens in (1, 20):  # few and many tokens take different paths
         x = torch.randn(2, tokens, shape[1])
         with torch.no_grad():
-            y = layer_of(storage, parts, shape, rank, dtype)(x.to(dtype))
-        expected = x @ own.product(parts).T + 1
+            y = layer_of(storage, tensors, shape, rank, dtype)(x.to(dtype))
+        expected = x @ own.product(tensors).T + 1
         assert (y - expected).norm() <= (1e-5 if dtype == torch.float32 else 0.03) * expected.norm()
 
 
 def test_a_dense_matrix_in_8_bits():
     storage, weight, x = Factored(bits=8), factors(48, 80, 40).product(), torch.randn(3, 80)
-    parts = layout(storage, (48, 80), None).encode([weight], torch.float32)
-    assert sum(part.nbytes for part in parts.values()) == storage.candidates(48, 80, 4).sizes[-1]
-    assert (layer_of(storage, parts, (48, 80), None, torch.float32)(x) - 1 - x @ weight.T).norm() < 0.02 * (
+    tensors = layout(storage, (48, 80), None).encode([weight], torch.float32)
+    assert sum(tensor.nbytes for tensor in tensors.values()) == storage.candidates(48, 80, 4).sizes[-1]
+    assert (layer_of(storage, tensors, (48, 80), None, torch.float32)(x) - 1 - x @ weight.T).norm() < 0.02 * (
         x @ weight.T
     ).norm()
 

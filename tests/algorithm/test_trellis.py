@@ -88,8 +88,8 @@ def test_any_shape_and_dead_channels(shape):
 def test_matrices_that_go_together_are_coded_as_well_as_alone():
     weight, hessians = problem(64, 96)
     jobs = [job_of(weight, hessians, bits, rank) for bits, rank in [(1.5, 48), (3, 16), (3, 32)]]
-    for job, parts in zip(jobs, QUANTIZER.encode(jobs), strict=True):
-        together, alone = (cost(own - weight, hessians) for own in (job.layout.product(parts), coded(job)))
+    for job, tensors in zip(jobs, QUANTIZER.encode(jobs), strict=True):
+        together, alone = (cost(own - weight, hessians) for own in (job.layout.product(tensors), coded(job)))
         assert together == pytest.approx(alone, rel=0.05)
 
 
@@ -97,24 +97,24 @@ def test_a_table_is_coded_in_pieces_and_looked_up_by_rows(monkeypatch):
     monkeypatch.setattr(ldlq, "_NUMBERS", 1500)
     weight, hessians = problem(75, 40)
     layout, matrices, hessians = job_of(weight, Hessians(hessians.input, Cholesky(torch.ones(75))), 4, row_group=1)
-    (parts,), rows = QUANTIZER.encode([Job(layout, matrices, hessians)]), torch.tensor([74, 0, 33])
-    assert ((layout.product(parts) - weight).norm(dim=1) < 0.2 * weight.norm(dim=1)).all()
-    torch.testing.assert_close(layout.lookup(parts, rows), layout.product(parts)[rows])
+    (tensors,), rows = QUANTIZER.encode([Job(layout, matrices, hessians)]), torch.tensor([74, 0, 33])
+    assert ((layout.product(tensors) - weight).norm(dim=1) < 0.2 * weight.norm(dim=1)).all()
+    torch.testing.assert_close(layout.lookup(tensors, rows), layout.product(tensors)[rows])
 
 
 @pytest.mark.parametrize("rank", [None, 16])
 def test_training_finds_the_scales_of_rows_and_columns(rank):
     weight, hessians = problem(32, 48)
     job = job_of(weight, hessians, 2, rank)
-    (parts,), trainable = QUANTIZER.encode([job]), TrainableSides(job.layout)
-    wanted = job.layout.product(parts) * torch.linspace(0.8, 1.2, 48) * torch.linspace(1.1, 0.9, 32)[:, None]
-    state = trainable.start(parts, weight, lambda: hessians)
+    (tensors,), trainable = QUANTIZER.encode([job]), TrainableSides(job.layout)
+    wanted = job.layout.product(tensors) * torch.linspace(0.8, 1.2, 48) * torch.linspace(1.1, 0.9, 32)[:, None]
+    state = trainable.start(tensors, weight, lambda: hessians)
     for number in range(1, 61):
         shown = [state[name].float().requires_grad_() for name in trainable.shown]
         loss = ((shown[1] @ shown[0] if rank else shown[0]) - wanted).square().sum()
         trainable.step(state, torch.autograd.grad(loss, shown), 4e-3 * (1 - number / 61), number)
     trained = trainable.finish(state, torch.float32)
-    assert torch.equal(trained["weight"], parts["weight"])
+    assert torch.equal(trained["weight"], tensors["weight"])
     assert (job.layout.product(trained) - wanted).norm() < 0.015 * wanted.norm()
 
 

@@ -217,7 +217,7 @@ def test_rows_without_text_are_skipped_with_a_notice(tokenizer):
         ([{"question": "a", "choices": ["b", "c"], "answer": 1}], "", "'question', 'choices', 'answer'"),
         ([{"text": "a"}, {"input_ids": [1]}], "", "both text and token ids"),
         ([{"input_ids": [1, -100]}], "", "negative"),
-        ([{"input_ids": [1.5]}], "", "whole numbers"),
+        ([{"input_ids": [1.5]}], "", "integers"),
         ([{"text": None}], "", "no row with text in its columns 'text'"),
     ],
     ids=str,

@@ -289,24 +289,24 @@ def test_annealing_gains_as_much(grid, device):
 
 @pytest.mark.parametrize("name", ["Q2_K", "Q6_K", "Q4_1", "IQ4_XS", "IQ2_XS", "IQ3_S"])
 def test_llama_cpps_types(name, device):
-    (weight, hessians), quantizer = problem(2, 256), Quantizer.named(name).annealed(4)
+    (weight, hessians), quantizer = problem(2, 256), Quantizer.named(name).with_admm(4)
     layout, costs = layout_of(2, 256, replace(quantizer.scheme, column_scales="own")), []
     for place in ("cpu", device.name):
         there = Hessians(*(Cholesky(side.factor.to(place)) for side in hessians))
-        (parts,) = quantizer.encode([Job(layout, [weight.to(place)], there)])
+        (tensors,) = quantizer.encode([Job(layout, [weight.to(place)], there)])
         (expected,) = quantizer.expected_errors([layout.scheme], weight.to(place), there, None)
-        costs.append([cost(layout.product(parts).cpu() - weight, hessians), expected])
+        costs.append([cost(layout.product(tensors).cpu() - weight, hessians), expected])
     assert costs[1] == pytest.approx(costs[0], rel=device.tolerance + 2 * device.slack)
 
 
 @pytest.mark.parametrize("seed", range(10))
 def test_the_packed_operator_forward_and_backward(seed, device):
     """On a GPU this is Triton's. Any other device has the operator too, in plain torch."""
-    layout, parts = cases.random_layer(seed) if seed < 7 else cases.random_trellis(seed)
-    tensors = [part.to(device.name) for part in parts.values()]
+    layout, tensors = cases.random_layer(seed) if seed < 7 else cases.random_trellis(seed)
+    ordered = [part.to(device.name) for part in tensors.values()]
     for tokens in (1, 40):
         x = cases.inputs(layout, tokens).to(device.name).requires_grad_()
-        y = getattr(torch.ops.zssvd, f"{layout.name}_product")(x, tensors, list(layout.key), False)
-        cases.assert_product(y.detach().cpu(), x.detach().cpu(), layout, parts, 1e-4)
+        y = getattr(torch.ops.zssvd, f"{layout.name}_product")(x, ordered, list(layout.key), False)
+        cases.assert_product(y.detach().cpu(), x.detach().cpu(), layout, tensors, 1e-4)
         gradient = torch.autograd.grad(y.sum(), x)[0][0].cpu()
-        torch.testing.assert_close(gradient, layout.product(parts).sum(0), atol=1e-2, rtol=1e-3)
+        torch.testing.assert_close(gradient, layout.product(tensors).sum(0), atol=1e-2, rtol=1e-3)

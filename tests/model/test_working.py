@@ -11,7 +11,7 @@ from zssvd_pl.algorithm.choice import Statistic
 from zssvd_pl.model.passes import head, working
 from zssvd_pl.model.passes.gradient_scale import choose_gradient_scale
 from zssvd_pl.model.passes.head import Head
-from zssvd_pl.model.passes.statistics import WHOLE, statistics, weight_gradients
+from zssvd_pl.model.passes.statistics import FULL_MATRIX, statistics, weight_gradients
 from zssvd_pl.model.structure.targets import find_structure
 from zssvd_pl.runtime.batches import share
 from zssvd_pl.runtime.processes import Processes
@@ -28,7 +28,7 @@ def measured(model, measurement, batches, tmp_path, room):
 
 
 def gradients(model, tmp_path, room=10**9, **options):
-    slots = {(WHOLE, target.name): Slot((target.rows, target.columns), 0) for target in model.structure.targets}
+    slots = {(FULL_MATRIX, target.name): Slot((target.rows, target.columns), 0) for target in model.structure.targets}
     measurement = weight_gradients(
         model, slots, PREDICTED, lambda _, ids, hidden: Head(model).backward(hidden, ids, **options)
     )

@@ -19,11 +19,11 @@ def random_layer(seed, most_rows=150):
     rows = pick.choice([128, pick.randint(1, most_rows)])
     layout = PackedLayout.of_key([rows, columns, rank, 2 + seed % 7, group, pick.random() < 0.7, rotated])
     grid = encode_scales(torch.tensor([0.4, 1.7]) / 2**layout.bits)[1]
-    parts = {
+    tensors = {
         name: grid.clone() if name.endswith("grid") else torch.randint(256, shape, generator=seeded, dtype=torch.uint8)
         for name, (shape, _) in layout.shapes().items()
     }
-    return layout, parts
+    return layout, tensors
 
 
 def random_trellis(seed, most_rows=150):
@@ -31,21 +31,21 @@ def random_trellis(seed, most_rows=150):
     shape = pick.randint(8, most_rows), pick.choice([256, 576, pick.randint(8, 600)])
     scheme = pick.choice([0, 0, 16, 48]), pick.randint(16, 96), pick.choice(GROUPS), pick.choice(GROUPS)
     layout, grid = TrellisLayout.of_key([*shape, *scheme]), encode_scales(torch.tensor([0.4, 1.7]))[1]
-    parts = {
+    tensors = {
         name: grid.clone() if name.endswith("grid") else torch.randint(256, shape, generator=seeded, dtype=torch.uint8)
         for name, (shape, _) in layout.shapes().items()
     }
-    return layout, parts | {"code": torch.tensor([pick.randrange(17, 2048, 2) << 4, pick.randint(8000, 16383)])}
+    return layout, tensors | {"code": torch.tensor([pick.randrange(17, 2048, 2) << 4, pick.randint(8000, 16383)])}
 
 
 def inputs(layout, tokens, seed=0):
     return torch.randn(tokens, layout.columns, generator=torch.Generator().manual_seed(seed))
 
 
-def assert_product(found, x, layout, parts, tolerance):
+def assert_product(found, x, layout, tensors, tolerance):
     """Against the float64 product with the matrices that plain torch unpacks."""
     right = x.double()
-    for matrix in layout.matrices(parts, torch.float64):
+    for matrix in layout.matrices(tensors, torch.float64):
         scale, right = right.norm() * matrix.norm() / matrix.shape[1] ** 0.5, right @ matrix.T
     assert found.shape == right.shape and found.dtype == x.dtype
     assert (found - right).norm() <= tolerance * max(scale, right.norm()), layout.key

@@ -56,24 +56,24 @@ def test_arm_and_the_plain_build(build, tmp_path):
     flags = [*FLAGS, *BUILDS["aarch64"].get(build, []), "-static", f"-I{SOURCE.parent}"]
     subprocess.run([compiler, *flags, SOURCE, HERE / "driver.c", "-o", tmp_path / "driver"], check=True)
     cases = [
-        (layout, parts, inputs(layout, 1 + seed % 3))
+        (layout, tensors, inputs(layout, 1 + seed % 3))
         for seed in range(180)
-        for layout, parts in [random_layer(seed) if seed < 140 else random_trellis(seed)]
+        for layout, tensors in [random_layer(seed) if seed < 140 else random_trellis(seed)]
         if not layout.rank
     ]
     sent = bytearray()
-    for layout, parts, x in cases:
+    for layout, tensors, x in cases:
         settings, names, shape, _ = layout.described("weight")
-        tensors = [*(parts[name] for name in names), x[:0], x[:0]][:6]
-        for tensor in (torch.tensor([*[*settings, 0, 0][:7], *shape]), *tensors, x):
+        ordered = [*(tensors[name] for name in names), x[:0], x[:0]][:6]
+        for tensor in (torch.tensor([*[*settings, 0, 0][:7], *shape]), *ordered, x):
             sent += tensor.nbytes.to_bytes(8, "little") + tensor.numpy().tobytes()
     answer = subprocess.run([*runner, tmp_path / "driver"], input=sent, capture_output=True, check=True).stdout
     numbers = torch.frombuffer(bytearray(answer), dtype=torch.float32)
-    for layout, parts, x in cases:
+    for layout, tensors, x in cases:
         *_, (rows, columns), finished = layout.described("weight")
         sizes = [len(x) * layout.rows, len(x) * columns, rows * columns]
         (y, ready, matrix), numbers = numbers[: sum(sizes)].split(sizes), numbers[sum(sizes) :]
-        assert_product(y.view(len(x), -1), x, layout, parts, 0.02)
+        assert_product(y.view(len(x), -1), x, layout, tensors, 0.02)
         y = ready.view(len(x), -1) @ matrix.view(rows, -1).T
-        y = y @ layout.finish_transposed(torch.eye(layout.rows), parts, "weight").T
-        assert_product(y, x, layout, parts, 5e-4 if finished else 2e-5)
+        y = y @ layout.finish_transposed(torch.eye(layout.rows), tensors, "weight").T
+        assert_product(y, x, layout, tensors, 5e-4 if finished else 2e-5)

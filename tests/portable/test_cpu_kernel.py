@@ -49,8 +49,8 @@ def library(request, monkeypatch):
         cache.cache_clear()
 
 
-def layer_of(layout, parts):
-    layer = CompressedLinear(layout, parts)
+def layer_of(layout, tensors):
+    layer = CompressedLinear(layout, tensors)
     layer.select_kernel()
     assert layer.kernel.name == "c"
     return layer
@@ -79,20 +79,20 @@ def test_any_layer_in_any_type_forward_and_backward(library, bits):
 @pytest.mark.parametrize("columns", [512, 320])
 def test_the_largest_codes_and_inputs_do_not_saturate(library, bits, columns):
     layout = kernel_fused_zssvd.PackedLayout.of_key([16, columns, 0, bits, 64, 0, 0])
-    parts = {
+    tensors = {
         name: torch.full(shape, 255 * (name == "weight"), dtype=dtype)
         for name, (shape, dtype) in layout.shapes().items()
     }
     for x in (torch.ones(1, columns), -torch.ones(1, columns)):
-        assert_product(layer_of(layout, parts)(x), x, layout, parts, 1e-5)
+        assert_product(layer_of(layout, tensors)(x), x, layout, tensors, 1e-5)
 
 
 def test_a_massive_activation_does_not_drown_the_others(library):
     weight = torch.randn(32, 512, generator=torch.Generator().manual_seed(0))
-    layout, parts = layouts.encoded(weight, layouts.packed(4, group=64, column_scales=False))
+    layout, tensors = layouts.encoded(weight, layouts.packed(4, group=64, column_scales=False))
     x = inputs(layout, 1)
     x[0, 70] = 500
-    error = layer_of(layout, parts)(x) - x @ layout.product(parts).T
+    error = layer_of(layout, tensors)(x) - x @ layout.product(tensors).T
     assert error.norm() < 0.01 * (x.clamp(-9, 9) @ weight.T).norm()
 
 
@@ -100,11 +100,11 @@ def test_a_massive_activation_does_not_drown_the_others(library):
 def test_outliers_of_any_size_and_number_cost_no_more_than_the_tolerance(library, make):
     """The error is measured against the product without them, as if they met weights of zero."""
     for seed in range(60):
-        layout, parts = make(seed)
+        layout, tensors = make(seed)
         if layout.rank or min(layout.rows, layout.columns) < 64:
             continue
         ordinary = inputs(layout, 3, seed) * 10.0 ** (seed % 5 * 3 - 9)
-        x, layer = ordinary.clone(), layer_of(layout, parts)
+        x, layer = ordinary.clone(), layer_of(layout, tensors)
         x[1, seed % 7 :: 64 + seed * 3] *= 10 ** (1 + seed % 4)
         weights = layer(torch.eye(layout.columns)).double()
         errors = (layer(x) - x.double() @ weights).norm(dim=1) / (ordinary.double() @ weights).norm(dim=1)
@@ -113,10 +113,10 @@ def test_outliers_of_any_size_and_number_cost_no_more_than_the_tolerance(library
 
 def test_an_outlier_in_a_row_of_one_group(library):
     weight = torch.randn(32, 1024, generator=torch.Generator().manual_seed(0))
-    layout, parts = layouts.encoded(weight, layouts.packed(8, group=1024, column_scales=False))
+    layout, tensors = layouts.encoded(weight, layouts.packed(8, group=1024, column_scales=False))
     x = inputs(layout, 1)
     x[0, 5] = 200
-    assert_product(layer_of(layout, parts)(x), x, layout, parts, 0.002)
+    assert_product(layer_of(layout, tensors)(x), x, layout, tensors, 0.002)
 
 
 @torch.no_grad()
@@ -130,17 +130,17 @@ def test_exact_products_can_be_asked_for(tmp_path):
 
 @pytest.mark.parametrize(("make", "grid"), [(random_layer, "weight_grid"), (random_trellis, "output_grid")])
 def test_what_is_not_finite_stays_so(library, make, grid):
-    layout, parts = make(3)
+    layout, tensors = make(3)
     x = inputs(layout, 3)
     x[0, 0], x[1, 0] = torch.inf, torch.nan
-    assert layer_of(layout, parts)(x).isfinite().sum(1).tolist() == [0, 0, layout.rows]
-    parts[grid][0] = 2**60
-    assert not layer_of(layout, parts)(x).isfinite().any()
+    assert layer_of(layout, tensors)(x).isfinite().sum(1).tolist() == [0, 0, layout.rows]
+    tensors[grid][0] = 2**60
+    assert not layer_of(layout, tensors)(x).isfinite().any()
 
 
 def test_threads_change_no_result(library):
-    layout, parts = layouts.encoded(torch.randn(1000, 256), layouts.packed(3))
-    layer, x = layer_of(layout, parts), inputs(layout, 2)
+    layout, tensors = layouts.encoded(torch.randn(1000, 256), layouts.packed(3))
+    layer, x = layer_of(layout, tensors), inputs(layout, 2)
     alone = layer(x)
     torch.set_num_threads(3)
     try:
@@ -163,23 +163,23 @@ def test_the_search_finds_paths_as_good_as_plain_torchs(library, sixteenths, mon
 
 @pytest.mark.parametrize("make", [random_layer, random_trellis])
 def test_wrong_tensors_get_an_error(library, make):
-    layout, parts = make(1)
+    layout, tensors = make(1)
     x = inputs(layout, 1)
-    for name, part in parts.items():
-        strided = part.repeat_interleave(2, -1)[..., ::2]
-        for wrong in (part[1:], part.int(), part.to("meta"), *([] if strided.is_contiguous() else [strided])):
+    for name, tensor in tensors.items():
+        strided = tensor.repeat_interleave(2, -1)[..., ::2]
+        for wrong in (tensor[1:], tensor.int(), tensor.to("meta"), *([] if strided.is_contiguous() else [strided])):
             with pytest.raises(ValueError, match=name):
-                library.product(layout, x, list((parts | {name: wrong}).values()))
+                library.product(layout, x, list((tensors | {name: wrong}).values()))
     with pytest.raises(ValueError, match="columns"):
-        library.product(layout, x[:, 1:], list(parts.values()))
+        library.product(layout, x[:, 1:], list(tensors.values()))
 
 
 def test_the_c_code_checks_sizes_itself(library):
-    layout, parts = layouts.encoded(torch.randn(24, 64), layouts.packed(3))
+    layout, tensors = layouts.encoded(torch.randn(24, 64), layouts.packed(3))
     x, y = torch.ones(64), torch.ones(24)
 
     def status(change, x_bytes=x.nbytes, y_bytes=y.nbytes):
-        matrices = Library(library.file).described(layout, [parts[name] for name in layout.shapes()])
+        matrices = Library(library.file).described(layout, [tensors[name] for name in layout.shapes()])
         change(matrices[0])
         unpacking = library.code.packed_unpack(ctypes.byref(matrices[0]), 24, x.data_ptr(), x.nbytes, 0)
         return library.code.packed_product(matrices, 1, x.data_ptr(), x_bytes, y.data_ptr(), y_bytes, 0), unpacking
@@ -193,13 +193,13 @@ def test_the_c_code_checks_sizes_itself(library):
 
 
 def test_the_operator_is_sound_and_compiles_without_a_break():
-    layout, parts = random_layer(2)
+    layout, tensors = random_layer(2)
     x = inputs(layout, 2).requires_grad_()
     checks = ("test_schema", "test_faketensor", "test_autograd_registration")
     torch.library.opcheck(
-        torch.ops.zssvd.packed_product, (x, list(parts.values()), list(layout.key), False), test_utils=checks
+        torch.ops.zssvd.packed_product, (x, list(tensors.values()), list(layout.key), False), test_utils=checks
     )
-    layer = layer_of(layout, parts)
+    layer = layer_of(layout, tensors)
     outputs = layer(x), torch.compile(layer, backend="aot_eager", fullgraph=True)(x)
     torch.testing.assert_close(*outputs)
     torch.testing.assert_close(*(torch.autograd.grad(y.sum(), x) for y in outputs))

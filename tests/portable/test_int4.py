@@ -26,11 +26,11 @@ def _only_int4(monkeypatch):
 
 def layer_and_matrix(scheme, shape=(300, 200), widen=False):
     torch.manual_seed(0)
-    layout, parts = layouts.encoded(torch.randn(shape) * torch.rand(shape[1]), scheme, torch.bfloat16)
-    layer = CompressedLinear(layout, parts, dtype=torch.bfloat16).eval()
+    layout, tensors = layouts.encoded(torch.randn(shape) * torch.rand(shape[1]), scheme, torch.bfloat16)
+    layer = CompressedLinear(layout, tensors, dtype=torch.bfloat16).eval()
     layer.widen = widen
     layer.select_kernel()
-    return layer, layout.product(parts), parts
+    return layer, layout.product(tensors), tensors
 
 
 def assert_near(actual, expected):
@@ -42,14 +42,14 @@ def assert_near(actual, expected):
 @pytest.mark.parametrize("widen", [False, True])
 def test_products_gradients_and_the_way_back(scheme, widen, monkeypatch):
     monkeypatch.setattr(kernel_repacked_zssvd, "PIECE_NUMBERS", 1)
-    layer, matrix, parts = layer_and_matrix(scheme, widen=widen)
+    layer, matrix, tensors = layer_and_matrix(scheme, widen=widen)
     for shape in ((1, 200), (2, 3, 200), (50, 200)):
         x = torch.randn(shape).bfloat16()
         assert_near(layer(x), x.float() @ matrix.T)
     assert layer.weight.numel() == 0 and layer(x[:0]).shape == (0, 300)
     assert_near(layer(x.requires_grad_()).sum(0), x.float().sum(0) @ matrix.T)
     assert_near(torch.autograd.grad(layer(x).sum(), x)[0][0], matrix.sum(0))
-    torch.testing.assert_close(dict(layer.state_dict()), parts, atol=0, rtol=0)
+    torch.testing.assert_close(dict(layer.state_dict()), tensors, atol=0, rtol=0)
 
 
 @pytest.mark.parametrize("scheme", [layouts.packed(4, rotated=True), layouts.packed(3, 40, 64, False, True)], ids=str)
@@ -96,11 +96,11 @@ def test_a_kernel_that_computes_something_else_is_not_used(monkeypatch):
 
 @pytest.mark.parametrize("way", [copy.deepcopy, lambda layer: pickle.loads(pickle.dumps(layer)), torch.nn.Module.float])
 def test_the_order_of_the_kernel_is_never_handed_on(way):
-    layer, matrix, parts = layer_and_matrix(layouts.packed(4))
+    layer, matrix, tensors = layer_and_matrix(layouts.packed(4))
     with torch.inference_mode():
         layer(torch.ones(1, 200).bfloat16())
     other = way(layer)
-    assert torch.equal(other.__getstate__()["_parameters"]["weight"], parts["weight"])
+    assert torch.equal(other.__getstate__()["_parameters"]["weight"], tensors["weight"])
     assert other.__getstate__()["_modules"] == {"kernel": None}
     torch.testing.assert_close(other.float()(torch.eye(200)), matrix.T)
 

@@ -25,7 +25,7 @@ def interpret():
     for sixteenths, overlaps in [(16, None), (37, None), (37, torch.tensor([3, 9])), (80, torch.tensor([0, 7]))]:
         assert torch.equal(*(search(targets, levels, sixteenths, overlaps) for search in (by_triton, by_torch)))
     for seed in range(29):
-        layout, parts = (random_layer if seed < 21 else random_trellis)(seed, most_rows=70)
+        layout, tensors = (random_layer if seed < 21 else random_trellis)(seed, most_rows=70)
         product = kernel_fused_zssvd._triton_product(torch.device("cpu"), layout.name)
         for tokens, dtype, tolerance in [
             (1, torch.float32, 1e-5),
@@ -33,7 +33,7 @@ def interpret():
             (0, torch.float32, 0),
         ]:
             x = inputs(layout, tokens).to(dtype)
-            assert_product(product(layout, x, list(parts.values())), x, layout, parts, tolerance)
+            assert_product(product(layout, x, list(tensors.values())), x, layout, tensors, tolerance)
 
 
 def compile_ahead():
@@ -74,7 +74,7 @@ def compile_ahead():
         compiled(kernels.for_few, capability, "fp32", {"codes": "*i16"}, **matrix, HIGH=16, TOKENS=1)
         assert "mma" in compiled(kernels.for_many, capability, "bf16", {"codes": "*i16"}, **matrix, HIGH=64, TOKENS=64)
         sides = {"COUNT": 500, "PADDED": 512, "GROUP": 64, "LOW_SIGNS": 5, "HIGH_SIGNS": -7, "WIDE": 64, "TOKENS": 16}
-        compiled(trellis.turn, capability, "bf16", **sides, BACK=capability == 90)
+        compiled(trellis.rotate, capability, "bf16", **sides, BACK=capability == 90)
         types = {"targets": "*fp32", "levels": "*fp32", "overlaps": "*i32", "found": "*i32", "sixteenths": "i32"}
         compiled(search, capability, "fp32", types, LENGTH=256, STATES=4096, LEAST=words // 16, FREE=capability == 90)
 

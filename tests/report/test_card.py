@@ -5,7 +5,7 @@ import yaml
 from huggingface_hub import ModelCard
 
 from tests import tiny
-from zssvd_pl.export.folder import OwnFolder
+from zssvd_pl.export.folder import PortableFolder
 from zssvd_pl.report.card import model_card, public_name
 
 
@@ -34,4 +34,4 @@ def test_a_local_folder_is_no_base_model(finished):
     results = tiny.results_of(finished)
     for name in ("/home/me/llama", "LlamaForCausalLM"):
         results["settings"]["model"]["name_or_path"] = name
-        assert ModelCard(model_card(results, 0, OwnFolder.usage, {}, 0)).data.base_model is None
+        assert ModelCard(model_card(results, 0, PortableFolder.usage, {}, 0)).data.base_model is None

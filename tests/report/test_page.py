@@ -5,7 +5,7 @@ import pytest
 import zssvd_pl
 from tests import tiny
 from zssvd_pl.data.prompts import read_prompts
-from zssvd_pl.export.folder import OwnFolder
+from zssvd_pl.export.folder import PortableFolder
 from zssvd_pl.report import charts
 from zssvd_pl.report.card import model_card
 from zssvd_pl.report.pages import run_report
@@ -51,7 +51,7 @@ def test_names_stay_text(finished):
     page = Page(run_report(results))
     assert "img" not in page.tags
     assert page.texts.count(NASTY) == 6 and "<img>$\\nope$" in page.texts
-    card = model_card(results, 0, OwnFolder.usage, {}, 0)
+    card = model_card(results, 0, PortableFolder.usage, {}, 0)
     assert not any(piece in card for piece in ("<img", "[a]", "`c`", "\n# d", "> |"))
 
 

@@ -13,7 +13,9 @@ _RIDGE, _SHRINKAGE = 0.01, 0.05
 def least_squares_step(drifts: Sequence[Tensor], hessian: Tensor) -> list[Tensor]:
     """R'X (X'X)^-1, damped, for each R'X: the change in a matrix that best adds R to its outputs on the inputs X."""
     cholesky = damped_cholesky(hessian, _RIDGE, _SHRINKAGE).factor
-    return [torch.zeros_like(own) if cholesky is None else torch.cholesky_solve(own.T, cholesky).T for own in drifts]
+    return [
+        torch.zeros_like(drift) if cholesky is None else torch.cholesky_solve(drift.T, cholesky).T for drift in drifts
+    ]
 
 
 def token_weights(streams: Sequence[Tensor], windows: int) -> Tensor:

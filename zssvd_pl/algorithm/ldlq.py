@@ -64,7 +64,9 @@ def ldlq(problems: Sequence[Problem], tile: tuple[int, int], round_tiles: RoundT
     for start in range(0, rows, count):
         some = [problem._replace(weight=problem.weight[start : start + count]) for problem in problems]
         pieces.append(_by_waves(some, (min(count, rows - start), tile[1]), round_tiles, False, start))
-    return [{key: torch.cat([codes[key] for codes in own]) for key in own[0]} for own in zip(*pieces, strict=True)]
+    return [
+        {key: torch.cat([codes[key] for codes in slices]) for key in slices[0]} for slices in zip(*pieces, strict=True)
+    ]
 
 
 class _Side:
@@ -72,7 +74,7 @@ class _Side:
 
     def __init__(self, factors: Sequence[LDL], lengths: Sequence[int], size: int, coupled: bool, like: Tensor) -> None:
         self.size, self.count = size, -(-max(lengths) // size)
-        whole, device = self.count * size, like.device
+        padded, device = self.count * size, like.device
         self.orders = [
             torch.arange(length, device=device) if factor.order is None else factor.order
             for factor, length in zip(factors, lengths, strict=True)
@@ -80,7 +82,7 @@ class _Side:
         self.places = self.stacked(self.orders)
         self._factors = factors
         if coupled:
-            self.triangles = like.new_zeros(self.count, len(factors), size, whole)
+            self.triangles = like.new_zeros(self.count, len(factors), size, padded)
 
     def stacked(self, vectors: Sequence[Tensor]) -> Tensor:
         padded = [pad(vector, (0, self.count * self.size - len(vector))).view(self.count, -1) for vector in vectors]
@@ -112,8 +114,8 @@ def _by_waves(
         down.fill(transposed=True)
     pivots = across.stacked(
         [
-            p.across.importances(p.weight.new_empty(len(own)))[own]
-            for p, own in zip(problems, across.orders, strict=True)
+            p.across.importances(p.weight.new_empty(len(order)))[order]
+            for p, order in zip(problems, across.orders, strict=True)
         ]
     )
     (height, width), high, wide = tile, down.count, across.count
@@ -133,7 +135,7 @@ def _by_waves(
         first, end = max(0, wave - wide + 1), min(high, wave + 1)
         i = torch.arange(first, end, device=like.device)
         j, lower, lower_inverse = wave - i, None, None
-        own = tiled(weights)[i, j].flatten(0, 1)
+        originals = tiled(weights)[i, j].flatten(0, 1)
         if coupled:
             lower, lower_inverse = down.blocks[first:end].flatten(0, 1), down.inverses[first:end].flatten(0, 1)
             above = tiled(carried)[:end].permute(1, 2, 0, 3, 4).index_select(0, j).flatten(2, 3).flatten(0, 1)
@@ -143,20 +145,20 @@ def _by_waves(
         upper, upper_inverse = across.blocks[j].flatten(0, 1), across.inverses[j].flatten(0, 1)
         values, codes = round_tiles(
             Tiles(
-                torch.baddbmm(own, passed, upper_inverse),
+                torch.baddbmm(originals, passed, upper_inverse),
                 upper,
                 upper_inverse,
                 lower,
                 lower_inverse,
                 pivots[j].flatten(0, 1)[:, None],
-                numbers[: len(own)],
+                numbers[: len(originals)],
                 down.places[first:end].flatten(0, 1)[..., None] + first_row,
                 across.places[j].flatten(0, 1)[:, None],
             )
         )
         rest = slice((wave - end + 1) * width, None)
         carried[first:end, :, :, rest].flatten(0, 1).baddbmm_(
-            own - values, across.triangles[j, :, :, rest].flatten(0, 1)
+            originals - values, across.triangles[j, :, :, rest].flatten(0, 1)
         )
         for key, part in codes.items():
             if key not in found:
@@ -178,23 +180,23 @@ def by_columns(tiles: Tiles, width: int, round_block: RoundTiles) -> tuple[Tenso
     """Round tiles `width` columns at a time, all rows at once. `round_block` may itself go `by_columns`."""
     targets, found = tiles.targets, []
     for start in range(0, targets.shape[2], width):
-        own, later = slice(start, start + width), slice(start + width, None)
+        current, later = slice(start, start + width), slice(start + width, None)
         block = tiles._replace(
-            targets=targets[:, :, own].clone(),
-            upper=tiles.upper[:, own, own],
-            upper_inverse=tiles.upper_inverse[:, own, own],
-            pivots=tiles.pivots[:, :, own],
-            columns=tiles.columns[:, :, own],
+            targets=targets[:, :, current].clone(),
+            upper=tiles.upper[:, current, current],
+            upper_inverse=tiles.upper_inverse[:, current, current],
+            pivots=tiles.pivots[:, :, current],
+            columns=tiles.columns[:, :, current],
         )
         found.append(round_block(block))
         if start + width < targets.shape[2]:
-            errors, feed = targets[:, :, own] - found[-1][0], tiles.upper_inverse[:, own, later]
+            errors, feed = targets[:, :, current] - found[-1][0], tiles.upper_inverse[:, current, later]
             if width == 1:
                 targets[:, :, later].addcmul_(errors, feed, value=-1)
             else:
                 targets[:, :, later].sub_(errors @ (block.upper @ feed))
     values, codes = zip(*found, strict=True)
-    return torch.cat(values, 2), {key: torch.cat([own[key] for own in codes], 2) for key in codes[0]}
+    return torch.cat(values, 2), {key: torch.cat([block_codes[key] for block_codes in codes], 2) for key in codes[0]}
 
 
 Line = Callable[[Tensor], Tensor]  # a view of one anti-diagonal in any contiguous tensor of the tiles' shape

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from zssvd_pl.algorithm.annealing import eigh_bytes
+from zssvd_pl.algorithm.admm import eigh_bytes
 from zssvd_pl.algorithm.hessians import Hessians
 from zssvd_pl.algorithm.quantizers.base import Quantizer
 from zssvd_pl.algorithm.quantizers.grid import GridQuantizer
@@ -18,7 +18,7 @@ from zssvd_pl.algorithm.quantizers.trellis import TrellisQuantizer
 from zssvd_pl.algorithm.storage import Candidates, Job, Storage
 from zssvd_pl.algorithm.trainables import Trainable
 from zssvd_pl.errors import require
-from zssvd_pl.portable.layout_zssvd import Layout, Parts, Scheme
+from zssvd_pl.portable.layout_zssvd import Layout, Scheme, Tensors
 
 
 class QuantizedStorage(Storage):
@@ -32,7 +32,9 @@ class QuantizedStorage(Storage):
     def offered(self) -> dict[str | None, Quantizer]: ...
 
     def schemes(self, rows: int, columns: int) -> list[Scheme | None]:
-        offers = ((name, scheme) for name, own in self.offered().items() for scheme in own.schemes(rows, columns))
+        offers = (
+            (name, scheme) for name, quantizer in self.offered().items() for scheme in quantizer.schemes(rows, columns)
+        )
         return [replace(scheme, quantizer=name) if name else scheme for name, scheme in offers]
 
     def kept_share(self, bytes_per_weight: float, itemsize: int) -> float:
@@ -41,11 +43,11 @@ class QuantizedStorage(Storage):
     def costs(self, candidates: Candidates, weight: Tensor, hessians: Hessians, vectors: Tensor) -> list[float]:
         costs = [0.0] * len(candidates.schemes)
         for name, quantizer in self.offered().items():
-            own = {
+            offers = {
                 place: scheme for place, scheme in enumerate(candidates.schemes) if scheme and scheme.quantizer == name
             }
-            errors = quantizer.expected_errors(list(own.values()), weight, hessians, vectors) if own else []
-            for place, error in zip(own, errors, strict=True):
+            errors = quantizer.expected_errors(list(offers.values()), weight, hessians, vectors) if offers else []
+            for place, error in zip(offers, errors, strict=True):
                 costs[place] = error
         return costs
 
@@ -75,7 +77,7 @@ class QuantizedStorage(Storage):
             bool(layout.rank),
         )
 
-    def encode(self, jobs: Sequence[Job], dtype: torch.dtype) -> list[Parts]:
+    def encode(self, jobs: Sequence[Job], dtype: torch.dtype) -> list[Tensors]:
         return self.offered()[jobs[0].layout.scheme.quantizer].encode(jobs)
 
     def trainable(self, layout: Layout) -> Trainable | None:
@@ -84,7 +86,7 @@ class QuantizedStorage(Storage):
 
 @dataclass
 class Quantized(QuantizedStorage):
-    """Whole matrices, each by whichever of the named quantizers suits it.
+    """Full-rank matrices, each by whichever of the named quantizers suits it.
 
     Args:
         quantizers: Their names, separated by commas.
@@ -103,12 +105,12 @@ class Quantized(QuantizedStorage):
 
 @dataclass
 class GGUF(Quantized):
-    """Whole matrices in llama.cpp's block types.
+    """Full-rank matrices in llama.cpp's block types.
 
     Args:
         quantizers: The types on offer, separated by commas.
         tables: Under target_bytes or max_kl, compress the embeddings and the head too.
-        annealing: Steps of a search for better codes than LDLQ's. It needs TwoSidedWhitening.
+        annealing: Steps of ADMM, which refines the codes after LDLQ. It needs TwoSidedWhitening.
     """
 
     quantizers: str = (
@@ -123,17 +125,17 @@ class GGUF(Quantized):
         _check_annealing(self.annealing)
 
     def offered(self) -> dict[str | None, Quantizer]:
-        return {name: quantizer.annealed(self.annealing) for name, quantizer in super().offered().items()}
+        return {name: quantizer.with_admm(self.annealing) for name, quantizer in super().offered().items()}
 
 
 @dataclass
 class VLLM(QuantizedStorage):
-    """Whole matrices on the grids that stock vLLM serves, each with a width, a group size and a symmetry of its own.
+    """Full-rank matrices on the grids that stock vLLM serves, each with its own width, group size and symmetry.
 
     Args:
         all_widths: Offer 2 to 8 bits, for which vLLM needs its Humming kernels. Otherwise 4 and 8.
         tables: Under target_bytes or max_kl, compress the head too, unless it is tied to the embeddings.
-        annealing: Steps of a search for better codes than LDLQ's. It needs TwoSidedWhitening.
+        annealing: Steps of ADMM, which refines the codes after LDLQ. It needs TwoSidedWhitening.
     """
 
     all_widths: bool = False
@@ -149,18 +151,18 @@ class VLLM(QuantizedStorage):
 
 @dataclass
 class Packed(QuantizedStorage):
-    """Whole matrices or two factors in 2 to 8 bits, quantized by LDLQ with the whitening's Hessians.
+    """Full-rank matrices or two factors in 2 to 8 bits, quantized by LDLQ with the whitening's Hessians.
 
     Args:
         min_bits: The narrowest code on offer.
         max_bits: The widest code on offer.
         group_size: So many weights of a row share an 8-bit scale and a zero point.
-        factors: Offer factors, of up to 4 bits, as well as whole matrices.
+        factors: Offer factors, of up to 4 bits, as well as full-rank matrices.
         tables: Under target_bytes or max_kl, compress the embeddings and the head too.
         column_scales: Give each input channel an 8-bit scale of its own.
         whole_zeros: Keep zero points whole, as other runtimes' kernels need them; otherwise they come in halves.
         rotations: Rotate each group by a Hadamard matrix, where the groups are whole and their size a power of two.
-        annealing: Steps of a search for better codes than LDLQ's. It needs TwoSidedWhitening.
+        annealing: Steps of ADMM, which refines the codes after LDLQ. It needs TwoSidedWhitening.
     """
 
     min_bits: int = 2
@@ -191,12 +193,12 @@ class Packed(QuantizedStorage):
 
 @dataclass
 class Trellis(QuantizedStorage):
-    """Whole matrices or two factors, trellis-coded (QTIP; Tseng et al., arXiv 2406.11235) at any eighth of a bit.
+    """Full-rank matrices or two factors, trellis-coded (QTIP; Tseng et al., arXiv 2406.11235) at any eighth of a bit.
 
     Args:
         min_bits: The lowest rate on offer, from 1.
         max_bits: The highest rate on offer, up to 6.
-        factors: Offer factors, at up to 3 bits, as well as whole matrices.
+        factors: Offer factors, at up to 3 bits, as well as full-rank matrices.
         tables: Under target_bytes or max_kl, compress the embeddings and the head too.
     """
 

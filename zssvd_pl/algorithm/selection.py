@@ -188,7 +188,7 @@ class Proportional(Selection):
         factors = [_exact(options.sizes) / options.sizes[-1] / max(share, 1e-6) for options, share in offers]
 
         def levels_at(cut: float) -> list[int]:
-            return [max(0, int((own <= math.exp(-cut)).sum()) - 1) for own in factors]
+            return [max(0, int((needed <= math.exp(-cut)).sum()) - 1) for needed in factors]
 
         levels = _bisect(levels_at, -16, 16, candidates, budget)
         return _leading(_fill(levels, candidates, budget), spectra, candidates)
@@ -235,7 +235,7 @@ class SecondOrder(Selection):
 
 @dataclass
 class RankAndBits(Selection):
-    """Give each matrix the scheme, whole or factored at any rank and width, that makes the total loss least.
+    """Give each matrix the scheme, full-rank or factored at any rank and width, that makes the total loss least.
 
     A scheme's loss is that of SecondOrder plus the storage's cost of rounding, in the same units.
 

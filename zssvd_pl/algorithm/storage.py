@@ -15,7 +15,7 @@ from zssvd_pl.algorithm.hessians import Hessians
 from zssvd_pl.algorithm.trainables import Trainable, TrainableFactors
 from zssvd_pl.errors import require, suggestion
 from zssvd_pl.portable.layout_factored_zssvd import Int8Layout
-from zssvd_pl.portable.layout_zssvd import Layout, Parts, Scheme, layout_of
+from zssvd_pl.portable.layout_zssvd import Layout, Scheme, Tensors, layout_of
 
 _KERNEL_WIDTH = 16  # matrix products are fastest when rows hold whole vectors of this many numbers
 
@@ -46,7 +46,7 @@ class Candidates:
     def among(
         cls, schemes: Sequence[Scheme | None], size: Callable[[Scheme | None], int], rows: int, columns: int
     ) -> "Candidates":
-        """Without a whole scheme among them, the matrix may also stay as it is."""
+        """Without a full-rank scheme among them, the matrix may also stay as it is."""
         schemes = [*schemes, None] if all(scheme and scheme.rank for scheme in schemes) else schemes
         offers = sorted(((size(scheme), scheme) for scheme in schemes), key=lambda offer: offer[0])
         largest = [offer for offer in offers if not (offer[1] and offer[1].rank)][-1]
@@ -78,7 +78,7 @@ class Storage(Choice, ABC):
     unpacks_to: ClassVar[float] = 1.0  # numbers in the factors for each full-width number that is stored
     bits: Literal[8] | None = None
     rank_multiple: int | None = 1
-    annealing: int = 0  # steps of it after the error feedback
+    annealing: int = 0  # steps of ADMM after the error feedback
 
     def __post_init__(self) -> None:
         require(self.bits in (None, 8), f"storage.bits must be 8 or null; got {self.bits}.")
@@ -86,14 +86,14 @@ class Storage(Choice, ABC):
         require(multiple is None or multiple >= 1, f"storage.rank_multiple must be at least 1; got {multiple}.")
 
     def schemes(self, rows: int, columns: int) -> list[Scheme | None]:
-        """The schemes on offer. A factored one counts only if it is smaller than a whole one."""
+        """The schemes on offer. A factored one counts only if it is smaller than a full-rank one."""
         step = self.rank_multiple or (_KERNEL_WIDTH if min(rows, columns) >= 32 * _KERNEL_WIDTH else 1)
-        whole = Scheme(layout=Int8Layout.name, bits=self.bits) if self.bits else None
+        full_rank = Scheme(layout=Int8Layout.name, bits=self.bits) if self.bits else None
         ranks = range(step, min(rows, columns), step)
-        return [*(Scheme(layout=self.layout, rank=rank, bits=self.bits) for rank in ranks), whole]
+        return [*(Scheme(layout=self.layout, rank=rank, bits=self.bits) for rank in ranks), full_rank]
 
     def embedding_scheme(self, scheme: Scheme) -> Scheme:
-        """A whole scheme as the embeddings take it, whose rows are looked up one at a time."""
+        """A full-rank scheme as the embeddings take it, whose rows are looked up one at a time."""
         return scheme
 
     def candidates(self, rows: int, columns: int, itemsize: int) -> Candidates:
@@ -133,7 +133,7 @@ class Storage(Choice, ABC):
         """Layouts with the same key are quicker to encode together. It is empty if there is nothing to gain."""
         return ()
 
-    def encode(self, jobs: Sequence[Job], dtype: torch.dtype) -> list[Parts]:
+    def encode(self, jobs: Sequence[Job], dtype: torch.dtype) -> list[Tensors]:
         """The tensors to store for jobs of one `batch_key`."""
         return [job.layout.encode(job.matrices, dtype) for job in jobs]
 

@@ -12,7 +12,7 @@ from zssvd_pl.portable.codec_packing_zssvd import Rounded, encode_scales, groupe
 from zssvd_pl.portable.layout_ggml_zssvd import GGMLLayout
 from zssvd_pl.portable.layout_packed_zssvd import PackedLayout
 from zssvd_pl.portable.layout_trellis_zssvd import TrellisLayout
-from zssvd_pl.portable.layout_zssvd import MATRICES, Layout, Parts
+from zssvd_pl.portable.layout_zssvd import MATRICES, Layout, Tensors
 
 MOMENTUM, MEMORY = 0.8, 0.99
 _TINY = 1e-30
@@ -32,22 +32,22 @@ class Trainable(ABC):
         self.layout, self.shown = layout, MATRICES[: len(layout.matrix_shapes())]
 
     @abstractmethod
-    def start(self, parts: Parts, original: Tensor, hessians: Callable[[], Hessians]) -> Parts:
+    def start(self, tensors: Tensors, original: Tensor, hessians: Callable[[], Hessians]) -> Tensors:
         """The state, from the stored tensors. The Hessians are costly, so they are made only if asked for."""
 
     @abstractmethod
-    def step(self, state: Parts, gradients: Sequence[Tensor], rate: float, number: int) -> None:
+    def step(self, state: Tensors, gradients: Sequence[Tensor], rate: float, number: int) -> None:
         """Take step `number`, counted from 1, in place. There is a gradient for each shown matrix, which is used up."""
 
     @abstractmethod
-    def finish(self, state: Parts, dtype: torch.dtype) -> Parts:
+    def finish(self, state: Tensors, dtype: torch.dtype) -> Tensors:
         """The tensors to store."""
 
-    def input_slope(self, state: Parts, gradients: Sequence[Tensor]) -> Tensor | None:
+    def input_slope(self, state: Tensors, gradients: Sequence[Tensor]) -> Tensor | None:
         """Its part of the gradient of whatever it shares with the layers that read the same input."""
         return None
 
-    def step_input(self, state: Parts, slope: Tensor, rate: float, number: int) -> None:  # noqa: B027
+    def step_input(self, state: Tensors, slope: Tensor, rate: float, number: int) -> None:  # noqa: B027
         """After `step`, with the sum of those parts."""
 
 
@@ -59,8 +59,8 @@ class TrainableFactors(Trainable):
     as only what the value really took is subtracted, it also makes up for the value's rounding.
     """
 
-    def start(self, parts: Parts, original: Tensor, hessians: Callable[[], Hessians]) -> Parts:
-        left, right = truncate(self.layout.product(parts), hessians(), self.layout.rank).balanced()
+    def start(self, tensors: Tensors, original: Tensor, hessians: Callable[[], Hessians]) -> Tensors:
+        left, right = truncate(self.layout.product(tensors), hessians(), self.layout.rank).balanced()
         state = {}
         for name, exact in zip(self.shown, (right, left), strict=True):
             state[name] = exact.half().contiguous()
@@ -69,7 +69,7 @@ class TrainableFactors(Trainable):
             state[f"{name} rows"], state[f"{name} columns"] = map(exact.new_zeros, exact.shape)
         return state
 
-    def step(self, state: Parts, gradients: Sequence[Tensor], rate: float, number: int) -> None:
+    def step(self, state: Tensors, gradients: Sequence[Tensor], rate: float, number: int) -> None:
         for name, gradient in zip(self.shown, gradients, strict=True):
             value, pending = state[name], state[f"{name} pending"]
             direction = factored_direction(gradient, state[f"{name} rows"], state[f"{name} columns"], number)
@@ -78,7 +78,7 @@ class TrainableFactors(Trainable):
             value.copy_(before.add(waiting, alpha=1 - MOMENTUM))
             pending.copy_(waiting.add_(before.sub_(value)))
 
-    def finish(self, state: Parts, dtype: torch.dtype) -> Parts:
+    def finish(self, state: Tensors, dtype: torch.dtype) -> Tensors:
         return self.layout.encode([state[name].float() + state[f"{name} pending"] for name in self.shown], dtype)
 
 
@@ -94,17 +94,17 @@ class _TrainableGroups(Trainable):
     def group(self) -> int: ...
 
     @abstractmethod
-    def _matrix(self, state: Parts, name: str) -> Tensor:
+    def _matrix(self, state: Tensors, name: str) -> Tensor:
         """From the stored tensors and the logarithms."""
 
-    def start(self, parts: Parts, original: Tensor, hessians: Callable[[], Hessians]) -> Parts:
-        state = _stored_state(self.layout, parts, original)
+    def start(self, tensors: Tensors, original: Tensor, hessians: Callable[[], Hessians]) -> Tensors:
+        state = _stored_state(self.layout, tensors, original)
         for name, (rows, columns) in zip(self.shown, self.layout.matrix_shapes(), strict=True):
             state |= _adam_state(name, original.new_empty(rows, -(-columns // self.group)))
             state[name] = self._matrix(state, name).half().contiguous()
         return state
 
-    def step(self, state: Parts, gradients: Sequence[Tensor], rate: float, number: int) -> None:
+    def step(self, state: Tensors, gradients: Sequence[Tensor], rate: float, number: int) -> None:
         for name, gradient in zip(self.shown, gradients, strict=True):
             slope = grouped(gradient.mul_(state[name]), self.group).sum(-1)
             change = _adam_step(state, name, slope, state["unit"] * -rate, number)
@@ -121,13 +121,13 @@ class TrainableScales(_TrainableGroups):
     def group(self) -> int:
         return int(self.layout.group)
 
-    def finish(self, state: Parts, dtype: torch.dtype) -> Parts:
+    def finish(self, state: Tensors, dtype: torch.dtype) -> Tensors:
         return self.layout.encode_rounded([self._rounded(state, name) for name in self.shown])
 
-    def _matrix(self, state: Parts, name: str) -> Tensor:
+    def _matrix(self, state: Tensors, name: str) -> Tensor:
         return self._rounded(state, name).matrix()
 
-    def _rounded(self, state: Parts, name: str) -> Rounded:
+    def _rounded(self, state: Tensors, name: str) -> Rounded:
         stored = self.layout.rounded(_stored(self.layout, state), name)
         return stored._replace(scale=stored.scale * state[f"{name} log"].exp())
 
@@ -141,25 +141,25 @@ class TrainableBlocks(_TrainableGroups):
     def group(self) -> int:
         return self.layout.kind.block
 
-    def start(self, parts: Parts, original: Tensor, hessians: Callable[[], Hessians]) -> Parts:
-        scales = self.layout.column_scales(parts)
-        return super().start(parts, original, hessians) | ({} if scales is None else _adam_state("input", scales))
+    def start(self, tensors: Tensors, original: Tensor, hessians: Callable[[], Hessians]) -> Tensors:
+        scales = self.layout.column_scales(tensors)
+        return super().start(tensors, original, hessians) | ({} if scales is None else _adam_state("input", scales))
 
-    def input_slope(self, state: Parts, gradients: Sequence[Tensor]) -> Tensor | None:
+    def input_slope(self, state: Tensors, gradients: Sequence[Tensor]) -> Tensor | None:
         return (gradients[0] * state["weight"]).sum(0) if "input log" in state else None
 
-    def step_input(self, state: Parts, slope: Tensor, rate: float, number: int) -> None:
+    def step_input(self, state: Tensors, slope: Tensor, rate: float, number: int) -> None:
         if "input log" in state:
             state["weight"].mul_(_adam_step(state, "input", slope, -rate * _NORM_STEPS, number).exp_())
 
-    def finish(self, state: Parts, dtype: torch.dtype) -> Parts:
-        parts = _stored(self.layout, state)
-        parts["weight"] = self.layout.kind.rescaled(parts["weight"], state["weight log"].exp()[..., None])
-        if "input log" in state and (scales := self.layout.column_scales(parts)) is not None:
-            parts["input_scale"] = (scales * state["input log"].exp()).view(torch.uint8)
-        return parts
+    def finish(self, state: Tensors, dtype: torch.dtype) -> Tensors:
+        tensors = _stored(self.layout, state)
+        tensors["weight"] = self.layout.kind.rescaled(tensors["weight"], state["weight log"].exp()[..., None])
+        if "input log" in state and (scales := self.layout.column_scales(tensors)) is not None:
+            tensors["input_scale"] = (scales * state["input log"].exp()).view(torch.uint8)
+        return tensors
 
-    def _matrix(self, state: Parts, name: str) -> Tensor:
+    def _matrix(self, state: Tensors, name: str) -> Tensor:
         return self.layout.product(self.finish(state, torch.float32))
 
 
@@ -168,16 +168,16 @@ class TrainableSides(Trainable):
 
     layout: TrellisLayout
 
-    def start(self, parts: Parts, original: Tensor, hessians: Callable[[], Hessians]) -> Parts:
-        state = _stored_state(self.layout, parts, original)
+    def start(self, tensors: Tensors, original: Tensor, hessians: Callable[[], Hessians]) -> Tensors:
+        state = _stored_state(self.layout, tensors, original)
         for side in _SIDES:
-            state |= _adam_state(side, self.layout.scales(parts, side))
-        return state | self._shown(parts)
+            state |= _adam_state(side, self.layout.scales(tensors, side))
+        return state | self._shown(tensors)
 
-    def step(self, state: Parts, gradients: Sequence[Tensor], rate: float, number: int) -> None:
+    def step(self, state: Tensors, gradients: Sequence[Tensor], rate: float, number: int) -> None:
         products = [gradient.mul_(state[name]) for name, gradient in zip(self.shown, gradients, strict=True)]
         size, slopes = state["unit"] * -rate, (products[0].sum(0), products[-1].sum(1))
-        across, down = (_adam_step(state, *own, size, number).exp_() for own in zip(_SIDES, slopes, strict=True))
+        across, down = (_adam_step(state, *side, size, number).exp_() for side in zip(_SIDES, slopes, strict=True))
         if number % _REFRESH:
             state[self.shown[0]].mul_(across)
             state[self.shown[-1]].mul_(down[:, None])
@@ -185,32 +185,32 @@ class TrainableSides(Trainable):
             for name, matrix in self._shown(self.finish(state, torch.float32)).items():
                 state[name].copy_(matrix)
 
-    def finish(self, state: Parts, dtype: torch.dtype) -> Parts:
-        parts = _stored(self.layout, state)
+    def finish(self, state: Tensors, dtype: torch.dtype) -> Tensors:
+        tensors = _stored(self.layout, state)
         for side in _SIDES:
-            scales = self.layout.scales(parts, side) * state[f"{side} log"].exp()
-            parts[f"{side}_scale"], parts[f"{side}_grid"] = encode_scales(scales)
-        return parts
+            scales = self.layout.scales(tensors, side) * state[f"{side} log"].exp()
+            tensors[f"{side}_scale"], tensors[f"{side}_grid"] = encode_scales(scales)
+        return tensors
 
-    def _shown(self, parts: Parts) -> Parts:
-        return dict(zip(self.shown, self.layout.matrices(parts, torch.float16), strict=True))
+    def _shown(self, tensors: Tensors) -> Tensors:
+        return dict(zip(self.shown, self.layout.matrices(tensors, torch.float16), strict=True))
 
 
-def _stored_state(layout: Layout, parts: Parts, original: Tensor) -> Parts:
+def _stored_state(layout: Layout, tensors: Tensors, original: Tensor) -> Tensors:
     """The stored tensors, and the unit of the steps."""
-    error = (layout.product(parts) - original).norm() / original.norm().clamp_min(_TINY)
-    return {f"stored {key}": part for key, part in parts.items()} | {"unit": _SCALE_STEPS * error.clamp_max(1)}
+    error = (layout.product(tensors) - original).norm() / original.norm().clamp_min(_TINY)
+    return {f"stored {key}": tensor for key, tensor in tensors.items()} | {"unit": _SCALE_STEPS * error.clamp_max(1)}
 
 
-def _stored(layout: Layout, state: Parts) -> Parts:
+def _stored(layout: Layout, state: Tensors) -> Tensors:
     return {key: state[f"stored {key}"] for key in layout.shapes()}
 
 
-def _adam_state(name: str, like: Tensor) -> Parts:
+def _adam_state(name: str, like: Tensor) -> Tensors:
     return {f"{name} {kind}": torch.zeros_like(like) for kind in ("log", "mean", "square")}
 
 
-def _adam_step(state: Parts, name: str, slope: Tensor, size: Tensor | float, number: int) -> Tensor:
+def _adam_step(state: Tensors, name: str, slope: Tensor, size: Tensor | float, number: int) -> Tensor:
     """Move a logarithm, and give the change."""
     mean = state[f"{name} mean"].lerp_(slope, (1 - MOMENTUM) / (1 - MOMENTUM**number))
     square = state[f"{name} square"].lerp_(slope.square(), (1 - MEMORY) / (1 - MEMORY**number))

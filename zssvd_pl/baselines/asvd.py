@@ -34,7 +34,7 @@ class SensitivitySearch(ProbingSelection):
     def probed(self, probe: SensitivityProbe) -> Selection:
         calibration, shares = probe.calibration, [0.1 + 0.8 * n / (self.sizes - 1) for n in range(self.sizes)]
         method, cache, processes = calibration.plan.method, calibration.cache, calibration.weights.processes
-        choices = (own.describe() for own in (self, method.whitening, method.storage, method.pipeline))
+        choices = (choice.describe() for choice in (self, method.whitening, method.storage, method.pipeline))
         file = f"sensitivity-{digest(*choices, [target.name for target in probe.targets])}"
         losses = processes.gather(cache[file].tolist() if file in cache else None)[0]
         if losses is None:
@@ -43,7 +43,9 @@ class SensitivitySearch(ProbingSelection):
             if processes.index == 0:
                 cache.put(file, {"value": torch.tensor(losses, dtype=torch.float32, device="cpu")})
         losses = torch.tensor(losses, dtype=torch.float32, device="cpu").tolist()  # as a later run will read them
-        return Proportional(shares_within(losses, shares, [own.sizes[-1] for own in probe.candidates], probe.budget))
+        return Proportional(
+            shares_within(losses, shares, [offer.sizes[-1] for offer in probe.candidates], probe.budget)
+        )
 
     def _trial(self, probe: SensitivityProbe, target: Target, share: float) -> float:
         weights, options = probe.calibration.weights, probe.calibration.plan.budget.candidates[target.name]
@@ -62,10 +64,12 @@ def shares_within(
     """Each matrix's share under the lowest bound on `losses` with which all fit. Without any, it stays whole."""
 
     def under(bound: float) -> list[float]:
-        return [min((s for s, loss in zip(shares, own, strict=True) if loss <= bound), default=1.0) for own in losses]
+        return [
+            min((s for s, loss in zip(shares, trials, strict=True) if loss <= bound), default=1.0) for trials in losses
+        ]
 
     def fits(bound: float) -> bool:
         return sum(share * size for share, size in zip(under(bound), sizes, strict=True)) <= budget
 
-    bounds = sorted(loss for own in losses for loss in own if loss == loss)
+    bounds = sorted(loss for trials in losses for loss in trials if loss == loss)
     return under(bounds[min(bisect.bisect_left(bounds, True, key=fits), len(bounds) - 1)])

@@ -80,7 +80,7 @@ class BlockImportance(ProbingSelection):
 
     def retentions(self, slopes: Sequence[float], ranks: Sequence[float], mean: float) -> list[float]:
         """From the reciprocal gradient scores and the effective ranks. A score that is the same for all is left out."""
-        h, e = (torch.tensor(own, dtype=torch.float64, device="cpu") for own in (slopes, ranks))
+        h, e = (torch.tensor(series, dtype=torch.float64, device="cpu") for series in (slopes, ranks))
         scores = _normalised(h) ** self.balance * _normalised(-e / e.std(0, False).clamp_min(1e-9)) ** (
             1 - self.balance
         )
@@ -95,7 +95,7 @@ class BlockImportance(ProbingSelection):
 def within_quarters(slopes: Sequence[float]) -> list[float]:
     """The reciprocal of each block's share of the sum over its quarter of the depth."""
     cuts = itertools.pairwise(len(slopes) * quarter // 4 for quarter in range(5))
-    return [sum(slopes[start:end]) / max(own, 1e-30) for start, end in cuts for own in slopes[start:end]]
+    return [sum(slopes[start:end]) / max(slope, 1e-30) for start, end in cuts for slope in slopes[start:end]]
 
 
 def _normalised(scores: Tensor) -> Tensor:
@@ -104,14 +104,14 @@ def _normalised(scores: Tensor) -> Tensor:
 
 
 def _gradient_scores(probe: SensitivityProbe, batches: Sequence[Batch]) -> dict[str, float]:
-    weights, named, mine = probe.calibration.weights, {target.name: target for target in probe.targets}, {}
+    weights, named, scores = probe.calibration.weights, {target.name: target for target in probe.targets}, {}
     for _, totals in probe.calibration.gradient_sums(probe.targets, batches, "selection"):
         for (_, name), total in totals.items():
-            mine[name] = float(
+            scores[name] = float(
                 moved(total, weights.processes.device).norm() / (weights.original(named[name]).norm() + 1e-8)
             )
-    found = weights.processes.merge(mine)
-    return {t.block: sum(found[own.name] for own in probe.targets if own.block == t.block) for t in probe.targets}
+    found = weights.processes.merge(scores)
+    return {t.block: sum(found[other.name] for other in probe.targets if other.block == t.block) for t in probe.targets}
 
 
 def _output_ranks(probe: SensitivityProbe, batches: Sequence[Batch]) -> dict[str, float]:
@@ -132,4 +132,4 @@ def _output_ranks(probe: SensitivityProbe, batches: Sequence[Batch]) -> dict[str
             list(runner.run(Measurement(at_head=lambda _, __, hidden: note(last, hidden)), [batch], "selection"))
     ranks = runner.processes.merge(found)
     count = len(ranks) / (len(blocks) + 1)
-    return {block: sum(rank for (own, _), rank in ranks.items() if own == block) / count for block in (*blocks, last)}
+    return {block: sum(rank for (name, _), rank in ranks.items() if name == block) / count for block in (*blocks, last)}

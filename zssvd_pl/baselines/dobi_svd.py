@@ -56,17 +56,21 @@ class LearnedRanks(ProbingSelection):
             calibration.weights.processes,
             calibration.plan.work.seq_len,
         )
-        whole, units = (
-            torch.tensor(own, dtype=torch.float32, device=processes.device)
-            for own in ([options.sizes[-1] for options in probe.candidates], _bytes_per_cut(probe, length))
+        dense_sizes, units = (
+            torch.tensor(sizes, dtype=torch.float32, device=processes.device)
+            for sizes in ([options.sizes[-1] for options in probe.candidates], _bytes_per_cut(probe, length))
         )
-        cuts = (probe.retention * whole / units).requires_grad_()
+        cuts = (probe.retention * dense_sizes / units).requires_grad_()
         adam, rate = torch.optim.Adam([cuts], foreach=False), self.rate * float(cuts.detach().mean())
 
         def truncate(name: str, y: Tensor) -> Tensor:
             with torch.autocast(y.device.type, enabled=False):
                 windows = y.float().reshape(-1, length, y.shape[-1])
-                return torch.stack([softly_truncated(own, cuts[places[name]]) for own in windows]).view(y.shape).to(y)
+                return (
+                    torch.stack([softly_truncated(window, cuts[places[name]]) for window in windows])
+                    .view(y.shape)
+                    .to(y)
+                )
 
         calibration.choose_gradient_scale()
         for step in calibration.runner.progress.track(range(self.steps), "Learning ranks"):
@@ -76,20 +80,20 @@ class LearnedRanks(ProbingSelection):
             slope = cuts.new_tensor(processes.gather(cuts.grad.tolist())).sum(0).nan_to_num(0, 0, 0)
             slope *= math.exp(min(loss, 30)) / model.gradient_scale
             sizes = cuts.detach() * units
-            excess = torch.minimum(sizes, whole).sum() / whole.sum() - probe.retention
-            slope += self.penalty * excess.sign() * units * (sizes < whole) / whole.sum()
+            excess = torch.minimum(sizes, dense_sizes).sum() / dense_sizes.sum() - probe.retention
+            slope += self.penalty * excess.sign() * units * (sizes < dense_sizes) / dense_sizes.sum()
             cuts.grad = (slope / slope.norm().clamp_min(1)).nan_to_num(0, 0, 0)
             adam.param_groups[0]["lr"] = rate * (0.9 + 0.1 * math.cos(math.pi * step / self.steps))
             adam.step()
             cuts.detach().clamp_(1, length)
-        return Proportional((cuts.detach() * units / whole).tolist())
+        return Proportional((cuts.detach() * units / dense_sizes).tolist())
 
 
 def _bytes_per_cut(probe: SensitivityProbe, seq_len: int) -> list[float]:
     return [
         _components_per_rank(target, seq_len)
-        * (own.size(own.ranks[-1]) / own.ranks[-1] if own.ranks else own.sizes[-1])
-        for target, own in zip(probe.targets, probe.candidates, strict=True)
+        * (offer.size(offer.ranks[-1]) / offer.ranks[-1] if offer.ranks else offer.sizes[-1])
+        for target, offer in zip(probe.targets, probe.candidates, strict=True)
     ]
 
 
@@ -107,14 +111,14 @@ class OutputProjection(Pipeline):
     def __post_init__(self) -> None:
         require(self.windows is None or self.windows >= 1, f"pipeline.windows must be at least 1; got {self.windows}.")
 
-    def objection(self, structure: Structure) -> str:
+    def unsupported_reason(self, structure: Structure) -> str:
         return "routed experts have no windows of their own" if expert_groups(structure.targets) else ""
 
     def window_count(self, count: int) -> int:
         return min(count, self.windows or count)
 
     def stages(self, structure: Structure, targets: Sequence[Target]) -> list[Stage]:
-        return [own for block in ("", *structure.blocks) if (own := [t for t in targets if t.block == block])]
+        return [stage for block in ("", *structure.blocks) if (stage := [t for t in targets if t.block == block])]
 
     def fits(self, context: PipelineContext, stages: Sequence[Stage]) -> Iterator[Mapping[Target, Fit]]:
         weights, left = context.weights, list(stages)
@@ -132,9 +136,9 @@ class OutputProjection(Pipeline):
             rank = math.ceil(context.ranks[name] / _components_per_rank(model.layers[name].target, length))
             bias = 0 if model.layers[name].bias is None else model.layers[name].bias.float()  # it is not projected
             with torch.autocast(y.device.type, enabled=False):
-                for own in y.float().reshape(-1, length, y.shape[-1]) - bias:
-                    directions = leading_directions(own, rank)
-                    kept.append(own @ directions.T @ directions + bias)
+                for window in y.float().reshape(-1, length, y.shape[-1]) - bias:
+                    directions = leading_directions(window, rank)
+                    kept.append(window @ directions.T @ directions + bias)
                     if (_DIRECTIONS, name) in sums.slots:
                         sums.add_gram((_DIRECTIONS, name), directions, float(bool(batch.indices)))
             return torch.stack(kept).view(y.shape).to(y)
@@ -144,9 +148,9 @@ class OutputProjection(Pipeline):
                 context.runner.run(Measurement(slots, watch), context.batches, "fitting") if slots else ()
             ):
                 while left and left[0][0].block in ("", *blocks):
-                    own = [target for target in left.pop(0) if (_DIRECTIONS, target.name) in totals]
+                    owned = [target for target in left.pop(0) if (_DIRECTIONS, target.name) in totals]
                     yield {
-                        target: _projected(context, target, totals.pop((_DIRECTIONS, target.name))) for target in own
+                        target: _projected(context, target, totals.pop((_DIRECTIONS, target.name))) for target in owned
                     }
         yield from ({} for _ in left)
 

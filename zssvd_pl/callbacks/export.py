@@ -10,7 +10,7 @@ from lightning.pytorch import Callback, Trainer
 from zssvd_pl.compression.run import Run
 from zssvd_pl.errors import require
 from zssvd_pl.export.base import Compressed, Exporter
-from zssvd_pl.export.folder import OwnFolder
+from zssvd_pl.export.folder import PortableFolder
 from zssvd_pl.report.card import describe_sizes
 
 
@@ -22,7 +22,7 @@ class Export(Callback):
 
     def on_fit_end(self, trainer: Trainer, pl_module: Any) -> None:
         run: Run = pl_module.run
-        kinds = [] if self._in_memory else [OwnFolder.name, run.plan.method.format or OwnFolder.name]
+        kinds = [] if self._in_memory else [PortableFolder.name, run.plan.method.format or PortableFolder.name]
         exporters = [Exporter.named(name)(run.source) for name in dict.fromkeys(kinds)]
         outputs = {Path(trainer.default_root_dir, exporter.output): exporter for exporter in exporters}
         with run.progress.phase("export"):
@@ -36,7 +36,7 @@ class Export(Callback):
                 write_outputs(run, iteration, outputs)
         run.results.exported_iteration = iteration
         run.progress.say(describe_sizes(run.measure_sizes()))
-        why = "the best on held-back calibration text" if best else "the last"
+        why = "the best on held-out calibration text" if best else "the last"
         loading = f" Load it with:\n  zssvd_pl.load({str(next(iter(outputs)))!r})" if outputs else ""
         run.progress.say(f"{'Exported' if outputs else 'Took'} iteration {iteration}, {why}.{loading}")
         say_commands(run, outputs)

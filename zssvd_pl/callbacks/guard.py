@@ -59,7 +59,7 @@ class Guard(Callback):
                 " --data.generated_share 0 avoids the cache of generation." if plan.work.generated_windows else ""
             )
             run.progress.notice(
-                f"One block's turn or one decomposition takes about {format_size(plan.memory.least)}, more than the "
+                f"One onloaded block or one decomposition takes about {format_size(plan.memory.least)}, more than the "
                 "memory limit. Lower --data.batch_size or --data.seq_len, or raise the limit." + generating
             )
 

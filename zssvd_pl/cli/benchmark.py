@@ -46,8 +46,10 @@ def benchmark(
     for role, name in {"model": model, **({"dense": dense} if dense else {})}.items():
         gc.collect()
         with throughput.peak_growth(where) as peak:
-            own = revision if role == "model" else None
-            models[role] = load_on_host(name, trust_remote_code, own, dtype=dtype, widen=widen, exact=exact).to(where)
+            its_revision = revision if role == "model" else None
+            models[role] = load_on_host(
+                name, trust_remote_code, its_revision, dtype=dtype, widen=widen, exact=exact
+            ).to(where)
             context = context_length(models[role].config) or prompt_tokens + new_tokens
             require(prompt_tokens + new_tokens <= context, f"The context is {context} tokens; lower --prompt_tokens.")
             list(throughput.timed_steps(models[role], batch_size, prompt_tokens, 2))

@@ -85,7 +85,7 @@ class _PlanCLI(_CLI):
 
 def run(command: str, arguments: list[str]) -> None:
     if command == "sweep":
-        sweep(arguments, lambda own: _configured(command, resolve(own)))
+        sweep(arguments, lambda command_line: _configured(command, resolve(command_line)))
         return
     cli = _configured(command, resolve(arguments))
     module, data, trainer, path = cli.model, cli.datamodule, cli.trainer, cli.config.ckpt_path

@@ -17,7 +17,7 @@ def describe_plan(plan: Plan, name: str) -> str:
     kinds = Counter(
         ((t.expert_group or t.name).removeprefix(f"{t.block}."), t.rows, t.columns) for t in structure.targets
     )
-    whole, local = budget.dense + budget.other, plan.work.local_processes
+    model_bytes, local = budget.dense + budget.other, plan.work.local_processes
     bound = "with no limit; less if less is free"
     if memory.limit is not None:
         bound = f"with a limit of {format_size(memory.limit)} beyond the weights"
@@ -28,8 +28,8 @@ def describe_plan(plan: Plan, name: str) -> str:
         "target matrices": f"{format_size(budget.dense)} -> {format_size(budget.expected)}"
         f" (retention {budget.expected / budget.dense:.3f}, "
         f"{8 * budget.itemsize * budget.expected / budget.dense:.2f} bits)",
-        "whole model": f"{format_size(whole)} -> {format_size(budget.expected + budget.beside)}"
-        f" ({(budget.expected + budget.beside) / whole:.3f})",
+        "whole model": f"{format_size(model_bytes)} -> {format_size(budget.expected + budget.beside)}"
+        f" ({(budget.expected + budget.beside) / model_bytes:.3f})",
         "peak memory per device": f"{format_size(memory.peak)} on {processes.count} x {processes.device.type}, {bound}",
         "  weights": format_size(memory.weights)
         + ("" if memory.resident else "; the blocks stay on the host and are onloaded in turn"),
@@ -37,7 +37,7 @@ def describe_plan(plan: Plan, name: str) -> str:
         "  optimizer state": f"{format_size(memory.state)}, {off_device} of it off the device"
         if memory.state
         else "none",
-        "host, mapped from files": format_size(whole),
+        "host, mapped from files": format_size(model_bytes),
         "host, RAM": format_size((memory.offloaded - memory.spilled) * local),
         "disk, for want of RAM": format_size(memory.spilled * local) if memory.spilled else "none",
         "disk, run folder": format_size(memory.outputs),

@@ -15,7 +15,7 @@ from zssvd_pl.compression.state.best import BestIteration
 from zssvd_pl.compression.state.results import Results, versions
 from zssvd_pl.compression.state.weights import Weights
 from zssvd_pl.compression.validation import Validation
-from zssvd_pl.data.datamodule import HELD_BACK, Text
+from zssvd_pl.data.datamodule import HELD_OUT, Text
 from zssvd_pl.data.windows import opening
 from zssvd_pl.errors import require
 from zssvd_pl.model.passes.runner import BlockRunner
@@ -79,7 +79,7 @@ def start_run(
     model = WorkingModel(source.model, plan.structure, plan.work.dtype, precision, checkpointing, memory.resident)
     if mesh is not None:
         model.shard(mesh, processes.device)
-    workspace = Workspace(processes.device, memory.room, memory.host_room, folder)
+    workspace = Workspace(processes.device, memory.device_budget, memory.host_budget, folder)
     weights = Weights(source.model, model, plan.method.storage, processes, workspace)
     runner = BlockRunner(model, processes, workspace, progress, memory.activations)
     for notice in plan.notices:
@@ -98,10 +98,10 @@ def attach_text(run: Run, text: Text) -> None:
     run.given, seed = text.calibration, text.settings["seed"]
     run.generation = Generation(work.generated_windows, run.given.shape[1], opening(source.tokenizer), vocabulary, seed)
     run.cache = TensorCache(_statistics_folder(run), run.weights.workspace, run.progress.notice)
-    evaluation = [item for name, ids in text.sets.items() if name != HELD_BACK for item in (name, ids)]
+    evaluation = [item for name, ids in text.sets.items() if name != HELD_OUT for item in (name, ids)]
     trainer = {"max_epochs": work.iterations, "precision": work.precision}
     run.results.settings |= {"data": text.settings, "trainer": trainer}
-    run.results.fingerprints |= {"calibration": digest(run.given, text.sets[HELD_BACK])}
+    run.results.fingerprints |= {"calibration": digest(run.given, text.sets[HELD_OUT])}
     run.results.fingerprints |= {"evaluation": digest(*evaluation)}
 
 

@@ -1,4 +1,4 @@
-"""The DataModule: calibration windows, held-back windows, and any number of evaluation sets."""
+"""The DataModule: calibration windows, held-out windows, and any number of evaluation sets."""
 
 import json
 import math
@@ -18,7 +18,7 @@ from zssvd_pl.runtime.batches import Batch, Batches
 from zssvd_pl.runtime.cache import digest
 from zssvd_pl.runtime.progress import Progress
 
-HELD_BACK = "held_back"
+HELD_OUT = "held_back"
 
 _CHARACTERS_PER_TOKEN = 16  # generous, so that a sample holds enough tokens in any language
 _PASSAGE_PER_TOKEN = 32  # a passage spans several windows
@@ -58,7 +58,7 @@ class Text(NamedTuple):
 
     Attributes:
         calibration: None if only the evaluation sets were asked for.
-        sets: The windows of each evaluation set, and last the held-back ones.
+        sets: The windows of each evaluation set, and last the held-out ones.
     """
 
     calibration: Tensor | None
@@ -171,10 +171,10 @@ class TextDataModule(LightningDataModule):
         if calibrating:
             characters = max(2_000_000, _CHARACTERS_PER_TOKEN * self._needed * self.seq_len)
             fitted = self._sample(self.calibration, "calibration", reader, progress, characters, self.seed)
-            calibration, held_back[HELD_BACK] = self._draw(fitted.text, reader, progress)
+            calibration, held_back[HELD_OUT] = self._draw(fitted.text, reader, progress)
         for source in self.evaluation:
             name = stem = sources.short_name(source)
-            while name in sets or name == HELD_BACK:
+            while name in sets or name == HELD_OUT:
                 name = f"{stem}-{len(sets) + 1}" if name == stem else f"{name}+"
             scored = self._sample(source, "evaluation", reader, progress, windows.EVALUATION_CHARACTERS, 0)
             text = scored.text
@@ -199,13 +199,13 @@ class TextDataModule(LightningDataModule):
         require(
             len(ids) >= self._needed,
             f"The calibration text gives {len(ids)} windows of {self.seq_len} tokens, but {self._needed} are needed "
-            f"({self.held_back_windows} are held back); add text, "
+            f"({self.held_back_windows} are held out); add text, "
             "or lower --data.calibration_windows or --data.seq_len.",
         )
         shuffled = windows.shuffled(ids, self.seed)
         if sameness := windows.sameness(shuffled, reader.vocabulary):
             progress.notice(
-                f"The calibration text {sameness}, so the model will lose more on any other text, and the held-back "
+                f"The calibration text {sameness}, so the model will lose more on any other text, and the held-out "
                 "scores look too good. Give more varied text, or raise --data.generated_share."
             )
         drawn = shuffled[: self._needed].clone()

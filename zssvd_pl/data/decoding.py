@@ -64,7 +64,7 @@ def open_bytes(path: Path, unpack: bool = True) -> Iterator[Any]:
     try:
         with ExitStack() as stack:
             raw: Any = stack.enter_context(path.open("rb"))
-            unpacker = next((own for magic, own in _UNPACKERS.items() if re.match(magic, raw.peek(16))), None)
+            unpacker = next((opener for magic, opener in _UNPACKERS.items() if re.match(magic, raw.peek(16))), None)
             if unpack and unpacker:
                 raw = stack.enter_context(io.BufferedReader(unpacker(raw), 2**16))
             yield raw

@@ -107,7 +107,9 @@ def _unwrapped(value: Any, column: str | None) -> list[Any]:
     if len(value) == 1 or fields.plain(key) in _LISTS:
         return _unwrapped(items, column) if not all(type(item) is int for item in items) else [value]
     has_text = isinstance(items[0], dict) and fields.is_header(list(items[0]), column) and not chats.is_chat(items)
-    return items if has_text and not any(isinstance(own, str) and " " in own for own in value.values()) else [value]
+    return (
+        items if has_text and not any(isinstance(field, str) and " " in field for field in value.values()) else [value]
+    )
 
 
 def read_table(path: Path, encoding: str | None, column: str | None) -> Rows:

@@ -132,7 +132,7 @@ class RecordReader:
         for name, value in values.items():
             holder = f"The column {name!r} of {where}" if name and len(values) > 1 else where
             require(isinstance(value, str | list), f"{holder} holds {type(value).__name__}, not text or a chat.")
-            require(name not in fields.TOKENS, f"{holder} holds {name} that are not a list of whole numbers.")
+            require(name not in fields.TOKENS, f"{holder} holds {name} that are not a list of integers.")
         if all(isinstance(value, str) for value in values.values()):
             self.tally.kinds["text"] += 1
             text = first
@@ -157,8 +157,8 @@ def _turns(values: dict[str, Any], others: dict[str, Any]) -> list[Any]:
             role = "assistant" if number == len(values) else "system" if name.startswith("system") else "user"
             turns.append({"role": role, "content": value})
         else:
-            whole = chats.is_chat(value) and _role(value[0]) in ("system", "user") and number == len(values)
-            turns = value if whole else turns + value
+            complete = chats.is_chat(value) and _role(value[0]) in ("system", "user") and number == len(values)
+            turns = value if complete else turns + value
     if isinstance(system := others.get("system"), str) and turns and _role(turns[0]) != "system":
         turns = [{"role": "system", "content": system}, *turns]
     return turns

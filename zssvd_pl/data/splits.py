@@ -122,10 +122,12 @@ def _split_files(
 
 def _inferred(folder: Path, files: list[Path]) -> dict[str, list[Path]] | None:
     """The splits that the files' names give; None if they give none. Without a train split, the other files are it."""
-    splits = {name: own for name, some in _by_name(folder).items() if (own := sorted(set(some) & set(files)))}
+    splits = {name: present for name, some in _by_name(folder).items() if (present := sorted(set(some) & set(files)))}
     if not splits.keys() - {"train"}:  # the library calls everything that, and knows the words only in lower case
         words = {file: set(re.split(r"[^a-z]+", str(file.relative_to(folder)).casefold())) for file in files}
-        splits = {name: own for name, keys in _KEYWORDS.items() if (own := [f for f in files if words[f] & keys])}
+        splits = {
+            name: present for name, keys in _KEYWORDS.items() if (present := [f for f in files if words[f] & keys])
+        }
     others = sorted(set(files).difference(*splits.values()))
     if all(formats.suffix(file) in formats.PLAIN for file in files) and 2 * len(others) > len(files):
         return None  # a note that happens to be called test.txt makes no split
@@ -165,7 +167,7 @@ def _declared(folder: Path, config: str | None) -> dict[str, list[Path]] | None:
     if "data_files" not in configs[config]:
         return {name: data_files(files) for name, files in _by_name(base).items()}
     patterns = sanitize_patterns(configs[config]["data_files"])
-    return {str(name): data_files(_resolved(base, own, within=folder)) for name, own in patterns.items()}
+    return {str(name): data_files(_resolved(base, globs, within=folder)) for name, globs in patterns.items()}
 
 
 def _by_name(folder: Path) -> dict[str, list[Path]]:
@@ -175,7 +177,7 @@ def _by_name(folder: Path) -> dict[str, list[Path]]:
         patterns = get_data_patterns(glob.escape(folder.as_posix()))
     except FileNotFoundError:
         return {}
-    return {str(name): _resolved(folder, own, within=folder) for name, own in patterns.items()}
+    return {str(name): _resolved(folder, globs, within=folder) for name, globs in patterns.items()}
 
 
 def _resolved(base: Path, patterns: Iterable[str], within: Path) -> list[Path]:

@@ -110,6 +110,6 @@ def overlap(first: Sample, second: Sample, tokenizer: Any) -> float:
     for sample in (first, second):
         texts = (text if isinstance(text, str) else tokenizer.decode(text) for text in sample.passages)
         sentences.append({" ".join(part.split()) for part in re.split(r"[\n.!?\u3002]", "".join(texts))} - {""})
-    long = [{sentence for sentence in own if len(sentence) >= _SENTENCE} for own in sentences]
+    long = [{sentence for sentence in found if len(sentence) >= _SENTENCE} for found in sentences]
     ours, theirs = long if all(long) else sentences
     return len(ours & theirs) / max(1, min(len(ours), len(theirs)))

@@ -56,14 +56,14 @@ def compare_speed(
 def held_size(model: Any) -> int:
     """The bytes of a model's weights as they are in memory, which may be in a kernel's scheme."""
     kernels = [part for part in model.modules() if isinstance(part, Kernel)]
-    own = sum(buffer.nbytes for part in kernels for buffer in part.buffers())
+    repacked = sum(buffer.nbytes for part in kernels for buffer in part.buffers())
     saved = (
         buffer
         for part in model.modules()
         for name, buffer in part.named_buffers(recurse=False)
         if name not in part._non_persistent_buffers_set  # noqa: SLF001
     )
-    return int(own + sum(tensor.nbytes for tensor in (*model.parameters(), *saved)))
+    return int(repacked + sum(tensor.nbytes for tensor in (*model.parameters(), *saved)))
 
 
 @contextmanager

@@ -1,7 +1,7 @@
 """One exporter for each file format. `base.Exporter` is the interface."""
 
 from zssvd_pl.export.compressed_tensors.exporter import CompressedTensors
-from zssvd_pl.export.folder import DenseFolder, OwnFolder
+from zssvd_pl.export.folder import DenseFolder, PortableFolder
 from zssvd_pl.export.gguf.exporter import GGUFFile
 
-CATALOGUE = (OwnFolder, DenseFolder, CompressedTensors, GGUFFile)  # known by import
+CATALOGUE = (PortableFolder, DenseFolder, CompressedTensors, GGUFFile)  # known by import

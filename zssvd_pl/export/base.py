@@ -42,7 +42,7 @@ class Exporter(Format, ABC):
         return Exporter.known[name]
 
     def refused(self, target: Target, schemes: Sequence[Scheme | None]) -> frozenset[int]:
-        return frozenset(place for place, scheme in enumerate(schemes) if self.objection(target, scheme))
+        return frozenset(place for place, scheme in enumerate(schemes) if self.unsupported_reason(target, scheme))
 
     @abstractmethod
     def write(self, compressed: Compressed, path: Path) -> None:

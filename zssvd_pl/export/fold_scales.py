@@ -10,7 +10,7 @@ from zssvd_pl.compression.state.weights import Snapshot
 from zssvd_pl.errors import require
 from zssvd_pl.model.structure.targets import Target, stock_weight
 from zssvd_pl.portable.families_zssvd import family_of
-from zssvd_pl.portable.layout_zssvd import Parts, layout_of
+from zssvd_pl.portable.layout_zssvd import Tensors, layout_of
 
 
 class Folding:
@@ -79,7 +79,7 @@ class CompressedLayers:
         rows, columns = stock_weight(self.model, name, scheme.slice).shape
         return layout_of(rows, columns, scheme)
 
-    def tensors(self, name: str) -> Parts:
+    def tensors(self, name: str) -> Tensors:
         return {key: self._snapshot.tensors[f"{name}.{key}"] for key in self.layout(name).shapes()}
 
     def column_scales(self, name: str) -> Tensor | None:

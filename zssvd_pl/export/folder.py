@@ -31,7 +31,7 @@ class FolderExporter(Exporter):
         """Beyond the check that the files hold the model's tensors: that those stand for the snapshot."""
 
 
-class OwnFolder(FolderExporter):
+class PortableFolder(FolderExporter):
     name, output = "zssvd", "model"
     usage = Usage(
         "model = zssvd_pl.load(FOLDER)  # runs no code from the folder\n"

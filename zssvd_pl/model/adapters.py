@@ -8,7 +8,7 @@ from torch import Tensor
 
 from zssvd_pl.errors import require
 from zssvd_pl.portable.layers_zssvd import forget_replaced_layers, format_version
-from zssvd_pl.portable.layout_zssvd import MergedScheme, Parts, layout_of, schemes_as_json, schemes_from_json
+from zssvd_pl.portable.layout_zssvd import MergedScheme, Tensors, layout_of, schemes_as_json, schemes_from_json
 from zssvd_pl.portable.linear_zssvd import CompressedLinear
 
 
@@ -44,20 +44,22 @@ def _merged(layer: CompressedLinear, left: Tensor, right: Tensor, dtype: torch.d
     """Factors at the model's precision take the new components in; a rounded layer gets them beside it."""
     old, shape = layer.layout, (layer.out_features, layer.in_features)
     if old.rank and not old.bits and old.name in ("factored", "pivoted") and old.rank + len(right) < min(shape):
-        own_right, own_left = old.matrices(layer.parts(), torch.float32)
+        own_right, own_left = old.matrices(layer.tensors(), torch.float32)
         scheme = replace(old.scheme, layout="factored", rank=old.rank + len(right))
-        parts = layout_of(*shape, scheme).encode([torch.cat([own_right, right]), torch.cat([own_left, left], 1)], dtype)
+        tensors = layout_of(*shape, scheme).encode(
+            [torch.cat([own_right, right]), torch.cat([own_left, left], 1)], dtype
+        )
     else:
-        parts = _beside(layer, left.to(dtype), right.to(dtype))
-        scheme = MergedScheme.around(old.core.scheme, len(parts["added_weight"]))
-    merged = CompressedLinear(layout_of(*shape, scheme), parts, layer.bias, dtype)
+        tensors = _beside(layer, left.to(dtype), right.to(dtype))
+        scheme = MergedScheme.around(old.core.scheme, len(tensors["added_weight"]))
+    merged = CompressedLinear(layout_of(*shape, scheme), tensors, layer.bias, dtype)
     merged.widen, merged.exact = layer.widen, layer.exact
     merged.select_kernel()
     return merged.train(layer.training)
 
 
-def _beside(layer: CompressedLinear, left: Tensor, right: Tensor) -> Parts:
-    parts = {name: part.detach() for name, part in layer.parts().items()}
-    parts["added_weight"] = torch.cat([parts.get("added_weight", right[:0]), right])
-    parts["added_left"] = torch.cat([parts.get("added_left", left[:, :0]), left], 1)
-    return parts
+def _beside(layer: CompressedLinear, left: Tensor, right: Tensor) -> Tensors:
+    tensors = {name: tensor.detach() for name, tensor in layer.tensors().items()}
+    tensors["added_weight"] = torch.cat([tensors.get("added_weight", right[:0]), right])
+    tensors["added_left"] = torch.cat([tensors.get("added_left", left[:, :0]), left], 1)
+    return tensors

@@ -30,8 +30,8 @@ def compressed_model(source: Any, schemes: Schemes, tensors: Mapping[str, Tensor
     model.config.zssvd = {"format_version": format_version(schemes), "layers": schemes_as_json(schemes)}
     swap_layers(model, schemes)
     for name, tensor in tensors.items():
-        layer, _, part = name.rpartition(".")
-        model.get_submodule(layer).load_state_dict({part: tensor}, strict=False, assign=True)
+        layer, _, key = name.rpartition(".")
+        model.get_submodule(layer).load_state_dict({key: tensor}, strict=False, assign=True)
     for name, weight in model.named_parameters():
         if ".slices." in name and name not in tensors:  # a view would keep the whole fused tensor, and not be saved
             weight.data = weight.data.clone()

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 Place = Callable[[int], int]  # from an entry's number to the place of its lowest bit in the block
-Fields = dict[str, Tensor]  # each [..., entries]: `d` and `dmin` in float32, the others as whole numbers from zero
+Fields = dict[str, Tensor]  # each [..., entries]: `d` and `dmin` in float32, the others as integers from zero
 
 
 class Field(NamedTuple):
@@ -136,8 +136,8 @@ def _bit_places(kind: BlockType, name: str) -> list[tuple[int, list[int]]]:
 
 def _places(kind: BlockType, name: str, device: torch.device) -> list[tuple[int, Tensor, Tensor]]:
     """For each piece its bits, and each entry's byte and shift."""
-    places = ((bits, torch.tensor(own, device=device)) for bits, own in _bit_places(kind, name))
-    return [(bits, own // 8, (own % 8).byte()) for bits, own in places]
+    places = ((bits, torch.tensor(positions, device=device)) for bits, positions in _bit_places(kind, name))
+    return [(bits, positions // 8, (positions % 8).byte()) for bits, positions in places]
 
 
 def _sevens(first: int, stride: int, per_word: int) -> Field:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-_FRACTION = 2**20  # the scales' grid is in whole numbers, which a change of the model's dtype leaves alone
+_FRACTION = 2**20  # the scales' grid is in integers, which a change of the model's dtype leaves alone
 _OCTAVES = 16  # below the largest scale of a matrix, beyond which all are the same
 
 

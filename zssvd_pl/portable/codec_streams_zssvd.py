@@ -60,13 +60,13 @@ def padded_to(count: int, group: int) -> int:
     return -(-count // max(TILE, group)) * max(TILE, group)
 
 
-def turned(x: Tensor, group: int) -> Tensor:
+def rotated_in(x: Tensor, group: int) -> Tensor:
     """The last dimension of a float32 tensor in the terms of the codes: padded, with its signs, and rotated."""
     x = pad(x, (0, padded_to(x.shape[-1], group) - x.shape[-1]))
     return rotate(x * _signs(x), group) if group > 1 else x
 
 
-def turned_back(x: Tensor, group: int, count: int) -> Tensor:
+def rotated_back(x: Tensor, group: int, count: int) -> Tensor:
     return (rotate(x, group) * _signs(x) if group > 1 else x)[..., :count]
 
 

@@ -30,13 +30,13 @@ class QuantizedLookup(Holder):
         rows = self.layout.lookup(self.stored(), ids.flatten()).to(self.model_dtype)
         if type(self).__bases__[1] is nn.Embedding:
             return rows.view(*ids.shape, self.layout.columns)
-        own = stock_view(self, _parameters=self._parameters | {"weight": rows}, padding_idx=None)
-        return type(own).forward(own, torch.arange(ids.numel(), device=ids.device).view(ids.shape), *args, **kwargs)
+        view = stock_view(self, _parameters=self._parameters | {"weight": rows}, padding_idx=None)
+        return type(view).forward(view, torch.arange(ids.numel(), device=ids.device).view(ids.shape), *args, **kwargs)
 
     def unpacked(self) -> nn.Module:
-        others = {name: weight for name, weight in self._parameters.items() if name not in self.part_names}
-        own = copy.deepcopy(stock_view(self, _parameters=others))
+        others = {name: weight for name, weight in self._parameters.items() if name not in self.tensor_names}
+        plain = copy.deepcopy(stock_view(self, _parameters=others))
         for name in ("layout", "part_names", "model_dtype"):
-            delattr(own, name)
-        own.weight = self.dense_weight()
-        return own
+            delattr(plain, name)
+        plain.weight = self.dense_weight()
+        return plain

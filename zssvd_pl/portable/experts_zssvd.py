@@ -23,12 +23,12 @@ class Stack:
         self, like: Tensor, shape: Any, multiply: Multiply, expert: int | None = None, turned: bool = False
     ) -> None:
         self.dtype, self.device, self.shape = like.dtype, like.device, torch.Size(shape)
-        self._like, self._multiply, self._expert, self._turned = like, multiply, expert, turned
+        self._like, self._multiply, self._expert, self._rotated = like, multiply, expert, turned
 
     def __getitem__(self, expert: Any) -> "Stack":
         if self._expert is not None:
             raise TypeError("An expert's matrix cannot be indexed.")
-        return Stack(self._like, self.shape[1:], self._multiply, int(expert), self._turned)
+        return Stack(self._like, self.shape[1:], self._multiply, int(expert), self._rotated)
 
     def view(self, *shape: Any) -> "Stack":
         shape = shape[0] if len(shape) == 1 else shape
@@ -42,7 +42,7 @@ class Stack:
         if {dim % len(self.shape) for dim in dims} != {len(self.shape) - 1, len(self.shape) - 2}:
             raise TypeError("Only each expert's own matrix can be transposed.")
         shape = (*self.shape[:-2], self.shape[-1], self.shape[-2])
-        return Stack(self._like, shape, self._multiply, self._expert, not self._turned)
+        return Stack(self._like, shape, self._multiply, self._expert, not self._rotated)
 
     @property
     def T(self) -> "Stack":
@@ -50,12 +50,12 @@ class Stack:
 
     def times(self, x: Tensor) -> Tensor:
         if self._expert is not None:
-            return self._multiply(self._expert, x, not self._turned)
+            return self._multiply(self._expert, x, not self._rotated)
         outputs = []
-        for expert, own in enumerate(x):  # every expert gets every token, and zeros for those not routed to it
-            routed = own.any(-1).nonzero()[:, 0]
-            y = self[expert].times(own[routed])
-            outputs.append(y.new_zeros(len(own), y.shape[-1]).index_copy(0, routed, y))
+        for expert, inputs in enumerate(x):  # every expert gets every token, and zeros for those not routed to it
+            routed = inputs.any(-1).nonzero()[:, 0]
+            y = self[expert].times(inputs[routed])
+            outputs.append(y.new_zeros(len(inputs), y.shape[-1]).index_copy(0, routed, y))
         return torch.stack(outputs)
 
     @classmethod
@@ -98,16 +98,18 @@ class _Sliced(nn.Module):
     """Stands before an experts module's own class, and runs that on a view of itself that has `Stack`s."""
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
-        own = self.viewed()
-        return eager_forward(type(own))(own, *args, **kwargs)
+        view = self.viewed()
+        return eager_forward(type(view))(view, *args, **kwargs)
 
     def viewed(self) -> Any:
-        inner = {name: part.viewed() for name, part in self.named_children() if isinstance(part, _Sliced)}
-        own = stock_view(self, _modules=self._modules | inner)
+        inner = {name: tensor.viewed() for name, tensor in self.named_children() if isinstance(tensor, _Sliced)}
+        view = stock_view(self, _modules=self._modules | inner)
         for name, (key, shape, transposed) in vars(self).get("sliced", {}).items():
             layers = self.get_submodule(f"slices.{key}")
-            vars(own)[name] = Stack(getattr(self, name), shape, functools.partial(_multiply, layers, shape, transposed))
-        return own
+            vars(view)[name] = Stack(
+                getattr(self, name), shape, functools.partial(_multiply, layers, shape, transposed)
+            )
+        return view
 
 
 def _multiply(layers: Any, shape: Any, transposed: bool, expert: int, x: Tensor, as_transposed: bool) -> Tensor:
@@ -128,9 +130,9 @@ def mixed_class(mixin: Any, base: Any) -> Any:
 
 def stock_view(module: nn.Module, **changes: Any) -> Any:
     """An instance of a `mixed_class`, seen as its base, with some of its attributes changed."""
-    own: Any = object.__new__(type(module).__bases__[1])
-    vars(own).update(vars(module), **changes)
-    return own
+    view: Any = object.__new__(type(module).__bases__[1])
+    vars(view).update(vars(module), **changes)
+    return view
 
 
 def _blank(mixin: Any, base: Any) -> Any:

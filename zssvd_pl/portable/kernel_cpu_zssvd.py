@@ -62,13 +62,13 @@ class Library:
         self.code.packed_before_attention.argtypes = (c_void_p, c_void_p, c_int64)
         self.code.packed_after_attention.argtypes = (c_void_p, c_void_p)
         with suppress(OSError, AttributeError, StopIteration):
-            theirs = ctypes.CDLL(str(next((Path(torch.__file__).parent / "lib").glob("libtorch_cpu.*"))))
-            self.code.packed_use_threads(theirs.torch_parallel_for)
+            libtorch = ctypes.CDLL(str(next((Path(torch.__file__).parent / "lib").glob("libtorch_cpu.*"))))
+            self.code.packed_use_threads(libtorch.torch_parallel_for)
         self._described: dict[Any, Any] = {}
 
-    def product(self, layout: CodedLayout, x: Tensor, tensors: Sequence[Tensor], exact: bool = False) -> Tensor:
-        """`tensors` are in the order of the layout's `shapes`. Few tokens are rounded, unless it is to be `exact`."""
-        matrices, dtype, shape = self.described(layout, tensors), x.dtype, x.shape
+    def product(self, layout: CodedLayout, x: Tensor, ordered: Sequence[Tensor], exact: bool = False) -> Tensor:
+        """The tensors are `ordered` as in the layout's `shapes`. Few tokens are rounded, unless it is to be `exact`."""
+        matrices, dtype, shape = self.described(layout, ordered), x.dtype, x.shape
         if not x.is_cpu or shape[-1] != layout.columns:
             raise ValueError(f"Expected inputs of {layout.columns} columns on the CPU; got {shape} on {x.device}.")
         x = x.contiguous() if dtype in TYPES else x.float().contiguous()
@@ -80,16 +80,16 @@ class Library:
             check_status(self.code.packed_product(matrices, len(matrices), *arguments))
         return y if y.dtype == dtype else y.to(dtype)
 
-    def backward(self, layout: CodedLayout, gradient: Tensor, tensors: Sequence[Tensor]) -> Tensor:
+    def backward(self, layout: CodedLayout, gradient: Tensor, ordered: Sequence[Tensor]) -> Tensor:
         """gradient @ W"""
-        found, parts = gradient.reshape(-1, layout.rows), layout.checked(tensors, "cpu")
-        for name, matrix in reversed([*zip(layout.sizes, self.described(layout, tensors), strict=True)]):
+        found, tensors = gradient.reshape(-1, layout.rows), layout.checked(ordered, "cpu")
+        for name, matrix in reversed([*zip(layout.sizes, self.described(layout, ordered), strict=True)]):
             shape = layout.described(name).shape
-            found = layout.finish_transposed(found.float(), parts, name).to(_fastest(gradient.dtype))
+            found = layout.finish_transposed(found.float(), tensors, name).to(_fastest(gradient.dtype))
             total = found.new_zeros(len(found), shape[1])
             for rows, piece in self._pieces(matrix, shape, found):
                 total.addmm_(found[:, rows], piece)
-            found = layout.prepare_transposed(total.float(), parts, name)
+            found = layout.prepare_transposed(total.float(), tensors, name)
         return found.to(gradient.dtype).reshape(*gradient.shape[:-1], layout.columns)
 
     def _for_many(self, layout: CodedLayout, matrices: Any, x: Tensor) -> Tensor:
@@ -105,23 +105,25 @@ class Library:
     def _pieces(self, matrix: _Matrix, shape: tuple[int, int], like: Tensor) -> Iterator[tuple[slice, Tensor]]:
         """Some rows at a time, each time in the same memory."""
         rows, columns = shape
-        room = like.new_empty(min(rows, max(1, _PIECE_NUMBERS // columns // 64) * 64), columns)
-        for first in range(0, rows, len(room)):
-            piece = room[: rows - first]
+        buffer = like.new_empty(min(rows, max(1, _PIECE_NUMBERS // columns // 64) * 64), columns)
+        for first in range(0, rows, len(buffer)):
+            piece = buffer[: rows - first]
             arguments = first, piece.data_ptr(), piece.nbytes, TYPES[piece.dtype]
             check_status(self.code.packed_unpack(ctypes.byref(matrix), *arguments))
             yield slice(first, first + len(piece)), piece
 
-    def described(self, layout: CodedLayout, tensors: Sequence[Tensor]) -> Any:
+    def described(self, layout: CodedLayout, ordered: Sequence[Tensor]) -> Any:
         """They are described again whenever a tensor is not where, or not what, it was."""
-        key = layout.key, *[(own.data_ptr(), own.nbytes, own.is_contiguous()) for own in tensors]
+        key = layout.key, *[(tensor.data_ptr(), tensor.nbytes, tensor.is_contiguous()) for tensor in ordered]
         if (matrices := self._described.get(key)) is None:
-            parts = layout.checked(tensors, "cpu")
-            buffers = {name: Buffer(part.data_ptr(), part.nbytes) for name, part in parts.items()} | {"": Buffer()}
+            tensors = layout.checked(ordered, "cpu")
+            buffers = {name: Buffer(tensor.data_ptr(), tensor.nbytes) for name, tensor in tensors.items()} | {
+                "": Buffer()
+            }
             matrices = (_Matrix * len(layout.sizes))()
-            for matrix, own in zip(matrices, map(layout.described, layout.sizes), strict=True):
-                matrix.settings[: len(own.settings)] = own.settings
-                matrix.buffers[: len(own.tensors)] = [buffers[name] for name in own.tensors]
+            for matrix, fields in zip(matrices, map(layout.described, layout.sizes), strict=True):
+                matrix.settings[: len(fields.settings)] = fields.settings
+                matrix.buffers[: len(fields.tensors)] = [buffers[name] for name in fields.tensors]
             if len(self._described) >= _REMEMBERED:
                 self._described.clear()
             self._described[key] = matrices
@@ -137,7 +139,9 @@ def _mapped(function: Any, matrix: _Matrix, x: Tensor, width: int) -> Tensor:
 
 def buffers_of(*tensors: Tensor) -> Any:
     """An array of the C code's `Buffer`s."""
-    return (c_int64 * (2 * len(tensors)))(*[number for own in tensors for number in (own.data_ptr(), own.nbytes)])
+    return (c_int64 * (2 * len(tensors)))(
+        *[number for tensor in tensors for number in (tensor.data_ptr(), tensor.nbytes)]
+    )
 
 
 @functools.cache

@@ -48,20 +48,23 @@ class _Description:
         layers: list[Any] = [modules.get(name) for name in _LAYERS]
         norms: list[Any] = [modules.get(name) for name in _NORMS]
         packed = all(
-            type(getattr(own, "_modules", {}).get("kernel")) is CPUKernel and own.layout is own.layout.core
-            for own in layers
+            type(getattr(layer, "_modules", {}).get("kernel")) is CPUKernel and layer.layout is layer.layout.core
+            for layer in layers
         )
         plain = [modules["self_attn"], modules["mlp"], *filter(None, norms)]
-        if not (library and packed and all(type(own).__module__ == type(block).__module__ for own in plain)):
+        if not (library and packed and all(type(module).__module__ == type(block).__module__ for module in plain)):
             return
         vectors = [*(layer.bias for layer in layers), *(norm and norm.weight for norm in norms)]
-        usable = all(own is None or (own.is_cpu and own.dtype == dtype and own.is_contiguous()) for own in vectors)
+        usable = all(
+            vector is None or (vector.is_cpu and vector.dtype == dtype and vector.is_contiguous()) for vector in vectors
+        )
         if usable and type(modules["mlp.act_fn"]).__name__.startswith("SiLU"):
-            buffers = [Buffer() if own is None else Buffer(own.data_ptr(), own.nbytes) for own in vectors]
-            self._held = [library.described(own.layout, own.kernel.tensors(own.stored())) for own in layers]
+            buffers = [Buffer() if vector is None else Buffer(vector.data_ptr(), vector.nbytes) for vector in vectors]
+            self._held = [library.described(layer.layout, layer.kernel.ordered(layer.stored())) for layer in layers]
             self.decoder = _Decoder(head=block.self_attn.head_dim, type=TYPES[dtype], epsilon=norms[0].variance_epsilon)
             self.decoder.layers[:] = [
-                _Layer(ctypes.addressof(own), len(own), bias) for own, bias in zip(self._held, buffers, strict=False)
+                _Layer(ctypes.addressof(matrices), len(matrices), bias)
+                for matrices, bias in zip(self._held, buffers, strict=False)
             ]
             self.decoder.norms[:] = buffers[len(layers) :]
             self.code, self.heads = library.code, [layer.out_features // self.decoder.head for layer in layers[:3]]
@@ -90,20 +93,24 @@ class _FusedBlock(nn.Module):
         if watched or args or type(x) is not Tensor or not x.is_cpu or x.dtype not in TYPES or x.ndim != 3:
             return super().forward(x, *args, **kwargs)
         few = 0 < x.shape[0] * x.shape[1] <= FEW_TOKENS and "position_embeddings" in kwargs
-        own = self._described(x.dtype) if few and self.self_attn.config._attn_implementation == "sdpa" else None  # noqa: SLF001
-        return self._fused(own, x.contiguous(), **kwargs) if own and own.decoder else super().forward(x, **kwargs)
+        described = self._described(x.dtype) if few and self.self_attn.config._attn_implementation == "sdpa" else None  # noqa: SLF001
+        return (
+            self._fused(described, x.contiguous(), **kwargs)
+            if described and described.decoder
+            else super().forward(x, **kwargs)
+        )
 
     def _described(self, dtype: torch.dtype) -> _Description | None:
         if hooks._global_forward_hooks or hooks._global_forward_pre_hooks or torch.jit.is_tracing():  # noqa: SLF001
             return None
         fingerprint: list[Any] = [dtype]
         for inner in _inner_modules(self):
-            own = vars(inner)
-            if own["_forward_hooks"] or own["_forward_pre_hooks"] or "forward" in own:
+            attributes = vars(inner)
+            if attributes["_forward_hooks"] or attributes["_forward_pre_hooks"] or "forward" in attributes:
                 return None
             fingerprint.append(type(inner))
             fingerprint += [
-                (t.data_ptr(), t.nbytes, t.is_contiguous()) for t in own["_parameters"].values() if t is not None
+                (t.data_ptr(), t.nbytes, t.is_contiguous()) for t in attributes["_parameters"].values() if t is not None
             ]
         found = vars(self).get("_description")
         if found is None or found.fingerprint != fingerprint:
@@ -112,24 +119,24 @@ class _FusedBlock(nn.Module):
 
     def _fused(
         self,
-        own: Any,
+        described: Any,
         x: Tensor,
         position_embeddings: Any,
         attention_mask: Any = None,
         cache: Any = None,
         **kwargs: Any,
     ) -> Tensor:
-        (sequences, length, _), attention, decoder = x.shape, self.self_attn, ctypes.byref(own.decoder)
-        q, k, v = (x.new_empty(sequences, heads, length, own.decoder.head) for heads in own.heads)
-        cosines, sines = (turn.to(x).contiguous() for turn in position_embeddings)
-        check_status(own.code.packed_before_attention(decoder, buffers_of(x, cosines, sines, q, k, v), length))
+        (sequences, length, _), attention, decoder = x.shape, self.self_attn, ctypes.byref(described.decoder)
+        q, k, v = (x.new_empty(sequences, heads, length, described.decoder.head) for heads in described.heads)
+        cosines, sines = (half.to(x).contiguous() for half in position_embeddings)
+        check_status(described.code.packed_before_attention(decoder, buffers_of(x, cosines, sines, q, k, v), length))
         if (cache := kwargs.pop("past_key_values", cache)) is not None:
             k, v = cache.update(k, v, attention.layer_idx, kwargs=kwargs)
         attended = ALL_ATTENTION_FUNCTIONS["sdpa"](
             attention, q, k, v, attention_mask, scaling=attention.scaling, **kwargs
         )[0]
         attended, y = attended.contiguous(), torch.empty_like(x)
-        check_status(own.code.packed_after_attention(decoder, buffers_of(x, attended, y)))
+        check_status(described.code.packed_after_attention(decoder, buffers_of(x, attended, y)))
         return y
 
     def __getstate__(self) -> Any:
@@ -146,9 +153,9 @@ def _rounds_inputs(module: nn.Module) -> bool:
 
 def fuse_blocks(model: nn.Module) -> None:
     """Only if the first that qualifies gives what its stock class does, as transformers may have changed that."""
-    blocks = [own for own in model.modules() if _BLOCKS.get(type(own).__module__) == type(own).__name__]
-    blocks = [own for own in blocks if not isinstance(own, _FusedBlock) and "_hf_hook" not in vars(own)]
-    blocks = [own for own in blocks if sum(map(_rounds_inputs, own.modules())) == len(_LAYERS)]
+    blocks = [module for module in model.modules() if _BLOCKS.get(type(module).__module__) == type(module).__name__]
+    blocks = [module for module in blocks if not isinstance(module, _FusedBlock) and "_hf_hook" not in vars(module)]
+    blocks = [module for module in blocks if sum(map(_rounds_inputs, module.modules())) == len(_LAYERS)]
     if blocks and _agrees(blocks[0]):
         for block in blocks:
             block.__class__ = _fused_class(block)
@@ -165,10 +172,10 @@ def _agrees(block: Any) -> bool:
     )
     try:
         changes = []
-        for own in (block, fused):
+        for variant in (block, fused):
             cache = DynamicCache(config=block.self_attn.config)
             for token, angle in zip(x / 64, angles, strict=True):
-                y = own.forward(token, position_embeddings=(angle.cos(), angle.sin()), cache=cache)
+                y = variant.forward(token, position_embeddings=(angle.cos(), angle.sin()), cache=cache)
             changes.append((y - token).float())
     except Exception:  # another version's signatures can raise anything
         return False

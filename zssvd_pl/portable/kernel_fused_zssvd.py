@@ -23,8 +23,8 @@ from .layout_zssvd import Layout
 Product = Callable[[Any, Tensor, Sequence[Tensor]], Tensor]
 
 _SAMPLES = {
-    own.name: own
-    for own in (PackedLayout.of_key([72, 256, 0, 3, 64, 1, 1]), TrellisLayout.of_key([96, 256, 0, 37, 64, 32]))
+    layout.name: layout
+    for layout in (PackedLayout.of_key([72, 256, 0, 3, 64, 1, 1]), TrellisLayout.of_key([96, 256, 0, 37, 64, 32]))
 }
 
 
@@ -32,34 +32,34 @@ class _Fused(Kernel):
     layouts, priority = tuple(_SAMPLES), 20
     layout: CodedLayout
 
-    def __init__(self, layout: CodedLayout, parts: Mapping[str, Tensor], setting: Setting) -> None:
-        super().__init__(layout, parts, setting)
+    def __init__(self, layout: CodedLayout, tensors: Mapping[str, Tensor], setting: Setting) -> None:
+        super().__init__(layout, tensors, setting)
         self._names, self._key, self._operator = tuple(layout.shapes()), list(layout.key), f"{layout.name}_product"
 
     @classmethod
-    def objection(cls, layout: Any, setting: Setting) -> str:
+    def unsupported_reason(cls, layout: Any, setting: Setting) -> str:
         if setting.dtype == torch.float64:
             return "our kernels have no float64, so load the model in float32"
-        return str(layout.objection(setting.device.type))
+        return str(layout.unsupported_reason(setting.device.type))
 
-    def tensors(self, parts: Mapping[str, Tensor]) -> list[Tensor]:
-        return [parts[name] for name in self._names]
+    def ordered(self, tensors: Mapping[str, Tensor]) -> list[Tensor]:
+        return [tensors[name] for name in self._names]
 
-    def product(self, x: Tensor, parts: Mapping[str, Tensor]) -> Tensor:
-        tensors = self.tensors(parts)
+    def product(self, x: Tensor, tensors: Mapping[str, Tensor]) -> Tensor:
+        ordered = self.ordered(tensors)
         if _is_traced(x):
-            return getattr(torch.ops.zssvd, self._operator)(x, tensors, self._key, False)
-        return _product_on(x.device, self.layout.name)(self.layout, x, tensors)
+            return getattr(torch.ops.zssvd, self._operator)(x, ordered, self._key, False)
+        return _product_on(x.device, self.layout.name)(self.layout, x, ordered)
 
 
 class CPUKernel(_Fused):
     name, devices, rounds = "c", ("cpu",), True
 
     @classmethod
-    def objection(cls, layout: Layout, setting: Setting) -> str:
+    def unsupported_reason(cls, layout: Layout, setting: Setting) -> str:
         if cpu_library() is None:
             return "our CPU kernels are not built, so install zssvd_pl on a machine with a C compiler"
-        return super().objection(layout, setting)
+        return super().unsupported_reason(layout, setting)
 
 
 class ExactCPUKernel(CPUKernel):
@@ -67,23 +67,23 @@ class ExactCPUKernel(CPUKernel):
 
     name, layouts, priority, rounds = "c-exact", (PackedLayout.name,), 19, False
 
-    def product(self, x: Tensor, parts: Mapping[str, Tensor]) -> Tensor:
+    def product(self, x: Tensor, tensors: Mapping[str, Tensor]) -> Tensor:
         if _is_traced(x) or (library := cpu_library()) is None:
-            return self.layout.apply(x, parts)
-        return library.product(self.layout, x, self.tensors(parts), exact=True)
+            return self.layout.apply(x, tensors)
+        return library.product(self.layout, x, self.ordered(tensors), exact=True)
 
 
 class TritonKernel(_Fused):
     name, devices = "triton", ("cuda",)
 
     @classmethod
-    def objection(cls, layout: Layout, setting: Setting) -> str:
+    def unsupported_reason(cls, layout: Layout, setting: Setting) -> str:
         four = layout.name in RepackedKernel.layouts and layout.bits == 4
-        if four and not setting.exact and not RepackedKernel.objection(layout, setting):
+        if four and not setting.exact and not RepackedKernel.unsupported_reason(layout, setting):
             return "torch's own kernel is made for this width"
         if _triton_product(setting.device, layout.name) is None:
             return "our GPU kernels need a Triton that works on this device, so install the one that torch asks for"
-        return super().objection(layout, setting)
+        return super().unsupported_reason(layout, setting)
 
 
 def _is_traced(x: Tensor) -> bool:
@@ -93,7 +93,9 @@ def _is_traced(x: Tensor) -> bool:
 @functools.cache
 def cpu_library() -> Library | None:
     libraries, cpu = filter(None, map(opened, installed_libraries())), torch.device("cpu")
-    return next((own for own in libraries if all(gives_known_products(own.product, cpu, n) for n in _SAMPLES)), None)
+    return next(
+        (library for library in libraries if all(gives_known_products(library.product, cpu, n) for n in _SAMPLES)), None
+    )
 
 
 @functools.cache
@@ -119,14 +121,16 @@ def _product_on(device: torch.device, name: str) -> Product:
 
 def gives_known_products(product: Product, device: torch.device, name: str = PackedLayout.name) -> bool:
     """A kernel is used only after it has agreed with plain torch on the machine at hand."""
-    layout, seeded, parts = _SAMPLES[name], torch.Generator("cpu").manual_seed(0), {}
+    layout, seeded, tensors = _SAMPLES[name], torch.Generator("cpu").manual_seed(0), {}
     with torch.no_grad(), torch.autocast(device.type, enabled=False):
         grid = encode_scales(torch.tensor([0.5, 2.0], dtype=torch.float32, device="cpu"))[1]
         for key, (shape, dtype) in layout.shapes().items():
-            own = torch.randint(2 ** min(14, 8 * dtype.itemsize if dtype else 8), shape, generator=seeded, device="cpu")
-            parts[key] = grid if key.endswith("grid") else own.to(dtype)
-        x, tensors = torch.randn(40, 256, generator=seeded, dtype=torch.float32, device="cpu"), list(parts.values())
-        right, there = x @ layout.product(parts).T, [tensor.to(device) for tensor in tensors]
+            codes = torch.randint(
+                2 ** min(14, 8 * dtype.itemsize if dtype else 8), shape, generator=seeded, device="cpu"
+            )
+            tensors[key] = grid if key.endswith("grid") else codes.to(dtype)
+        x, ordered = torch.randn(40, 256, generator=seeded, dtype=torch.float32, device="cpu"), list(tensors.values())
+        right, there = x @ layout.product(tensors).T, [tensor.to(device) for tensor in ordered]
         errors = (product(layout, x[:count].to(device), there).cpu() - right[:count] for count in (1, 40))
         return all(error.norm() < 0.02 * right[: len(error)].norm() for error in errors)
 
@@ -151,11 +155,11 @@ def _define_operator(kind: type[CodedLayout]) -> None:
         return found, [None] * len(ctx.tensors), None, None
 
     if not hasattr(torch.ops.zssvd, name):  # every loaded model folder brings a copy of this file
-        whole = f"zssvd::{name}"
-        torch.library.define(whole, "(Tensor x, Tensor[] tensors, int[] key, bool backward) -> Tensor")
-        torch.library.impl(whole, "default", compute)
-        torch.library.register_fake(whole, lambda x, _, key, backward: x.new_empty(*x.shape[:-1], key[backward]))
-        torch.library.register_autograd(whole, gradient, setup_context=remember)
+        qualified = f"zssvd::{name}"
+        torch.library.define(qualified, "(Tensor x, Tensor[] tensors, int[] key, bool backward) -> Tensor")
+        torch.library.impl(qualified, "default", compute)
+        torch.library.register_fake(qualified, lambda x, _, key, backward: x.new_empty(*x.shape[:-1], key[backward]))
+        torch.library.register_autograd(qualified, gradient, setup_context=remember)
 
 
 for _sample in _SAMPLES.values():

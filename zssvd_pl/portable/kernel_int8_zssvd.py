@@ -23,16 +23,16 @@ class Int8Kernel(Kernel):
     layout: WithInt8
 
     @classmethod
-    def objection(cls, layout: Layout, setting: Setting) -> str:
+    def unsupported_reason(cls, layout: Layout, setting: Setting) -> str:
         if not layout.without_kernel:
             return "the layer has no 8-bit rows"
         if setting.dtype != torch.bfloat16:
             return "torch's int8 kernel takes bfloat16, so load the model with dtype=torch.bfloat16"
         return "" if setting.device.type in _DEVICES else "torch's int8 kernel needs a CPU or a CUDA GPU"
 
-    def product(self, x: Tensor, parts: Mapping[str, Tensor]) -> Tensor:
+    def product(self, x: Tensor, tensors: Mapping[str, Tensor]) -> Tensor:
         plain = x.dtype != torch.bfloat16 or torch.is_grad_enabled() or torch.compiler.is_compiling() or not x.numel()
-        return self.layout.apply(x, parts, int8_linear if plain else _product)
+        return self.layout.apply(x, tensors, int8_linear if plain else _product)
 
 
 def _product(x: Tensor, values: Tensor, scale: Tensor) -> Tensor:

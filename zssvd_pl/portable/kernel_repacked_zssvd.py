@@ -16,7 +16,7 @@ from .kernel_int4_zssvd import BLOCK, GROUPS, MIDDLE, Int4Kernel, int4_kernel
 from .kernel_piecewise_zssvd import PIECE_NUMBERS, piecewise_product
 from .kernel_zssvd import Kernel, Setting
 from .layout_packed_zssvd import PackedLayout
-from .layout_zssvd import Layout, Parts
+from .layout_zssvd import Layout, Tensors
 
 _KERNEL_TOKENS = 32  # beyond this, unpacking once and a plain product are faster
 _DEVICE_PIECE_NUMBERS = 2**24
@@ -24,25 +24,25 @@ _shared_hadamard = cache(hadamard)
 
 
 class RepackedMatrix(nn.Module):
-    """One of a `PackedLayout`'s matrices. It holds the codes, and reads the scales from the layer's `parts`."""
+    """One of a `PackedLayout`'s matrices. It holds the codes, and reads the scales from the layer's `tensors`."""
 
     def __init__(
-        self, layout: PackedLayout, name: str, parts: Mapping[str, Tensor], kernel: Int4Kernel, widen: bool
+        self, layout: PackedLayout, name: str, tensors: Mapping[str, Tensor], kernel: Int4Kernel, widen: bool
     ) -> None:
         super().__init__()
         self.layout, self.name, self.kernel = layout, name, kernel
         self.rows, self.columns = layout.sizes[name]
-        self._parts = {key: part for key, part in parts.items() if key not in layout.sizes}
+        self._tensors = {key: part for key, part in tensors.items() if key not in layout.sizes}
         self._lower = max(0, layout.bits - 4)
         widths = [4, self._lower] if self._lower else [layout.bits]
         self._widths = [4] * len(widths) if widen else widths
         numbers = PIECE_NUMBERS if kernel.device.type == "cpu" else _DEVICE_PIECE_NUMBERS
         self._blocks = max(4, numbers // (BLOCK * kernel.columns))
-        pieces = [self._repacked(some) for some in parts[name].view(self.rows, -1).split(BLOCK * self._blocks)]
+        pieces = [self._repacked(some) for some in tensors[name].view(self.rows, -1).split(BLOCK * self._blocks)]
         self._planes = [torch.cat(plane) for plane in zip(*pieces, strict=True)]
         self._ready = self._operands() if set(self._widths) == {4} else []
-        self._across = layout.column_scales(parts, name)
-        self._turn = _shared_hadamard(layout.group, kernel.device) if layout.is_rotated(name) else None
+        self._across = layout.column_scales(tensors, name)
+        self._onloaded = _shared_hadamard(layout.group, kernel.device) if layout.is_rotated(name) else None
         for number, tensor in enumerate([*self._planes, *(table for _, table in self._ready), self._across]):
             self.register_buffer(str(number), tensor, persistent=False)  # so that they count as the model's memory
 
@@ -71,7 +71,7 @@ class RepackedMatrix(nn.Module):
     def _as_coded(self, x: Tensor, dtype: torch.dtype) -> Tensor:
         if self._across is not None:
             x = x * self._across.to(dtype)
-        return x if self._turn is None else x.reshape(-1, self.kernel.group).to(dtype) @ self._turn.to(dtype)
+        return x if self._onloaded is None else x.reshape(-1, self.kernel.group).to(dtype) @ self._onloaded.to(dtype)
 
     def _repacked(self, packed: Tensor) -> list[Tensor]:
         codes = unpack(packed, self.layout.bits, self.columns)
@@ -91,7 +91,7 @@ class RepackedMatrix(nn.Module):
 
     def _grids(self) -> tuple[Tensor, Tensor]:
         """Scales and zero points, both [groups, whole blocks of rows]."""
-        scale, zero = (grid.T.contiguous() for grid in self.layout.grids(self._parts, self.name))
+        scale, zero = (grid.T.contiguous() for grid in self.layout.grids(self._tensors, self.name))
         more = (0, -self.rows % BLOCK)
         return (pad(scale, more), pad(zero, more)) if more[1] else (scale, zero)
 
@@ -102,14 +102,16 @@ class RepackedMatrix(nn.Module):
             yield lower[0].add_(codes, alpha=2**self._lower) if lower else codes
 
     def _pieces(self, dtype: torch.dtype) -> Iterator[Tensor]:
-        """In half steps, whole numbers stand for code - zero; up to 6 bits they fit a byte, which is quickest."""
-        whole, exact = (torch.int8, dtype) if self.layout.bits <= 6 else (torch.int16, torch.float32)
+        """In half steps, integers stand for code - zero; up to 6 bits they fit a byte, which is quickest."""
+        integer, exact = (torch.int8, dtype) if self.layout.bits <= 6 else (torch.int16, torch.float32)
         scale, zero = (grid[:, None] for grid in self._grids())
-        scales, zeros = (grid.split(BLOCK * self._blocks, 2) for grid in ((scale / 2).to(exact), (-2 * zero).to(whole)))
+        scales, zeros = (
+            grid.split(BLOCK * self._blocks, 2) for grid in ((scale / 2).to(exact), (-2 * zero).to(integer))
+        )
         left = self.rows
         for codes, scale, zero in zip(self._codes(), scales, zeros, strict=True):
             codes = codes.view(len(scale), self.kernel.group, -1)
-            steps = torch.add(zero, codes.view(whole) if whole == torch.int8 else codes, alpha=2)
+            steps = torch.add(zero, codes.view(integer) if integer == torch.int8 else codes, alpha=2)
             values = steps.to(exact).mul_(scale).flatten(0, 1)
             yield values[: self.columns, :left].to(dtype).T
             left -= values.shape[1]
@@ -121,15 +123,17 @@ class RepackedKernel(Kernel):
     name, layouts, priority = "int4", (PackedLayout.name,), 10
     rounds = True  # the inputs and the scales, to bfloat16
 
-    def __init__(self, layout: PackedLayout, parts: Mapping[str, Tensor], setting: Setting) -> None:
-        super().__init__(layout, parts, setting)
+    def __init__(self, layout: PackedLayout, tensors: Mapping[str, Tensor], setting: Setting) -> None:
+        super().__init__(layout, tensors, setting)
         found = _int4_kernels(layout, setting.device).items()
-        self._matrices = [RepackedMatrix(layout, name, parts, own, setting.widen) for name, own in found if own]
+        self._matrices = [
+            RepackedMatrix(layout, name, tensors, kernel, setting.widen) for name, kernel in found if kernel
+        ]
         self.held = nn.ModuleList(self._matrices)
         self.replaces = () if setting.shared else tuple(layout.sizes)
 
     @classmethod
-    def objection(cls, layout: Layout, setting: Setting) -> str:
+    def unsupported_reason(cls, layout: Layout, setting: Setting) -> str:
         assert isinstance(layout, PackedLayout)
         if setting.dtype.itemsize != 2:
             return "torch's int4 kernel takes 16-bit inputs, so load the model with dtype=torch.bfloat16"
@@ -141,12 +145,12 @@ class RepackedKernel(Kernel):
             return f"torch has no int4 kernel for {setting.device}, so use a CPU or a GPU of compute capability 8.0"
         return ""
 
-    def product(self, x: Tensor, parts: Mapping[str, Tensor]) -> Tensor:
+    def product(self, x: Tensor, tensors: Mapping[str, Tensor]) -> Tensor:
         for matrix in self._matrices:
             x = matrix.product(x)
         return x
 
-    def restored(self) -> Parts:
+    def restored(self) -> Tensors:
         return {matrix.name: matrix.packed() for matrix in self._matrices if self.replaces}
 
 

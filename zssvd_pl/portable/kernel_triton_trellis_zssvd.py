@@ -31,7 +31,7 @@ def trellis_tile(
 
 
 @jit
-def turn(
+def rotate(
     x: tl.tensor, out: tl.tensor, tokens: tl.tensor, steps: tl.tensor, grid: tl.tensor,
     COUNT: tl.constexpr, PADDED: tl.constexpr, GROUP: tl.constexpr, BACK: tl.constexpr,
     LOW_SIGNS: tl.constexpr, HIGH_SIGNS: tl.constexpr, WIDE: tl.constexpr, TOKENS: tl.constexpr,
@@ -44,21 +44,21 @@ def turn(
     if GROUP > 1:
         factors *= 1 - 2 * (tl.where(channels % 64 < 32, LOW_SIGNS, HIGH_SIGNS) >> channels % 32 & 1).to(tl.float32)
     if BACK:
-        own = tl.load(x + some * PADDED + channels, coded, 0).to(tl.float32)
+        values = tl.load(x + some * PADDED + channels, coded, 0).to(tl.float32)
     else:
-        own = tl.load(x + some * COUNT + channels, real, 0).to(tl.float32) * factors
+        values = tl.load(x + some * COUNT + channels, real, 0).to(tl.float32) * factors
     if GROUP > 1:
-        own = rotated(own, WIDE)
+        values = rotated(values, WIDE)
     if BACK:
-        tl.store(out + some * COUNT + channels, (own * factors).to(out.dtype.element_ty), real)
+        tl.store(out + some * COUNT + channels, (values * factors).to(out.dtype.element_ty), real)
     else:
-        tl.store(out + some * PADDED + channels, own.to(out.dtype.element_ty), coded)
+        tl.store(out + some * PADDED + channels, values.to(out.dtype.element_ty), coded)
 
 
-def trellis_product(layout: TrellisLayout, x: Tensor, tensors: Sequence[Tensor]) -> Tensor:
-    """`tensors` are in the order of the layout's `shapes`."""
-    parts, shape, dtype = layout.checked(tensors, x.device.type), x.shape, x.dtype
-    x, between = rows_of(layout, x, parts)
+def trellis_product(layout: TrellisLayout, x: Tensor, ordered: Sequence[Tensor]) -> Tensor:
+    """The tensors are `ordered` as in the layout's `shapes`."""
+    tensors, shape, dtype = layout.checked(ordered, x.device.type), x.shape, x.dtype
+    x, between = rows_of(layout, x, tensors)
     if not len(x):
         return x.new_empty(*shape[:-1], layout.rows)
     between = torch.float32 if between == torch.float16 else between  # before the output's scales it could overflow
@@ -66,8 +66,11 @@ def trellis_product(layout: TrellisLayout, x: Tensor, tensors: Sequence[Tensor])
 
     def through(x: Tensor, out: Tensor, side: str, group: int) -> Tensor:
         widths, wide = sorted((x.shape[1], out.shape[1])), group if group > 1 else 64
-        scales, programs = (parts[f"{side}_scale"], parts[f"{side}_grid"]), (-(-len(x) // 16), -(-widths[1] // wide))
-        turn[programs](x, out, len(x), *scales, *widths, group, side == "output", *signs, wide, 16)
+        scales, programs = (
+            (tensors[f"{side}_scale"], tensors[f"{side}_grid"]),
+            (-(-len(x) // 16), -(-widths[1] // wide)),
+        )
+        rotate[programs](x, out, len(x), *scales, *widths, group, side == "output", *signs, wide, 16)
         return out
 
     with torch.cuda.device(x.device if x.is_cuda else -1):
@@ -75,7 +78,9 @@ def trellis_product(layout: TrellisLayout, x: Tensor, tensors: Sequence[Tensor])
             x, x.new_empty(len(x), layout.coded_shape("weight")[1], dtype=between), "input", layout.scheme.group
         )
         for name in layout.sizes:
-            own = [parts[name].view(torch.int16), *[parts["code"]] * 3]
-            x = multiply(x, x.new_empty(len(x), layout.coded_shape(name)[0]), trellis_tile, own, layout.words, 1, 64)
+            operands = [tensors[name].view(torch.int16), *[tensors["code"]] * 3]
+            x = multiply(
+                x, x.new_empty(len(x), layout.coded_shape(name)[0]), trellis_tile, operands, layout.words, 1, 64
+            )
         x = through(x, x.new_empty(len(x), layout.rows, dtype=dtype), "output", layout.scheme.row_group)
     return x.view(*shape[:-1], layout.rows)

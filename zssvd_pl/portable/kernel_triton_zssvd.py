@@ -45,12 +45,12 @@ def _codes(
             width, done, size = 8 >> power, BITS & -(16 >> power), (COUNT + 7) // 8 * (8 >> power)
             plane = packed + (COUNT + 7) // 8 * done
             if ((COUNT + 7) // 8 * (8 >> power)) % RUN == 0:
-                own = tl.load(plane + first % size + offsets, mask, 0).to(tl.int32) >> first // size * width
+                field = tl.load(plane + first % size + offsets, mask, 0).to(tl.int32) >> first // size * width
             else:
-                own = (
+                field = (
                     tl.load(plane + (first + offsets) % size, mask, 0).to(tl.int32) >> (first + offsets) // size * width
                 )
-            codes |= (own & ((1 << width) - 1)) << done
+            codes |= (field & ((1 << width) - 1)) << done
     return codes
 
 
@@ -91,8 +91,8 @@ def for_few(
     row, token, across = tl.program_id(1) * HIGH, tl.program_id(0), tl.arange(0, WIDE)
     total = tl.zeros((HIGH, WIDE), tl.float32)
     for column in range(0, COLUMNS, WIDE):
-        own = tl.load(x + token * COLUMNS + column + across, column + across < COLUMNS, 0).to(tl.float32)
-        total += TILE(codes, scales, grid, zeros, row, column, ROWS, COLUMNS, BITS, GROUP, HIGH, WIDE) * own[None, :]
+        inputs = tl.load(x + token * COLUMNS + column + across, column + across < COLUMNS, 0).to(tl.float32)
+        total += TILE(codes, scales, grid, zeros, row, column, ROWS, COLUMNS, BITS, GROUP, HIGH, WIDE) * inputs[None, :]
     rows = row + tl.arange(0, HIGH)
     tl.store(y + token * ROWS + rows, tl.sum(total, 1).to(y.dtype.element_ty), rows < ROWS)
 
@@ -109,9 +109,9 @@ def for_many(
     some = (tl.program_id(0) * TOKENS + tl.arange(0, TOKENS)).to(tl.int64)[:, None]
     total = tl.zeros((TOKENS, HIGH), tl.float32)
     for column in range(0, COLUMNS, WIDE):
-        own = tl.load(x + some * COLUMNS + column + across, (some < tokens) & (column + across < COLUMNS), 0)
+        inputs = tl.load(x + some * COLUMNS + column + across, (some < tokens) & (column + across < COLUMNS), 0)
         tile = TILE(codes, scales, grid, zeros, row, column, ROWS, COLUMNS, BITS, GROUP, HIGH, WIDE)
-        total = tl.dot(own, tl.trans(tile.to(own.dtype)), total, input_precision="ieee")
+        total = tl.dot(inputs, tl.trans(tile.to(inputs.dtype)), total, input_precision="ieee")
     rows = row + tl.arange(0, HIGH)[None, :]
     tl.store(y + some * ROWS + rows, total.to(y.dtype.element_ty), (some < tokens) & (rows < ROWS))
 
@@ -135,18 +135,18 @@ def prepare(
     across, some = tl.arange(0, WIDE), (tl.program_id(0) * TOKENS + tl.arange(0, TOKENS)).to(tl.int64)[:, None]
     columns = tl.program_id(1) * WIDE + across[None, :]
     mask = (some < tokens) & (columns < COLUMNS)
-    own = tl.load(x + some * COLUMNS + columns, mask, 0).to(tl.float32)
+    values = tl.load(x + some * COLUMNS + columns, mask, 0).to(tl.float32)
     if SCALED:
-        own *= scales_of(tl.load(steps + columns, columns < COLUMNS, 0), grid)
+        values *= scales_of(tl.load(steps + columns, columns < COLUMNS, 0), grid)
     if ROTATED:
-        own = rotated(own, WIDE)
-    tl.store(out + some * COLUMNS + columns, own.to(out.dtype.element_ty), mask)
+        values = rotated(values, WIDE)
+    tl.store(out + some * COLUMNS + columns, values.to(out.dtype.element_ty), mask)
 
 
-def rows_of(layout: CodedLayout, x: Tensor, parts: Mapping[str, Tensor]) -> tuple[Tensor, torch.dtype]:
+def rows_of(layout: CodedLayout, x: Tensor, tensors: Mapping[str, Tensor]) -> tuple[Tensor, torch.dtype]:
     """The inputs as one row for each token, and the dtype of what passes between the kernels."""
-    if x.shape[-1] != layout.columns or parts["weight"].device != x.device:
-        raise ValueError(f"Expected inputs of {layout.columns} columns on {parts['weight'].device}; got {x.shape}.")
+    if x.shape[-1] != layout.columns or tensors["weight"].device != x.device:
+        raise ValueError(f"Expected inputs of {layout.columns} columns on {tensors['weight'].device}; got {x.shape}.")
     x = x.reshape(-1, layout.columns).contiguous()
     return x, torch.float32 if len(x) <= _FEW_TOKENS else x.dtype
 
@@ -160,22 +160,22 @@ def multiply(x: Tensor, y: Tensor, tile: Any, tensors: Sequence[Tensor], bits: i
     return y
 
 
-def product(layout: PackedLayout, x: Tensor, tensors: Sequence[Tensor]) -> Tensor:
-    """`tensors` are in the order of the layout's `shapes`."""
-    parts, shape, dtype = layout.checked(tensors, x.device.type), x.shape, x.dtype
-    (x, between), wide = rows_of(layout, x, parts), 64 if layout.group % 64 == 0 else 32
+def product(layout: PackedLayout, x: Tensor, ordered: Sequence[Tensor]) -> Tensor:
+    """The tensors are `ordered` as in the layout's `shapes`."""
+    tensors, shape, dtype = layout.checked(ordered, x.device.type), x.shape, x.dtype
+    (x, between), wide = rows_of(layout, x, tensors), 64 if layout.group % 64 == 0 else 32
     if not len(x):
         return x.new_empty(*shape[:-1], layout.rows)
     with torch.cuda.device(x.device if x.is_cuda else -1):
-        scaled, turned = "input_scale" in parts, layout.is_rotated("weight")
-        if scaled or turned:
-            ready, run = x.new_empty(x.shape, dtype=between), layout.group if turned else wide
-            scales = (parts["input_scale"], parts["input_grid"]) if scaled else (x, x)
+        scaled, rotating = "input_scale" in tensors, layout.is_rotated("weight")
+        if scaled or rotating:
+            ready, run = x.new_empty(x.shape, dtype=between), layout.group if rotating else wide
+            scales = (tensors["input_scale"], tensors["input_grid"]) if scaled else (x, x)
             programs = triton.cdiv(len(x), 16), triton.cdiv(layout.columns, run)
-            prepare[programs](x, ready, len(x), *scales, layout.columns, scaled, turned, run, 16)
+            prepare[programs](x, ready, len(x), *scales, layout.columns, scaled, rotating, run, 16)
             x = ready
         for number, (name, (rows, _)) in enumerate(layout.sizes.items(), 1):
             y = x.new_empty(len(x), rows, dtype=dtype if number == len(layout.sizes) else between)
-            own = [parts[name + ending] for ending in ("", "_scale", "_grid", "_zero")]
-            x = multiply(x, y, packed_tile, own, layout.bits, layout.group, wide)
+            operands = [tensors[name + ending] for ending in ("", "_scale", "_grid", "_zero")]
+            x = multiply(x, y, packed_tile, operands, layout.bits, layout.group, wide)
     return x.view(*shape[:-1], layout.rows)

@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .layout_zssvd import Layout, Parts
+from .layout_zssvd import Layout, Tensors
 
 
 class Setting(NamedTuple):
@@ -51,19 +51,19 @@ class Kernel(nn.Module):
         if "name" in vars(cls):
             Kernel.known[cls.name] = cls
 
-    def __init__(self, layout: Layout, parts: Mapping[str, Tensor], setting: Setting) -> None:
+    def __init__(self, layout: Layout, tensors: Mapping[str, Tensor], setting: Setting) -> None:
         super().__init__()
         self.layout = layout
 
     @classmethod
-    def objection(cls, layout: Layout, setting: Setting) -> str:
+    def unsupported_reason(cls, layout: Layout, setting: Setting) -> str:
         """Why it cannot serve, and what the user can do about that. Empty if it can."""
         return ""
 
-    def product(self, x: Tensor, parts: Mapping[str, Tensor]) -> Tensor:
-        return self.layout.apply(x, parts)
+    def product(self, x: Tensor, tensors: Mapping[str, Tensor]) -> Tensor:
+        return self.layout.apply(x, tensors)
 
-    def restored(self) -> Parts:
+    def restored(self) -> Tensors:
         """The tensors that it `replaces`, as the file has them."""
         return {}
 
@@ -73,9 +73,9 @@ def choose_kernel(layout: Layout, setting: Setting) -> tuple[type[Kernel], str]:
     kinds = [kind for kind in Kernel.known.values() if layout.scheme.layout in kind.layouts]
     kinds = [kind for kind in kinds if not kind.devices or setting.device.type in kind.devices]
     kinds = [kind for kind in kinds if not (setting.exact and kind.rounds)]
-    objections = []
+    reasons = []
     for kind in sorted(kinds, key=lambda kind: -kind.priority):
-        if not (objection := kind.objection(layout, setting)):
+        if not (reason := kind.unsupported_reason(layout, setting)):
             return kind, ""
-        objections.append(objection)
-    return Kernel, "" if setting.exact else layout.without_kernel and ("; ".join(objections) or layout.without_kernel)
+        reasons.append(reason)
+    return Kernel, "" if setting.exact else layout.without_kernel and ("; ".join(reasons) or layout.without_kernel)

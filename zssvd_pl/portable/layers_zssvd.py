@@ -42,7 +42,7 @@ def swap_layers(model: Any, schemes: dict[str, Scheme]) -> None:
         if (tied := scheme.tied) and hasattr(model, tied.partition(".")[0]):
             head = CompressedLinear(layout, layout.empty(like), model.get_submodule(tied).bias, like.dtype)
             model.set_submodule(tied, head)
-            keys = {f"{tied}.{part}": f"{name}.{part}" for part in head.part_names}
+            keys = {f"{tied}.{part}": f"{name}.{part}" for part in head.tensor_names}
             model._tied_weights_keys = (model._tied_weights_keys or {}) | keys  # noqa: SLF001
             model.all_tied_weights_keys = model.all_tied_weights_keys | keys
 

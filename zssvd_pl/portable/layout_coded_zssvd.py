@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .layout_zssvd import MATRICES, Layout, Parts, Scheme
+from .layout_zssvd import MATRICES, Layout, Scheme, Tensors
 
 
 class Described(NamedTuple):
@@ -40,27 +40,31 @@ class CodedLayout(Layout):
     def described(self, name: str) -> Described:
         raise NotImplementedError
 
-    def objection(self, device_type: str) -> str:
+    def unsupported_reason(self, device_type: str) -> str:
         """Why the kernels cannot take this scheme, and the fix."""
         return ""
 
-    def transposed_product(self, y: Tensor, parts: Mapping[str, Tensor]) -> Tensor:
+    def transposed_product(self, y: Tensor, tensors: Mapping[str, Tensor]) -> Tensor:
         """y @ W"""
         raise NotImplementedError
 
-    def finish_transposed(self, y: Tensor, parts: Mapping[str, Tensor], name: str) -> Tensor:
+    def finish_transposed(self, y: Tensor, tensors: Mapping[str, Tensor], name: str) -> Tensor:
         """The transpose of what the C code does to the product with an unpacked matrix."""
         return y
 
-    def prepare_transposed(self, x: Tensor, parts: Mapping[str, Tensor], name: str) -> Tensor:
+    def prepare_transposed(self, x: Tensor, tensors: Mapping[str, Tensor], name: str) -> Tensor:
         """The transpose of what it does to that product's inputs."""
         raise NotImplementedError
 
-    def checked(self, tensors: Sequence[Tensor], device_type: str) -> Parts:
+    def checked(self, ordered: Sequence[Tensor], device_type: str) -> Tensors:
         """By their names, from the order of `shapes`, if they are what a kernel may read without further checks."""
-        parts = dict(zip(shapes := self.shapes(), tensors, strict=True))
-        for name, part in parts.items():
-            if (part.shape, part.dtype) != shapes[name] or not part.is_contiguous() or part.device.type != device_type:
-                found = f"{part.dtype} {tuple(part.shape)} with strides {part.stride()} on {part.device}"
+        tensors = dict(zip(shapes := self.shapes(), ordered, strict=True))
+        for name, tensor in tensors.items():
+            if (
+                (tensor.shape, tensor.dtype) != shapes[name]
+                or not tensor.is_contiguous()
+                or tensor.device.type != device_type
+            ):
+                found = f"{tensor.dtype} {tuple(tensor.shape)} with strides {tensor.stride()} on {tensor.device}"
                 raise ValueError(f"A packed layer's {name} is {found}, not {shapes[name]} on {device_type}.")
-        return parts
+        return tensors

@@ -14,7 +14,7 @@ from .layout_zssvd import Layout, Scheme, Shapes
 
 @dataclass(frozen=True, kw_only=True)
 class GGMLScheme(Scheme):
-    """A whole matrix in one block `type`, with that type's codebook if it has one.
+    """A full-rank matrix in one block `type`, with that type's codebook if it has one.
 
     With `column_scales` each column has a factor too, as float32 bits. A GGUF file has it in the layer before.
     """
@@ -44,20 +44,23 @@ class GGMLLayout(Layout):
             shapes["input_scale"] = ((4 * self.columns,), torch.uint8)
         return shapes
 
-    def column_scales(self, parts: Mapping[str, Tensor]) -> Tensor | None:
-        return parts["input_scale"].clone().view(torch.float32) if self.scheme.column_scales else None
+    def column_scales(self, tensors: Mapping[str, Tensor]) -> Tensor | None:
+        return tensors["input_scale"].clone().view(torch.float32) if self.scheme.column_scales else None
 
-    def lookup(self, parts: Mapping[str, Tensor], rows: Tensor | None) -> Tensor:
-        blocks = parts["weight"] if rows is None else parts["weight"][rows]
-        values, across = self.kind.values(self.kind.unpack(blocks), parts.get("codebook")), self.column_scales(parts)
+    def lookup(self, tensors: Mapping[str, Tensor], rows: Tensor | None) -> Tensor:
+        blocks = tensors["weight"] if rows is None else tensors["weight"][rows]
+        values, across = (
+            self.kind.values(self.kind.unpack(blocks), tensors.get("codebook")),
+            self.column_scales(tensors),
+        )
         return values.flatten(1) if across is None else values.flatten(1).mul_(across)
 
-    def matrices(self, parts: Mapping[str, Tensor], dtype: torch.dtype) -> list[Tensor]:
-        return [torch.cat(list(self._pieces(parts, dtype)))]
+    def matrices(self, tensors: Mapping[str, Tensor], dtype: torch.dtype) -> list[Tensor]:
+        return [torch.cat(list(self._pieces(tensors, dtype)))]
 
-    def apply(self, x: Tensor, parts: Mapping[str, Tensor]) -> Tensor:
-        return piecewise_product(x, partial(self._pieces, parts))
+    def apply(self, x: Tensor, tensors: Mapping[str, Tensor]) -> Tensor:
+        return piecewise_product(x, partial(self._pieces, tensors))
 
-    def _pieces(self, parts: Mapping[str, Tensor], dtype: torch.dtype) -> Iterator[Tensor]:
-        for some in row_pieces(self.rows, self.columns, parts["weight"].device):
-            yield self.lookup(parts, some).to(dtype)
+    def _pieces(self, tensors: Mapping[str, Tensor], dtype: torch.dtype) -> Iterator[Tensor]:
+        for some in row_pieces(self.rows, self.columns, tensors["weight"].device):
+            yield self.lookup(tensors, some).to(dtype)

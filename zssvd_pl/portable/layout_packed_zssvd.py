@@ -20,7 +20,7 @@ from .codec_packing_zssvd import (
 )
 from .kernel_piecewise_zssvd import piecewise_product, row_pieces, times_pieces
 from .layout_coded_zssvd import CodedLayout, Described
-from .layout_zssvd import Parts, Scheme, Shapes
+from .layout_zssvd import Scheme, Shapes, Tensors
 
 _WIDEST_ROTATION = 128  # in Triton, where the rotation is a matrix in a program's own memory
 
@@ -43,7 +43,7 @@ class PackedScheme(Scheme):
 
 
 class PackedLayout(CodedLayout):
-    """The whole matrix, or two factors, in 2 to 8 bits, with an 8-bit scale and a zero point for each group."""
+    """The full-rank matrix, or two factors, in 2 to 8 bits, with an 8-bit scale and a zero point for each group."""
 
     name, scheme_type = "packed", PackedScheme
     scheme: PackedScheme
@@ -70,7 +70,7 @@ class PackedLayout(CodedLayout):
         names += ["input_scale", "input_grid"] if name == "weight" and self.scheme.column_scales else []
         return Described((*self.sizes[name], self.bits, self.group, self.is_rotated(name)), (*names,), self.sizes[name])
 
-    def objection(self, device_type: str) -> str:
+    def unsupported_reason(self, device_type: str) -> str:
         if self.group % 32 or self.group > 2**16:
             return (
                 "our kernels take groups that are multiples of 32, so compress with such a --model.storage.group_size"
@@ -79,8 +79,8 @@ class PackedLayout(CodedLayout):
             return f"our GPU kernels rotate at most {_WIDEST_ROTATION} columns, so compress with a smaller group_size"
         return ""
 
-    def prepare_transposed(self, x: Tensor, parts: Mapping[str, Tensor], name: str) -> Tensor:
-        x, scales = rotate(x, self.group) if self.is_rotated(name) else x, self.column_scales(parts, name)
+    def prepare_transposed(self, x: Tensor, tensors: Mapping[str, Tensor], name: str) -> Tensor:
+        x, scales = rotate(x, self.group) if self.is_rotated(name) else x, self.column_scales(tensors, name)
         return x if scales is None else x * scales
 
     def shapes(self) -> Shapes:
@@ -95,57 +95,63 @@ class PackedLayout(CodedLayout):
             shapes |= {"input_scale": ((self.columns,), torch.uint8), "input_grid": ((2,), torch.int64)}
         return shapes
 
-    def encode_rounded(self, matrices: Sequence[Rounded]) -> Parts:
-        parts = {}
+    def encode_rounded(self, matrices: Sequence[Rounded]) -> Tensors:
+        tensors = {}
         for name, matrix in zip(self.sizes, matrices, strict=True):
-            parts[name] = pack(matrix.codes, self.bits).flatten()
-            parts[f"{name}_scale"], parts[f"{name}_grid"] = encode_scales(matrix.scale.contiguous())
-            parts[f"{name}_zero"] = pack((2 * (matrix.zero.T - lowest_zero(self.bits))).byte(), self.bits).contiguous()
+            tensors[name] = pack(matrix.codes, self.bits).flatten()
+            tensors[f"{name}_scale"], tensors[f"{name}_grid"] = encode_scales(matrix.scale.contiguous())
+            tensors[f"{name}_zero"] = pack(
+                (2 * (matrix.zero.T - lowest_zero(self.bits))).byte(), self.bits
+            ).contiguous()
         if matrices[0].columns is not None:
-            parts["input_scale"], parts["input_grid"] = encode_scales(matrices[0].columns)
-        return parts
+            tensors["input_scale"], tensors["input_grid"] = encode_scales(matrices[0].columns)
+        return tensors
 
-    def rounded(self, parts: Mapping[str, Tensor], name: str, rows: Tensor | None = None) -> Rounded:
+    def rounded(self, tensors: Mapping[str, Tensor], name: str, rows: Tensor | None = None) -> Rounded:
         """One matrix, or only some of its rows."""
         count, columns = self.sizes[name]
-        codes = parts[name].view(count, -1)
+        codes = tensors[name].view(count, -1)
         codes = unpack(codes if rows is None else codes[rows], self.bits, columns)
         return Rounded(
-            codes, *self.grids(parts, name, rows), self.group, self.column_scales(parts, name), self.is_rotated(name)
+            codes,
+            *self.grids(tensors, name, rows),
+            self.group,
+            self.column_scales(tensors, name),
+            self.is_rotated(name),
         )
 
-    def grids(self, parts: Mapping[str, Tensor], name: str, rows: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def grids(self, tensors: Mapping[str, Tensor], name: str, rows: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Scales and zero points, [rows, groups]."""
-        scale, zero = parts[f"{name}_scale"], parts[f"{name}_zero"]
+        scale, zero = tensors[f"{name}_scale"], tensors[f"{name}_zero"]
         if rows is None:
             zero = unpack(zero, self.bits, len(scale))
         else:
             scale, zero = scale[rows], unpack_columns(zero, self.bits, rows)
-        return decode_scales(scale, parts[f"{name}_grid"]), zero.float().div_(2).add_(lowest_zero(self.bits)).T
+        return decode_scales(scale, tensors[f"{name}_grid"]), zero.float().div_(2).add_(lowest_zero(self.bits)).T
 
     def is_rotated(self, name: str) -> bool:
         return name == "weight" and self.scheme.rotated
 
-    def column_scales(self, parts: Mapping[str, Tensor], name: str = "weight") -> Tensor | None:
+    def column_scales(self, tensors: Mapping[str, Tensor], name: str = "weight") -> Tensor | None:
         scaled = name == "weight" and self.scheme.column_scales
-        return decode_scales(parts["input_scale"], parts["input_grid"]) if scaled else None
+        return decode_scales(tensors["input_scale"], tensors["input_grid"]) if scaled else None
 
-    def matrices(self, parts: Mapping[str, Tensor], dtype: torch.dtype) -> list[Tensor]:
-        return [self.rounded(parts, name).matrix().to(dtype) for name in self.sizes]
+    def matrices(self, tensors: Mapping[str, Tensor], dtype: torch.dtype) -> list[Tensor]:
+        return [self.rounded(tensors, name).matrix().to(dtype) for name in self.sizes]
 
-    def apply(self, x: Tensor, parts: Mapping[str, Tensor]) -> Tensor:
+    def apply(self, x: Tensor, tensors: Mapping[str, Tensor]) -> Tensor:
         for name in self.sizes:
-            x = piecewise_product(x, partial(self._pieces, parts, name))
+            x = piecewise_product(x, partial(self._pieces, tensors, name))
         return x
 
-    def transposed_product(self, y: Tensor, parts: Mapping[str, Tensor]) -> Tensor:
+    def transposed_product(self, y: Tensor, tensors: Mapping[str, Tensor]) -> Tensor:
         for name in reversed(self.sizes):
-            y = times_pieces(y, self._pieces(parts, name, y.dtype))
+            y = times_pieces(y, self._pieces(tensors, name, y.dtype))
         return y
 
-    def lookup(self, parts: Mapping[str, Tensor], rows: Tensor) -> Tensor:
-        return self.rounded(parts, "weight", rows).matrix()
+    def lookup(self, tensors: Mapping[str, Tensor], rows: Tensor) -> Tensor:
+        return self.rounded(tensors, "weight", rows).matrix()
 
-    def _pieces(self, parts: Mapping[str, Tensor], name: str, dtype: torch.dtype) -> Iterator[Tensor]:
-        for some in row_pieces(*self.sizes[name], parts[name].device):
-            yield self.rounded(parts, name, some).matrix().to(dtype)
+    def _pieces(self, tensors: Mapping[str, Tensor], name: str, dtype: torch.dtype) -> Iterator[Tensor]:
+        for some in row_pieces(*self.sizes[name], tensors[name].device):
+            yield self.rounded(tensors, name, some).matrix().to(dtype)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .codec_packing_zssvd import decode_scales
-from .codec_streams_zssvd import TILE, decode_rows, decode_strips, padded_to, turned, turned_back
+from .codec_streams_zssvd import TILE, decode_rows, decode_strips, padded_to, rotated_back, rotated_in
 from .kernel_piecewise_zssvd import PIECE_NUMBERS, piecewise_product, times_pieces
 from .layout_coded_zssvd import CodedLayout, Described
 from .layout_zssvd import Scheme, Shapes
@@ -27,7 +27,7 @@ class TrellisScheme(Scheme):
 
 
 class TrellisLayout(CodedLayout):
-    """The whole matrix, or two factors, as streams of `bits` for each weight, in sixteenths."""
+    """The full-rank matrix, or two factors, as streams of `bits` for each weight, in sixteenths."""
 
     name, scheme_type = "trellis", TrellisScheme
     scheme: TrellisScheme
@@ -37,8 +37,8 @@ class TrellisLayout(CodedLayout):
         super().__init__(rows, columns, scheme)
         self.words, self.last = round(TILE * self.bits), list(self.sizes)[-1]
         self.key = (rows, columns, self.rank, self.words, scheme.group, scheme.row_group)
-        whole = self.words == TILE * self.bits and self.key[2] % TILE == 0
-        if not (whole and 1 <= self.bits <= 8 and {*self.key[4:]} <= {*GROUPS}):
+        aligned = self.words == TILE * self.bits and self.key[2] % TILE == 0
+        if not (aligned and 1 <= self.bits <= 8 and {*self.key[4:]} <= {*GROUPS}):
             raise ValueError(f"The model is damaged: no trellis layer has the scheme {scheme}.")
 
     @classmethod
@@ -70,53 +70,56 @@ class TrellisLayout(CodedLayout):
         settings = (*self.sizes[name], self.words, group, 0, 1, row_group)
         return Described(settings, (name, *outputs, "code", *inputs), self.coded_shape(name), finished=True)
 
-    def scales(self, parts: Mapping[str, Tensor], side: str) -> Tensor:
+    def scales(self, tensors: Mapping[str, Tensor], side: str) -> Tensor:
         """Of the `input` or the `output`."""
-        return decode_scales(parts[f"{side}_scale"], parts[f"{side}_grid"])
+        return decode_scales(tensors[f"{side}_scale"], tensors[f"{side}_grid"])
 
-    def matrices(self, parts: Mapping[str, Tensor], dtype: torch.dtype) -> list[Tensor]:
+    def matrices(self, tensors: Mapping[str, Tensor], dtype: torch.dtype) -> list[Tensor]:
         found = []
         for name, (rows, _) in self.sizes.items():
             pieces, row_group = [], self.groups(name)[0]
-            scales = self.scales(parts, "output") if name == self.last else parts[name].new_ones(rows)
-            for piece in self._pieces(parts, name, torch.float32):
-                own, scales = scales[: len(piece)], scales[len(piece) :]
-                piece = turned_back(piece.T, row_group, len(own)).T * own[:, None]
-                pieces.append(self._from_inputs(piece, parts, name).to(dtype))
+            scales = self.scales(tensors, "output") if name == self.last else tensors[name].new_ones(rows)
+            for piece in self._pieces(tensors, name, torch.float32):
+                row_scales, scales = scales[: len(piece)], scales[len(piece) :]
+                piece = rotated_back(piece.T, row_group, len(row_scales)).T * row_scales[:, None]
+                pieces.append(self._from_inputs(piece, tensors, name).to(dtype))
             found.append(torch.cat(pieces).contiguous())
         return found
 
-    def apply(self, x: Tensor, parts: Mapping[str, Tensor]) -> Tensor:
-        y = turned(x.float() * self.scales(parts, "input"), self.scheme.group)
+    def apply(self, x: Tensor, tensors: Mapping[str, Tensor]) -> Tensor:
+        y = rotated_in(x.float() * self.scales(tensors, "input"), self.scheme.group)
         for name in self.sizes:
-            y = piecewise_product(y, partial(self._pieces, parts, name))
-        return (turned_back(y, self.scheme.row_group, self.rows) * self.scales(parts, "output")).to(x.dtype)
+            y = piecewise_product(y, partial(self._pieces, tensors, name))
+        return (rotated_back(y, self.scheme.row_group, self.rows) * self.scales(tensors, "output")).to(x.dtype)
 
-    def transposed_product(self, y: Tensor, parts: Mapping[str, Tensor]) -> Tensor:
-        x = turned(y.float() * self.scales(parts, "output"), self.scheme.row_group)
+    def transposed_product(self, y: Tensor, tensors: Mapping[str, Tensor]) -> Tensor:
+        x = rotated_in(y.float() * self.scales(tensors, "output"), self.scheme.row_group)
         for name in reversed(self.sizes):
-            x = times_pieces(x, self._pieces(parts, name, x.dtype))
-        return self._from_inputs(x, parts, "weight").to(y.dtype)
+            x = times_pieces(x, self._pieces(tensors, name, x.dtype))
+        return self._from_inputs(x, tensors, "weight").to(y.dtype)
 
-    def finish_transposed(self, y: Tensor, parts: Mapping[str, Tensor], name: str) -> Tensor:
-        return turned(y * self.scales(parts, "output") if name == self.last else y, self.groups(name)[0]) / 2**15
+    def finish_transposed(self, y: Tensor, tensors: Mapping[str, Tensor], name: str) -> Tensor:
+        return rotated_in(y * self.scales(tensors, "output") if name == self.last else y, self.groups(name)[0]) / 2**15
 
-    def prepare_transposed(self, x: Tensor, parts: Mapping[str, Tensor], name: str) -> Tensor:
-        return self._from_inputs(x.unflatten(-1, (TILE, -1)).transpose(-1, -2).flatten(-2), parts, name)
+    def prepare_transposed(self, x: Tensor, tensors: Mapping[str, Tensor], name: str) -> Tensor:
+        return self._from_inputs(x.unflatten(-1, (TILE, -1)).transpose(-1, -2).flatten(-2), tensors, name)
 
-    def lookup(self, parts: Mapping[str, Tensor], rows: Tensor) -> Tensor:
+    def lookup(self, tensors: Mapping[str, Tensor], rows: Tensor) -> Tensor:
         if self.rank or self.scheme.row_group > 1:
-            return super().lookup(parts, rows)
-        scales = decode_scales(parts["output_scale"][rows], parts["output_grid"])
-        return self._from_inputs(decode_rows(parts["weight"], parts["code"], rows), parts, "weight") * scales[:, None]
+            return super().lookup(tensors, rows)
+        scales = decode_scales(tensors["output_scale"][rows], tensors["output_grid"])
+        return (
+            self._from_inputs(decode_rows(tensors["weight"], tensors["code"], rows), tensors, "weight")
+            * scales[:, None]
+        )
 
-    def _from_inputs(self, x: Tensor, parts: Mapping[str, Tensor], name: str) -> Tensor:
+    def _from_inputs(self, x: Tensor, tensors: Mapping[str, Tensor], name: str) -> Tensor:
         """Its last dimension from the terms of a matrix's coded columns into those of its inputs."""
-        x = turned_back(x, self.groups(name)[1], self.sizes[name][1])
-        return x * self.scales(parts, "input") if name == "weight" else x
+        x = rotated_back(x, self.groups(name)[1], self.sizes[name][1])
+        return x * self.scales(tensors, "input") if name == "weight" else x
 
-    def _pieces(self, parts: Mapping[str, Tensor], name: str, dtype: torch.dtype) -> Iterator[Tensor]:
+    def _pieces(self, tensors: Mapping[str, Tensor], name: str, dtype: torch.dtype) -> Iterator[Tensor]:
         """The levels, in whole groups of rows."""
         strips = max(1, PIECE_NUMBERS // 4 // self.coded_shape(name)[1] // GROUPS[-1]) * GROUPS[-1] // TILE
-        for some in parts[name].split(strips):
-            yield decode_strips(some, parts["code"]).to(dtype)
+        for some in tensors[name].split(strips):
+            yield decode_strips(some, tensors["code"]).to(dtype)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import linear
 
-Parts = dict[str, Tensor]
+Tensors = dict[str, Tensor]
 Shapes = dict[str, tuple[tuple[int, ...], torch.dtype | None]]
 
 FORMAT_VERSION = 3
@@ -94,44 +94,46 @@ class Layout:
         """
         raise NotImplementedError
 
-    def encode(self, matrices: Sequence[Tensor], dtype: torch.dtype) -> Parts:
+    def encode(self, matrices: Sequence[Tensor], dtype: torch.dtype) -> Tensors:
         """The tensors for float32 matrices, given in the order in which they are applied: [W], or [right, left]."""
         raise NotImplementedError
 
-    def matrices(self, parts: Mapping[str, Tensor], dtype: torch.dtype) -> list[Tensor]:
+    def matrices(self, tensors: Mapping[str, Tensor], dtype: torch.dtype) -> list[Tensor]:
         """Invert `encode`, as far as its rounding allows."""
         raise NotImplementedError
 
-    def apply(self, x: Tensor, parts: Mapping[str, Tensor]) -> Tensor:
+    def apply(self, x: Tensor, tensors: Mapping[str, Tensor]) -> Tensor:
         """The layer's output without its bias. Override this where there is a faster way than to unpack."""
-        for matrix in self.matrices(parts, x.dtype):
+        for matrix in self.matrices(tensors, x.dtype):
             x = linear(x, matrix)
         return x
 
-    def lookup(self, parts: Mapping[str, Tensor], rows: Tensor) -> Tensor:
+    def lookup(self, tensors: Mapping[str, Tensor], rows: Tensor) -> Tensor:
         """Some float32 rows, for a layout that holds embeddings. Override this, as it unpacks all of them."""
-        return self.product(parts)[rows]
+        return self.product(tensors)[rows]
 
     @property
     def core(self) -> "Layout":
         """The layout that a kernel computes. `beside` adds whatever else there is."""
         return self
 
-    def beside(self, y: Tensor, x: Tensor, parts: Mapping[str, Tensor]) -> Tensor:
+    def beside(self, y: Tensor, x: Tensor, tensors: Mapping[str, Tensor]) -> Tensor:
         return y
 
-    def product(self, parts: Mapping[str, Tensor]) -> Tensor:
+    def product(self, tensors: Mapping[str, Tensor]) -> Tensor:
         """The float32 matrix that the tensors stand for."""
-        first, *others = self.matrices(parts, torch.float32)
+        first, *others = self.matrices(tensors, torch.float32)
         return others[0] @ first if others else first
 
     def matrix_shapes(self) -> list[tuple[int, int]]:
         return [(self.rank, self.columns), (self.rows, self.rank)] if self.rank else [(self.rows, self.columns)]
 
-    def empty(self, like: Tensor) -> Parts:
+    def empty(self, like: Tensor) -> Tensors:
         """Tensors to load into, for a model that holds `like`."""
         shapes = self.shapes().items()
-        return {name: torch.empty(size, dtype=own or like.dtype, device=like.device) for name, (size, own) in shapes}
+        return {
+            name: torch.empty(size, dtype=fixed or like.dtype, device=like.device) for name, (size, fixed) in shapes
+        }
 
     def size(self, itemsize: int) -> int:
         """The bytes of all tensors, in a model whose own numbers have `itemsize` bytes."""
@@ -150,8 +152,8 @@ class PlainLayout(Layout):
     def shapes(self) -> Shapes:
         return {name: (shape, None) for name, shape in zip(MATRICES, self.matrix_shapes(), strict=False)}
 
-    def matrices(self, parts: Mapping[str, Tensor], dtype: torch.dtype) -> list[Tensor]:
-        return [parts[name].to(dtype) for name in self.shapes()]
+    def matrices(self, tensors: Mapping[str, Tensor], dtype: torch.dtype) -> list[Tensor]:
+        return [tensors[name].to(dtype) for name in self.shapes()]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -183,15 +185,17 @@ class MergedLayout(Layout):
         added: Shapes = {"weight": ((self.added, self.columns), None), "left": ((self.rows, self.added), None)}
         return self.inner.shapes() | {f"added_{name}": shape for name, shape in added.items()}
 
-    def matrices(self, parts: Mapping[str, Tensor], dtype: torch.dtype) -> list[Tensor]:
-        return [(self.inner.product(parts) + parts["added_left"].float() @ parts["added_weight"].float()).to(dtype)]
+    def matrices(self, tensors: Mapping[str, Tensor], dtype: torch.dtype) -> list[Tensor]:
+        return [
+            (self.inner.product(tensors) + tensors["added_left"].float() @ tensors["added_weight"].float()).to(dtype)
+        ]
 
-    def apply(self, x: Tensor, parts: Mapping[str, Tensor]) -> Tensor:
-        return self.beside(self.inner.apply(x, parts), x, parts)
+    def apply(self, x: Tensor, tensors: Mapping[str, Tensor]) -> Tensor:
+        return self.beside(self.inner.apply(x, tensors), x, tensors)
 
     @property
     def core(self) -> Layout:
         return self.inner
 
-    def beside(self, y: Tensor, x: Tensor, parts: Mapping[str, Tensor]) -> Tensor:
-        return y + linear(linear(x, parts["added_weight"]), parts["added_left"])
+    def beside(self, y: Tensor, x: Tensor, tensors: Mapping[str, Tensor]) -> Tensor:
+        return y + linear(linear(x, tensors["added_weight"]), tensors["added_left"])

@@ -9,24 +9,24 @@ import torch
 from torch import Tensor, nn
 
 from .kernel_zssvd import Kernel, Setting, choose_kernel
-from .layout_zssvd import Layout, Parts
+from .layout_zssvd import Layout, Tensors
 
 
 class Holder(nn.Module):
     """A module that holds the tensors of a `Layout`, for a model of the given dtype."""
 
-    def hold(self, layout: Layout, parts: Mapping[str, Tensor], dtype: torch.dtype) -> None:
-        self.layout, self.part_names, self.model_dtype = layout, tuple(parts), dtype
-        for name, tensor in parts.items():
+    def hold(self, layout: Layout, tensors: Mapping[str, Tensor], dtype: torch.dtype) -> None:
+        self.layout, self.tensor_names, self.model_dtype = layout, tuple(tensors), dtype
+        for name, tensor in tensors.items():
             if tensor.dtype == torch.int32:
                 self.register_buffer(name, tensor)
             else:
                 self.register_parameter(name, nn.Parameter(tensor, requires_grad=tensor.is_floating_point()))
 
-    def stored(self) -> Parts:
-        return {name: self._tensor(name) for name in self.part_names}
+    def stored(self) -> Tensors:
+        return {name: self._tensor(name) for name in self.tensor_names}
 
-    def parts(self) -> Parts:
+    def tensors(self) -> Tensors:
         """The tensors as the file has them."""
         return self.stored()
 
@@ -36,7 +36,7 @@ class Holder(nn.Module):
 
     def dense_weight(self) -> nn.Parameter:
         with torch.no_grad():
-            return nn.Parameter(self.layout.product(self.parts()).to(self.model_dtype))
+            return nn.Parameter(self.layout.product(self.tensors()).to(self.model_dtype))
 
     def unpacked(self) -> nn.Module:
         """The plain layer that computes the same, and can be trained."""
@@ -62,9 +62,9 @@ class Holder(nn.Module):
         caller = sys._getframe(2).f_globals.get("__name__", "")  # noqa: SLF001
         if self.is_quantized and caller.startswith("peft.") and not memo:
             return self.unpacked()
-        own = memo[id(self)] = object.__new__(type(self))
-        own.__setstate__(copy.deepcopy(self.__getstate__(), memo))
-        return own
+        twin = memo[id(self)] = object.__new__(type(self))
+        twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        return twin
 
 
 class CompressedLinear(Holder, nn.Linear):
@@ -84,13 +84,13 @@ class CompressedLinear(Holder, nn.Linear):
     def __init__(
         self,
         layout: Layout,
-        parts: Mapping[str, Tensor],
+        tensors: Mapping[str, Tensor],
         bias: nn.Parameter | None = None,
         dtype: torch.dtype = torch.float32,
     ) -> None:
         nn.Module.__init__(self)
         self.in_features, self.out_features, self.widen, self.slow = layout.columns, layout.rows, False, ""
-        self.hold(layout, parts, dtype)
+        self.hold(layout, tensors, dtype)
         self.register_parameter("bias", bias)
         self._setting: Setting | None = None  # None until a kernel has been asked for
         self.kernel = self._plain_kernel()
@@ -99,19 +99,19 @@ class CompressedLinear(Holder, nn.Linear):
 
     def forward(self, x: Tensor) -> Tensor:
         kernel: Any = self._modules["kernel"]
-        parts = self.stored()
+        tensors = self.stored()
         if self.layout.core.without_kernel and torch.is_autocast_enabled(kind := x.device.type):
             with torch.autocast(kind, enabled=False):  # a kernel knows best in which precision it computes
-                y = self._product(kernel, x.to(torch.get_autocast_dtype(kind)), parts)
+                y = self._product(kernel, x.to(torch.get_autocast_dtype(kind)), tensors)
         else:
-            y = self._product(kernel, x, parts)
-        y, bias = self.layout.beside(y, x, parts), self._tensor("bias")
+            y = self._product(kernel, x, tensors)
+        y, bias = self.layout.beside(y, x, tensors), self._tensor("bias")
         return y if bias is None else y + bias.to(y.dtype)
 
-    def _product(self, kernel: Kernel, x: Tensor, parts: Parts) -> Tensor:
+    def _product(self, kernel: Kernel, x: Tensor, tensors: Tensors) -> Tensor:
         if kernel.max_tokens is None or x.numel() <= kernel.max_tokens * self.in_features:
-            return kernel.product(x, parts)
-        return kernel.layout.apply(x, self.parts())
+            return kernel.product(x, tensors)
+        return kernel.layout.apply(x, self.tensors())
 
     def select_kernel(self) -> None:
         self._release_kernel()
@@ -127,7 +127,7 @@ class CompressedLinear(Holder, nn.Linear):
                 self.kernel = kind(self.layout.core, self.stored(), self._setting)
                 self._set({name: self._tensor(name).new_empty(0) for name in self.kernel.replaces})
 
-    def parts(self) -> Parts:
+    def tensors(self) -> Tensors:
         with torch.no_grad():
             return self.stored() | self.kernel.restored()
 
@@ -150,7 +150,7 @@ class CompressedLinear(Holder, nn.Linear):
             self._set(self.kernel.restored())
         self.kernel = self._plain_kernel()
 
-    def _set(self, codes: Parts) -> None:
+    def _set(self, codes: Tensors) -> None:
         for name, tensor in codes.items():
             self.register_parameter(name, nn.Parameter(tensor, requires_grad=False))
 
@@ -178,7 +178,7 @@ class CompressedLinear(Holder, nn.Linear):
         destination.update({prefix + name: codes for name, codes in self.kernel.restored().items()})
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
-        renewed = self._setting is not None and any(prefix + name in state_dict for name in self.part_names)
+        renewed = self._setting is not None and any(prefix + name in state_dict for name in self.tensor_names)
         if renewed:
             self._release_kernel()
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)

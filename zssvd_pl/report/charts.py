@@ -54,8 +54,10 @@ def lines(
             axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
             if log and not levels:  # a loss, whose small changes should look small
                 axes.set_ylim(0, 1.1 * max(ys) or 1)
-        whole = all(isinstance(x, int) for x in xs)
-        axes.xaxis.set_major_locator(MaxNLocator(int(1.5 * width), steps=[1, 2, 5, 10], integer=whole, min_n_ticks=1))
+        integers = all(isinstance(x, int) for x in xs)
+        axes.xaxis.set_major_locator(
+            MaxNLocator(int(1.5 * width), steps=[1, 2, 5, 10], integer=integers, min_n_ticks=1)
+        )
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,g}"))
         axes.set(xlabel=x_label, ylabel=y_label)

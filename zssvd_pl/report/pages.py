@@ -108,7 +108,7 @@ def _answers(answers: Sequence[Mapping[str, str]]) -> str:
 
 def _search(search: Mapping[str, Any]) -> str:
     rows = [[format_size(size), f"{kl:.4g}"] for size, kl in sorted(search.get("tried", []))]
-    return table(["whole model", "held-back KL, uncorrected"], rows) if rows else ""
+    return table(["whole model", "held-out KL, uncorrected"], rows) if rows else ""
 
 
 def _maps(results: dict[str, Any]) -> dict[str, str]:
@@ -116,10 +116,13 @@ def _maps(results: dict[str, Any]) -> dict[str, str]:
     for layer in (layer for layer in results["layers"] if layer["block"] is not None):
         cells.setdefault((layer["projection"], layer["block"]), []).append(layer)
     ranks = {
-        place: (mean(one["bytes"] / one["dense_bytes"] for one in own), _rank(own)) for place, own in cells.items()
+        place: (mean(one["bytes"] / one["dense_bytes"] for one in members), _rank(members))
+        for place, members in cells.items()
     }
     widths = {
-        place: mean(one["bits"] for one in own) for place, own in cells.items() if all(one["bits"] for one in own)
+        place: mean(one["bits"] for one in members)
+        for place, members in cells.items()
+        if all(one["bits"] for one in members)
     }
     bits = {place: (width / 8, f"{width:.3g}") for place, width in widths.items()}
     routed = {
@@ -140,7 +143,7 @@ def _maps(results: dict[str, Any]) -> dict[str, str]:
 def _losses(losses: Mapping[str, float], cells: Mapping[tuple[str, int], Sequence[dict[str, Any]]]) -> str:
     if not (total := sum(losses.values())):
         return ""
-    shares = {place: sum(losses.get(one["name"], 0) for one in own) / total for place, own in cells.items()}
+    shares = {place: sum(losses.get(one["name"], 0) for one in members) / total for place, members in cells.items()}
     shaded = {place: (share / (max(shares.values()) or 1), f"{100 * share:.1f}") for place, share in shares.items()}
     reading = "Each matrix's percentage of what the Hessians say the truncation loses, before any correction."
     if (rest := 1 - sum(shares.values())) > 1e-6:

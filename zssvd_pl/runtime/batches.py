@@ -29,9 +29,9 @@ class Batch(NamedTuple):
 
 def deal(places: range, processes: Processes, batch_size: int) -> list[Sequence[int]]:
     """This process's places, in batches. Place i goes to process i mod count, and empty batches make up for fewer."""
-    mine = [place for place in places if place % processes.count == processes.index]
+    local = [place for place in places if place % processes.count == processes.index]
     count = max(1, math.ceil(math.ceil(len(places) / processes.count) / batch_size))
-    return [mine[number * batch_size : (number + 1) * batch_size] for number in range(count)]
+    return [local[number * batch_size : (number + 1) * batch_size] for number in range(count)]
 
 
 def share(
@@ -44,8 +44,8 @@ def share(
     for start in range(0, max(1, len(order)), step):
         places = range(start, min(start + step, len(order)))
         dealt = deal(places, processes, batch_size)
-        for number, mine in enumerate(dealt, 1):
-            indices = tuple(order[place] for place in mine)
+        for number, local in enumerate(dealt, 1):
+            indices = tuple(order[place] for place in local)
             ids = torch.stack([windows[index] for index in indices]) if indices else windows[:1, :2]
             batches.append(Batch(ids, indices, len(places), number == len(dealt)))
     return batches

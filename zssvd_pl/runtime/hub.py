@@ -70,5 +70,5 @@ def _cached_copy(name: str, kind: str, cache_dir: str | None) -> Path:
         return Path(cache_dir or constants.HF_HUB_CACHE, f"models--{name.replace('/', '--')}", "snapshots").expanduser()
     from datasets import config, naming
 
-    *owner, own = name.split("/")
-    return Path(config.HF_DATASETS_CACHE, "___".join([*owner, naming.camelcase_to_snakecase(own)])).expanduser()
+    *owner, repository = name.split("/")
+    return Path(config.HF_DATASETS_CACHE, "___".join([*owner, naming.camelcase_to_snakecase(repository)])).expanduser()

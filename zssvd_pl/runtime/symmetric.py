@@ -23,8 +23,8 @@ def folded(lower: Tensor, narrow: bool) -> dict[str, Tensor]:
     return {"diagonal": diagonal, "within": within.to(dtype), "across": lower[half:, :half].to(dtype, copy=True)}
 
 
-def unfolded(parts: Mapping[str, Tensor]) -> Tensor:
-    diagonal, within, across = parts["diagonal"], parts["within"], parts["across"]
+def unfolded(tensors: Mapping[str, Tensor]) -> Tensor:
+    diagonal, within, across = tensors["diagonal"], tensors["within"], tensors["across"]
     (rest, half), matrix = across.shape, diagonal.new_empty(len(diagonal), len(diagonal))
     matrix[half:, :half], matrix[:half, half:] = across, across.T
     first, second = within.tril(-1), within[:rest, :rest].triu(1)

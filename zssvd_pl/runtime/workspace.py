@@ -17,7 +17,7 @@ from zssvd_pl.runtime.files import explained
 
 
 @dataclass
-class Room:
+class MemoryBudget:
     """The bytes that are still free in one tier."""
 
     free: int
@@ -48,14 +48,14 @@ class Workspace:
 
     def __init__(self, device: torch.device, device_bytes: int, host_bytes: int, folder: Path) -> None:
         self.device, self.folder = device, folder
-        self.on_device = Room(device_bytes)
-        self.on_host = self.on_device if device.type == "cpu" else Room(host_bytes)
+        self.on_device = MemoryBudget(device_bytes)
+        self.on_host = self.on_device if device.type == "cpu" else MemoryBudget(host_bytes)
 
     def zeros(self, shape: Sequence[int]) -> Tensor:
         """A float32 accumulator, as near to the device as there is room."""
-        for room, device in ((self.on_device, self.device), (self.on_host, HOST)):
-            if math.prod(shape) * torch.float32.itemsize <= room.free:
-                return room.counted(torch.zeros(*shape, dtype=torch.float32, device=device))
+        for budget, device in ((self.on_device, self.device), (self.on_host, HOST)):
+            if math.prod(shape) * torch.float32.itemsize <= budget.free:
+                return budget.counted(torch.zeros(*shape, dtype=torch.float32, device=device))
         return self._mapped(shape, torch.float32)
 
     def keep(self, tensor: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from .portable.codec_packing_zssvd import pack, unpack
 from .portable.codec_streams_zssvd import TILE, padded_to
 from .portable.layout_packed_zssvd import PackedLayout, PackedScheme
 from .portable.layout_trellis_zssvd import TrellisScheme
-from .portable.layout_zssvd import Layout, Parts
+from .portable.layout_zssvd import Layout, Tensors
 
 _SIGN_PERIOD = 64
 
@@ -26,69 +26,69 @@ def cutting_steps(layout: Layout) -> tuple[int, int]:
     return 1, scheme.group if isinstance(scheme, PackedScheme) else 1
 
 
-def cut(layout: Layout, parts: Mapping[str, Tensor], rows: Tensor, columns: slice) -> tuple[Layout, Parts]:
+def cut(layout: Layout, tensors: Mapping[str, Tensor], rows: Tensor, columns: slice) -> tuple[Layout, Tensors]:
     """W[rows, columns], for rising `rows`."""
     if (len(rows), columns.stop - columns.start) == (layout.rows, layout.columns):
-        return layout, dict(parts)
-    own = _CUTS[layout.scheme.layout](layout, dict(parts), rows, columns)
+        return layout, dict(tensors)
+    cut_tensors = _CUTS[layout.scheme.layout](layout, dict(tensors), rows, columns)
     smaller = type(layout)(len(rows), columns.stop - columns.start, layout.scheme)
-    return smaller, {name: part.clone(memory_format=torch.contiguous_format) for name, part in own.items()}
+    return smaller, {name: tensor.clone(memory_format=torch.contiguous_format) for name, tensor in cut_tensors.items()}
 
 
-def _taken(parts: Parts, **indices: Any) -> Parts:
-    return parts | {name: parts[name][index] for name, index in indices.items() if name in parts}
+def _taken(tensors: Tensors, **indices: Any) -> Tensors:
+    return tensors | {name: tensors[name][index] for name, index in indices.items() if name in tensors}
 
 
-def _whole(layout: Layout, parts: Parts, rows: Tensor, columns: slice) -> Parts:
-    weight = parts["weight"].view(layout.rows, -1)[rows, columns]
-    return _taken(parts, weight_scale=rows, input_scale=columns) | {"weight": weight}
+def _whole(layout: Layout, tensors: Tensors, rows: Tensor, columns: slice) -> Tensors:
+    weight = tensors["weight"].view(layout.rows, -1)[rows, columns]
+    return _taken(tensors, weight_scale=rows, input_scale=columns) | {"weight": weight}
 
 
-def _factored(layout: Layout, parts: Parts, rows: Tensor, columns: slice) -> Parts:
-    return _taken(parts, weight=(..., columns), input_scale=columns, left=rows, left_scale=rows)
+def _factored(layout: Layout, tensors: Tensors, rows: Tensor, columns: slice) -> Tensors:
+    return _taken(tensors, weight=(..., columns), input_scale=columns, left=rows, left_scale=rows)
 
 
-def _pivoted(layout: Layout, parts: Parts, rows: Tensor, columns: slice) -> Parts:
-    order = parts["order"][rows]
+def _pivoted(layout: Layout, tensors: Tensors, rows: Tensor, columns: slice) -> Tensors:
+    order = tensors["order"][rows]
     combined = order >= layout.rank
     places = torch.where(combined, layout.rank + combined.cumsum(0) - 1, order).int()
-    return _factored(layout, parts, order[combined] - layout.rank, columns) | {"order": places}
+    return _factored(layout, tensors, order[combined] - layout.rank, columns) | {"order": places}
 
 
-def _remapped(layout: Layout, parts: Parts, rows: Tensor, columns: slice) -> Parts:
+def _remapped(layout: Layout, tensors: Tensors, rows: Tensor, columns: slice) -> Tensors:
     short = min(layout.rows, layout.columns)
     beyond = slice(max(0, columns.start - short), max(0, columns.stop - short))
-    parts = _factored(layout, parts, rows[rows < short], columns)
-    return _taken(parts, weight_rest=(..., beyond), left_rest=rows[rows >= short] - short)
+    tensors = _factored(layout, tensors, rows[rows < short], columns)
+    return _taken(tensors, weight_rest=(..., beyond), left_rest=rows[rows >= short] - short)
 
 
-def _packed(layout: Layout, parts: Parts, rows: Tensor, columns: slice) -> Parts:
+def _packed(layout: Layout, tensors: Tensors, rows: Tensor, columns: slice) -> Tensors:
     assert isinstance(layout, PackedLayout)
     for name, (count, width) in layout.sizes.items():
         down = rows if name == "left" or not layout.rank else slice(None)
         across = columns if name == "weight" else slice(0, width)
         groups = slice(across.start // layout.group, -(-across.stop // layout.group))
-        codes = unpack(parts[name].view(count, -1)[down], layout.bits, width)[:, across]
-        zero = unpack(parts[f"{name}_zero"][groups], layout.bits, count)[:, down]
-        parts[name], parts[f"{name}_zero"] = pack(codes, layout.bits).flatten(), pack(zero, layout.bits)
-        parts[f"{name}_scale"] = parts[f"{name}_scale"][down][:, groups]
-    return _taken(parts, input_scale=columns)
+        codes = unpack(tensors[name].view(count, -1)[down], layout.bits, width)[:, across]
+        zero = unpack(tensors[f"{name}_zero"][groups], layout.bits, count)[:, down]
+        tensors[name], tensors[f"{name}_zero"] = pack(codes, layout.bits).flatten(), pack(zero, layout.bits)
+        tensors[f"{name}_scale"] = tensors[f"{name}_scale"][down][:, groups]
+    return _taken(tensors, input_scale=columns)
 
 
-def _trellis(layout: Any, parts: Parts, rows: Tensor, columns: slice) -> Parts:
+def _trellis(layout: Any, tensors: Tensors, rows: Tensor, columns: slice) -> Tensors:
     """A group is never wider than whole tiles allow, so the rows' last tile is the matrix's too."""
     wide = padded_to(columns.stop, layout.scheme.group)
-    parts[layout.last] = parts[layout.last][rows[::TILE] // TILE]
-    parts["weight"] = parts["weight"][..., 2 * columns.start // TILE : 2 * wide // TILE]
-    return _taken(parts, input_scale=columns, output_scale=rows)
+    tensors[layout.last] = tensors[layout.last][rows[::TILE] // TILE]
+    tensors["weight"] = tensors["weight"][..., 2 * columns.start // TILE : 2 * wide // TILE]
+    return _taken(tensors, input_scale=columns, output_scale=rows)
 
 
-def _merged(layout: Any, parts: Parts, rows: Tensor, columns: slice) -> Parts:
-    parts = _CUTS[layout.inner.name](layout.inner, parts, rows, columns)
-    return _taken(parts, added_weight=(..., columns), added_left=rows)
+def _merged(layout: Any, tensors: Tensors, rows: Tensor, columns: slice) -> Tensors:
+    tensors = _CUTS[layout.inner.name](layout.inner, tensors, rows, columns)
+    return _taken(tensors, added_weight=(..., columns), added_left=rows)
 
 
-_CUTS: dict[str, Callable[[Layout, Parts, Tensor, slice], Parts]] = {
+_CUTS: dict[str, Callable[[Layout, Tensors, Tensor, slice], Tensors]] = {
     "plain": _whole,
     "dense": _whole,
     "factored": _factored,

@@ -17,14 +17,21 @@ _FUSED = ("gate_up_proj", "down_proj")
 
 
 class Experts(nn.Module):
-    """`forms` has those of the checkpoint's layers under `name`. This rank computes the channels `own` of `inner`."""
+    """`forms` has those of the checkpoint's layers under `name`. This rank computes `channels` of `inner`."""
 
     def __init__(
-        self, name: str, schemes: Mapping[str, Scheme], count: int, width: int, inner: int, own: range, like: Tensor
+        self,
+        name: str,
+        schemes: Mapping[str, Scheme],
+        count: int,
+        width: int,
+        inner: int,
+        channels: range,
+        like: Tensor,
     ) -> None:
         super().__init__()
-        both = [own, range(inner + own.start, inner + own.stop)]
-        cuts = [((2 * inner, width), both, range(width)), ((width, inner), [range(width)], own)]
+        both = [channels, range(inner + channels.start, inner + channels.stop)]
+        cuts = [((2 * inner, width), both, range(width)), ((width, inner), [range(width)], channels)]
         names = [[f"{name}.slices.{key}.{expert}" for expert in range(count)] for key in (0, 1)]
         self.pieces = [
             [Piece(n, schemes.get(n), *cut, like) for n in some] for some, cut in zip(names, cuts, strict=True)

@@ -45,16 +45,16 @@ class LinearMethod(LinearMethodBase):
         columns, like = range(first, first + input_size_per_partition), torch.empty(0, dtype=params_dtype)
         shares = self._shares(layer, output_partition_sizes, output_size)
         together = [[share] for share in shares] if len(self.schemes) > 1 else [shares]  # Phi-3's come joined
-        for (name, scheme), own in zip(self.schemes.items(), together, strict=True):
-            *starts, count = itertools.accumulate((whole for whole, _ in own), initial=0)
-            rows = [range(start + r.start, start + r.stop) for start, (_, r) in zip(starts, own, strict=True)]
+        for (name, scheme), outputs in zip(self.schemes.items(), together, strict=True):
+            *starts, count = itertools.accumulate((size for size, _ in outputs), initial=0)
+            rows = [range(start + r.start, start + r.stop) for start, (_, r) in zip(starts, outputs, strict=True)]
             self.pieces.append(Piece(name, scheme, (count, input_size), rows, columns, like))
         self.outputs, self.inputs, self.dtype = sum(output_partition_sizes), input_size, params_dtype
         layer.pieces = nn.ModuleList(self.pieces)
-        for part, (_shape, dtype) in {k: v for piece in self.pieces for k, v in piece.layout.shapes().items()}.items():
+        for key, (_shape, dtype) in {k: v for piece in self.pieces for k, v in piece.layout.shapes().items()}.items():
             stand_in: Any = nn.Parameter(torch.empty(0, dtype=dtype or params_dtype), requires_grad=False)
-            stand_in.weight_loader = partial(self._receive, part)
-            layer.register_parameter(part, stand_in)
+            stand_in.weight_loader = partial(self._receive, key)
+            layer.register_parameter(key, stand_in)
 
     def process_weights_after_loading(self, layer: Any) -> None:
         for piece in self.pieces:
@@ -78,8 +78,8 @@ class LinearMethod(LinearMethodBase):
             shares.append((size * ranks // alike, range(start, start + size)))
         return shares
 
-    def _receive(self, part: str, _: Tensor, tensor: Tensor, shard: Any = None) -> None:
-        self.pieces[_QKV.get(shard, shard or 0)].receive(part, tensor)
+    def _receive(self, key: str, _: Tensor, tensor: Tensor, shard: Any = None) -> None:
+        self.pieces[_QKV.get(shard, shard or 0)].receive(key, tensor)
 
 
 class EmbeddingMethod(LinearMethod):
@@ -96,8 +96,8 @@ class EmbeddingMethod(LinearMethod):
         return y if y.shape[-1] == self.outputs else nn.functional.pad(y, (0, self.outputs - y.shape[-1]))
 
     def _shares(self, layer: Any, sizes: list[int], output_size: int) -> list[tuple[int, range]]:
-        own = layer.shard_indices
-        return [(layer.org_vocab_size, range(own.org_vocab_start_index, own.org_vocab_end_index))]
+        shard = layer.shard_indices
+        return [(layer.org_vocab_size, range(shard.org_vocab_start_index, shard.org_vocab_end_index))]
 
 
 class ExpertsMethod(FusedMoEMethodBase):
@@ -117,8 +117,10 @@ class ExpertsMethod(FusedMoEMethodBase):
         **_: Any,
     ) -> None:
         size, like = intermediate_size_per_partition, torch.empty(0, dtype=params_dtype)
-        own = range(self.moe.tp_rank * size, (self.moe.tp_rank + 1) * size)
-        self.experts = Experts(self.name, self.schemes, num_experts, hidden_size, size * self.moe.tp_size, own, like)
+        channels = range(self.moe.tp_rank * size, (self.moe.tp_rank + 1) * size)
+        self.experts = Experts(
+            self.name, self.schemes, num_experts, hidden_size, size * self.moe.tp_size, channels, like
+        )
         layer.pieces, layer.load_weights = self.experts, self._receive
 
     def process_weights_after_loading(self, layer: Any) -> None:

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from .cutting import cut, cutting_steps
-from .portable.layout_zssvd import PLAIN, Parts, PlainLayout, Scheme, layout_of
+from .portable.layout_zssvd import PLAIN, PlainLayout, Scheme, Tensors, layout_of
 from .portable.linear_zssvd import CompressedLinear
 
 
@@ -26,18 +26,18 @@ class Piece(nn.Module):
         super().__init__()
         self.name, self.layout = name, layout_of(*shape, scheme) if scheme else PlainLayout(*shape, PLAIN)
         self.linear: CompressedLinear | None = None
-        self._rows, self._dtype, self._device, self._arrived = rows, like.dtype, like.device, Parts()
+        self._rows, self._dtype, self._device, self._arrived = rows, like.dtype, like.device, Tensors()
         self._row_step, step = cutting_steps(self.layout)
         self._picked: Tensor | None = None
         self._columns = slice(columns.start // step * step, min(shape[1], -(-columns.stop // step) * step))
         self._margins = (columns.start - self._columns.start, self._columns.stop - columns.stop)
 
-    def receive(self, part: str, tensor: Tensor) -> None:
+    def receive(self, key: str, tensor: Tensor) -> None:
         shapes = self.layout.shapes()
-        shape, dtype = shapes.get(part, (None, None))
+        shape, dtype = shapes.get(key, (None, None))
         if tensor.shape != shape or not (tensor.dtype == dtype if dtype else tensor.is_floating_point()):
-            raise ValueError(f"The model is damaged: {self.name}.{part} is not what its config.json describes.")
-        self._arrived[part] = tensor.to(self._device, dtype or self._dtype, copy=True)
+            raise ValueError(f"The model is damaged: {self.name}.{key} is not what its config.json describes.")
+        self._arrived[key] = tensor.to(self._device, dtype or self._dtype, copy=True)
         if len(self._arrived) == len(shapes):
             rows = torch.cat([torch.arange(some.start, some.stop, device=self._device) for some in self._rows])
             held = (rows // self._row_step).unique()[:, None] * self._row_step

@@ -18,7 +18,7 @@ from .portable.layout_zssvd import PLAIN, Scheme
 from .support import OTHER_WAYS, servable_schemes
 
 NAME = "zssvd"
-_EMBEDDINGS, _HEAD = "model.embed_tokens", "lm_head"  # vLLM does not always say which layer a table is
+_EMBEDDINGS, _HEAD = "model.embed_tokens", "lm_head"  # vLLM does not always say which of the two a layer is
 
 
 @register_quantization_config(NAME)
@@ -67,12 +67,12 @@ class ZSSVDConfig(QuantizationConfig):
             return self._for_experts(layer, prefix.replace("block_sparse_moe", "mlp"), settings, options)
         if not isinstance(layer, LinearBase):
             return None
-        parent, _, own = prefix.rpartition(".")
-        schemes = {name: self.schemes.get(name) for name in (f"{parent}.{n}" for n in self._joined_in(own))}
+        parent, _, projection = prefix.rpartition(".")
+        schemes = {name: self.schemes.get(name) for name in (f"{parent}.{n}" for n in self._joined_in(projection))}
         return LinearMethod(schemes, options) if any(schemes.values()) else UnquantizedLinearMethod()
 
     def _for_experts(self, layer: Any, name: str, settings: Any, options: KernelOptions) -> ExpertsMethod | None:
-        if not any(own.startswith(f"{name}.") for own in self.schemes):
+        if not any(layer_name.startswith(f"{name}.") for layer_name in self.schemes):
             return None
         if settings.parallel_config.enable_expert_parallel or settings.parallel_config.data_parallel_size > 1:
             raise ValueError("zssvd_vllm splits experts by --tensor-parallel-size only, or by pipeline stages.")

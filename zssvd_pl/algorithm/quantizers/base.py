@@ -12,7 +12,7 @@ from zssvd_pl.algorithm.hessians import Hessians
 from zssvd_pl.algorithm.storage import Job
 from zssvd_pl.algorithm.trainables import Trainable
 from zssvd_pl.errors import require, suggestion
-from zssvd_pl.portable.layout_zssvd import Layout, Parts, Scheme
+from zssvd_pl.portable.layout_zssvd import Layout, Scheme, Tensors
 
 
 class Quantizer(ABC):
@@ -42,11 +42,11 @@ class Quantizer(ABC):
         """tr(G E A E') / 2 for the rounding error E in each scheme. `vectors` are those of `decompose`."""
 
     @abstractmethod
-    def encode(self, jobs: Sequence[Job]) -> list[Parts]:
+    def encode(self, jobs: Sequence[Job]) -> list[Tensors]:
         """Round matrices of one shape together, by `ldlq`. All of them are factored, or none."""
 
-    def annealed(self, steps: int) -> "Quantizer":
-        """One that follows its error feedback by so many steps of annealing, if it knows how."""
+    def with_admm(self, steps: int) -> "Quantizer":
+        """One that follows its error feedback by so many steps of ADMM, if it knows how."""
         return self
 
     def trainable(self, layout: Layout) -> Trainable | None:

@@ -1,4 +1,4 @@
-"""Quantizers that code each block of a row by itself, with scales that are fitted when the block's turn comes."""
+"""Quantizers that code each block of a row by itself, with scales that are fitted just before the block is rounded."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -11,14 +11,14 @@ from zssvd_pl.algorithm.hessians import Hessians, ldl_of
 from zssvd_pl.algorithm.ldlq import Codes, Problem, Tiles, ldlq
 from zssvd_pl.algorithm.quantizers.base import Quantizer, sampled_rows
 from zssvd_pl.algorithm.storage import Job
-from zssvd_pl.portable.layout_zssvd import Layout, Parts, Scheme
+from zssvd_pl.portable.layout_zssvd import Layout, Scheme, Tensors
 
 _SAMPLE_NUMBERS = 2**14
-_ROW_STEPS = 48  # the rows are taken in about so many turns, however many they are
+_ROW_STEPS = 48  # the rows are taken in about so many steps, however many they are
 
 
 class BlockQuantizer(Quantizer):
-    """A subclass gives its `form`, says how to `round` a block, and turns the codes into `parts`.
+    """A subclass gives its `scheme`, says how to `round` a block, and turns the codes into `tensors`.
 
     Attributes:
         groups: The columns of a block, which must divide a row, and then any runs within it that have to stay adjacent
@@ -33,7 +33,7 @@ class BlockQuantizer(Quantizer):
         """The values nearest to the tiles' targets, and their codes. `ldlq.by_columns` adds feedback within a tile."""
 
     @abstractmethod
-    def parts(self, layout: Layout, codes: Codes) -> Parts:
+    def tensors(self, layout: Layout, codes: Codes) -> Tensors:
         """The tensors to store for a whole matrix's codes."""
 
     def schemes(self, rows: int, columns: int) -> Sequence[Scheme]:
@@ -70,12 +70,12 @@ class BlockQuantizer(Quantizer):
         tiles = Tiles(targets, identity, identity, None, None, importance.view(-1, 1, width), *places)
         return self.round(tiles)[0].transpose(0, 1).flatten(1)
 
-    def encode(self, jobs: Sequence[Job]) -> list[Parts]:
+    def encode(self, jobs: Sequence[Job]) -> list[Tensors]:
         problems = []
         for _, (weight,), hessians in jobs:
             across = ldl_of(hessians.input.hessian(weight[0]), self.groups)
             problems.append(Problem(weight, hessians.output.ldl, across))
-        return [self.parts(job.layout, codes) for job, codes in zip(jobs, self.solve(problems), strict=True)]
+        return [self.tensors(job.layout, codes) for job, codes in zip(jobs, self.solve(problems), strict=True)]
 
     def solve(self, problems: Sequence[Problem]) -> list[Codes]:
         return ldlq(problems, (-(-len(problems[0].weight) // _ROW_STEPS), self.groups[0]), self.round)

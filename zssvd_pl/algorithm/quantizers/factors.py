@@ -27,18 +27,18 @@ def offered_ranks(short: int) -> range:
     return range(step, short, step)
 
 
-def round_in_turn(
+def round_pair(
     factors: Sequence[Factors],
     all_hessians: Sequence[Hessians],
     rights: RoundMatrices[Coded],
     lefts: RoundMatrices[Coded],
 ) -> list[list[Coded]]:
     """[right, left] for each. The right factor is rounded first, and the left one is fitted to it and then rounded."""
-    pairs = [_turned(pair, hessians) for pair, hessians in zip(factors, all_hessians, strict=True)]
+    pairs = [_rotated(pair, hessians) for pair, hessians in zip(factors, all_hessians, strict=True)]
     seen = (hessians.output.multiply(pair.left.T) for pair, hessians in zip(pairs, all_hessians, strict=True))
     inner = [
-        Hessians(hessians.input, damped_cholesky(own @ own.T, 1e-4))
-        for hessians, own in zip(all_hessians, seen, strict=True)
+        Hessians(hessians.input, damped_cholesky(left @ left.T, 1e-4))
+        for hessians, left in zip(all_hessians, seen, strict=True)
     ]
     rounded = rights([pair.right for pair in pairs], inner)
     fitted, outer = zip(*map(_refitted, pairs, (right.matrix() for right in rounded), all_hessians), strict=True)
@@ -46,7 +46,7 @@ def round_in_turn(
 
 
 class Spreads(NamedTuple):
-    """What `round_in_turn` meets at each rank, which is the first dimension.
+    """What `round_pair` meets at each rank, which is the first dimension.
 
     After the rotation all entries of a column of the right factor have one spread, as do those of a row of the left,
     and feedback brings the other factor's part down to the geometric mean of the singular values.
@@ -75,13 +75,13 @@ class Spreads(NamedTuple):
         return list((in_right * self.means[0] + in_left * self.means[1]).tolist())
 
 
-def _turned(factors: Factors, hessians: Hessians) -> Factors:
+def _rotated(factors: Factors, hessians: Hessians) -> Factors:
     """A random rotation in rank space spreads the large components over all rows, after QuIP (Chee et al., arXiv
     2307.13304). It cancels in the product, so nothing of it is stored."""
     left, right = balanced_in(factors, hessians)
     seeded = torch.Generator("cpu").manual_seed(0)
-    turn = torch.linalg.qr(torch.randn(len(right), len(right), generator=seeded, dtype=left.dtype, device="cpu")).Q
-    return Factors(left @ turn.to(left.device), turn.T.to(left.device) @ right)
+    rotation = torch.linalg.qr(torch.randn(len(right), len(right), generator=seeded, dtype=left.dtype, device="cpu")).Q
+    return Factors(left @ rotation.to(left.device), rotation.T.to(left.device) @ right)
 
 
 def _refitted(factors: Factors, right: Tensor, hessians: Hessians) -> tuple[Tensor, Hessians]:

@@ -1,7 +1,7 @@
-"""What the quantizers of llama.cpp's block types share: two levels of scales, fitted when their block's turn comes.
+"""What llama.cpp's block types share: two levels of scales, fitted just before their block is rounded.
 
-A block's float16 scales are fitted to its targets, which hold all errors fed forward so far. Each sub-block's whole-
-number scales are then searched for on the targets as the sub-blocks before it have left them, and its weights are
+A block's float16 scales are fitted to its targets, which hold all errors fed forward so far. Each sub-block's
+integer scales are then searched for on the targets as the sub-blocks before it have left them, and its weights are
 rounded one after the other.
 """
 
@@ -16,7 +16,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from zssvd_pl.algorithm.annealing import REFITTING, Annealing, best_factors
+from zssvd_pl.algorithm.admm import ADMM, REFITTING, best_factors
 from zssvd_pl.algorithm.hessians import Cholesky, Hessians, ldl_of
 from zssvd_pl.algorithm.ldlq import Codes, Problem, Tiles, by_columns
 from zssvd_pl.algorithm.quantizers.block import BlockQuantizer
@@ -25,7 +25,7 @@ from zssvd_pl.algorithm.storage import Job
 from zssvd_pl.algorithm.trainables import Trainable, TrainableBlocks
 from zssvd_pl.portable.codec_ggml_zssvd import BLOCK_TYPES
 from zssvd_pl.portable.layout_ggml_zssvd import GGMLScheme
-from zssvd_pl.portable.layout_zssvd import Layout, Parts
+from zssvd_pl.portable.layout_zssvd import Layout, Tensors
 
 _OWN_EVENING = 0.2  # an exponent, chosen on matrices of SmolLM2-135M and GPT-2
 
@@ -66,9 +66,9 @@ class GGMLQuantizer(BlockQuantizer):
     ) -> list[float]:
         down, across = hessians.output.ldl.importances(weight[:, 0]), hessians.input.ldl.importances(weight[0])
         scales = (column_scales(hessians.input, weight, scheme.column_scales) for scheme in schemes)
-        return [self.sampled_error(weight, down, across, own) for own in scales]
+        return [self.sampled_error(weight, down, across, divisors) for divisors in scales]
 
-    def encode(self, jobs: Sequence[Job]) -> list[Parts]:
+    def encode(self, jobs: Sequence[Job]) -> list[Tensors]:
         problems, extras = [], []
         for layout, (weight,), hessians in jobs:
             kind = cast(GGMLScheme, layout.scheme).column_scales
@@ -77,22 +77,22 @@ class GGMLQuantizer(BlockQuantizer):
             problems.append(Problem(weight / scales, hessians.output.ldl, across))
             extras.append({"input_scale": scales.view(torch.uint8)} if kind else {})
         found = zip(jobs, self.solve(problems), extras, strict=True)
-        return [self.parts(job.layout, codes) | extra for job, codes, extra in found]
+        return [self.tensors(job.layout, codes) | extra for job, codes, extra in found]
 
-    def annealed(self, steps: int) -> "GGMLQuantizer":
+    def with_admm(self, steps: int) -> "GGMLQuantizer":
         twin = copy.copy(self)
         twin.annealing = steps
         return twin
 
     def solve(self, problems: Sequence[Problem]) -> list[Codes]:
         return [
-            self._anneal(codes, Annealing(problem)) if self.annealing and Annealing.serves(problem) else codes
+            self._refine(codes, ADMM(problem)) if self.annealing and ADMM.serves(problem) else codes
             for codes, problem in zip(super().solve(problems), problems, strict=True)
         ]
 
-    def parts(self, layout: Layout, codes: Codes) -> Parts:
+    def tensors(self, layout: Layout, codes: Codes) -> Tensors:
         blocks = self.kind.pack(
-            {name: own.unflatten(1, (layout.columns // self.kind.block, -1)) for name, own in codes.items()}
+            {name: field.unflatten(1, (layout.columns // self.kind.block, -1)) for name, field in codes.items()}
         )
         codebook = self._codebook_on(blocks.device)
         return {"weight": blocks} | ({} if codebook is None else {"codebook": codebook})
@@ -103,25 +103,27 @@ class GGMLQuantizer(BlockQuantizer):
     def round(self, tiles: Tiles) -> tuple[Tensor, Codes]:
         halves: Codes = {}
         if "scales" in self.kind.fields:
-            targets, weights = (own.unflatten(2, (-1, self.kind.sub_block)) for own in (tiles.targets, tiles.pivots))
+            targets, weights = (
+                tensor.unflatten(2, (-1, self.kind.sub_block)) for tensor in (tiles.targets, tiles.pivots)
+            )
             trials = self.trials(targets, thorough=False)
             best = self._best(targets, weights, *trials)
-            halves = self._block_scales(*(own.gather(0, best)[0, ..., 0] for own in trials))
+            halves = self._block_scales(*(trial.gather(0, best)[0, ..., 0] for trial in trials))
         values, codes = by_columns(tiles, self.kind.sub_block, partial(self._round_sub_block, halves))
         return values, codes | halves
 
-    def _anneal(self, start: Codes, annealing: Annealing) -> Codes:
+    def _refine(self, start: Codes, annealing: ADMM) -> Codes:
         """Other codes and scales, if they are better. Here a matrix is [rows, blocks, sub-blocks, weights]."""
         kind, weights = self.kind, annealing.across.units.square().view(1, -1, self.kind.block)
         shape = (weights.shape[1], -1, kind.sub_block)
-        fields = {name: own.unflatten(1, (shape[0], -1)) for name, own in start.items()}
+        fields = {name: field.unflatten(1, (shape[0], -1)) for name, field in start.items()}
         importance, codebook = weights.view(1, *shape), self._codebook_on(weights.device)
 
         def nearest(targets: Tensor, done: float) -> Tensor:
-            scale, least = (own[..., None] for own in self._scales_of(fields))
+            scale, least = (per_sub_block[..., None] for per_sub_block in self._scales_of(fields))
             above = targets.unflatten(1, shape) + least
             levels, codes = self.levels(above * _inverse(scale), importance)
-            fields.update({name: own.short().flatten(2) for name, own in codes.items()})
+            fields.update({name: field.short().flatten(2) for name, field in codes.items()})
             if done <= REFITTING:
                 if "scales" in fields:
                     fitted, halves = best_factors(levels, above, importance), {n: fields[n] for n in kind.halves}
@@ -132,13 +134,13 @@ class GGMLQuantizer(BlockQuantizer):
             return kind.values(fields, codebook).flatten(1)
 
         better = annealing.search(kind.values(fields, codebook).flatten(1), nearest, self.annealing)
-        return {name: own.flatten(1) for name, own in fields.items()} if better else start
+        return {name: field.flatten(1) for name, field in fields.items()} if better else start
 
     def _codebook_on(self, device: torch.device) -> Tensor | None:
         return None if self.codebook is None else self.codebook.to(device, copy=True)
 
     def _block_scales(self, scales: Tensor, mins: Tensor) -> Codes:
-        """Such that the largest of the sub-blocks' takes the largest whole number."""
+        """Such that the largest of the sub-blocks' takes the largest integer."""
         kind, extreme = self.kind, scales.gather(-1, scales.abs().argmax(-1, keepdim=True))
         furthest = kind.scale_start if kind.scale_start < 0 else kind.scale_start + kind.scale_unit * kind.top("scales")
         halves = {"d": _as_half(extreme / furthest)}
@@ -153,7 +155,7 @@ class GGMLQuantizer(BlockQuantizer):
             return {"d": _as_half(scales)} | ({"dmin": _as_half(-mins)} if "dmin" in kind.halves else {})
         steps = {"scales": (scales * _inverse(halves["d"]) - kind.scale_start) / kind.scale_unit}
         steps |= {"mins": mins * _inverse(halves["dmin"])} if "dmin" in halves else {}
-        return {name: own.round_().clamp_(0, kind.top(name)) for name, own in steps.items()}
+        return {name: step.round_().clamp_(0, kind.top(name)) for name, step in steps.items()}
 
     def _scales_of(self, fields: Codes) -> Scales:
         scales = self.kind.scales(fields)
@@ -162,7 +164,7 @@ class GGMLQuantizer(BlockQuantizer):
     def _round_sub_block(self, halves: Codes, tiles: Tiles) -> tuple[Tensor, Codes]:
         trials = self._storable(halves, *self.trials(tiles.targets, thorough=True))
         best = self._best(tiles.targets, tiles.pivots, *self._scales_of(halves | trials))
-        fields = {name: own.gather(0, best)[0] for name, own in trials.items()}
+        fields = {name: trial.gather(0, best)[0] for name, trial in trials.items()}
         scale, least = self._scales_of(halves | fields)
         inverse = _inverse(scale)
         start = least * inverse
@@ -173,7 +175,7 @@ class GGMLQuantizer(BlockQuantizer):
             return levels.mul_(scale).sub_(least), codes
 
         values, codes = by_columns(tiles, self.run, round_run)
-        return values, {name: own.short() for name, own in codes.items()} | fields
+        return values, {name: field.short() for name, field in codes.items()} | fields
 
     def _best(self, targets: Tensor, weights: Tensor, scales: Tensor, mins: Tensor) -> Tensor:
         """Which trial misses least."""

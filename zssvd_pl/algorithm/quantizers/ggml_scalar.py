@@ -29,7 +29,9 @@ class _Affine(_Even):
         low, high, top = targets.amin(-1, keepdim=True), targets.amax(-1, keepdim=True), self.ends[1]
         low = low.clamp_max(0) if "mins" in self.kind.fields else low
         inward = torch.linspace(-0.2, 0.7, 6, device=targets.device) if thorough else targets.new_tensor([0.1, 0.45])
-        lower, upper = (own.reshape(-1, *[1] * targets.ndim) for own in torch.meshgrid(inward, inward, indexing="ij"))
+        lower, upper = (
+            margin.reshape(-1, *[1] * targets.ndim) for margin in torch.meshgrid(inward, inward, indexing="ij")
+        )
         scales = (high - low) / (top + lower + upper)
         return scales, -(low + lower * scales)
 
@@ -56,7 +58,7 @@ class _Uneven(_Symmetric):
 
         super().__init__()
         self.codebook = torch.tensor(IQ4_NL.kvalues, dtype=torch.int8, device="cpu")[:, None]
-        # The levels are whole numbers, so all places within one half step have the same nearest level.
+        # The levels are integers, so all places within one half step have the same nearest level.
         halves = torch.arange(-256, 256, device="cpu") / 2 + 0.25
         codes = (halves - self.codebook).abs().argmin(0)
         self._tables = {codes.device: (codes, self.codebook[codes, 0].float())}

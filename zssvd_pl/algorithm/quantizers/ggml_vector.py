@@ -18,9 +18,9 @@ class _Vector(GGMLQuantizer):
         from gguf import quants
 
         super().__init__()
-        theirs = getattr(quants, self.name)
-        theirs.init_grid()
-        self.codebook = torch.tensor(theirs.grid, dtype=torch.int8, device="cpu").view(-1, self.kind.vector)
+        block_type = getattr(quants, self.name)
+        block_type.init_grid()
+        self.codebook = torch.tensor(block_type.grid, dtype=torch.int8, device="cpu").view(-1, self.kind.vector)
         self._spread = float(self.codebook.float().square().mean().sqrt())
         self._terms = {self.codebook.device: torch.cat([self.codebook.float(), self.codebook.float().square()], 1)}
 

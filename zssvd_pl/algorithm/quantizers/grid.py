@@ -16,13 +16,13 @@ from zssvd_pl.algorithm.trainables import Trainable, TrainableScales
 from zssvd_pl.portable.codec_factors_zssvd import Factors
 from zssvd_pl.portable.codec_packing_zssvd import grouped
 from zssvd_pl.portable.layout_packed_zssvd import PackedLayout, PackedScheme
-from zssvd_pl.portable.layout_zssvd import Layout, Parts
+from zssvd_pl.portable.layout_zssvd import Layout, Tensors
 
 _RANGE = 22.2  # the mean squared range of 64 standard normal numbers
 # Where the grid clips, as measured on matrices of SmolLM2-135M.
-_WHOLE_NOISE = {2: 0.13, 3: 0.0335, 4: 0.0075}
+_FULL_RANK_NOISE = {2: 0.13, 3: 0.0335, 4: 0.0075}
 _FACTOR_NOISE = {2: 0.102, 3: 0.029, 4: 0.0071}
-_ANNEALED = 0.48  # over the bits, the share of that noise which annealing takes off
+_ADMM_GAIN = 0.48  # over the bits, the share of that noise which ADMM takes off
 
 
 @dataclass
@@ -52,26 +52,29 @@ class GridQuantizer(Quantizer):
         groups, stakes = grouped(coded, self.grid.group), down[:, None] * self._group_sums(ldl.importances(across))
         squares = groups.square().sum(-1) / self._group_sums(torch.ones_like(across))
         ranges = (groups.amax(-1) - groups.amin(-1)).square() / _RANGE
-        whole = {}
+        full_rank = {}
         for bits in self.widths:
             clipped = 2.0 ** (1 - bits) if bits < 5 else 0.0  # as far as a grid clips, it follows the bulk of a group
-            whole[bits] = float((stakes * squares**clipped * ranges ** (1 - clipped)).sum())
+            full_rank[bits] = float((stakes * squares**clipped * ranges ** (1 - clipped)).sum())
         most = max(scheme.rank or 0 for scheme in schemes)
         by_rank = self._factor_stakes(weight, hessians, vectors[:most], across, down) if most else []
-        stakes_of = ((scheme, by_rank[scheme.rank - 1] if scheme.rank else whole[scheme.bits]) for scheme in schemes)
+        stakes_of = (
+            (scheme, by_rank[scheme.rank - 1] if scheme.rank else full_rank[scheme.bits]) for scheme in schemes
+        )
         return [stake * self._noise(scheme.bits, bool(scheme.rank)) / 2 for scheme, stake in stakes_of]
 
-    def encode(self, jobs: Sequence[Job]) -> list[Parts]:
+    def encode(self, jobs: Sequence[Job]) -> list[Tensors]:
         layouts = [cast(PackedLayout, job.layout) for job in jobs]
         grids = [
-            replace(self.grid, bits=own.bits, group=own.group, rotated=own.is_rotated("weight")) for own in layouts
+            replace(self.grid, bits=layout.bits, group=layout.group, rotated=layout.is_rotated("weight"))
+            for layout in layouts
         ]
         all_hessians = [job.hessians for job in jobs]
         if layouts[0].rank:
             rounded = round_factors([Factors(*job.matrices[::-1]) for job in jobs], all_hessians, grids)
         else:
             rounded = [[one] for one in round_matrices([job.matrices[0] for job in jobs], all_hessians, grids)]
-        return [layout.encode_rounded(own) for layout, own in zip(layouts, rounded, strict=True)]
+        return [layout.encode_rounded(matrices) for layout, matrices in zip(layouts, rounded, strict=True)]
 
     def trainable(self, layout: Layout) -> Trainable:
         return TrainableScales(layout)
@@ -95,5 +98,5 @@ class GridQuantizer(Quantizer):
 
     def _noise(self, bits: int, factored: bool) -> float:
         """The mean squared error of rounding with feedback, for a group of unit spread."""
-        noise = (_FACTOR_NOISE if factored else _WHOLE_NOISE).get(bits, _RANGE / 12 / (2**bits - 1) ** 2)
-        return noise * (1 - _ANNEALED / bits if self.grid.annealing else 1)
+        noise = (_FACTOR_NOISE if factored else _FULL_RANK_NOISE).get(bits, _RANGE / 12 / (2**bits - 1) ** 2)
+        return noise * (1 - _ADMM_GAIN / bits if self.grid.annealing else 1)

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from zssvd_pl.algorithm.annealing import REFITTING, Annealing, best_factors
+from zssvd_pl.algorithm.admm import ADMM, REFITTING, best_factors
 from zssvd_pl.algorithm.hessians import LDL, Cholesky, Hessians, ldl_of
 from zssvd_pl.algorithm.ldlq import Codes, Line, Problem, Tiles, by_antidiagonals, ldlq
-from zssvd_pl.algorithm.quantizers.factors import round_in_turn
+from zssvd_pl.algorithm.quantizers.factors import round_pair
 from zssvd_pl.portable.codec_factors_zssvd import Factors
 from zssvd_pl.portable.codec_packing_zssvd import Rounded, decode_scales, encode_scales, grouped, lowest_zero, rotate
 
@@ -35,7 +35,7 @@ class Grid:
     Attributes:
         column_scales: `shared` ones depend on the inputs alone.
         symmetric: Every zero point is the upper of the two middle codes.
-        annealing: Steps of it after the error feedback, where both Hessians are full.
+        annealing: Steps of ADMM after the error feedback, where both Hessians are full.
     """
 
     bits: int
@@ -70,15 +70,15 @@ def round_matrices(weights: Sequence[Tensor], all_hessians: Sequence[Hessians], 
     round_tiles = partial(_round_tiles, scales, zeros, tops, grids[0].group, step)
     count = _TILE if max(step) <= 2 else _TILE // 2
     codes = ldlq(problems, (count * step[0], count * step[1]), round_tiles)
-    rounded = [one._replace(codes=own["codes"]) for one, own in zip(rounded, codes, strict=True)]
-    return list(map(_annealed, rounded, problems, grids))
+    rounded = [one._replace(codes=found["codes"]) for one, found in zip(rounded, codes, strict=True)]
+    return list(map(_refined, rounded, problems, grids))
 
 
-def _annealed(start: Rounded, problem: Problem, grid: Grid) -> Rounded:
+def _refined(start: Rounded, problem: Problem, grid: Grid) -> Rounded:
     """Other codes and scales, if they are better. The zero points stay: moving them too gains nothing."""
-    if not (grid.annealing and Annealing.serves(problem)):
+    if not (grid.annealing and ADMM.serves(problem)):
         return start
-    annealing, zero, top = Annealing(problem), start.zero[..., None], 2**grid.bits - 1
+    annealing, zero, top = ADMM(problem), start.zero[..., None], 2**grid.bits - 1
     importance, found = grouped(annealing.across.units[None].square(), grid.group), start
 
     def values_of(rounded: Rounded) -> Tensor:
@@ -111,8 +111,8 @@ def _round_tiles(
     above = tiles.targets.add_(offsets)  # a code is now a plain multiple of its step
 
     def errors_in(line: Line) -> Tensor:
-        targets, own = line(above), line(steps)
-        return torch.addcmul(targets, (targets / own).round_().clamp_(bottom, top), own, value=-1)
+        targets, step_sizes = line(above), line(steps)
+        return torch.addcmul(targets, (targets / step_sizes).round_().clamp_(bottom, top), step_sizes, value=-1)
 
     by_antidiagonals(tiles, step, errors_in)
     codes = above.div_(steps).round_().clamp_(bottom[..., 0], top[..., 0])
@@ -140,8 +140,10 @@ def as_coded(weight: Tensor, cholesky: Cholesky, grid: Grid) -> tuple[Tensor, LD
         if order is not None and triangle is not None:
             triangle = triangle * columns[order, None] / columns[order]
         return weight / columns, LDL(order, triangle, importance * columns**2), columns
-    turned = rotate(rotate((cholesky.hessian(columns) * columns).mul_(columns[:, None]), grid.group).T, grid.group)
-    return rotate(weight / columns, grid.group), ldl_of(turned), columns if grid.column_scales else None
+    rotated_hessian = rotate(
+        rotate((cholesky.hessian(columns) * columns).mul_(columns[:, None]), grid.group).T, grid.group
+    )
+    return rotate(weight / columns, grid.group), ldl_of(rotated_hessian), columns if grid.column_scales else None
 
 
 def even_columns(weight: Tensor, importance: Tensor, exponent: float) -> Tensor:
@@ -168,9 +170,7 @@ def round_factors(
 ) -> list[list[Rounded]]:
     """[right, left] for each."""
     plain = [replace(grid, column_scales=False, rotated=False) for grid in grids]
-    return round_in_turn(
-        factors, all_hessians, partial(round_matrices, grids=grids), partial(round_matrices, grids=plain)
-    )
+    return round_pair(factors, all_hessians, partial(round_matrices, grids=grids), partial(round_matrices, grids=plain))
 
 
 def choose_grid(weight: Tensor, importance: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:

@@ -13,7 +13,7 @@ from zssvd_pl.algorithm.storage import Job
 from zssvd_pl.algorithm.trainables import Trainable, TrainableScales
 from zssvd_pl.portable.codec_packing_zssvd import grouped
 from zssvd_pl.portable.layout_packed_zssvd import PackedLayout, PackedScheme
-from zssvd_pl.portable.layout_zssvd import Layout, Parts
+from zssvd_pl.portable.layout_zssvd import Layout, Tensors
 
 GROUPS = (32, 64, 128)  # or a whole row
 _SAMPLE_NUMBERS = 2**16
@@ -45,17 +45,17 @@ class StockQuantizer(Quantizer):
                 across = factors.importances(coded[0])
                 samples[grid.column_scales] = across, *sampled_rows(coded, down, across, _SAMPLE_NUMBERS)
             across, sample, stake = samples[grid.column_scales]
-            scale, zero = (own[..., None] for own in choose_grid(sample, across, grid))
+            scale, zero = (per_group[..., None] for per_group in choose_grid(sample, across, grid))
             places = grouped(sample, grid.group) / scale + zero
             misses = ((places - places.round().clamp(0, 2**grid.bits - 1)) * scale).flatten(1).square() @ across
             errors.append(float((misses / (sample.square() @ across).clamp_min(1e-30)).mean() * stake) / 2)
         return errors
 
-    def encode(self, jobs: Sequence[Job]) -> list[Parts]:
+    def encode(self, jobs: Sequence[Job]) -> list[Tensors]:
         layouts = [cast(PackedLayout, job.layout) for job in jobs]
         grids = [replace(_grid_of(layout.scheme), annealing=self.annealing) for layout in layouts]
         rounded = round_matrices([job.matrices[0] for job in jobs], [job.hessians for job in jobs], grids)
-        return [layout.encode_rounded([own]) for layout, own in zip(layouts, rounded, strict=True)]
+        return [layout.encode_rounded([matrix]) for layout, matrix in zip(layouts, rounded, strict=True)]
 
     def trainable(self, layout: Layout) -> Trainable:
         return TrainableScales(layout)

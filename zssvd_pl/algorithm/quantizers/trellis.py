@@ -9,7 +9,7 @@ from torch import Tensor
 
 from zssvd_pl.algorithm.hessians import Hessians
 from zssvd_pl.algorithm.quantizers.base import Quantizer
-from zssvd_pl.algorithm.quantizers.factors import Spreads, offered_ranks, round_in_turn
+from zssvd_pl.algorithm.quantizers.factors import Spreads, offered_ranks, round_pair
 from zssvd_pl.algorithm.quantizers.trellis_codes import code_for
 from zssvd_pl.algorithm.quantizers.trellis_rounding import (
     Shape,
@@ -27,7 +27,7 @@ from zssvd_pl.portable.codec_factors_zssvd import Factors
 from zssvd_pl.portable.codec_packing_zssvd import encode_scales, grouped
 from zssvd_pl.portable.codec_streams_zssvd import TILE
 from zssvd_pl.portable.layout_trellis_zssvd import GROUPS, TrellisScheme
-from zssvd_pl.portable.layout_zssvd import MATRICES, Layout, Parts
+from zssvd_pl.portable.layout_zssvd import MATRICES, Layout, Tensors
 
 _FACTOR_RATES = (1, 1.25, 1.5, 1.75, 2, 2.5, 3)
 
@@ -60,15 +60,18 @@ class TrellisQuantizer(Quantizer):
         noise = {bits: code_for(bits).excess * 4.0**-bits * widening(bits, fed) ** 2 for bits in self.rates}
         return [stakes[scheme.rank or 0] * noise[scheme.bits] / 2 for scheme in schemes]
 
-    def encode(self, jobs: Sequence[Job]) -> list[Parts]:
+    def encode(self, jobs: Sequence[Job]) -> list[Tensors]:
         schemes, all_hessians = [cast(TrellisScheme, job.layout.scheme) for job in jobs], [job.hessians for job in jobs]
         if not schemes[0].rank:
             shapes = [Shape(scheme.bits, (scheme.row_group, scheme.group)) for scheme in schemes]
-            return [_parts([own]) for own in code_matrices([job.matrices[0] for job in jobs], all_hessians, shapes)]
+            return [
+                _tensors([streams])
+                for streams in code_matrices([job.matrices[0] for job in jobs], all_hessians, shapes)
+            ]
         rights = partial(code_matrices, shapes=[Shape(scheme.bits, (None, scheme.group)) for scheme in schemes])
         lefts = partial(code_matrices, shapes=[Shape(scheme.bits, (scheme.row_group, None)) for scheme in schemes])
         return list(
-            map(_parts, round_in_turn([Factors(*job.matrices[::-1]) for job in jobs], all_hessians, rights, lefts))
+            map(_tensors, round_pair([Factors(*job.matrices[::-1]) for job in jobs], all_hessians, rights, lefts))
         )
 
     def trainable(self, layout: Layout) -> Trainable:
@@ -81,12 +84,14 @@ def _group_for(count: int) -> int:
 
 
 def _stakes(squares: Tensor, side: Side, costs: Tensor) -> Tensor:
-    """For each row of channels' squared lengths. The whole matrix's scales stand in for a factor's own."""
+    """For each row of channels' squared lengths. The full-rank matrix's scales stand in for a factor's own."""
     return grouped(squares / side.scales.square(), side.group).mean(-1) @ costs.view(-1, side.group).sum(1)
 
 
-def _parts(matrices: Sequence[Streams]) -> Parts:
-    parts = {name: own.packed for name, own in zip(MATRICES, matrices, strict=False)} | {"code": matrices[0].code}
+def _tensors(matrices: Sequence[Streams]) -> Tensors:
+    tensors = {name: streams.packed for name, streams in zip(MATRICES, matrices, strict=False)} | {
+        "code": matrices[0].code
+    }
     for name, side in (("input", matrices[0].columns), ("output", matrices[-1].rows)):
-        parts[f"{name}_scale"], parts[f"{name}_grid"] = encode_scales(side.scales)
-    return parts
+        tensors[f"{name}_scale"], tensors[f"{name}_grid"] = encode_scales(side.scales)
+    return tensors

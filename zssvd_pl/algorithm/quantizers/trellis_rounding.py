@@ -12,7 +12,7 @@ from zssvd_pl.algorithm.hessians import LDL, Cholesky, Hessians, ldl_of
 from zssvd_pl.algorithm.ldlq import Codes, Problem, Tiles, ldlq
 from zssvd_pl.algorithm.quantizers.trellis_codes import code_for, code_tiles
 from zssvd_pl.portable.codec_packing_zssvd import decode_scales, encode_scales, grouped
-from zssvd_pl.portable.codec_streams_zssvd import TILE, decode_strips, pack_streams, padded_to, turned, turned_back
+from zssvd_pl.portable.codec_streams_zssvd import TILE, decode_strips, pack_streams, padded_to, rotated_back, rotated_in
 
 _ROUNDS = 3
 _WIDEST = 3.0  # the logarithm of a channel's scale over the median
@@ -32,19 +32,19 @@ class Side(NamedTuple):
     group: int
 
     def into_codes(self, x: Tensor) -> Tensor:
-        return turned(x / self.scales, self.group)
+        return rotated_in(x / self.scales, self.group)
 
     def from_codes(self, x: Tensor) -> Tensor:
-        return turned_back(x, self.group, len(self.scales)) * self.scales
+        return rotated_back(x, self.group, len(self.scales)) * self.scales
 
     def factors(self, cholesky: Cholesky) -> LDL:
         """Of the Hessian in the terms of the codes, with the channels of a tile together."""
         if self.group == 1 and (cholesky.factor is None or cholesky.factor.ndim == 1):
-            return LDL(None, None, turned(cholesky.multiply(self.scales).square(), 1))
+            return LDL(None, None, rotated_in(cholesky.multiply(self.scales).square(), 1))
         hessian = cholesky.hessian(self.scales) * self.scales * self.scales[:, None]
         if more := padded_to(len(hessian), self.group) - len(hessian):  # nothing reads the padding, so it costs little
             hessian = torch.block_diag(hessian, (1e-2 * hessian.diagonal().mean()).expand(more).diag())
-        return ldl_of(turned(turned(hessian, self.group).T, self.group), (TILE,))
+        return ldl_of(rotated_in(rotated_in(hessian, self.group).T, self.group), (TILE,))
 
 
 def channel_costs(factors: LDL) -> Tensor:
@@ -59,7 +59,13 @@ def channel_costs(factors: LDL) -> Tensor:
 def feedback(down: LDL, across: LDL) -> float:
     """The power that is fed forward into a weight, on average, for each unit of noise in the earlier tiles."""
     triangles = (side.triangle for side in (down, across) if side.triangle is not None)
-    return math.prod(1 + float(own.norm() ** 2 - _within_tiles(own).norm() ** 2) / len(own) for own in triangles) - 1
+    return (
+        math.prod(
+            1 + float(triangle.norm() ** 2 - _within_tiles(triangle).norm() ** 2) / len(triangle)
+            for triangle in triangles
+        )
+        - 1
+    )
 
 
 def widening(bits: float, fed: float) -> float:
@@ -90,8 +96,8 @@ def even_sides(weight: Tensor, hessians: Hessians, groups: tuple[int | None, int
     squares, choleskys = weight.square(), (hessians.output, hessians.input)
     scales = [weight.new_ones(count) for count in weight.shape]
     costs = [
-        _last_pivots(cholesky, own) if group else own
-        for cholesky, own, group in zip(choleskys, scales, groups, strict=True)
+        _last_pivots(cholesky, ones) if group else ones
+        for cholesky, ones, group in zip(choleskys, scales, groups, strict=True)
     ]
     for _ in range(_ROUNDS):
         for side in (side for side in (1, 0) if groups[side]):
@@ -99,9 +105,9 @@ def even_sides(weight: Tensor, hessians: Hessians, groups: tuple[int | None, int
             spreads = (squares.T if side else squares) @ others.pow(-2) / len(others)
             spreads = spreads.clamp_min((1e-8 * spreads.mean()).clamp_min(1e-24))
             logs = (spreads.log() - costs[side].clamp_min(1e-30).log()) / 4
-            own = (logs - logs.median()).clamp(-_WIDEST, _WIDEST).exp()
-            means = grouped((spreads / own.square())[None], group)[0].mean(1)
-            scales[side] = own * means.sqrt().repeat_interleave(group)[: len(own)]
+            relative = (logs - logs.median()).clamp(-_WIDEST, _WIDEST).exp()
+            means = grouped((spreads / relative.square())[None], group)[0].mean(1)
+            scales[side] = relative * means.sqrt().repeat_interleave(group)[: len(relative)]
     return Side(scales[0], groups[0] or 1), Side(scales[1], groups[1] or 1)
 
 
@@ -132,8 +138,8 @@ def code_matrices(
         sides.append((rows, columns))
     found = ldlq(problems, (TILE, TILE), partial(_round_tiles, [shape.bits for shape in shapes]))
     return [
-        Streams(pack_streams(own["bits"], round(TILE * bits)), code_for(bits).tensor(own["bits"].device), *both)
-        for own, (bits, _), both in zip(found, shapes, sides, strict=True)
+        Streams(pack_streams(codes["bits"], round(TILE * bits)), code_for(bits).tensor(codes["bits"].device), *both)
+        for codes, (bits, _), both in zip(found, shapes, sides, strict=True)
     ]
 
 
@@ -142,9 +148,9 @@ def _round_tiles(rates: list[float], tiles: Tiles) -> tuple[Tensor, Codes]:
     targets = tiles.targets.reshape(-1, TILE * TILE)
     rows = tiles.rows.reshape(len(tiles.targets), -1, TILE)
     real = (rows[..., -1] != rows[..., 0]) & (tiles.columns[..., -1] != tiles.columns[..., 0])
-    own = (targets.new_tensor(rates)[tiles.problem[..., 0]] * real).flatten()
+    tile_rates = (targets.new_tensor(rates)[tiles.problem[..., 0]] * real).flatten()
     values, symbols = targets.clone(), torch.zeros_like(targets, dtype=torch.uint8)
     for bits in set(rates):
-        if len(places := (own == bits).nonzero()[:, 0]):
+        if len(places := (tile_rates == bits).nonzero()[:, 0]):
             values[places], symbols[places] = code_tiles(targets[places], code_for(bits), bits)
     return values.view(tiles.targets.shape), {"bits": symbols.view(tiles.targets.shape)}

@@ -41,7 +41,7 @@ def by_torch(targets: Tensor, levels: Tensor, sixteenths: int, overlaps: Tensor 
     if count > most:
         ends = [None] * -(-count // most) if overlaps is None else overlaps.split(most)
         pieces = zip(targets.split(most), ends, strict=True)
-        return torch.cat([by_torch(some, levels, sixteenths, own) for some, own in pieces])
+        return torch.cat([by_torch(some, levels, sixteenths, overlap) for some, overlap in pieces])
     strides, choices = strides_of(sixteenths, length), []
     least = targets.new_zeros(count, states >> strides[-1])  # the cost from here on, for each shared part
     if overlaps is not None:

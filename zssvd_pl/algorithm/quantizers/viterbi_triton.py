@@ -25,14 +25,14 @@ def search(
 ) -> None:  # fmt: skip
     """A stride is LEAST bits, or one more."""
     number, states = tl.program_id(0).to(tl.int64), tl.arange(0, STATES)
-    own, choices = tl.load(levels + states), history + number * LENGTH * (STATES >> LEAST)
+    state_levels, choices = tl.load(levels + states), history + number * LENGTH * (STATES >> LEAST)
     last = LENGTH * sixteenths // 16 - (LENGTH - 1) * sixteenths // 16
     part, ahead = tl.load(overlaps + number), tl.zeros((STATES,), tl.float32)
     if not FREE:
         ahead = tl.where(states >> last == part, ahead, float("inf"))
     for back in range(LENGTH):
         t, before = LENGTH - 1 - back, (2 * LENGTH - 2 - back) % LENGTH
-        miss = own - tl.load(targets + number * LENGTH + t)
+        miss = state_levels - tl.load(targets + number * LENGTH + t)
         if (before + 1) * sixteenths // 16 - before * sixteenths // 16 == LEAST:
             ahead = _step(miss * miss + ahead, choices + t * (STATES >> LEAST), STATES, LEAST)
         else:

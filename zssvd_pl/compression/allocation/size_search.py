@@ -7,7 +7,7 @@ from typing import Any
 from zssvd_pl.algorithm.search import least_within
 from zssvd_pl.compression.allocation.scoring import MatrixScores
 from zssvd_pl.compression.run import Run
-from zssvd_pl.data.datamodule import HELD_BACK
+from zssvd_pl.data.datamodule import HELD_OUT
 from zssvd_pl.errors import ZSSVDError
 from zssvd_pl.runtime.sizes import format_size
 
@@ -20,8 +20,8 @@ def search_size(run: Run, scores: MatrixScores, compress_to: Callable[[int], obj
         if allowed < budget.least(scores.reducible, allowed):
             return math.inf
         compress_to(allowed)
-        kl, size = run.validation.take("", HELD_BACK)["kl"][HELD_BACK], run.measure_sizes()["model_bytes"]
-        run.progress.say(f"At {format_size(size)} the held-back KL is {kl:.4g}.")
+        kl, size = run.validation.take("", HELD_OUT)["kl"][HELD_OUT], run.measure_sizes()["model_bytes"]
+        run.progress.say(f"At {format_size(size)} the held-out KL is {kl:.4g}.")
         tried.append([size, kl])
         return kl
 
@@ -30,7 +30,7 @@ def search_size(run: Run, scores: MatrixScores, compress_to: Callable[[int], obj
     if allowed is None:
         size, kl = min(tried, key=lambda point: point[1])
         raise ZSSVDError(
-            f"No size meets --model.max_kl {bound}: the least held-back KL was {kl:.4g}, at {format_size(size)}. Raise "
+            f"No size meets --model.max_kl {bound}: the least held-out KL was {kl:.4g}, at {format_size(size)}. Raise "
             f"the bound, or {run.plan.method.storage.way_closer}."
         )
     return {"allowed": allowed, "tried": tried}

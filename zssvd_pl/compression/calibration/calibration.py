@@ -19,7 +19,7 @@ from zssvd_pl.errors import require
 from zssvd_pl.model.passes.gradient_scale import choose_gradient_scale
 from zssvd_pl.model.passes.head import Head
 from zssvd_pl.model.passes.runner import BlockRunner, Key
-from zssvd_pl.model.passes.statistics import WHOLE, next_token_loss, statistic_key, statistics, weight_gradients
+from zssvd_pl.model.passes.statistics import FULL_MATRIX, next_token_loss, statistic_key, statistics, weight_gradients
 from zssvd_pl.model.passes.working import NON_FINITE_FIX
 from zssvd_pl.model.structure.targets import Target, expert_groups
 from zssvd_pl.runtime.batches import Batch, share
@@ -75,8 +75,8 @@ class Calibration:
     def collect_teacher(self, batches: Sequence[Batch]) -> None:
         """For these batches. After a resume without the saved statistics, it collects those too."""
         self.collect_hessians(teacher=True)
-        lacking = self._processes.gather([self._lacks_own_teacher(batch) for batch in batches])
-        if wanted := [batch for place, batch in enumerate(batches) if any(own[place] for own in lacking)]:
+        lacking = self._processes.gather([self._lacks_local_teacher(batch) for batch in batches])
+        if wanted := [batch for place, batch in enumerate(batches) if any(flags[place] for flags in lacking)]:
             self._measure({}, wanted, teacher=True)
 
     def teacher_keeper(self) -> Callable[[Batch, Tensor], None] | None:
@@ -99,19 +99,23 @@ class Calibration:
             return
         for blocks, totals in self.gradient_sums(targets, batches, phase, loss):
             for target in (target for target in owned if target.block in blocks):
-                yield target, all_hessians.of(target), moved(totals.pop((WHOLE, target.name)), self._processes.device)
+                yield (
+                    target,
+                    all_hessians.of(target),
+                    moved(totals.pop((FULL_MATRIX, target.name)), self._processes.device),
+                )
 
     def gradient_sums(
         self, targets: Sequence[Target], batches: Sequence[Batch], phase: str, loss: Loss | None = None
     ) -> Iterator[tuple[list[str], dict[Key, Tensor]]]:
         model, owners = self.weights.model, self.weights.owners
-        slots = {(WHOLE, t.name): Slot((t.rows, t.columns), owners[t.name]) for t in targets}
+        slots = {(FULL_MATRIX, t.name): Slot((t.rows, t.columns), owners[t.name]) for t in targets}
         tokens = batches[0].step_windows * (self.corpus.windows.shape[1] - 1)
         self.choose_gradient_scale()
         measurement = weight_gradients(model, slots, tokens, loss or partial(next_token_loss, model))
         for blocks, totals in self.runner.run(measurement, batches, phase, "Taking the gradient"):
             for _, name in totals:
-                require(is_finite(totals[WHOLE, name]), f"The gradient of {name} is not finite. {NON_FINITE_FIX}")
+                require(is_finite(totals[FULL_MATRIX, name]), f"The gradient of {name} is not finite. {NON_FINITE_FIX}")
             yield blocks, totals
 
     def choose_gradient_scale(self) -> None:
@@ -124,8 +128,8 @@ class Calibration:
     def expert_tokens(self) -> dict[str, list[int]]:
         """How many calibration tokens each expert saw, by the module that holds the experts."""
         owned, tokens = expert_groups(self.weights.owned), self.corpus.windows.numel()
-        mine = {name: [round(tokens * self.token_share(target)) for target in group] for name, group in owned.items()}
-        counts = self._processes.merge(mine)
+        local = {name: [round(tokens * self.token_share(target)) for target in group] for name, group in owned.items()}
+        counts = self._processes.merge(local)
         return {name.rpartition(".")[0]: counts[name] for name in self._expert_groups}
 
     def saw_tokens(self, target: Target) -> bool:
@@ -176,18 +180,18 @@ class Calibration:
             if target.block
             for kind in self.plan.statistics[target.name]
         }
-        mine = {
+        local = {
             key
             for key, slot in slots.items()
             if slot.owner == self._processes.index and file_of(key) not in self._statistics
         }
-        missing = set().union(*self._processes.gather(mine))
+        missing = set().union(*self._processes.gather(local))
         return {key: slot for key, slot in slots.items() if key in missing}
 
     def _lacks_teacher(self, batches: Sequence[Batch]) -> bool:
-        return not self._processes.all(not any(map(self._lacks_own_teacher, batches)))
+        return not self._processes.all(not any(map(self._lacks_local_teacher, batches)))
 
-    def _lacks_own_teacher(self, batch: Batch) -> bool:
+    def _lacks_local_teacher(self, batch: Batch) -> bool:
         return any(self._teacher_file(index) not in self.cache for index in batch.indices)
 
     def _teacher_file(self, index: int) -> str:

@@ -46,7 +46,7 @@ class Generation:
         Blocks that wait on the host come to the device for every token. Then as many batches go together as there is
         room for, at `piece_bytes` for each piece.
         """
-        model, processes, room = runner.model, runner.processes, runner.workspace.on_device
+        model, processes, budget = runner.model, runner.processes, runner.workspace.on_device
         body, opening = self.seq_len - len(self.opening), torch.tensor(self.opening, dtype=torch.long, device=HOST)
         length = min(_PIECE_TOKENS, body)
         count = math.ceil(self.windows * body / length)
@@ -54,19 +54,21 @@ class Generation:
         firsts = torch.randint(self.vocabulary, (count, 1), generator=generator, device=HOST)
         prompts = torch.cat([opening.expand(count, -1), firsts], 1).split(_PIECES_AT_ONCE)
         draws = torch.rand(count, length - 1, generator=generator, dtype=torch.float32, device=HOST)
-        mine: dict[int, list[int]] = {}
+        local: dict[int, list[int]] = {}
         batch_bytes, draws_of = _PIECES_AT_ONCE * piece_bytes, draws.split(_PIECES_AT_ONCE)
-        together = 1 if model.resident else min(len(prompts), 1 + max(0, room.free) // max(1, batch_bytes))
-        with room.reserved((together - 1) * batch_bytes), runner.as_many_as_fit():
+        together = 1 if model.resident else min(len(prompts), 1 + max(0, budget.free) // max(1, batch_bytes))
+        with budget.reserved((together - 1) * batch_bytes), runner.as_many_as_fit():
             for dealt in runner.progress.track(deal(range(len(prompts)), processes, together), "Generating text"):
                 if dealt or processes.sharded:  # without a batch, only to take part in the other processes' passes
                     chosen = dealt or [len(prompts) - 1]
-                    starts, own = (
+                    starts, dealt_draws = (
                         torch.cat([of[n] for n in chosen]).to(processes.device) for of in (prompts, draws_of)
                     )
-                    written = sample(model, starts, own, _PIECES_AT_ONCE)[:, len(opening) :].split(_PIECES_AT_ONCE)
-                    mine |= {batch: ids.flatten().tolist() for batch, ids in zip(dealt, written, strict=False)}
-        batches = processes.merge(mine)
+                    written = sample(model, starts, dealt_draws, _PIECES_AT_ONCE)[:, len(opening) :].split(
+                        _PIECES_AT_ONCE
+                    )
+                    local |= {batch: ids.flatten().tolist() for batch, ids in zip(dealt, written, strict=False)}
+        batches = processes.merge(local)
         ids = torch.tensor([token for batch in range(len(prompts)) for token in batches[batch]], device=HOST)
         return torch.cat([opening.expand(self.windows, -1), ids[: self.windows * body].view(-1, body)], 1)
 

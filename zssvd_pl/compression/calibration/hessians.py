@@ -16,7 +16,7 @@ from zssvd_pl.compression.plan.statistics import SavedStatistics
 from zssvd_pl.model.structure.targets import Target, expert_groups
 from zssvd_pl.runtime.cache import TensorCache
 
-_OWN_INPUTS = {Statistic.INPUT_FISHER, Statistic.WEIGHTED_INPUT}  # they differ between layers that share an input
+_PER_LAYER = {Statistic.INPUT_FISHER, Statistic.WEIGHTED_INPUT}  # they differ between layers that share an input
 
 
 class SavedHessians:
@@ -32,26 +32,28 @@ class SavedHessians:
         if not target.block:
             self._reads, self._cholesky = "", Cholesky()
             return embedding_hessians_of(target, self._cache[embedding_file(target)])
-        own = self._statistics(target)
+        statistics = self._statistics(target)
         if inputs is not None:
-            own = ChainMap({Statistic.INPUT_COVARIANCE: inputs}, cast(dict[Statistic, Tensor], own))
+            statistics = ChainMap({Statistic.INPUT_COVARIANCE: inputs}, cast(dict[Statistic, Tensor], statistics))
         if target.expert_group:
-            own = self._with_borrowed(target, own)
-        if target.reads != self._reads or target.expert_group or not _OWN_INPUTS.isdisjoint(own):
+            statistics = self._with_borrowed(target, statistics)
+        if target.reads != self._reads or target.expert_group or not _PER_LAYER.isdisjoint(statistics):
             self._reads, self._cholesky = target.reads, Cholesky()  # the old one goes before the new one is made
-            self._cholesky = self._whitening.input_cholesky(own)
-        return Hessians(self._cholesky, self._whitening.output_cholesky(own))
+            self._cholesky = self._whitening.input_cholesky(statistics)
+        return Hessians(self._cholesky, self._whitening.output_cholesky(statistics))
 
     def _statistics(self, target: Target) -> Mapping[Statistic, Tensor]:
         return SavedStatistics(self._cache, target, self._plan.statistics[target.name])
 
-    def _with_borrowed(self, target: Target, own: Mapping[Statistic, Tensor]) -> Mapping[Statistic, Tensor]:
+    def _with_borrowed(self, target: Target, statistics: Mapping[Statistic, Tensor]) -> Mapping[Statistic, Tensor]:
         members = self._expert_groups[target.expert_group]
         if target.expert_group not in self._pools:
             self._pools = {name: pool for name, pool in self._pools.items() if name.startswith(f"{target.block}.")}
-            pool = self._pools[target.expert_group] = {kind: torch.zeros_like(value) for kind, value in own.items()}
+            pool = self._pools[target.expert_group] = {
+                kind: torch.zeros_like(value) for kind, value in statistics.items()
+            }
             for member in members:
                 for kind, value in self._statistics(member).items():
                     pool[kind] += value
         pool = self._pools[target.expert_group]
-        return borrowing(own, pool, len(members), self._tokens) if pool[Statistic.TOKEN_SHARE] else own
+        return borrowing(statistics, pool, len(members), self._tokens) if pool[Statistic.TOKEN_SHARE] else statistics

@@ -30,8 +30,8 @@ class Correction(Choice, ABC):
     Attributes:
         statistics: Those that it needs the whitening to collect.
         needs_teacher: It learns from the dense model's last hidden states.
-        undoes_setbacks: An iteration that makes the held-back score worse is taken back.
-        judge: The held-back score that says which iteration is better.
+        undoes_setbacks: An iteration that makes the held-out score worse is taken back.
+        judge: The held-out score that says which iteration is better.
     """
 
     statistics: ClassVar[tuple[Statistic, ...]] = ()

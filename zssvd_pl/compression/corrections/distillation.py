@@ -13,12 +13,12 @@ from zssvd_pl.algorithm.trainables import Trainable
 from zssvd_pl.compression.corrections.base import Correction, Corrector
 from zssvd_pl.compression.plan.phases import Footprint, Phase
 from zssvd_pl.compression.run import Run
-from zssvd_pl.data.datamodule import HELD_BACK
+from zssvd_pl.data.datamodule import HELD_OUT
 from zssvd_pl.errors import require
 from zssvd_pl.model.passes.runner import Key
 from zssvd_pl.model.passes.statistics import weight_gradients
 from zssvd_pl.model.structure.targets import Target
-from zssvd_pl.portable.layout_zssvd import Parts, PlainLayout
+from zssvd_pl.portable.layout_zssvd import PlainLayout, Tensors
 from zssvd_pl.runtime.batches import Batch
 from zssvd_pl.runtime.devices import copy_into, moved
 from zssvd_pl.runtime.sums import Slot
@@ -28,16 +28,16 @@ from zssvd_pl.runtime.sums import Slot
 class Distillation(Correction):
     """Each iteration is one pass of training over the calibration windows, with its own warm-up and linear decay.
 
-    An iteration that makes the held-back score worse is undone, and the later ones take a quarter of the rate.
+    An iteration that makes the held-out score worse is undone, and the later ones take a quarter of the rate.
 
     Args:
         rate: The peak step, as a share of each factor's root mean square, or of ten times a packed layer's error.
         decay: Each iteration's rate as a share of the one before.
         label_weight: The share of the given text's next token in the target; the rest is the dense model's prediction.
         windows_per_step: Windows in one optimizer step, over all devices. null is one batch on each device.
-        judge: The held-back score that decides which iteration is better: perplexity, or kl from the dense model.
+        judge: The held-out score that decides which iteration is better: perplexity, or kl from the dense model.
         text_share: Of the windows, for one iteration. The first takes the last ones.
-        skip_below: Iterations change nothing if the held-back KL is below this without them.
+        skip_below: Iterations change nothing if the held-out KL is below this without them.
     """
 
     rate: float = 1.5e-3
@@ -89,11 +89,11 @@ class Distiller(Corrector):
         self.windows = math.ceil(correction.text_share * (work.windows + work.generated_windows))
         self.steps, self.taken = math.ceil(self.windows / self.step_windows), 0
         self.trainables: dict[Target, Trainable] = {}
-        self.states: dict[Target, Parts] = {}
+        self.states: dict[Target, Tensors] = {}
 
     @property
     def _pays(self) -> bool:
-        kl: float = self.run.results.iterations[0].get("kl", {}).get(HELD_BACK, math.inf)
+        kl: float = self.run.results.iterations[0].get("kl", {}).get(HELD_OUT, math.inf)
         return kl >= self.correction.skip_below
 
     def batches(self) -> list[Batch]:
@@ -106,7 +106,7 @@ class Distiller(Corrector):
         weights, workspace = self.weights, self.weights.workspace
         if not self._pays:
             self.run.progress.notice(
-                f"Distillation is left out, as it does not pay below a held-back KL of {self.correction.skip_below}. "
+                f"Distillation is left out, as it does not pay below a held-out KL of {self.correction.skip_below}. "
                 "--model.correction.skip_below 0 runs it anyway."
             )
             return
@@ -117,11 +117,11 @@ class Distiller(Corrector):
             t: trainable for t in compressed if (trainable := weights.storage.trainable(weights.layout(t)))
         }
         self.taken, all_hessians = 0, self.run.calibration.hessians()
-        with workspace.on_device.reserved(self.run.plan.memory.turn):
+        with workspace.on_device.reserved(self.run.plan.memory.correction_block):
             for target, trainable in self.trainables.items():
                 if weights.owns(target):
                     state = trainable.start(
-                        weights.parts(target), weights.original(target), partial(all_hessians.of, target)
+                        weights.tensors(target), weights.original(target), partial(all_hessians.of, target)
                     )
                     self.states[target] = {name: workspace.keep(tensor) for name, tensor in state.items()}
                 self._show(target)
@@ -160,10 +160,12 @@ class Distiller(Corrector):
         states, slopes = {target: self._on_device(self.states[target]) for target in targets}, []
         for target, state in states.items():
             trainable = self.trainables[target]
-            own = [moved(gradients.pop((number, target.name)), self.device) for number in range(len(trainable.shown))]
-            if (slope := trainable.input_slope(state, own)) is not None:
+            matrix_gradients = [
+                moved(gradients.pop((number, target.name)), self.device) for number in range(len(trainable.shown))
+            ]
+            if (slope := trainable.input_slope(state, matrix_gradients)) is not None:
                 slopes.append(slope)
-            trainable.step(state, own, rate, self.taken)
+            trainable.step(state, matrix_gradients, rate, self.taken)
         for target, state in states.items():
             if slopes:
                 self.trainables[target].step_input(state, torch.stack(slopes).sum(0), rate, self.taken)
@@ -176,5 +178,5 @@ class Distiller(Corrector):
         layout = PlainLayout(target.rows, target.columns, trainable.layout.scheme)
         self.weights.lend(target, layout, torch.float16, {name: state[name] for name in trainable.shown if state})
 
-    def _on_device(self, state: Mapping[str, Tensor]) -> Parts:
+    def _on_device(self, state: Mapping[str, Tensor]) -> Tensors:
         return {name: moved(tensor, self.device) for name, tensor in state.items()}

@@ -77,8 +77,10 @@ class OneStepCorrector(Corrector):
             self.run.calibration.of_current_model(),
         )
         for target in weights.factored(weights.targets):
-            parts = {"weight": weights.workspace.keep(corrected[target.name].to(dtype))} if weights.owns(target) else {}
-            weights.lend(target, PlainLayout(target.rows, target.columns, PLAIN), dtype, parts)
+            tensors = (
+                {"weight": weights.workspace.keep(corrected[target.name].to(dtype))} if weights.owns(target) else {}
+            )
+            weights.lend(target, PlainLayout(target.rows, target.columns, PLAIN), dtype, tensors)
 
         def weight_of(target: Target) -> Tensor:
             weight = corrected.get(target.name)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from zssvd_pl.algorithm.annealing import LONGEST_SIDE, eigh_bytes
+from zssvd_pl.algorithm.admm import LONGEST_SIDE, eigh_bytes
 from zssvd_pl.algorithm.choice import Statistic
 from zssvd_pl.algorithm.decomposition import truncate
 from zssvd_pl.algorithm.hessians import Hessians
@@ -14,7 +14,7 @@ from zssvd_pl.compression.corrections.base import Correction, Corrector
 from zssvd_pl.compression.pipelines.encoder import Encoder
 from zssvd_pl.compression.plan.phases import Footprint, Phase
 from zssvd_pl.compression.run import Run
-from zssvd_pl.data.datamodule import HELD_BACK
+from zssvd_pl.data.datamodule import HELD_OUT
 from zssvd_pl.errors import require
 from zssvd_pl.runtime.batches import Batch
 
@@ -26,10 +26,10 @@ class Requantization(Correction):
     """Each iteration rounds some blocks anew, toward weights that make up for the errors of all the others.
 
     As in PV-Tuning (Malinovskii et al., arXiv 2405.14852), only a part changes at a time. An iteration that raises
-    the held-back KL is undone, and the later ones take half the step. It needs TwoSidedWhitening.
+    the held-out KL is undone, and the later ones take half the step. It needs TwoSidedWhitening.
 
     Args:
-        step: The share of the held-back KL that an iteration's gradient is to remove, to first order.
+        step: The share of the held-out KL that an iteration's gradient is to remove, to first order.
         directions: How many of each matrix's directions of most curvature follow the gradient.
         turns: An iteration takes every so-manyth block, and the next one those after them.
     """
@@ -91,7 +91,7 @@ class Requantizer(Corrector):
         targets = [target for target in weights.targets if target.block in chosen and target.name in weights.schemes]
         targets = [target for target in targets if max(target.rows, target.columns) <= LONGEST_SIDE]
         share = self.correction.step * 0.5**results.setbacks / max(1, len(targets))
-        gain = share * results.iterations[-1]["kl"][HELD_BACK]
+        gain = share * results.iterations[-1]["kl"][HELD_OUT]
         gradients = calibration.gradients(targets, batches, "correction", calibration.follow_teacher)
         for target, hessians, gradient in gradients:
             assert gradient is not None

@@ -58,7 +58,7 @@ class Pipeline(Choice, ABC):
     cumulative: ClassVar[bool] = False
     states: ClassVar[int] = 0
 
-    def objection(self, structure: Structure) -> str:
+    def unsupported_reason(self, structure: Structure) -> str:
         """Why it cannot serve a model."""
         return ""
 

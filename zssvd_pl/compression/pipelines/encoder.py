@@ -13,10 +13,10 @@ _MOST_TOGETHER = 64
 
 
 class Encoder:
-    """Matrices wait for others of their kind while they take no more than `room` bytes, and until `flush`."""
+    """Matrices wait for others of their kind while they take no more than `budget` bytes, and until `flush`."""
 
-    def __init__(self, weights: Weights, room: int) -> None:
-        self._weights, self._room = weights, room
+    def __init__(self, weights: Weights, budget: int) -> None:
+        self._weights, self._budget = weights, budget
         self._waiting: dict[object, dict[Target, Job]] = {}
 
     def add(self, target: Target, scheme: Scheme | None, value: Factors | Tensor, hessians: Hessians) -> None:
@@ -29,7 +29,7 @@ class Encoder:
         self._waiting.setdefault(key, {})[target] = Job(layout, matrices, hessians)
         if not (key and target.block) or len(self._waiting[key]) == _MOST_TOGETHER:
             self._encode(key)
-        while self._waiting and sum(map(self._size, self._waiting)) > self._room:
+        while self._waiting and sum(map(self._size, self._waiting)) > self._budget:
             self._encode(max(self._waiting, key=self._size))
 
     def flush(self) -> None:
@@ -41,7 +41,7 @@ class Encoder:
 
     def _encode(self, key: object) -> None:
         jobs, weights = self._waiting.pop(key), self._weights
-        for (target, job), parts in zip(
+        for (target, job), tensors in zip(
             jobs.items(), weights.storage.encode(list(jobs.values()), weights.dtype), strict=True
         ):
-            weights.put(target, job.layout.scheme, parts)
+            weights.put(target, job.layout.scheme, tensors)

@@ -37,7 +37,7 @@ class InOrder(Pipeline):
     ) -> dict[Target, Fit]:
         """From X'X for the inputs X, and each target's R'X for what its outputs lack of the dense model's, R."""
 
-    def objection(self, structure: Structure) -> str:
+    def unsupported_reason(self, structure: Structure) -> str:
         return "" if structure.separable else "this model's blocks cannot be run apart"
 
     def stages(self, structure: Structure, targets: Sequence[Target]) -> list[Stage]:
@@ -45,8 +45,8 @@ class InOrder(Pipeline):
         blocks, calls = ({name: n for n, name in enumerate(names)} for names in (structure.blocks, structure.calls))
         found: dict[tuple[int, int], Stage] = {}
         for target in targets:
-            turn = calls[target.reads] if _is_paired(target) else len(calls)
-            found.setdefault((blocks.get(target.block, -1), turn), []).append(target)
+            position = calls[target.reads] if _is_paired(target) else len(calls)
+            found.setdefault((blocks.get(target.block, -1), position), []).append(target)
         return [found[place] for place in sorted(found)]
 
     def fits(self, context: PipelineContext, stages: Sequence[Stage]) -> Iterator[Mapping[Target, Fit]]:
@@ -54,7 +54,9 @@ class InOrder(Pipeline):
         for number, stage in enumerate(stages, 1):
             found: dict[Target, Fit] = {}
             if _is_paired(stage[0]):
-                later = [own.name for others in stages[number:] if others[0].block == stage[0].block for own in others]
+                later = [
+                    target.name for others in stages[number:] if others[0].block == stage[0].block for target in others
+                ]
                 with context.runner.progress.phase("fitting"):
                     models.advance_to(stage[0].block)
                     found = self._fitted(context, stage, models, later)
@@ -74,9 +76,9 @@ class InOrder(Pipeline):
         slots = {_HESSIAN: Slot((width, width), owner), _DRIFT: Slot((first.rows if gain else width, width), owner)}
         sums = Sums(weights.processes, slots, partial(torch.zeros, dtype=torch.float32, device=device))
         share = 1 / (context.batches[0].step_windows * max(weights.processes.gather(context.batches[0].ids.shape[1])))
-        for batch, dense, own in models.watch([target.name for target in stage], later, outputs=bool(gain)):
+        for batch, dense, compressed in models.watch([target.name for target in stage], later, outputs=bool(gain)):
             if batch.indices:
-                inputs, drift = _written(dense, own, gain, len(batch.ids)) if gain else _read(dense, own)
+                inputs, drift = _written(dense, compressed, gain, len(batch.ids)) if gain else _read(dense, compressed)
                 sums.add_gram(_HESSIAN, inputs, share)
                 sums.add_product(_DRIFT, drift, inputs, share)
         if not (totals := sums.totals()):
@@ -129,19 +131,21 @@ def _is_paired(target: Target) -> bool:
     return bool(target.block and not target.expert_group)
 
 
-def _read(dense: Seen, own: Seen) -> tuple[Tensor, Tensor]:
+def _read(dense: Seen, compressed: Seen) -> tuple[Tensor, Tensor]:
     """A layer's inputs, and what they lack of the dense model's."""
-    assert dense.inputs is not None and own.inputs is not None
-    return own.inputs, dense.inputs - own.inputs
+    assert dense.inputs is not None and compressed.inputs is not None
+    return compressed.inputs, dense.inputs - compressed.inputs
 
 
-def _written(dense: Seen, own: Seen, gain: float, windows: int) -> tuple[Tensor, Tensor]:
+def _written(dense: Seen, compressed: Seen, gain: float, windows: int) -> tuple[Tensor, Tensor]:
     """A layer's inputs, and what its outputs lack for the residual stream to be the dense model's; both weighted."""
-    assert dense.entering is not None and own.entering is not None and own.inputs is not None
-    if dense.leaving is not None and own.leaving is not None:
-        drift, streams = (as_rows(dense.leaving) - as_rows(own.leaving)) / gain, [dense.entering, dense.leaving]
+    assert dense.entering is not None and compressed.entering is not None and compressed.inputs is not None
+    if dense.leaving is not None and compressed.leaving is not None:
+        drift, streams = (as_rows(dense.leaving) - as_rows(compressed.leaving)) / gain, [dense.entering, dense.leaving]
     else:
-        (theirs,), (ours,), streams = dense.outputs.values(), own.outputs.values(), [dense.entering]
-        drift = (as_rows(dense.entering) - as_rows(own.entering)) / gain + as_rows(theirs) - as_rows(ours)
+        (theirs,), (ours,), streams = dense.outputs.values(), compressed.outputs.values(), [dense.entering]
+        drift = (as_rows(dense.entering) - as_rows(compressed.entering)) / gain + as_rows(theirs) - as_rows(ours)
     weights = token_weights([as_rows(stream) for stream in streams], windows)
-    return (as_rows(own.inputs) * weights).to(own.inputs.dtype), (drift * weights).to(own.inputs.dtype)
+    return (as_rows(compressed.inputs) * weights).to(compressed.inputs.dtype), (drift * weights).to(
+        compressed.inputs.dtype
+    )

@@ -38,7 +38,7 @@ class Budget:
         weights = sum(target.rows * target.columns for target in targets)
         scales = {"retention": (self.dense, 0), "target_bytes": (1, self.beside), "bits_per_weight": (weights / 8, 0)}
         self._unit, self._offset = scales.get(self._option, (1, self.beside))
-        self.largest = sum(own.sizes[-1] for own in self.candidates.values())
+        self.largest = sum(offer.sizes[-1] for offer in self.candidates.values())
         self.allowed = self.largest if method.max_kl else int(getattr(method, self._option) * self._unit) - self._offset
         self.check_reachable(targets)
 
@@ -63,32 +63,34 @@ class Budget:
 
     def joint(self, unit: list[Target]) -> Candidates:
         first, *others = (self.candidates[target.name] for target in unit)
-        sizes = zip(first.sizes, *(own.sizes for own in others), strict=True)
+        sizes = zip(first.sizes, *(offer.sizes for offer in others), strict=True)
         return Candidates(first.schemes, list(map(sum, sizes)), first.break_even) if others else first
 
     def _candidates_of(self, target: Target) -> Candidates:
         schemes = self._schemes(target.rows, target.columns)
         refused = self._format.refused(target, schemes)
         found = self._by_shape(target.rows, target.columns, not target.block, refused)
-        if found.schemes[-1] is None and (objection := self._format.objection(target, None)):
-            raise ZSSVDError(self._format.objection(target, schemes[-1]) if refused else objection)
+        if found.schemes[-1] is None and (reason := self._format.unsupported_reason(target, None)):
+            raise ZSSVDError(self._format.unsupported_reason(target, schemes[-1]) if refused else reason)
         return found
 
-    def _candidates(self, rows: int, columns: int, whole: bool, refused: frozenset[int]) -> Candidates:
+    def _candidates(self, rows: int, columns: int, embeddings: bool, refused: frozenset[int]) -> Candidates:
         schemes = enumerate(self._schemes(rows, columns))
         allowed = [
-            scheme for place, scheme in schemes if place not in refused and not (whole and scheme and scheme.rank)
+            scheme for place, scheme in schemes if place not in refused and not (embeddings and scheme and scheme.rank)
         ]
-        allowed = [self._method.storage.embedding_scheme(scheme) if whole and scheme else scheme for scheme in allowed]
+        allowed = [
+            self._method.storage.embedding_scheme(scheme) if embeddings and scheme else scheme for scheme in allowed
+        ]
         return Candidates.among(allowed, functools.partial(self.size, rows, columns), rows, columns)
 
     def _keep_common(self, unit: list[Target]) -> None:
         if len(unit) == 1:
             return
-        own = [self.candidates[target.name] for target in unit]
-        schemes = [f for f in own[0].schemes if not (f and f.rank) and all(f in other.schemes for other in own)]
+        offers = [self.candidates[target.name] for target in unit]
+        schemes = [f for f in offers[0].schemes if not (f and f.rank) and all(f in other.schemes for other in offers)]
         require(schemes, f"{unit[0].name} and {unit[-1].name} must share a scheme, and have none in common.")
-        for target, old in zip(unit, own, strict=True):
+        for target, old in zip(unit, offers, strict=True):
             self.candidates[target.name] = Candidates(
                 schemes, [old.sizes[old.schemes.index(f)] for f in schemes], old.break_even
             )

@@ -22,7 +22,7 @@ class Format:
     def check(self, targets: Sequence[Target]) -> None:
         """Raise a `ZSSVDError` if the model as a whole cannot be written, or a library is missing."""
 
-    def objection(self, target: Target, scheme: Scheme | None) -> str:
+    def unsupported_reason(self, target: Target, scheme: Scheme | None) -> str:
         """Why it cannot hold a target in a scheme, and the way out. Empty if it can. None is the matrix as it is."""
         return ""
 
@@ -48,8 +48,8 @@ class Format:
         firsts: dict[str, Target] = {}
         for target in targets:
             scheme, first = schemes.get(target.name), firsts.setdefault(self.unit(target), target)
-            if objection := self.objection(target, scheme):
-                raise ZSSVDError(objection)
+            if reason := self.unsupported_reason(target, scheme):
+                raise ZSSVDError(reason)
             require(
                 _placeless(scheme) == _placeless(schemes.get(first.name)),
                 f"This format needs {first.name} and {target.name} in one scheme; name it in --model.format of `fit`.",

@@ -35,13 +35,13 @@ class MemoryPlan:
         limit: The working memory beyond that; None if nothing bounds it.
         least: The working memory that cannot be moved elsewhere: one block's turn, or one decomposition.
         peak: The most that is on the device at once.
-        room: What the targets, the optimizer's state and the blocks whose turn it is may take of the device together.
-        turn: What one block's turn takes of that in a correction.
+        device_budget: What the targets, the optimizer's state and the onloaded blocks may take together.
+        correction_block: What one block's turn takes of that in a correction.
         activations: What a block keeps of one batch for its backward pass.
         piece: What one sequence takes while text is generated.
         rounding: The room for matrices that are quantized together.
         state: The optimizer's state, and `state_off_device` how much of it does not fit.
-        host_room: The host's RAM for what is offloaded.
+        host_budget: The host's RAM for what is offloaded.
         offloaded: The most that is off the device at once, and `spilled` how much of it is in files for want of RAM.
         statistics: The saved statistics.
         outputs: The checkpoints and the exported model.
@@ -52,14 +52,14 @@ class MemoryPlan:
     limit: int | None
     least: int
     peak: int
-    room: int
-    turn: int
+    device_budget: int
+    correction_block: int
     activations: int
     piece: int
     rounding: int
     state: int
     state_off_device: int
-    host_room: int
+    host_budget: int
     offloaded: int
     spilled: int
     statistics: int
@@ -226,23 +226,23 @@ def estimate(
         peak, offloaded = max(peak, on_device), max(offloaded, off)
 
     host = resources.host_memory
-    host_room = 0 if on_cpu else _UNBOUNDED if host is None else int(_SHARE_OF_HOST * host) // work.local_processes
+    host_budget = 0 if on_cpu else _UNBOUNDED if host is None else int(_SHARE_OF_HOST * host) // work.local_processes
     return MemoryPlan(
         resident=resident,
         weights=other + targets,
         limit=limit,
         least=least,
         peak=other + peak,
-        room=room,
-        turn=phases[-1].sums + phases[-1].passing,
+        device_budget=room,
+        correction_block=phases[-1].sums + phases[-1].passing,
         activations=activations,
         piece=shapes.piece,
         rounding=rounding,
         state=phases[-1].state,
         state_off_device=off_device,
-        host_room=host_room,
+        host_budget=host_budget,
         offloaded=offloaded,
-        spilled=max(0, offloaded - host_room),
+        spilled=max(0, offloaded - host_budget),
         statistics=statistics * saving,
         outputs=(work.iterations + 2) * budget.expected
         + (2 if method.format else 1) * (budget.expected + budget.other),

@@ -58,9 +58,9 @@ class Plan:
             *dict.fromkeys(format.notices),
             *_size_notices(source, method, budget),
         ]
-        if objection := method.pipeline.objection(structure):
-            notices.append(f"Each matrix is fitted to the dense model's inputs, as {objection}.")
-        working = replace(method, pipeline=Basic()) if objection else method
+        if reason := method.pipeline.unsupported_reason(structure):
+            notices.append(f"Each matrix is fitted to the dense model's inputs, as {reason}.")
+        working = replace(method, pipeline=Basic()) if reason else method
 
         def within(resources: Resources) -> "Plan":
             required = required_statistics(structure.targets, working, work, resources)
@@ -78,13 +78,13 @@ class Plan:
 
 
 def _size_notices(source: SourceModel, method: Method, budget: Budget) -> Iterator[str]:
-    whole = budget.dense + budget.other
-    if 2 * budget.dense < whole:
+    model_bytes = budget.dense + budget.other
+    if 2 * budget.dense < model_bytes:
         fixes = ["loosen --model.include and --model.exclude"] if method.include or method.exclude else []
         if not method.takes_embeddings:
             fixes.append("use --config mixed with --model.target_bytes to compress the embeddings too")
         yield (
-            f"The targets are only {budget.dense / whole:.0%} of the model, so it stays above "
+            f"The targets are only {budget.dense / model_bytes:.0%} of the model, so it stays above "
             f"{format_size(budget.other)}. To go further, "
             f"{', or '.join(fixes) or 'start from a model without the parts that stay dense'}."
         )
@@ -94,7 +94,7 @@ def _size_notices(source: SourceModel, method: Method, budget: Budget) -> Iterat
         size, expected = source.quantized_size, budget.expected + budget.other
         yield (
             f"The source is quantized with {source.quantization}, and is dequantized first. Retention counts from the "
-            f"{format_size(whole)} that this gives."
+            f"{format_size(model_bytes)} that this gives."
             + (f" The result will be {expected / size:.0%} of the source's files." if size else "")
             + (" For a smaller one use --config mixed with --model.target_bytes." if size and expected >= size else "")
         )

@@ -58,8 +58,8 @@ def file_of(key: Key) -> str:
 
 def save_statistic(cache: TensorCache, key: Key, total: Tensor) -> None:
     """A matrix comes as its lower triangle, and is used up."""
-    parts = folded(total, _is_narrow(key[0], len(total))) if total.ndim == 2 else {"value": total}
-    cache.put(file_of(key), parts)
+    tensors = folded(total, _is_narrow(key[0], len(total))) if total.ndim == 2 else {"value": total}
+    cache.put(file_of(key), tensors)
 
 
 class SavedStatistics(Mapping[Statistic, Tensor]):
@@ -70,8 +70,8 @@ class SavedStatistics(Mapping[Statistic, Tensor]):
 
     def __getitem__(self, kind: Statistic) -> Tensor:
         if kind not in self._read:
-            parts = self._cache.group(file_of(statistic_key(kind, self._target)))
-            self._read[kind] = parts["value"] if "value" in parts else unfolded(parts)
+            tensors = self._cache.group(file_of(statistic_key(kind, self._target)))
+            self._read[kind] = tensors["value"] if "value" in tensors else unfolded(tensors)
         return self._read[kind]
 
     def __contains__(self, kind: object) -> bool:

@@ -1,4 +1,4 @@
-"""Keeping the iteration that did best on the held-back text within reach."""
+"""Keeping the iteration that did best on the held-out text within reach."""
 
 import math
 from collections.abc import Mapping
@@ -9,7 +9,7 @@ from zssvd_pl.compression.plan.method import Method
 from zssvd_pl.compression.state.checkpoint_format import KEY, file_name, read_checkpoint, snapshot_of
 from zssvd_pl.compression.state.results import Results
 from zssvd_pl.compression.state.weights import Snapshot, Weights
-from zssvd_pl.data.datamodule import HELD_BACK
+from zssvd_pl.data.datamodule import HELD_OUT
 from zssvd_pl.errors import ZSSVDError
 from zssvd_pl.runtime.progress import Progress
 
@@ -25,8 +25,8 @@ class BestIteration:
     def judged(self, scores: Mapping[str, Any]) -> float:
         """Lower is better, and whatever breaks `max_kl` is infinitely bad."""
         method = self._method
-        broken = method.max_kl is not None and scores["kl"][HELD_BACK] > method.max_kl
-        return math.inf if broken else float(scores[method.correction.judge][HELD_BACK])
+        broken = method.max_kl is not None and scores["kl"][HELD_OUT] > method.max_kl
+        return math.inf if broken else float(scores[method.correction.judge][HELD_OUT])
 
     def keep_or_undo(self, scores: Mapping[str, Any]) -> bool:
         """Whether the iteration that ended in these scores is undone. Collective."""
@@ -36,8 +36,8 @@ class BestIteration:
         judge = correction.judge if self.judged(scores) < math.inf else "kl"
         self.bring_back()
         self._progress.notice(
-            f"Iteration {before + 1} raised the held-back {judge.replace('kl', 'KL')} to "
-            f"{scores[judge][HELD_BACK]:.5g} and was undone; later ones take smaller steps."
+            f"Iteration {before + 1} raised the held-out {judge.replace('kl', 'KL')} to "
+            f"{scores[judge][HELD_OUT]:.5g} and was undone; later ones take smaller steps."
         )
         return True
 

@@ -26,19 +26,19 @@ class Journal:
         weights, files = self._weights, self._files
         if not files:
             return list(stages)
-        whole = [all(target.name in files for target in filter(weights.owns, stage)) for stage in stages]
-        count = min(weights.processes.gather([*whole, False].index(False)))
+        finished = [all(target.name in files for target in filter(weights.owns, stage)) for stage in stages]
+        count = min(weights.processes.gather([*finished, False].index(False)))
         targets = [target for stage in stages[:count] for target in stage]
         for target in filter(weights.owns, targets):
-            parts = {key: part.clone() for key, part in files.group(target.name).items()}
-            weights.put(target, target.placed(schemes[target.name]), parts)
+            tensors = {key: tensor.clone() for key, tensor in files.group(target.name).items()}
+            weights.put(target, target.placed(schemes[target.name]), tensors)
         weights.publish(targets)
         return list(stages[count:])
 
     def keep(self, stage: Stage) -> None:
         if self._files:
             for target in filter(self._weights.owns, stage):
-                self._files.put(target.name, self._weights.parts(target))
+                self._files.put(target.name, self._weights.tensors(target))
 
 
 def has_foreign_layers(run: Path, key: str) -> bool:

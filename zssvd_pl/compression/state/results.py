@@ -55,8 +55,8 @@ class Results:
 
     def adopt(self, saved: dict[str, Any]) -> None:
         """Continue an earlier record. The settings and fingerprints that this one has already stay."""
-        own = {name: saved[name] | getattr(self, name) for name in ("settings", "fingerprints")}
-        vars(self).update(saved | own | {"source_config": self.source_config, "exported_iteration": None})
+        merged = {name: saved[name] | getattr(self, name) for name in ("settings", "fingerprints")}
+        vars(self).update(saved | merged | {"source_config": self.source_config, "exported_iteration": None})
 
     def set_running_sum(self, running_sum: list[float]) -> None:
         last = len(running_sum) - 1
@@ -81,16 +81,16 @@ class Results:
             )
         inner = [layer for layer in self.layers if layer["block"] is not None]
         stored, dense = sum(layer["bytes"] for layer in inner), budget.dense - budget.dense_embeddings
-        whole = sum(layer["bytes"] for layer in self.layers) + budget.beside
+        model_bytes = sum(layer["bytes"] for layer in self.layers) + budget.beside
         self.sizes = {
             "retention": stored / dense,
             "bits_per_weight": 8 * stored / sum(math.prod(layer["shape"]) for layer in inner),
-            "model_retention": whole / (budget.dense + budget.other),
+            "model_retention": model_bytes / (budget.dense + budget.other),
             "matrix_bytes": stored,
             "dense_matrix_bytes": dense,
             "target_bytes": stored,  # the older names of those two; the option target_bytes is `model_bytes`
             "dense_target_bytes": dense,
-            "model_bytes": whole,
+            "model_bytes": model_bytes,
             "dense_model_bytes": budget.dense + budget.other,
         } | ({"quantized_source_bytes": source_bytes} if source_bytes else {})
 

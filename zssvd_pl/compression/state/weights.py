@@ -14,7 +14,7 @@ from zssvd_pl.model.passes.embeddings import all_dense
 from zssvd_pl.model.passes.layers import Value
 from zssvd_pl.model.passes.working import NON_FINITE_FIX, WorkingModel
 from zssvd_pl.model.structure.targets import Target
-from zssvd_pl.portable.layout_zssvd import PLAIN, Layout, Parts, Scheme, Schemes, layout_of
+from zssvd_pl.portable.layout_zssvd import PLAIN, Layout, Scheme, Schemes, Tensors, layout_of
 from zssvd_pl.runtime.devices import HOST, moved
 from zssvd_pl.runtime.processes import Processes, Specs
 from zssvd_pl.runtime.sums import is_finite
@@ -76,16 +76,18 @@ class Weights:
     def layout(self, target: Target) -> Layout:
         return layout_of(target.rows, target.columns, self.schemes[target.name])
 
-    def parts(self, target: Target) -> Parts:
+    def tensors(self, target: Target) -> Tensors:
         """The stored tensors of an owned, compressed target, on the device."""
-        return {key: moved(part, self.processes.device) for key, part in self._value(target).parts.items()}
+        return {key: moved(tensor, self.processes.device) for key, tensor in self._value(target).tensors.items()}
 
     def original(self, target: Target) -> Tensor:
         return moved(target.weight(self.source), self.processes.device).float()
 
     def current(self, target: Target) -> Tensor:
         """The float32 matrix that an owned target stands for now."""
-        return self.layout(target).product(self.parts(target)) if target.name in self.schemes else self.original(target)
+        return (
+            self.layout(target).product(self.tensors(target)) if target.name in self.schemes else self.original(target)
+        )
 
     def reset(self, targets: Sequence[Target]) -> None:
         """Give them their original weights. Collective."""
@@ -94,11 +96,11 @@ class Weights:
         self.decisions = {}
         self.publish(targets)
 
-    def put(self, target: Target, scheme: Scheme, parts: Parts) -> None:
+    def put(self, target: Target, scheme: Scheme, tensors: Tensors) -> None:
         """Store new tensors for an owned target."""
         self.schemes[target.name] = scheme
-        require_finite(target, parts.values())
-        self._hold(target, Value(self.layout(target), self._placed(parts)))
+        require_finite(target, tensors.values())
+        self._hold(target, Value(self.layout(target), self._placed(tensors)))
 
     def publish(self, targets: Iterable[Target] | None = None) -> None:
         """All targets, or those that alone have changed. Collective."""
@@ -107,14 +109,14 @@ class Weights:
         for target in self.targets if targets is None else targets:
             if target.name in self.schemes:
                 self._share(
-                    target, self.layout(target), self.dtype, self._value(target).parts if self.owns(target) else {}
+                    target, self.layout(target), self.dtype, self._value(target).tensors if self.owns(target) else {}
                 )
             else:
                 self._hold(target, None)
 
-    def lend(self, target: Target, layout: Layout, dtype: torch.dtype, parts: Parts) -> None:
+    def lend(self, target: Target, layout: Layout, dtype: torch.dtype, tensors: Tensors) -> None:
         """Until the next `publish`, compute with tensors that the owner keeps. Collective, and again after a change."""
-        self._share(target, layout, dtype, parts, counted=not self.owns(target))
+        self._share(target, layout, dtype, tensors, counted=not self.owns(target))
 
     def dense(self) -> AbstractContextManager[None]:
         """The model as it was before truncation."""
@@ -122,9 +124,13 @@ class Weights:
 
     def snapshot(self) -> Snapshot:
         """This process's share of the current state, off the device, to `restore` later."""
-        mine = ((t.name, self._value(t).parts) for t in self.owned if t.name in self.schemes)
-        tensors = {f"{name}.{key}": self.workspace.offload(part) for name, parts in mine for key, part in parts.items()}
-        return Snapshot(dict(self.schemes), tensors)
+        local = ((t.name, self._value(t).tensors) for t in self.owned if t.name in self.schemes)
+        named = {
+            f"{name}.{key}": self.workspace.offload(tensor)
+            for name, tensors in local
+            for key, tensor in tensors.items()
+        }
+        return Snapshot(dict(self.schemes), named)
 
     def restore(self, snapshot: Snapshot) -> None:
         """Collective."""
@@ -136,8 +142,8 @@ class Weights:
         for target in self.owned:
             if target.name in self.schemes:
                 layout = self.layout(target)
-                parts = {key: snapshot.tensors[f"{target.name}.{key}"].clone() for key in layout.shapes()}
-                self._hold(target, Value(layout, self._placed(parts)))
+                tensors = {key: snapshot.tensors[f"{target.name}.{key}"].clone() for key in layout.shapes()}
+                self._hold(target, Value(layout, self._placed(tensors)))
         self.publish()
 
     def gather(self) -> Snapshot:
@@ -146,9 +152,9 @@ class Weights:
         for target in self.targets:
             if target.name in self.schemes:
                 value = self._value(target)
-                for key, part in value.fetch(value.parts).items():
+                for key, tensor in value.fetch(value.tensors).items():
                     if self.processes.index == 0:
-                        tensors[f"{target.name}.{key}"] = moved(part, HOST)
+                        tensors[f"{target.name}.{key}"] = moved(tensor, HOST)
         return Snapshot(dict(self.schemes), tensors)
 
     def _value(self, target: Target) -> Value:
@@ -156,19 +162,21 @@ class Weights:
         assert value is not None
         return value
 
-    def _share(self, target: Target, layout: Layout, dtype: torch.dtype, parts: Parts, counted: bool = True) -> None:
+    def _share(
+        self, target: Target, layout: Layout, dtype: torch.dtype, tensors: Tensors, counted: bool = True
+    ) -> None:
         """Every process keeps a copy of the owner's tensors. In a sharded run they are sent for each use instead."""
-        specs: Specs = {key: (shape, own or dtype) for key, (shape, own) in layout.shapes().items()}
+        specs: Specs = {key: (shape, fixed or dtype) for key, (shape, fixed) in layout.shapes().items()}
         send = partial(self.processes.broadcast, self.owners[target.name], specs)
         if self.processes.sharded:
-            self._hold(target, Value(layout, parts, send), counted)
+            self._hold(target, Value(layout, tensors, send), counted)
         else:
-            received = send(parts)
-            self._hold(target, Value(layout, parts if self.owns(target) else self._placed(received)), counted)
+            received = send(tensors)
+            self._hold(target, Value(layout, tensors if self.owns(target) else self._placed(received)), counted)
 
-    def _placed(self, parts: Parts) -> Parts:
+    def _placed(self, tensors: Tensors) -> Tensors:
         place = partial(moved, device=self.model.device) if self.model.resident else self.workspace.offload
-        return {key: place(part) for key, part in parts.items()}
+        return {key: place(tensor) for key, tensor in tensors.items()}
 
     def _hold(self, target: Target, value: Value | None, counted: bool = True) -> None:
         self.model.holders[target.name].hold(value, self.model.device)
@@ -176,7 +184,7 @@ class Weights:
 
     def _count(self, target: Target, value: Value | None, counted: bool = True) -> None:
         dense = target.rows * target.columns * self.dtype.itemsize * bool(target.block)
-        held = sum(part.nbytes for part in value.parts.values()) * counted if value else 0
+        held = sum(tensor.nbytes for tensor in value.tensors.values()) * counted if value else 0
         if self.processes.sharded:
             held += dense // self.processes.count
         elif value is None and self.processes.device.type != "cpu":

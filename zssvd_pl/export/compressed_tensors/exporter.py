@@ -49,12 +49,13 @@ class CompressedTensors(FolderExporter):
                 experts.setdefault(target.block, []).append(target)
             for other in fused_with(target.name, self._modules):
                 require(other in packed, f"vLLM joins {target.name} and {other}, so include both or exclude both.")
-        for block, own in experts.items():
+        for block, included in experts.items():
             require(
-                len(own) == 2 * own[0].experts, f"vLLM holds the experts of {block} as one, so include all or none."
+                len(included) == 2 * included[0].experts,
+                f"vLLM holds the experts of {block} as one, so include all or none.",
             )
 
-    def objection(self, target: Target, scheme: Scheme | None) -> str:
+    def unsupported_reason(self, target: Target, scheme: Scheme | None) -> str:
         refusal = f"compressed-tensors cannot hold the scheme of {target.name}. {_RECIPE}"
         if not scheme:
             return refusal if target.block else ""

@@ -20,7 +20,7 @@ from zssvd_pl.export.gguf.metadata import Metadata, header_size, model_metadata,
 from zssvd_pl.export.gguf.modelfile import modelfile_path, modelfile_text
 from zssvd_pl.export.gguf.reading import WrittenFile
 from zssvd_pl.export.gguf.special_tokens import chat_templates, stop_ids
-from zssvd_pl.export.gguf.tensors import Tensors
+from zssvd_pl.export.gguf.tensors import TensorTable
 from zssvd_pl.export.read_back import require_faithful
 from zssvd_pl.model.source.gguf.architectures import architecture_of
 from zssvd_pl.model.source.gguf.rope import rope_of
@@ -48,11 +48,11 @@ class GGUFFile(Exporter):
     def check(self, targets: Sequence[Target]) -> None:
         model = self.source.skeleton
         self._architecture, self._targets = architecture_of(self.source.config), targets
-        self._tensors = Tensors(model, targets)
+        self._tensors = TensorTable(model, targets)
         quantized = [target for target in targets if target.columns % _NARROWEST_BLOCK == 0]
         self._folding = Folding(model, quantized, within_experts=True)
 
-    def objection(self, target: Target, scheme: Scheme | None) -> str:
+    def unsupported_reason(self, target: Target, scheme: Scheme | None) -> str:
         fits = not scheme or (
             isinstance(scheme, GGMLScheme) and scheme.column_scales == self._folding.column_scales_for(target.name)
         )
@@ -81,7 +81,7 @@ class GGUFFile(Exporter):
 
     def write(self, compressed: Compressed, path: Path) -> None:
         file, model, schemes = self._file(path), self.source.model, compressed.snapshot.schemes
-        tensors, layers = Tensors(model, self._targets), CompressedLayers(model, compressed.snapshot)
+        tensors, layers = TensorTable(model, self._targets), CompressedLayers(model, compressed.snapshot)
         shapes, factors = self._shapes(), factors_of(layers, self._folding)
         kinds = dict.fromkeys(shapes, "F32") | {
             name: tensors.type_of(entry, schemes) for name, entry in tensors.entries.items()

@@ -85,5 +85,7 @@ def header_size(metadata: Mapping[str, GGUFValue], tensors: Mapping[str, int]) -
             return 12 + sum(size(item, inner or GGUFValueType.STRING) for item in value)
         return 8 + len(value.encode()) if kind == GGUFValueType.STRING else GGUFReader.gguf_scalar_to_np[kind]().nbytes
 
-    entries = sum(12 + len(key.encode()) + size(own.value, own.type, own.sub_type) for key, own in metadata.items())
+    entries = sum(
+        12 + len(key.encode()) + size(entry.value, entry.type, entry.sub_type) for key, entry in metadata.items()
+    )
     return 24 + entries + sum(24 + len(name) + 8 * dimensions for name, dimensions in tensors.items())

@@ -7,14 +7,14 @@ import gguf
 import torch
 from torch import Tensor
 
-from zssvd_pl.export.gguf.tensors import Entry, Tensors
+from zssvd_pl.export.gguf.tensors import Entry, TensorTable
 from zssvd_pl.export.read_back import Written, row_slices
 from zssvd_pl.model.source.gguf.files import GGUFFiles
 from zssvd_pl.runtime.devices import HOST
 
 
 class WrittenFile:
-    def __init__(self, path: Path, tensors: Tensors) -> None:
+    def __init__(self, path: Path, tensors: TensorTable) -> None:
         self._file, self._names = GGUFFiles(path), tensors.names
         self._entries: dict[str, list[Entry]] = {}
         self._biases = {entry.parameter: entry.name for entry in tensors.entries.values()}

@@ -53,9 +53,9 @@ def special_tokens_of(
 
 
 def _added_around_a_text(tokenizer: Any) -> tuple[list[int], list[int]]:
-    bare, whole = tokenizer("a", add_special_tokens=False).input_ids, tokenizer("a").input_ids
-    start = next(start for start in range(len(whole) + 1) if whole[start : start + len(bare)] == bare)
-    return whole[:start], whole[start + len(bare) :]
+    bare, wrapped = tokenizer("a", add_special_tokens=False).input_ids, tokenizer("a").input_ids
+    start = next(start for start in range(len(wrapped) + 1) if wrapped[start : start + len(bare)] == bare)
+    return wrapped[:start], wrapped[start + len(bare) :]
 
 
 def chat_templates(source: SourceModel) -> dict[str, str]:

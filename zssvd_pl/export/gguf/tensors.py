@@ -38,7 +38,7 @@ class Entry:
     rows: slice
 
 
-class Tensors:
+class TensorTable:
     """`model` may be a skeleton, unless `data` is asked for."""
 
     def __init__(self, model: Any, targets: Sequence[Target]) -> None:

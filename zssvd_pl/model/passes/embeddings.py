@@ -13,7 +13,7 @@ from zssvd_pl.runtime.devices import moved
 
 
 class WorkingEmbedding:
-    """Gives a table's modules the dense weight or the unpacked one. Both stay on the device, as the teacher's
+    """Gives the embeddings' modules the dense weight or the unpacked one. Both stay on the device, as the teacher's
     logits need the dense head."""
 
     def __init__(self, target: Target, model: Any) -> None:
@@ -35,15 +35,15 @@ class WorkingEmbedding:
     def hold(self, value: Value | None, device: torch.device) -> None:
         self.value, self._current = value, self._original
         if value is not None:
-            parts = {name: moved(part, device) for name, part in value.fetch(value.parts).items()}
-            self._current = nn.Parameter(value.layout.matrices(parts, self._original.dtype)[0], requires_grad=False)
+            tensors = {name: moved(tensor, device) for name, tensor in value.fetch(value.tensors).items()}
+            self._current = nn.Parameter(value.layout.matrices(tensors, self._original.dtype)[0], requires_grad=False)
         self.dense = self._dense
 
     def follow(self, device: torch.device) -> None:
         for weight in (self._original, self._current):
             weight.data = moved(weight.data, device)
         if self.value is not None:
-            self.value.parts = {name: moved(part, device) for name, part in self.value.parts.items()}
+            self.value.tensors = {name: moved(tensor, device) for name, tensor in self.value.tensors.items()}
 
 
 @contextmanager

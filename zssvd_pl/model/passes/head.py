@@ -44,12 +44,12 @@ class Head:
         hidden, labels, sums = hidden[:, :-1].flatten(0, 1), ids[:, 1:].flatten(), []
         teacher = None if teacher is None else teacher[:, :-1].flatten(0, 1)
         for chunk in self._chunks(len(labels)):
-            own = self.logits(hidden[chunk]).log_softmax(-1)
-            terms = [-own.gather(1, labels[chunk, None]).sum()]
+            log_probabilities = self.logits(hidden[chunk]).log_softmax(-1)
+            terms = [-log_probabilities.gather(1, labels[chunk, None]).sum()]
             if teacher is not None:
                 dense = (dense_logits or self.dense_logits)(teacher[chunk]).log_softmax(-1)
-                agreement = (own.argmax(-1) == dense.argmax(-1)).sum().float()
-                terms += [-own.sub_(dense).mul_(dense.exp_()).sum(), agreement]
+                agreement = (log_probabilities.argmax(-1) == dense.argmax(-1)).sum().float()
+                terms += [-log_probabilities.sub_(dense).mul_(dense.exp_()).sum(), agreement]
             sums.append(torch.stack(terms))
         return torch.stack(sums).cpu().double().sum(0)
 

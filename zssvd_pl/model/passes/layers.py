@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.nn.functional import linear
 
 from zssvd_pl.model.structure.targets import Target
-from zssvd_pl.portable.layout_zssvd import Layout, Parts
+from zssvd_pl.portable.layout_zssvd import Layout, Tensors
 from zssvd_pl.runtime.devices import moved
 
 InputObserver = Callable[[Tensor, Tensor], None]
@@ -23,13 +23,13 @@ class Value:
     """What a layer computes with in place of its dense weight.
 
     Attributes:
-        parts: The layout's tensors, as far as this process holds them.
+        tensors: The layout's tensors, as far as this process holds them.
         fetch: Turns those into all of them; collective in a sharded run.
     """
 
     layout: Layout
-    parts: Parts
-    fetch: Callable[[Parts], Parts] = dict
+    tensors: Tensors
+    fetch: Callable[[Tensors], Tensors] = dict
 
 
 class WorkingLinear(nn.Module):
@@ -68,8 +68,8 @@ class WorkingLinear(nn.Module):
         if self._is_dense in self._onloaded:
             return [matrix.to(dtype) for matrix in self._onloaded[self._is_dense]]
         if self.value is not None and not self.dense:
-            parts = self.value.fetch(self.value.parts)
-            return self.value.layout.matrices({name: moved(part, device) for name, part in parts.items()}, dtype)
+            tensors = self.value.fetch(self.value.tensors)
+            return self.value.layout.matrices({name: moved(tensor, device) for name, tensor in tensors.items()}, dtype)
         weight = moved(self.weight, device).to(dtype)
         return [weight.T if self.target.transposed else weight]
 
@@ -96,7 +96,7 @@ class WorkingLinear(nn.Module):
             ready = self.sharded or (self.weight.dtype, self.weight.device) == (dtype, device)
             return 0 if ready else self.target.rows * self.target.columns * dtype.itemsize
         shapes = self.value.layout.matrix_shapes()
-        held = [(part.shape, part.dtype, part.device) for part in self.value.parts.values()]
+        held = [(tensor.shape, tensor.dtype, tensor.device) for tensor in self.value.tensors.values()]
         return sum(math.prod(shape) * dtype.itemsize for shape in shapes if (shape, dtype, device) not in held)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -112,7 +112,7 @@ class WorkingLinear(nn.Module):
         """Move with the model."""
         self.hold(self.value, device)
         if self.value is not None and self.resident:
-            self.value.parts = {name: moved(part, device) for name, part in self.value.parts.items()}
+            self.value.tensors = {name: moved(tensor, device) for name, tensor in self.value.tensors.items()}
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """What `.to()` calls. It gets only the bias: the matrix never changes its dtype, and moves by `follow`."""

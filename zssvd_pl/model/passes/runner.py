@@ -122,12 +122,12 @@ class BlockRunner:
             needed.pop()
         for single in needed:
             single.size += self.onload_bytes(single.blocks[0]) + self.activations * measurement.backward
-        rooms, sizes = zip(
+        budgets, sizes = zip(
             *self.processes.gather((self.workspace.on_device.free, [s.size for s in needed])), strict=True
         )
         groups: list[_Group] = []
         for single, size in zip(needed, map(max, zip(*sizes, strict=True)), strict=True):
-            if not groups or groups[-1].size + size > min(rooms):
+            if not groups or groups[-1].size + size > min(budgets):
                 groups.append(_Group())
             groups[-1].blocks += single.blocks
             groups[-1].slots |= single.slots
@@ -135,7 +135,7 @@ class BlockRunner:
         return groups
 
     @contextlib.contextmanager
-    def _turn(self, group: _Group) -> Iterator[tuple[Sums, Callable[[Tensor, Any], Any], bool]]:
+    def _onloaded(self, group: _Group) -> Iterator[tuple[Sums, Callable[[Tensor, Any], Any], bool]]:
         """A group's sums, the function that runs it, and whether that gives the head's input."""
         model, blocks = self.model, self.model.structure.blocks
         if not model.structure.separable:  # then it is the sums that must give way
@@ -152,7 +152,7 @@ class BlockRunner:
         self, measurement: Measurement, group: _Group, batches: Sequence[Batch], states: list[Any], label: str
     ) -> dict[Key, Tensor]:
         """Replace each batch's state by the one that leaves the group."""
-        with self._turn(group) as (sums, run, last):
+        with self._onloaded(group) as (sums, run, last):
             for number, batch in enumerate(self.progress.track(batches, label)):
                 ids = batch.ids.to(self.processes.device)
                 with self.model.observing(measurement.watch(sums, batch)):
@@ -176,8 +176,11 @@ class BlockRunner:
         """Replace the gradient of what leaves the group by that of what enters it, if the pass goes `further`."""
         assert measurement.at_head is not None
         # Every process's pass must reach the start of each block for FSDP, whichever experts its tokens went to.
-        whole = lookup_gradients(self.model.model.get_input_embeddings(), lambda _: None)
-        with self._turn(group) as (sums, run, last), whole if self.processes.sharded else contextlib.nullcontext():
+        to_embeddings = lookup_gradients(self.model.model.get_input_embeddings(), lambda _: None)
+        with (
+            self._onloaded(group) as (sums, run, last),
+            to_embeddings if self.processes.sharded else contextlib.nullcontext(),
+        ):
             for number, batch in enumerate(self.progress.track(batches, label)):
                 ids, entering = batch.ids.to(self.processes.device), self.fetched(states[number])
                 states[number] = None

@@ -17,9 +17,9 @@ def sample(model: WorkingModel, ids: Tensor, draws: Tensor, batch: int) -> Tenso
 
     def draw(step: int, logits: Tensor) -> Tensor:
         picked = []
-        for some, own in zip(logits.split(batch), draws[:, step, None].split(batch), strict=True):
+        for some, uniform in zip(logits.split(batch), draws[:, step, None].split(batch), strict=True):
             ends = some.float().softmax(-1).cumsum_(-1)
-            picked.append(torch.searchsorted(ends, own * ends[:, -1:])[:, 0])
+            picked.append(torch.searchsorted(ends, uniform * ends[:, -1:])[:, 0])
         return torch.cat(picked)
 
     return _extended(model, ids, draws.shape[1], draw)

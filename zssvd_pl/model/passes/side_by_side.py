@@ -61,7 +61,7 @@ class SideBySide:
     def advance_to(self, block: str) -> None:
         """The blocks before it are finished."""
         while self._model.structure.blocks[self._place] != block:
-            with self._turn({}) as run:
+            with self._onloaded({}) as run:
                 for batch, streams in zip(self._batches, self._streams, strict=True):
                     for stream in streams:
                         if stream.leaving is None:
@@ -87,29 +87,29 @@ class SideBySide:
             self._seen.outputs[name] = y.clone()  # the block may add to it in place
 
         with (
-            self._turn({True: later, False: (*layers, *later)} if later else {}) as run,
+            self._onloaded({True: later, False: (*layers, *later)} if later else {}) as run,
             contextlib.ExitStack() as stack,
         ):
             for name in (*layers, *later):
                 stack.enter_context(self._model.layers[name].register_forward_pre_hook(partial(before, name)))
             for name in layers:
                 stack.enter_context(self._model.layers[name].register_forward_hook(partial(after, name)))
-            for batch, (dense, own) in zip(self._batches, self._streams, strict=True):
+            for batch, (dense, compressed) in zip(self._batches, self._streams, strict=True):
                 if (leaving := run(batch, dense)) is not None and not later:
                     dense.leaving, dense.answers = self._runner.offloaded(leaving), {}
                 theirs = self._seen
-                run(batch, own)
+                run(batch, compressed)
                 yield batch, theirs, self._seen
 
     def dense_head_inputs(self) -> Iterator[tuple[Batch, Tensor]]:
         """This ends the pass."""
         self.advance_to(self._model.structure.blocks[-1])
-        with self._turn({}, to_end=True) as run:
+        with self._onloaded({}, to_end=True) as run:
             for batch, (dense, _) in zip(self._batches, self._streams, strict=True):
                 yield batch, run(batch, dense)
 
     @contextlib.contextmanager
-    def _turn(
+    def _onloaded(
         self, unfinished: Mapping[bool, Collection[str]], to_end: bool = False
     ) -> Iterator[Callable[[Batch, _Stream], Any]]:
         """`unfinished` are the layers that must run again, by whether the model is the dense one."""
@@ -129,7 +129,7 @@ class SideBySide:
                     stack.enter_context(model.onloaded([name]))
             stack.enter_context(_wrapped(block, self._block_forward))
             for part, module in block.named_children():
-                inside = {own.target.name for own in module.modules() if isinstance(own, WorkingLinear)}
+                inside = {layer.target.name for layer in module.modules() if isinstance(layer, WorkingLinear)}
                 if inside and not isinstance(module, WorkingLinear):
                     lasting = {dense for dense in unfinished if inside.isdisjoint(unfinished[dense])}
                     stack.enter_context(_wrapped(module, partial(self._part_forward, part, lasting)))
@@ -162,11 +162,11 @@ class SideBySide:
 
 @contextlib.contextmanager
 def _wrapped(module: nn.Module, wrapper: Callable[..., Any]) -> Iterator[None]:
-    own = vars(module).get("forward")
+    patched = vars(module).get("forward")
     module.forward = partial(wrapper, module.forward)
     try:
         yield
     finally:
         del module.forward
-        if own is not None:
-            module.forward = own
+        if patched is not None:
+            module.forward = patched

@@ -13,7 +13,7 @@ from zssvd_pl.model.structure.targets import Target
 from zssvd_pl.runtime.batches import Batch
 from zssvd_pl.runtime.sums import Slot, Sums, as_rows
 
-WHOLE = "whole"  # the gradient of a layer's whole matrix; a number stands for that of one of its matrices
+FULL_MATRIX = "whole"  # the gradient of a layer's full-rank matrix; a number stands for that of one of its matrices
 
 
 def statistic_key(statistic: Statistic, target: Target) -> Key:
@@ -85,9 +85,12 @@ def weight_gradients(
     """Gradients of the loss's mean over `tokens`."""
 
     def observe(sums: Sums, name: str, inputs: list[Tensor], gradients: list[Tensor]) -> None:
-        for which, (g, x) in ((WHOLE, (gradients[-1], inputs[0])), *enumerate(zip(gradients, inputs, strict=True))):
+        for which, (g, x) in (
+            (FULL_MATRIX, (gradients[-1], inputs[0])),
+            *enumerate(zip(gradients, inputs, strict=True)),
+        ):
             if (which, name) in slots:
-                sums.add_product((which, name), g, x, 1 / tokens / model.gradient_scale, exact=which == WHOLE)
+                sums.add_product((which, name), g, x, 1 / tokens / model.gradient_scale, exact=which == FULL_MATRIX)
 
     def watch(sums: Sums, batch: Batch) -> Observers:
         return Observers(gradients={name: partial(observe, sums, name) for _, name in sums.slots})

@@ -32,13 +32,15 @@ class _StandIn(nn.Module):
 
 
 @contextlib.contextmanager
-def subgraph_of(model: nn.Module, blocks: Sequence[str], own: Sequence[str], to_end: bool = True) -> Iterator[Subgraph]:
-    """Yield `run(forward, entering)`, in which only the `own` ones of the model's `blocks` compute.
+def subgraph_of(
+    model: nn.Module, blocks: Sequence[str], active: Sequence[str], to_end: bool = True
+) -> Iterator[Subgraph]:
+    """Yield `run(forward, entering)`, in which only the `active` ones of the model's `blocks` compute.
 
     `forward` calls the model, and `entering` is what the block before the subgraph returned. `run` gives what the
-    last own block returns or, if the subgraph reaches the model's end and is to go `to_end`, what `forward` does.
+    last active block returns or, if the subgraph reaches the model's end and is to go `to_end`, what `forward` does.
     """
-    start, end = blocks.index(own[0]), blocks.index(own[-1]) + 1
+    start, end = blocks.index(active[0]), blocks.index(active[-1]) + 1
     passing: dict[str, Any] = {}
 
     def stop() -> None:
@@ -54,7 +56,7 @@ def subgraph_of(model: nn.Module, blocks: Sequence[str], own: Sequence[str], to_
             passing.clear()
 
     with contextlib.ExitStack() as stack:
-        last = model.get_submodule(own[-1])
+        last = model.get_submodule(active[-1])
         stack.enter_context(last.register_forward_hook(lambda _, __, output: passing.update(out=output)))
         if not to_end:
             stack.enter_context(last.register_forward_hook(lambda *_: stop()))

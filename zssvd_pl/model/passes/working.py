@@ -36,7 +36,7 @@ class WorkingModel(nn.Module):
     """A frozen view of the source model, always in evaluation mode, whose targets are `WorkingLinear` layers.
 
     Args:
-        resident: The targets follow the model to its device. Otherwise each block's are onloaded for its turn.
+        resident: The targets follow the model to its device. Otherwise each block's are onloaded when it runs.
     """
 
     def __init__(

@@ -20,10 +20,10 @@ _COMPUTED = re.compile(r"(inv_freq|position_ids|attn\.bias|attention\.bias|maske
 def unused_tensors(model: Any, unexpected: Iterable[str], files: Iterable[Path]) -> dict[str, Tensor]:
     """Those that the architecture has no place for, such as a head that predicts further tokens."""
     patterns = getattr(model, "_keys_to_ignore_on_load_unexpected", None) or ()
-    unexpected, own, found = set(unexpected), model.state_dict().keys(), {}
+    unexpected, held, found = set(unexpected), model.state_dict().keys(), {}
     for file in files:
         with HOST, safe_open(file, "pt") as tensors:
-            for name in tensors.keys() - own:
+            for name in tensors.keys() - held:
                 ignored = name in unexpected or any(re.search(pattern, name) for pattern in patterns)
                 if ignored and not _COMPUTED.search(name):
                     found[name] = tensors.get_tensor(name)

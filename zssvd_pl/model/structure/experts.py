@@ -26,9 +26,9 @@ def fused_parameters(model: nn.Module, blocks: list[str]) -> list[Fused]:
         for name, module in model.get_submodule(block).named_modules(prefix=block):
             if "Expert" not in type(module).__name__ and not name.endswith("experts"):
                 continue
-            own = [(key, weight) for key, weight in module.named_parameters(recurse=False) if "bias" not in key]
+            weights = [(key, weight) for key, weight in module.named_parameters(recurse=False) if "bias" not in key]
             count = next((getattr(module, key) for key in _COUNTS if hasattr(module, key)), 0)
-            for number, (key, weight) in enumerate(own):
+            for number, (key, weight) in enumerate(weights):
                 if weight.ndim == 3:
                     found.append(Fused(name, key, number, (len(weight), weight.shape[1], weight.shape[2])))
                 elif weight.ndim == 2 and 0 < count < len(weight) and len(weight) % count == 0:
@@ -49,10 +49,12 @@ class ExpertWatch:
         self.transposed: dict[Fused, set[bool]] = {}
         self.rows: Counter[Fused] = Counter()
         self.answer = 1.0
-        for own in fused:
-            holder = model.get_submodule(own.holder)
-            vars(holder)[own.parameter] = Stack(getattr(holder, own.parameter), own.shape, partial(self._answer, own))
-            for user in users_of(model, own.holder):
+        for parameter in fused:
+            holder = model.get_submodule(parameter.holder)
+            vars(holder)[parameter.parameter] = Stack(
+                getattr(holder, parameter.parameter), parameter.shape, partial(self._answer, parameter)
+            )
+            for user in users_of(model, parameter.holder):
                 user.forward = partial(eager_forward(type(user)), user)
 
     def _answer(self, fused: Fused, expert: int, x: Tensor, transposed: bool) -> Tensor:

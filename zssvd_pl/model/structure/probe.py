@@ -64,7 +64,7 @@ class Probe:
         self._head.forward = self._send_ramp
         self._logits = self._forward().logits[0, 0].double()
         self.inputs, self.calls, self._seen = self._seen, list(called), {}
-        self.expert_rows = {own: rows / 2 for own, rows in self.experts.rows.items()}
+        self.expert_rows = {parameter: rows / 2 for parameter, rows in self.experts.rows.items()}
 
     def logit_map(self) -> LogitMap:
         """From what became of a ramp that the head was made to return."""
@@ -84,8 +84,8 @@ class Probe:
                     state = run(self._forward, state)
         except Exception:  # a block that misses what an earlier one left for it can raise anything
             return False
-        alone, whole = self._hidden[-1], self._hidden[0]
-        return list(blocks) == self.calls and torch.allclose(alone, whole, rtol=1e-5, atol=0, equal_nan=True)
+        alone, together = self._hidden[-1], self._hidden[0]
+        return list(blocks) == self.calls and torch.allclose(alone, together, rtol=1e-5, atol=0, equal_nan=True)
 
     def residual_writers(self, blocks: Sequence[str]) -> dict[str, float]:
         """The layers whose output is added to their block's input, with the factor on it. In each pass one layer of

@@ -152,7 +152,7 @@ def find_structure(
                 replace(target, reads=first_reader.setdefault(id(probe.inputs[target.name][0]), target.name))
             )
     require(any(t.block for t in targets), "No layer is left to compress; loosen --model.include or --model.exclude.")
-    if unused := {f"{own.holder}.{own.parameter}" for own in fused} - {target.expert_group for target in slices}:
+    if unused := {f"{unit.holder}.{unit.parameter}" for unit in fused} - {target.expert_group for target in slices}:
         left_dense["are fused experts that are not applied as plain matrices on text"] = sorted(unused)
     notices = [
         f"{len(names)} weights stay dense as they {why}, such as {names[0]}." for why, names in left_dense.items()

@@ -109,5 +109,7 @@ class GGUFReader(Reader):
             further = name.startswith("blk.") and int(name.split(".")[1]) >= blocks
             copied = name == "output.weight" and skeleton.config.tie_word_embeddings
             held += 0 if further or copied or name.startswith("rope_") else int(tensor.n_elements)
-        room = sum(math.prod(tensor.shape) for tensor in architectures.stored_tensors(skeleton).values())
-        require(held <= room, f"transformers would leave out weights of {self.path}; start from the model's folder.")
+        expected = sum(math.prod(tensor.shape) for tensor in architectures.stored_tensors(skeleton).values())
+        require(
+            held <= expected, f"transformers would leave out weights of {self.path}; start from the model's folder."
+        )

@@ -58,7 +58,9 @@ def rope_parameters_of(files: GGUFFiles, head: int) -> dict[str, Any]:
         scalings.append({"rope_type": kind, "factor": factor})
     if kind == "yarn":
         names = {"beta_fast": "beta_fast", "beta_slow": "beta_slow", "attn_factor": "attention_factor"}
-        stated = {name: settings[key] for own, name in names.items() if (key := f"rope.scaling.yarn_{own}") in settings}
+        stated = {
+            name: settings[key] for suffix, name in names.items() if (key := f"rope.scaling.yarn_{suffix}") in settings
+        }
         scalings.append({"rope_type": kind, "factor": factor, "original_max_position_embeddings": trained, **stated})
     if "rope_freqs.weight" in files.tensors:
         scalings.append(_as_llama_3(files.values("rope_freqs.weight"), rope, trained))

@@ -9,7 +9,7 @@ import torch
 from tests.algorithm.test_ggml import dequantized
 from tests.algorithm.test_rounding import cost, problem, round_matrix
 from zssvd_pl import GGUF, VLLM, Packed, ZSSVDError
-from zssvd_pl.algorithm.annealing import Annealing
+from zssvd_pl.algorithm.admm import ADMM
 from zssvd_pl.algorithm.hessians import Hessians
 from zssvd_pl.algorithm.ldlq import Problem
 from zssvd_pl.algorithm.quantizers.grid_rounding import Grid
@@ -19,7 +19,7 @@ from zssvd_pl.portable.layout_zssvd import layout_of
 
 
 def annealing_of(weight, hessians):
-    return Annealing(Problem(weight, hessians.output.ldl, hessians.input.ldl))
+    return ADMM(Problem(weight, hessians.output.ldl, hessians.input.ldl))
 
 
 def stored(storage, scheme, weight, hessians):
@@ -72,7 +72,7 @@ def test_it_never_does_worse_as_stored(seed):
     weight[seed % 5], weight[:, 16:] = 0, weight[:, 16:] * (seed % 3)
     scheme = PackedScheme(rank=None, bits=2 + seed % 7, group=16, column_scales=True)
     found = (stored(Packed(annealing=steps), scheme, weight, hessians) for steps in (0, 1 + 3 * seed))
-    plain, annealed = (cost(layout.product(parts) - weight, hessians) for layout, parts in found)
+    plain, annealed = (cost(layout.product(tensors) - weight, hessians) for layout, tensors in found)
     assert annealed <= 1.001 * plain
 
 
@@ -82,8 +82,8 @@ def test_llama_cpps_types_gain_as_gguf_reads_them(name):
     weight[3] = 0
     for steps in (0, 48):
         storage = GGUF(name, annealing=steps)
-        _, parts = stored(storage, storage.schemes(24, 256)[0], weight, hessians)
-        paid.append(cost(dequantized(parts["weight"], name) - weight, hessians))
+        _, tensors = stored(storage, storage.schemes(24, 256)[0], weight, hessians)
+        paid.append(cost(dequantized(tensors["weight"], name) - weight, hessians))
     assert paid[1] < 0.99 * paid[0]
 
 
@@ -91,7 +91,7 @@ def test_llama_cpps_types_gain_as_gguf_reads_them(name):
 def test_some_matrices_are_left_to_feedback(why, monkeypatch):
     weight, hessians = problem(24, 64)
     if why == "too long":
-        monkeypatch.setattr("zssvd_pl.algorithm.annealing.LONGEST_SIDE", 63)
+        monkeypatch.setattr("zssvd_pl.algorithm.admm.LONGEST_SIDE", 63)
     else:
         hessians = Hessians(hessians.input)
     plain, annealed = (round_matrix(weight, hessians, Grid(2, 16, annealing=steps)) for steps in (0, 32))

@@ -1,4 +1,4 @@
-"""Annealed rounding: a search for a smaller tr(G E A E') than error feedback finds, which never revisits an entry.
+"""ADMM refinement: a search for a smaller tr(G E A E') than error feedback finds, which never revisits an entry.
 
 It is ADMM between the continuous problem and the codes (Leng et al., arXiv 1707.09870), with a penalty that rises until
 the codes freeze (as in ALPS; Meng et al., arXiv 2406.07831). In the eigenvectors of the two Hessians the continuous
@@ -49,7 +49,7 @@ class Side:
         self.units, self.values = units[back], values / values.log().mean().exp()
 
 
-class Annealing:
+class ADMM:
     """For one matrix."""
 
     @staticmethod
@@ -69,7 +69,7 @@ class Annealing:
         for step in range(1, steps + 1):
             penalty = _FIRST * (last / _FIRST) ** ((step / steps) ** _HASTE)
             debt.mul_(old / penalty)
-            errors = self._turned(values - debt).div_(torch.outer(down.values / penalty, across.values).add_(1))
+            errors = self._rotated(values - debt).div_(torch.outer(down.values / penalty, across.values).add_(1))
             errors = (down.vectors @ errors @ across.vectors.T).div_(down.units[:, None]).div_(across.units)
             values, old = nearest(debt.add_(errors).add_(self._weight), step / steps), penalty
             debt.sub_(values)
@@ -77,9 +77,9 @@ class Annealing:
 
     def cost(self, values: Tensor) -> Tensor:
         """Up to a constant factor."""
-        return self.down.values @ self._turned(values).square_() @ self.across.values
+        return self.down.values @ self._rotated(values).square_() @ self.across.values
 
-    def _turned(self, values: Tensor) -> Tensor:
+    def _rotated(self, values: Tensor) -> Tensor:
         errors = (values - self._weight).mul_(self.down.units[:, None]).mul_(self.across.units)
         return self.down.vectors.T @ errors @ self.across.vectors
 
