@@ -8,12 +8,12 @@ import torch
 from zssvd_vllm.cutting import _CUTS
 from zssvd_vllm.experts import Experts
 from zssvd_vllm.pieces import Piece
+from zssvd_vllm.portable.layout_zssvd import Scheme, schemes_as_json, schemes_from_json
 from zssvd_vllm.support import servable_schemes
 
 import zssvd_pl
 from tests import layouts, tiny
 from zssvd_pl.portable.catalogue_zssvd import LAYOUTS
-from zssvd_pl.portable.layout_zssvd import schemes_as_json
 
 ENCODED = {}
 
@@ -23,7 +23,9 @@ def piece_of(scheme, shape, rows, columns, dtype=torch.float32):
     if (key := str((scheme, shape))) not in ENCODED:
         ENCODED[key] = layouts.encoded(matrix, scheme) if scheme else (None, {"weight": matrix})
     layout, tensors = ENCODED[key]
-    piece = Piece("layer", scheme, shape, rows, columns, torch.empty(0, dtype=dtype))
+    piece = Piece(
+        "layer", scheme and Scheme.from_json(scheme.as_json()), shape, rows, columns, torch.empty(0, dtype=dtype)
+    )
     for name, part in tensors.items():
         piece.receive(name, part)
     piece.finish(widen=False)
@@ -40,7 +42,9 @@ def test_each_of_four_ranks_computes_its_part(scheme, shape, dtype, tolerance):
     cuts = [([range(rank * high, (rank + 1) * high)], range(shape[1])) for rank in range(4)]
     cuts += [([range(shape[0])], range(rank * wide, (rank + 1) * wide)) for rank in range(4)]
     cuts.append(([range(5, 9), range(60, 70)], range(shape[1])))  # of joined queries and keys
-    tolerance = max(tolerance, 5e-4 if "row_group" in (scheme or {}) else 0)  # its levels have 16 bits in C
+    tolerance = max(
+        tolerance, 5e-4 if scheme and "row_group" in scheme.as_json() else 0
+    )  # its levels have 16 bits in C
     for rows, columns in cuts:
         piece, matrix, whole = piece_of(scheme, shape, rows, columns, dtype)
         x = torch.randn(40, len(columns)).to(dtype)
@@ -65,7 +69,9 @@ def test_two_ranks_experts_add_up_to_transformers(schemes, tmp_path):
     layouts.with_layouts(dense, [None] * 4 + schemes).save_pretrained(tmp_path)
     model, name = zssvd_pl.load(tmp_path), "model.layers.0.mlp.experts"
     x, weights, chosen = torch.randn(40, 64), torch.rand(40, 2), torch.rand(40, 4).topk(2).indices
-    ranks = [Experts(name, model.config.zssvd["layers"], 4, 64, 128, range(s, s + 64), x) for s in (0, 64)]
+    ranks = [
+        Experts(name, schemes_from_json(model.config.zssvd["layers"]), 4, 64, 128, range(s, s + 64), x) for s in (0, 64)
+    ]
     for rank in ranks:
         for key, tensor in tiny.tensors_of(tmp_path).items():
             if ".experts." in key:
@@ -94,7 +100,7 @@ def test_which_models_are_served(finished):
     config = json.loads((finished / "model/config.json").read_text())
     assert config["compression_config"] == {"quant_method": "zssvd"}
     assert schemes_as_json(servable_schemes(config)) == config["zssvd"]["layers"]
-    tables = {"format_version": 2, "layers": {"model.embed_tokens": layouts.packed(4)}}
+    tables = {"format_version": 2, "layers": {"model.embed_tokens": layouts.packed(4).as_json()}}
     for change, words in [
         ({"model_type": "gpt_neox"}, "cannot serve gpt_neox"),
         ({"zssvd": config["zssvd"] | {"format_version": 99}}, "upgrade"),

@@ -11,7 +11,7 @@ from transformers import AutoModelForCausalLM
 import zssvd_pl
 from tests import tiny
 from tests.export import ggufs
-from zssvd_pl.export.gguf.tensors import Tensors
+from zssvd_pl.export.gguf.tensors import TensorTable
 from zssvd_pl.export.gguf.tokenizer import vocabulary_of
 from zssvd_pl.model.source.dense import SourceModel
 from zssvd_pl.model.source.readers import Reader
@@ -71,7 +71,7 @@ def test_export_writes_the_same_file_whole_or_not_at_all(run, finished, refused,
     files = [run / "model.gguf", tmp_path / "model.gguf", tmp_path / "folder/model.gguf"]
     assert len({file.read_bytes() for file in files}) == 1
     assert "--config gguf" in refused(export, finished, "other.gguf")
-    monkeypatch.setattr(Tensors, "data", lambda *_: (_ for _ in ()).throw(OSError(28, "No space left on device")))
+    monkeypatch.setattr(TensorTable, "data", lambda *_: (_ for _ in ()).throw(OSError(28, "No space left on device")))
     assert "No space" in refused(export, run, "other.gguf") and not list(tmp_path.glob("*other*"))
 
 

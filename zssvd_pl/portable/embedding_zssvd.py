@@ -22,7 +22,7 @@ class QuantizedLookup(Holder):
 
     def register_parameter(self, name: str, param: Any) -> None:
         """Marked, or transformers would fill those that wait on the disk with random numbers."""
-        if name in getattr(self, "part_names", ()):
+        if name in getattr(self, "tensor_names", ()):
             param._is_hf_initialized = True  # noqa: SLF001
         super().register_parameter(name, param)
 
@@ -36,7 +36,7 @@ class QuantizedLookup(Holder):
     def unpacked(self) -> nn.Module:
         others = {name: weight for name, weight in self._parameters.items() if name not in self.tensor_names}
         plain = copy.deepcopy(stock_view(self, _parameters=others))
-        for name in ("layout", "part_names", "model_dtype"):
+        for name in ("layout", "tensor_names", "model_dtype"):
             delattr(plain, name)
         plain.weight = self.dense_weight()
         return plain
