@@ -15,6 +15,7 @@ def source(family, folder, dtype=torch.float32, wide=False):
     """Saves one whose norms are not all ones, and gives the option that names it."""
     settings = (families.TEXT | families.VISION)[family]
     changes = {key: 64 for key in ("moe_intermediate_size",) if key in settings} | (_WIDE if wide else {})
+    changes = {"hidden_size": 128} if wide and family == "gpt2" else changes
     changes |= {"intermediate_size": 64} if family in ("mixtral", "olmoe") else {}
     if family in families.VISION:
         changes = {"text_config": settings["text_config"] | changes}

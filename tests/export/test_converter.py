@@ -90,6 +90,9 @@ def differences(ours, theirs):
         if key == "tokenizer.ggml.scores":  # no score of a token that never merges is read
             merging = np.array(theirs.fields["tokenizer.ggml.token_type"].contents()) == gguf.TokenType.NORMAL
             found, right = (np.array(scores)[merging].tolist() for scores in (found, right))
+        if key == "tokenizer.ggml.token_type" and ours.fields["general.architecture"].contents() == "phi3":
+            # For Phi-3 alone the converter calls <unk> a control token. llama.cpp treats both kinds as special.
+            found = [gguf.TokenType.CONTROL if kind == gguf.TokenType.UNKNOWN else kind for kind in found]
         if found != right or ours.fields[key].types != theirs.fields[key].types:
             yield f"{key}: {str(found)[:80]}, not {str(right)[:80]}"
     found, right = ({tensor.name: tensor for tensor in file.tensors} for file in (ours, theirs))

@@ -35,7 +35,7 @@ def joined_name(name):
 
 @pytest.mark.parametrize("family", CASES)
 def test_vllm_resolves_and_loads_each_layer_as_it_was_written(family, fit, tmp_path):
-    run = fit(*VLLM, *CASES[family], source(family, tmp_path, torch.bfloat16, wide=family != "gpt2"))
+    run = fit(*VLLM, *CASES[family], source(family, tmp_path, torch.bfloat16, wide=True))
     command = [server.VLLM.with_name("python"), Path(__file__).with_name("resolve_schemes.py"), run / "vllm"]
     done = subprocess.run(
         command, env=os.environ | server.SETTINGS | {"VLLM_PLUGINS": ""}, capture_output=True, text=True
@@ -57,7 +57,7 @@ def test_vllm_resolves_and_loads_each_layer_as_it_was_written(family, fit, tmp_p
 @pytest.mark.parametrize("family", ["llama", "gpt2"])
 def test_int4_is_served_with_nothing_of_ours(family, fit, tmp_path):
     options = ["--config=mixed", "--config=int4", *VLLM[1:], "--model.storage.group_size=32"]
-    run = fit(*options, source(family, tmp_path, torch.bfloat16, wide=family != "gpt2"))
+    run = fit(*options, source(family, tmp_path, torch.bfloat16, wide=True))
     with server.serving(run / "vllm", *EAGER, plugin=False) as complete:
         compare(complete, zssvd_pl.load(run / "model", dtype=torch.float32), 0.15)
 
