@@ -2,6 +2,7 @@
 
 import os
 import platform
+import re
 import shutil
 import subprocess
 import sys
@@ -12,7 +13,7 @@ import torch
 
 from tests.portable.cases import assert_product, inputs, random_layer, random_trellis
 from zssvd_pl.portable.kernel_cpu_zssvd import installed_libraries
-from zssvd_pl.portable.native.compile import BUILDS, FLAGS, SOURCE
+from zssvd_pl.portable.native.compile import BUILDS, FLAGS, ON_WINDOWS, SOURCE
 
 pytestmark = pytest.mark.slow
 HERE = Path(__file__).parent
@@ -77,3 +78,18 @@ def test_arm_and_the_plain_build(build, tmp_path):
         y = ready.view(len(x), -1) @ matrix.view(rows, -1).T
         y = y @ layout.finish_transposed(torch.eye(layout.rows), tensors, "weight").T
         assert_product(y, x, layout, tensors, 5e-4 if finished else 2e-5)
+
+
+def test_windows(tmp_path):
+    """It links, with every function of packed.h and no aligned move, which MinGW's stack could not take."""
+    if not shutil.which(compiler := "x86_64-w64-mingw32-gcc"):
+        pytest.skip(f"needs {compiler}")
+    flags, library = (
+        [*FLAGS, *ON_WINDOWS, *BUILDS["x86_64"]["avx2"], "-O1", "-Werror=implicit"],
+        tmp_path / "packed.dll",
+    )
+    subprocess.run([compiler, *flags, "-shared", SOURCE, "-o", library], check=True)
+    dump = subprocess.check_output(["x86_64-w64-mingw32-objdump", "-p", "-d", library], text=True)
+    exported = set(re.findall(r"\] (packed_\w+)", dump))
+    assert exported == set(re.findall(r" (packed_\w+)\(", SOURCE.with_suffix(".h").read_text()))
+    assert "_aligned_free" in dump and not re.search(r"vmov(aps|dqa) .*%ymm.*\(%r[sb]p\)", dump)

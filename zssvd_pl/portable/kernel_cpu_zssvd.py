@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import importlib.util
+import os
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from ctypes import c_int64, c_void_p
@@ -62,7 +63,8 @@ class Library:
         self.code.packed_before_attention.argtypes = (c_void_p, c_void_p, c_int64)
         self.code.packed_after_attention.argtypes = (c_void_p, c_void_p)
         with suppress(OSError, AttributeError, StopIteration):
-            libtorch = ctypes.CDLL(str(next((Path(torch.__file__).parent / "lib").glob("libtorch_cpu.*"))))
+            name = "torch_cpu.dll" if os.name == "nt" else "libtorch_cpu.*"
+            libtorch = ctypes.CDLL(str(next((Path(torch.__file__).parent / "lib").glob(name))))
             self.code.packed_use_threads(libtorch.torch_parallel_for)
         self._described: dict[Any, Any] = {}
 

@@ -10,12 +10,6 @@ from .kernel_zssvd import Kernel, Setting
 from .layout_factored_zssvd import WithInt8
 from .layout_zssvd import Layout
 
-_DEVICES = [
-    name.lower()
-    for name in ("CPU", "CUDA")
-    if torch._C._dispatch_has_kernel_for_dispatch_key("aten::_weight_int8pack_mm", name)  # noqa: SLF001
-]
-
 
 class Int8Kernel(Kernel):
     name, layouts, priority, max_tokens = "int8", ("dense", "factored", "pivoted", "remapped"), 10, FEW_TOKENS
@@ -28,7 +22,7 @@ class Int8Kernel(Kernel):
             return "the layer has no 8-bit rows"
         if setting.dtype != torch.bfloat16:
             return "torch's int8 kernel takes bfloat16, so load the model with dtype=torch.bfloat16"
-        return "" if setting.device.type in _DEVICES else "torch's int8 kernel needs a CPU or a CUDA GPU"
+        return "" if setting.device.type == "cpu" else "torch's int8 kernel is fast only on a CPU"
 
     def product(self, x: Tensor, tensors: Mapping[str, Tensor]) -> Tensor:
         plain = x.dtype != torch.bfloat16 or torch.is_grad_enabled() or torch.compiler.is_compiling() or not x.numel()
@@ -36,9 +30,8 @@ class Int8Kernel(Kernel):
 
 
 def _product(x: Tensor, values: Tensor, scale: Tensor) -> Tensor:
-    if (
-        not (len(scale) and x.shape[-1]) or x.shape[-1] % 16 or values.data_ptr() % 16
-    ):  # it loads whole, aligned vectors
+    aligned = x.shape[-1] % 16 == values.data_ptr() % 16 == 0  # it loads whole, aligned vectors
+    if not (aligned and len(scale) and x.shape[-1]):
         return int8_linear(x, values, scale)
     flat = x.reshape(-1, x.shape[-1]).clone(memory_format=torch.contiguous_format)
     y = torch._weight_int8pack_mm(flat, values.view(len(scale), -1), scale.to(x.dtype))  # noqa: SLF001

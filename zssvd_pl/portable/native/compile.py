@@ -17,6 +17,7 @@ from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
 SOURCE = Path(__file__).with_name("packed.c")
 FLAGS = ["-O3", "-std=gnu11", "-ffp-contract=fast", "-fno-math-errno", "-fno-trapping-math"]
+ON_WINDOWS = ["-Wa,-muse-unaligned-vector-move", "-static-libgcc"]  # MinGW does not align its stack for AVX
 _AVX2 = ["-mavx2", "-mfma", "-mtune=skylake"]
 BUILDS = {
     "x86_64": {"avx512": [*_AVX2, "-mavx512f", "-mavx512bw", "-mavx512vl", "-mavx512vnni"], "avx2": _AVX2},
@@ -30,11 +31,15 @@ def compile_all() -> list[Path]:
     compiler = named or [next(filter(shutil.which, ("cc", "gcc", "clang")), "cc")]
     machine = {"amd64": "x86_64", "arm64": "aarch64"}.get(platform.machine().lower(), platform.machine())
 
-    def build(build: str, flags: list[str]) -> Path | None:
-        library = SOURCE.with_name(f"packed1_{build}.so")
+    common = FLAGS + (ON_WINDOWS if (platform.system(), machine) == ("Windows", "x86_64") else [])
+
+    def build(name: str, flags: list[str]) -> Path | None:
+        library = SOURCE.with_name(f"packed1_{name}.so")
         library.unlink(missing_ok=True)  # a running process may have the old one mapped
         try:
-            subprocess.run([*compiler, *FLAGS, *flags, "-shared", "-fPIC", str(SOURCE), "-o", str(library)], check=True)
+            subprocess.run(
+                [*compiler, *common, *flags, "-shared", "-fPIC", str(SOURCE), "-o", str(library)], check=True
+            )
         except (OSError, subprocess.CalledProcessError):
             return None
         return library

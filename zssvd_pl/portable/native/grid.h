@@ -119,7 +119,7 @@ INLINE void for_rows(Task *task, int64_t begin, int64_t end, int bits) {
         if (task->terms) multiply_block(task, block, first, count, bits);
         else write_block(task, block, first, count, bits);
     }
-    free(memory);
+    free_scratch(memory);
 }
 
 /* Each width gets code in which it is a constant. */
@@ -165,7 +165,7 @@ static int32_t grid_multiply(const Matrix *m, const void *x, int64_t type, int64
         memset(own + m->columns, 0, sizeof(float) * (width - m->columns));
     }
     int32_t status = run(&task, whole(m->rows, BLOCK) / BLOCK, BLOCK * width * task.terms, multiply_blocks);
-    free(task.rounded);
+    free_scratch(task.rounded);
     return status;
 }
 

@@ -38,6 +38,14 @@ static int32_t run(Task *task, int64_t count, int64_t weights_each, Work work) {
     return task->failed ? PACKED_NO_MEMORY : PACKED_OK;
 }
 
+#ifdef _WIN32 /* it has no aligned_alloc, and its `free` cannot take aligned memory */
+#include <malloc.h>
+#define aligned_alloc(alignment, bytes) _aligned_malloc(bytes, alignment)
+#define free_scratch _aligned_free
+#else
+#define free_scratch free
+#endif
+
 static void *scratch(Task *task, int64_t bytes) {
     void *memory = aligned_alloc(64, whole(bytes, 64));
     if (!memory) __atomic_store_n(&task->failed, 1, __ATOMIC_RELAXED);
@@ -127,7 +135,7 @@ static void map_tokens(int64_t begin, int64_t end, void *context) {
         map->side.apply(task->matrix, task->factors, x, task->in_type, own, own + task->width);
         write_floats(own, task->type, map->to, (char *)task->out + token * map->to * size_of(task->type));
     }
-    free(own);
+    free_scratch(own);
 }
 
 static int32_t map_all(Mapping map, const Matrix *m, Buffer in, int64_t in_type, void *out, int64_t out_bytes, int64_t type) {
@@ -137,7 +145,7 @@ static int32_t map_all(Mapping map, const Matrix *m, Buffer in, int64_t in_type,
     if (!(map.task.factors = scratch(&map.task, width * sizeof(float)))) return PACKED_NO_MEMORY;
     map.side.factors(m, map.task.factors);
     int32_t status = run(&map.task, tokens, 8 * width, map_tokens);
-    free(map.task.factors);
+    free_scratch(map.task.factors);
     return status;
 }
 

@@ -135,7 +135,7 @@ static void multiply_strips(int64_t begin, int64_t end, void *context) {
         if (own->task.terms == 1) multiply_strip(own, words, 1, &one, y);
         else multiply_strip(own, words, own->task.terms, totals, y);
     }
-    free(totals);
+    free_scratch(totals);
 }
 
 /* Rounds the inputs of one vector of tiles to 12 bits, with a step for each two tiles, and leaves in `x` what that has
@@ -193,7 +193,7 @@ static int32_t trellis_multiply(const Matrix *m, const void *x, int64_t type, in
         turn(sums + term * high, high, m->row_group);
         for (int64_t i = 0; i < m->rows; i++) total[i] += sums[term * high + i] * factors[i];
     }
-    free(inputs);
+    free_scratch(inputs);
     return status;
 }
 
@@ -215,7 +215,7 @@ static void write_strips(int64_t begin, int64_t end, void *context) {
             write_floats(values, type, width, (char *)own->task.out + (number * TILE + row) * width * size_of(type));
         }
     }
-    free(values);
+    free_scratch(values);
 }
 
 static int32_t trellis_unpack(const Matrix *m, int64_t first, int64_t count, void *out, int64_t type) {

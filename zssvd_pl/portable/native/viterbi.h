@@ -92,7 +92,7 @@ static void search_tiles(int64_t begin, int64_t end, void *context) {
             part = best >> after;
         }
     }
-    free(least);
+    free_scratch(least);
 }
 
 int32_t packed_search(const Buffer buffers[4], int64_t length, int64_t sixteenths) {
