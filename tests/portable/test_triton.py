@@ -4,8 +4,10 @@ Triton decides between the two when it is imported, so each runs in a process of
 """
 
 import os
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import torch
@@ -44,39 +46,44 @@ def compile_ahead():
     from zssvd_pl.portable import kernel_triton_trellis_zssvd as trellis
     from zssvd_pl.portable import kernel_triton_zssvd as kernels
 
-    def compiled(kernel, capability, dtype, own=None, **constants):
-        types = {"x": f"*{dtype}", "y": f"*{dtype}", "out": "*fp32", "tokens": "i32", "grid": "*i64"} | (own or {})
+    def compiled(kernel, capability, dtype, pointers=None, **constants):
+        """As Triton would for a real layer, whose tensors and sides are multiples of 16. It must not spill."""
+        types = dict.fromkeys(("tokens", "words", "height", "length", "count", "padded", "sixteenths"), "i32")
+        types |= {"x": f"*{dtype}", "y": f"*{dtype}", "out": "*fp32", "grid": "*i64"} | (pointers or {})
         signature = {name: "constexpr" if name in constants else types.get(name, "*u8") for name in kernel.arg_names}
-        source = triton.compiler.ASTSource(kernel, signature, constants)
-        assembly = triton.compile(source, target=GPUTarget("cuda", capability, 32)).asm
-        assert assembly["cubin"] and f"sm_{capability}" in assembly["ptx"]
-        return assembly["ptx"]
+        known = (n for n, name in enumerate(signature) if name not in (*constants, "tokens", "words", "sixteenths"))
+        source = triton.compiler.ASTSource(
+            kernel, signature, constants, {(n,): [["tt.divisibility", 16]] for n in known}
+        )
+        ptx = triton.compile(source, target=GPUTarget("cuda", capability, 32)).asm["ptx"]
+        (file := Path(os.environ["TRITON_CACHE_DIR"], "kernel.ptx")).write_text(ptx)
+        command = [triton.knobs.nvidia.ptxas.path, "-v", f"--gpu-name={re.search('sm_[0-9a]+', ptx)[0]}", file]
+        report = subprocess.run([*command, "-o", file.with_suffix(".o")], capture_output=True, text=True, check=True)
+        assert "0 bytes spill stores" in report.stderr.split(", "), (kernel, dtype, constants, report.stderr)
+        return ptx
 
-    for capability, dtype, bits, columns in [
-        (80, "bf16", 3, 4096),
-        (90, "fp16", 7, 576),
-        (90, "bf16", 2, 4096),
-        (80, "fp32", 8, 72),
-    ]:
-        matrix = {
-            "ROWS": columns,
-            "COLUMNS": columns,
-            "BITS": bits,
-            "GROUP": 64,
-            "WIDE": 64,
-            "TILE": kernels.packed_tile,
-        }
-        compiled(kernels.for_few, capability, dtype, **matrix, HIGH=16, TOKENS=1)
-        assert "mma" in compiled(kernels.for_many, capability, dtype, **matrix, HIGH=64, TOKENS=64) or dtype == "fp32"
-        compiled(kernels.prepare, capability, dtype, COLUMNS=columns, SCALED=True, ROTATED=bits < 8, WIDE=64, TOKENS=16)
-    for capability, words in [(80, 37), (90, 64)]:
-        matrix = {"ROWS": 4096, "COLUMNS": 576, "BITS": words, "GROUP": 1, "WIDE": 64, "TILE": trellis.trellis_tile}
-        compiled(kernels.for_few, capability, "fp32", {"codes": "*i16"}, **matrix, HIGH=16, TOKENS=1)
-        assert "mma" in compiled(kernels.for_many, capability, "bf16", {"codes": "*i16"}, **matrix, HIGH=64, TOKENS=64)
-        sides = {"COUNT": 500, "PADDED": 512, "GROUP": 64, "LOW_SIGNS": 5, "HIGH_SIGNS": -7, "WIDE": 64, "TOKENS": 16}
-        compiled(trellis.rotate, capability, "bf16", **sides, BACK=capability == 90)
-        types = {"targets": "*fp32", "levels": "*fp32", "overlaps": "*i32", "found": "*i32", "sixteenths": "i32"}
-        compiled(search, capability, "fp32", types, LENGTH=256, STATES=4096, LEAST=words // 16, FREE=capability == 90)
+    def products(capability, dtype, precision, pointers=None, **code):
+        for tokens in (1, 100):
+            kernel, high, together = kernels.launch_for(tokens, precision)
+            sizes = {"WIDE": 64, "HIGH": high, "TOKENS": together, "PRECISION": precision}
+            ptx = compiled(kernel, capability, dtype, pointers, **code, **sizes)
+        assert ("mma" in ptx) == (precision != "ieee")
+
+    for capability, dtype, bits in [(80, "bf16", 3), (90, "fp16", 7), (89, "bf16", 2), (80, "fp32", 8)]:
+        products(
+            capability, dtype, "ieee" if dtype == "fp32" else "tf32", BITS=bits, GROUP=64, TILE=kernels.packed_tile
+        )
+        compiled(kernels.prepare, capability, dtype, SCALED=True, ROTATED=bits < 8, WIDE=128, TOKENS=16)
+    for capability, dtype, precision in [(80, "fp32", "tf32"), (90, "bf16", "tf32"), (89, "fp32", "ieee")]:
+        pointers = {"codes": "*i16", "scales": "*i64", "zeros": "*i64"}
+        products(capability, dtype, precision, pointers, BITS=0, GROUP=1, TILE=trellis.trellis_tile)
+        sides = {"GROUP": 128, "LOW_SIGNS": 5, "HIGH_SIGNS": -7, "WIDE": 128, "TOKENS": 16}
+        compiled(trellis.rotate, capability, dtype, **sides, BACK=capability == 90)
+    for capability in (80, 90):
+        types = {"targets": "*fp32", "levels": "*fp32", "overlaps": "*i32", "found": "*i32"}
+        compiled(search, capability, "fp32", types, LENGTH=256, STATES=4096, LEAST=2, FREE=capability == 90)
+    for kernel in (kernels.for_few, kernels.for_many, kernels.prepare, trellis.rotate):
+        assert all(argument.name.isupper() == argument.is_constexpr for argument in kernel.params)
 
 
 @pytest.mark.slow

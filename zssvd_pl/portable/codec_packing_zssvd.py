@@ -1,4 +1,4 @@
-"""Matrices of 2 to 8 bits: codes, a scale and a zero point for each group of a row, and their packed scheme."""
+"""Matrices of 2 to 8 bits: codes, a scale and a zero point for each group of a row, and their packed form."""
 
 from contextlib import nullcontext
 from typing import NamedTuple

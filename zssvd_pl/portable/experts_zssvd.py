@@ -102,7 +102,7 @@ class _Sliced(nn.Module):
         return eager_forward(type(view))(view, *args, **kwargs)
 
     def viewed(self) -> Any:
-        inner = {name: tensor.viewed() for name, tensor in self.named_children() if isinstance(tensor, _Sliced)}
+        inner = {name: child.viewed() for name, child in self.named_children() if isinstance(child, _Sliced)}
         view = stock_view(self, _modules=self._modules | inner)
         for name, (key, shape, transposed) in vars(self).get("sliced", {}).items():
             layers = self.get_submodule(f"slices.{key}")

@@ -14,16 +14,16 @@ from .layout_trellis_zssvd import TrellisLayout
 
 @jit
 def trellis_tile(
-    words: tl.tensor, scales: tl.tensor, code: tl.tensor, zeros: tl.tensor, row: tl.tensor, column: tl.tensor,
-    ROWS: tl.constexpr, COLUMNS: tl.constexpr, WORDS: tl.constexpr, GROUP: tl.constexpr,
+    streams: tl.tensor, scales: tl.tensor, code: tl.tensor, zeros: tl.tensor, row: tl.tensor, column: tl.tensor,
+    height: tl.tensor, length: tl.tensor, words: tl.tensor, BITS: tl.constexpr, GROUP: tl.constexpr,
     HIGH: tl.constexpr, WIDE: tl.constexpr,
 ) -> tl.tensor:  # fmt: skip
     """The levels [HIGH, WIDE] at (row, column). It has the arguments of `packed_tile`, and needs no scales or zeros."""
     down, across = (row + tl.arange(0, HIGH))[:, None], (column + tl.arange(0, WIDE))[None, :]
-    mask, bit = (down < ROWS) & (across < COLUMNS), (down % 16 * 16 + across % 16) * WORDS // 16
-    stream = words + (down // 16).to(tl.int64) * (WORDS * COLUMNS // 16) + across // 16
-    low = tl.load(stream + bit // 16 * (COLUMNS // 16), mask, 0).to(tl.int32) & 0xFFFF
-    high = tl.load(stream + (bit // 16 + 1) % WORDS * (COLUMNS // 16), mask, 0).to(tl.int32)
+    mask, bit = (down < height) & (across < length), (down % 16 * 16 + across % 16) * words // 16
+    stream = streams + (down // 16).to(tl.int64) * (words * length // 16) + across // 16
+    low = tl.load(stream + bit // 16 * (length // 16), mask, 0).to(tl.int32) & 0xFFFF
+    high = tl.load(stream + (bit // 16 + 1) % words * (length // 16), mask, 0).to(tl.int32)
     window = (low | high << 16) >> bit % 16 & 0xFFFF
     u = ((window * (tl.load(code) & 0x7FFF).to(tl.int32) | 1) << 16).to(tl.float32) / 2147483648.0
     fourth = u * u * (u * u)
@@ -33,26 +33,26 @@ def trellis_tile(
 @jit
 def rotate(
     x: tl.tensor, out: tl.tensor, tokens: tl.tensor, steps: tl.tensor, grid: tl.tensor,
-    COUNT: tl.constexpr, PADDED: tl.constexpr, GROUP: tl.constexpr, BACK: tl.constexpr,
+    count: tl.tensor, padded: tl.tensor, GROUP: tl.constexpr, BACK: tl.constexpr,
     LOW_SIGNS: tl.constexpr, HIGH_SIGNS: tl.constexpr, WIDE: tl.constexpr, TOKENS: tl.constexpr,
 ) -> None:  # fmt: skip
-    """COUNT channels into the PADDED ones of the codes, or BACK."""
+    """`count` channels into the `padded` ones of the codes, or BACK."""
     some = (tl.program_id(0) * TOKENS + tl.arange(0, TOKENS)).to(tl.int64)[:, None]
     channels = tl.program_id(1) * WIDE + tl.arange(0, WIDE)[None, :]
-    real, coded = (some < tokens) & (channels < COUNT), (some < tokens) & (channels < PADDED)
-    factors = scales_of(tl.load(steps + channels, channels < COUNT, 0), grid)
+    real, coded = (some < tokens) & (channels < count), (some < tokens) & (channels < padded)
+    factors = scales_of(tl.load(steps + channels, channels < count, 0), grid)
     if GROUP > 1:
         factors *= 1 - 2 * (tl.where(channels % 64 < 32, LOW_SIGNS, HIGH_SIGNS) >> channels % 32 & 1).to(tl.float32)
     if BACK:
-        values = tl.load(x + some * PADDED + channels, coded, 0).to(tl.float32)
+        values = tl.load(x + some * padded + channels, coded, 0).to(tl.float32)
     else:
-        values = tl.load(x + some * COUNT + channels, real, 0).to(tl.float32) * factors
+        values = tl.load(x + some * count + channels, real, 0).to(tl.float32) * factors
     if GROUP > 1:
-        values = rotated(values, WIDE)
+        values = rotated(values, TOKENS, WIDE)
     if BACK:
-        tl.store(out + some * COUNT + channels, (values * factors).to(out.dtype.element_ty), real)
+        tl.store(out + some * count + channels, (values * factors).to(out.dtype.element_ty), real)
     else:
-        tl.store(out + some * PADDED + channels, values.to(out.dtype.element_ty), coded)
+        tl.store(out + some * padded + channels, values.to(out.dtype.element_ty), coded)
 
 
 def trellis_product(layout: TrellisLayout, x: Tensor, ordered: Sequence[Tensor]) -> Tensor:
@@ -79,8 +79,7 @@ def trellis_product(layout: TrellisLayout, x: Tensor, ordered: Sequence[Tensor])
         )
         for name in layout.sizes:
             operands = [tensors[name].view(torch.int16), *[tensors["code"]] * 3]
-            x = multiply(
-                x, x.new_empty(len(x), layout.coded_shape(name)[0]), trellis_tile, operands, layout.words, 1, 64
-            )
+            y = x.new_empty(len(x), layout.coded_shape(name)[0])
+            x = multiply(x, y, trellis_tile, operands, (layout.words, 0, 1, 64), dtype == torch.float32)
         x = through(x, x.new_empty(len(x), layout.rows, dtype=dtype), "output", layout.scheme.row_group)
     return x.view(*shape[:-1], layout.rows)

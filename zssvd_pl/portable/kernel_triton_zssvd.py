@@ -1,9 +1,12 @@
-"""Triton kernels for the layout `packed`, which read the file's own tensors. Their speed has not been measured."""
+"""Triton kernels for the layout `packed`, which read the file's own tensors. Their speed has not been measured.
+
+Shapes are given at run time, so that a kernel is compiled once for all layers of one width.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,32 +28,25 @@ def is_installed() -> bool:
 
 
 def jit(function: Any) -> Any:
-    return triton.jit(function) if triton else function
+    return triton.jit(function, do_not_specialize=["tokens", "words"]) if triton else function
 
 
 @jit
 def _codes(
-    packed: tl.tensor,
-    first: tl.tensor,
-    offsets: tl.tensor,
-    mask: tl.tensor,
-    COUNT: tl.constexpr,
-    BITS: tl.constexpr,
-    RUN: tl.constexpr,
-) -> tl.tensor:
-    """The entries first + offsets of runs of COUNT codes. Their bytes are adjacent if no plane ends in a RUN."""
+    packed: tl.tensor, first: tl.tensor, offsets: tl.tensor, mask: tl.tensor, count: tl.tensor,
+    BITS: tl.constexpr, RUN: tl.constexpr,
+) -> tl.tensor:  # fmt: skip
+    """The entries first + offsets of runs of `count` codes. Their bytes are adjacent if no plane ends in a RUN."""
     codes = tl.zeros(mask.shape, tl.int32)
     for power in tl.static_range(4):
         if BITS & (8 >> power):
-            width, done, size = 8 >> power, BITS & -(16 >> power), (COUNT + 7) // 8 * (8 >> power)
-            plane = packed + (COUNT + 7) // 8 * done
-            if ((COUNT + 7) // 8 * (8 >> power)) % RUN == 0:
-                field = tl.load(plane + first % size + offsets, mask, 0).to(tl.int32) >> first // size * width
+            width, done, size = 8 >> power, BITS & -(16 >> power), (count + 7) // 8 * (8 >> power)
+            plane = packed + (count + 7) // 8 * done
+            if size % RUN == 0:
+                places, shifts = first % size + offsets, first // size + 0 * offsets
             else:
-                field = (
-                    tl.load(plane + (first + offsets) % size, mask, 0).to(tl.int32) >> (first + offsets) // size * width
-                )
-            codes |= (field & ((1 << width) - 1)) << done
+                places, shifts = (first + offsets) % size, (first + offsets) // size
+            codes |= (tl.load(plane + places, mask, 0).to(tl.int32) >> shifts * width & ((1 << width) - 1)) << done
     return codes
 
 
@@ -62,85 +58,86 @@ def scales_of(steps: tl.tensor, grid: tl.tensor) -> tl.tensor:
 @jit
 def packed_tile(
     codes: tl.tensor, scales: tl.tensor, grid: tl.tensor, zeros: tl.tensor, row: tl.tensor, column: tl.tensor,
-    ROWS: tl.constexpr, COLUMNS: tl.constexpr, BITS: tl.constexpr, GROUP: tl.constexpr,
+    height: tl.tensor, length: tl.tensor, words: tl.tensor, BITS: tl.constexpr, GROUP: tl.constexpr,
     HIGH: tl.constexpr, WIDE: tl.constexpr,
 ) -> tl.tensor:  # fmt: skip
     """The float32 tile [HIGH, WIDE] at (row, column). It lies within one group."""
     down, across, group = tl.arange(0, HIGH), tl.arange(0, WIDE), column // GROUP
-    rows, inside = (row + down).to(tl.int64), row + down < ROWS
-    scale = scales_of(tl.load(scales + rows * ((COLUMNS + GROUP - 1) // GROUP) + group, inside, 0), grid)
-    zero = _codes(zeros + group * ((ROWS + 7) // 8 * BITS), row, down, inside, ROWS, BITS, HIGH)
+    rows, inside = (row + down).to(tl.int64), row + down < height
+    scale = scales_of(tl.load(scales + rows * ((length + GROUP - 1) // GROUP) + group, inside, 0), grid)
+    zero = _codes(zeros + group * ((height + 7) // 8 * BITS), row, down, inside, height, BITS, HIGH)
     zero = zero.to(tl.float32) * 0.5 + ((1 << BITS) * 0.25 - 0.5)
-    starts, mask = (
-        codes + rows[:, None] * ((COLUMNS + 7) // 8 * BITS),
-        inside[:, None] & (column + across < COLUMNS)[None, :],
-    )
-    return (_codes(starts, column, across[None, :], mask, COLUMNS, BITS, WIDE).to(tl.float32) - zero[:, None]) * scale[
-        :, None
-    ]
+    starts = codes + rows[:, None] * ((length + 7) // 8 * BITS)
+    mask = inside[:, None] & (column + across < length)[None, :]
+    levels = _codes(starts, column, across[None, :], mask, length, BITS, WIDE).to(tl.float32)
+    return (levels - zero[:, None]) * scale[:, None]
 
 
 @jit
 def for_few(
     x: tl.tensor, y: tl.tensor, tokens: tl.tensor,
     codes: tl.tensor, scales: tl.tensor, grid: tl.tensor, zeros: tl.tensor,
-    ROWS: tl.constexpr, COLUMNS: tl.constexpr, BITS: tl.constexpr, GROUP: tl.constexpr,
-    HIGH: tl.constexpr, WIDE: tl.constexpr, TOKENS: tl.constexpr, TILE: tl.constexpr,
+    height: tl.tensor, length: tl.tensor, words: tl.tensor, BITS: tl.constexpr, GROUP: tl.constexpr,
+    HIGH: tl.constexpr, WIDE: tl.constexpr, TOKENS: tl.constexpr, TILE: tl.constexpr, PRECISION: tl.constexpr,
 ) -> None:  # fmt: skip
     """A program takes one token and a few rows, as reading the codes is all that counts."""
     row, token, across = tl.program_id(1) * HIGH, tl.program_id(0), tl.arange(0, WIDE)
     total = tl.zeros((HIGH, WIDE), tl.float32)
-    for column in range(0, COLUMNS, WIDE):
-        inputs = tl.load(x + token * COLUMNS + column + across, column + across < COLUMNS, 0).to(tl.float32)
-        total += TILE(codes, scales, grid, zeros, row, column, ROWS, COLUMNS, BITS, GROUP, HIGH, WIDE) * inputs[None, :]
+    for column in range(0, length, WIDE):
+        inputs = tl.load(x + token * length + column + across, column + across < length, 0).to(tl.float32)
+        total += (
+            TILE(codes, scales, grid, zeros, row, column, height, length, words, BITS, GROUP, HIGH, WIDE)
+            * inputs[None, :]
+        )
     rows = row + tl.arange(0, HIGH)
-    tl.store(y + token * ROWS + rows, tl.sum(total, 1).to(y.dtype.element_ty), rows < ROWS)
+    tl.store(y + token * height + rows, tl.sum(total, 1).to(y.dtype.element_ty), rows < height)
 
 
 @jit
 def for_many(
     x: tl.tensor, y: tl.tensor, tokens: tl.tensor,
     codes: tl.tensor, scales: tl.tensor, grid: tl.tensor, zeros: tl.tensor,
-    ROWS: tl.constexpr, COLUMNS: tl.constexpr, BITS: tl.constexpr, GROUP: tl.constexpr,
-    HIGH: tl.constexpr, WIDE: tl.constexpr, TOKENS: tl.constexpr, TILE: tl.constexpr,
+    height: tl.tensor, length: tl.tensor, words: tl.tensor, BITS: tl.constexpr, GROUP: tl.constexpr,
+    HIGH: tl.constexpr, WIDE: tl.constexpr, TOKENS: tl.constexpr, TILE: tl.constexpr, PRECISION: tl.constexpr,
 ) -> None:  # fmt: skip
     """Unpacks each tile for the matrix units."""
     row, across = tl.program_id(1) * HIGH, tl.arange(0, WIDE)[None, :]
     some = (tl.program_id(0) * TOKENS + tl.arange(0, TOKENS)).to(tl.int64)[:, None]
     total = tl.zeros((TOKENS, HIGH), tl.float32)
-    for column in range(0, COLUMNS, WIDE):
-        inputs = tl.load(x + some * COLUMNS + column + across, (some < tokens) & (column + across < COLUMNS), 0)
-        tile = TILE(codes, scales, grid, zeros, row, column, ROWS, COLUMNS, BITS, GROUP, HIGH, WIDE)
-        total = tl.dot(inputs, tl.trans(tile.to(inputs.dtype)), total, input_precision="ieee")
+    for column in range(0, length, WIDE):
+        inputs = tl.load(x + some * length + column + across, (some < tokens) & (column + across < length), 0)
+        tile = TILE(codes, scales, grid, zeros, row, column, height, length, words, BITS, GROUP, HIGH, WIDE)
+        total = tl.dot(inputs, tl.trans(tile.to(inputs.dtype)), total, input_precision=PRECISION)
     rows = row + tl.arange(0, HIGH)[None, :]
-    tl.store(y + some * ROWS + rows, total.to(y.dtype.element_ty), (some < tokens) & (rows < ROWS))
+    tl.store(y + some * height + rows, total.to(y.dtype.element_ty), (some < tokens) & (rows < height))
 
 
 @jit
-def rotated(x: tl.tensor, WIDE: tl.constexpr) -> tl.tensor:
-    """Sylvester's matrix is negative where its row and its column share an odd number of bits."""
-    odd = tl.arange(0, WIDE)[:, None] & tl.arange(0, WIDE)[None, :]
-    for power in tl.static_range(3):
-        odd ^= odd >> (4 >> power)
-    return tl.dot(x, 1 - 2 * (odd & 1).to(tl.float32), input_precision="ieee") * WIDE**-0.5
+def rotated(x: tl.tensor, TOKENS: tl.constexpr, WIDE: tl.constexpr) -> tl.tensor:
+    """By butterflies. Each takes the sums of neighbours, and after them their differences."""
+    for power in tl.static_range(7):
+        if 1 << power < WIDE:
+            even, odd = tl.split(tl.reshape(x, (TOKENS, WIDE // 2, 2)))
+            x = tl.reshape(tl.permute(tl.join(even + odd, even - odd), (0, 2, 1)), (TOKENS, WIDE))
+    return x * WIDE**-0.5
 
 
 @jit
 def prepare(
     x: tl.tensor, out: tl.tensor, tokens: tl.tensor, steps: tl.tensor, grid: tl.tensor,
-    COLUMNS: tl.constexpr, SCALED: tl.constexpr, ROTATED: tl.constexpr,
+    length: tl.tensor, SCALED: tl.constexpr, ROTATED: tl.constexpr,
     WIDE: tl.constexpr, TOKENS: tl.constexpr,
 ) -> None:  # fmt: skip
     """The column scales, and the rotation of groups of WIDE columns."""
     across, some = tl.arange(0, WIDE), (tl.program_id(0) * TOKENS + tl.arange(0, TOKENS)).to(tl.int64)[:, None]
     columns = tl.program_id(1) * WIDE + across[None, :]
-    mask = (some < tokens) & (columns < COLUMNS)
-    values = tl.load(x + some * COLUMNS + columns, mask, 0).to(tl.float32)
+    mask = (some < tokens) & (columns < length)
+    values = tl.load(x + some * length + columns, mask, 0).to(tl.float32)
     if SCALED:
-        values *= scales_of(tl.load(steps + columns, columns < COLUMNS, 0), grid)
+        values *= scales_of(tl.load(steps + columns, columns < length, 0), grid)
     if ROTATED:
-        values = rotated(values, WIDE)
-    tl.store(out + some * COLUMNS + columns, values.to(out.dtype.element_ty), mask)
+        values = rotated(values, TOKENS, WIDE)
+    tl.store(out + some * length + columns, values.to(out.dtype.element_ty), mask)
 
 
 def rows_of(layout: CodedLayout, x: Tensor, tensors: Mapping[str, Tensor]) -> tuple[Tensor, torch.dtype]:
@@ -151,12 +148,28 @@ def rows_of(layout: CodedLayout, x: Tensor, tensors: Mapping[str, Tensor]) -> tu
     return x, torch.float32 if len(x) <= _FEW_TOKENS else x.dtype
 
 
-def multiply(x: Tensor, y: Tensor, tile: Any, tensors: Sequence[Tensor], bits: int, group: int, wide: int) -> Tensor:
-    """Fill `y` with the product by a matrix of which `tile` decodes a piece."""
-    (tokens, columns), rows = x.shape, y.shape[1]
-    kernel, high, together = (for_few, 16, 1) if tokens <= _FEW_TOKENS else (for_many, 64, 16 if tokens <= 16 else 64)
+class Launch(NamedTuple):
+    """A kernel, and the rows and the tokens that one of its programs takes."""
+
+    kernel: Any
+    high: int
+    together: int
+
+
+def launch_for(tokens: int, precision: str) -> Launch:
+    """Exact float32 has no matrix units, and its products of larger tiles would not fit the registers."""
+    if tokens <= _FEW_TOKENS:
+        return Launch(for_few, 16, 1)
+    return Launch(for_many, 16, 16) if precision == "ieee" else Launch(for_many, 32, 16 if tokens <= 16 else 64)
+
+
+def multiply(x: Tensor, y: Tensor, tile: Any, tensors: Sequence[Tensor], code: tuple[int, ...], exact: bool) -> Tensor:
+    """Fill `y` with the product by a matrix of which `tile` decodes a piece. `code` has its words, bits and group, and
+    the tile's width. Unless it is to be `exact`, float32 may be rounded to the digits of float16."""
+    (tokens, columns), rows, precision = x.shape, y.shape[1], "ieee" if exact else "tf32"
+    kernel, high, together = launch_for(tokens, precision)
     programs = triton.cdiv(tokens, together), triton.cdiv(rows, high)
-    kernel[programs](x, y, tokens, *tensors, rows, columns, bits, group, high, wide, together, tile)
+    kernel[programs](x, y, tokens, *tensors, rows, columns, *code[:3], high, code[3], together, tile, precision)
     return y
 
 
@@ -177,5 +190,5 @@ def product(layout: PackedLayout, x: Tensor, ordered: Sequence[Tensor]) -> Tenso
         for number, (name, (rows, _)) in enumerate(layout.sizes.items(), 1):
             y = x.new_empty(len(x), rows, dtype=dtype if number == len(layout.sizes) else between)
             operands = [tensors[name + ending] for ending in ("", "_scale", "_grid", "_zero")]
-            x = multiply(x, y, packed_tile, operands, layout.bits, layout.group, wide)
+            x = multiply(x, y, packed_tile, operands, (0, layout.bits, layout.group, wide), dtype == torch.float32)
     return x.view(*shape[:-1], layout.rows)
