@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from zssvd_pl.algorithm.decomposition import decompose, effective_rank, loss_changes, project, truncate
-from zssvd_pl.algorithm.hessians import Cholesky, Hessians, damped_cholesky, diagonal_cholesky
+from zssvd_pl.algorithm.hessians import Hessians, damped_cholesky, diagonal_cholesky
 
 SHAPES = [(7, 12), (12, 7), (9, 9)]
 
@@ -73,7 +73,7 @@ def test_degenerate_inputs_give_finite_factors_that_are_exact_at_full_rank(troub
 def test_effective_rank():
     assert effective_rank(torch.diag(torch.tensor([90.0, 4, 4, 2]).sqrt())) == 3
     assert effective_rank(torch.zeros(3, 5)) == 0
-    assert diagonal_cholesky(torch.zeros(3)) == Cholesky()
+    assert diagonal_cholesky(torch.zeros(3)).factor is None
 
 
 def test_ridge_and_shrinkage():

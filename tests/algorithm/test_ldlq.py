@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from tests.algorithm.test_rounding import problem
-from zssvd_pl.algorithm.hessians import LDL, Hessians, act_order, ldl_of
+from zssvd_pl.algorithm.hessians import LDL, act_order, ldl_of
 from zssvd_pl.algorithm.ldlq import Problem, by_antidiagonals, by_columns, ldlq
 from zssvd_pl.algorithm.quantizers.grid_rounding import Grid, round_factors, round_matrices
 from zssvd_pl.portable.codec_factors_zssvd import Factors
@@ -80,12 +80,3 @@ def test_act_order_keeps_groups_whole_and_vectors_as_they_are():
     hessian = problem(4, 8)[1].input.hessian(None)
     order, triangle, pivots = ldl_of(hessian, (4, 2))
     torch.testing.assert_close(triangle * pivots[order] @ triangle.T, hessian[order][:, order])
-
-
-def test_a_hessian_is_multiplied_out_once(monkeypatch):
-    from zssvd_pl.algorithm import hessians as products
-
-    calls, gram, (weight, hessians) = [], products._gram, problem(8, 16)
-    monkeypatch.setattr(products, "_gram", lambda lower: calls.append(len(lower)) or gram(lower))
-    round_matrices([weight], [Hessians(hessians.input)], [Grid(3, 16, True, True)])
-    assert calls == [16]

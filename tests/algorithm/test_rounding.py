@@ -62,7 +62,7 @@ def test_codes_take_their_bits_and_come_back(bits, columns):
 def test_each_entry_is_the_best_one_given_those_before_it(monkeypatch, shape, sides):
     """Babai's rounding in the Kronecker product of the metrics, one entry at a time, by plain linear algebra."""
     monkeypatch.setattr(grid_rounding, "_TILE", 4)
-    monkeypatch.setattr(ldlq, "_NUMBERS", 30)
+    monkeypatch.setattr(ldlq, "_NUMBERS_ON_CPU", 30)
     weight, hessians = problem(*shape)
     hessians = hessians if sides == 2 else Hessians(hessians.input, Cholesky(torch.ones(shape[0])))
     found = round_matrix(weight, hessians, Grid(3, 8, column_scales=True))

@@ -94,7 +94,7 @@ def test_matrices_that_go_together_are_coded_as_well_as_alone():
 
 
 def test_a_table_is_coded_in_pieces_and_looked_up_by_rows(monkeypatch):
-    monkeypatch.setattr(ldlq, "_NUMBERS", 1500)
+    monkeypatch.setattr(ldlq, "_NUMBERS_ON_CPU", 1500)
     weight, hessians = problem(75, 40)
     layout, matrices, hessians = job_of(weight, Hessians(hessians.input, Cholesky(torch.ones(75))), 4, row_group=1)
     (tensors,), rows = QUANTIZER.encode([Job(layout, matrices, hessians)]), torch.tensor([74, 0, 33])

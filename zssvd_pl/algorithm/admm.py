@@ -10,22 +10,19 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from zssvd_pl.algorithm.hessians import LDL
+from zssvd_pl.algorithm.hessians import LDL, inverse_diagonal
 from zssvd_pl.algorithm.ldlq import Problem
+from zssvd_pl.algorithm.linalg import eigh, fast_dtype
 
 # The penalty, in geometric means of the eigenvalues, as chosen on matrices of SmolLM2-135M and GPT-2. Codes freeze
 # between 1 and 2. The last one grows with the arithmetic mean, as that is what a code costs which is still moving.
 _FIRST, _LAST, _GROWTH = 0.3, 1.55, 0.4
 _HASTE = 0.6  # below 1, more of the steps are near the end
+_FAST_FROM = 2**16  # weights. The products are of errors alone, so 8 bits of their digits are plenty
 LONGEST_SIDE = 23_000  # beyond this, cuSOLVER is reported to refuse an eigendecomposition
 REFITTING = 0.75  # the share of the search in which scales may follow the codes
 
 Nearest = Callable[[Tensor, float], Tensor]  # from targets and the share of the search that is done, to coded values
-
-
-def eigh_bytes(longest: int, largest: int) -> int:
-    """For the eigendecomposition of a Hessian with that side, and a matrix of so many weights in its terms."""
-    return 12 * longest**2 + 8 * largest if longest <= LONGEST_SIDE else 0
 
 
 class Side:
@@ -37,16 +34,16 @@ class Side:
     def __init__(self, factors: LDL) -> None:
         order, triangle, pivots = factors
         assert order is not None and triangle is not None and pivots is not None
-        cholesky = triangle * pivots[order].sqrt()
-        inverse = torch.linalg.solve_triangular(cholesky, torch.diag(torch.ones_like(cholesky[0])), upper=True)
-        units, back = (cholesky.norm(dim=1) / inverse.norm(dim=0)).sqrt(), order.argsort()
-        del inverse
-        cholesky = cholesky.div_(units[:, None]).index_select(0, back)
-        hessian = cholesky @ cholesky.T
-        del cholesky
-        values, self.vectors = torch.linalg.eigh(hessian)
-        values = values.clamp_min(1e-7 * values[-1])
-        self.units, self.values = units[back], values / values.log().mean().exp()
+        side, places = triangle.shape[-1], order.view(triangle.shape[:-1])
+        lower = (triangle * pivots[places].sqrt()[..., None, :]).flip(-2, -1)
+        units = (lower.norm(dim=-1) * inverse_diagonal(lower).rsqrt()).sqrt()
+        hessian = lower.div_(units[..., None]) @ lower.mT
+        del lower
+        values, vectors = eigh(hessian)
+        del hessian
+        back, values = places.flip(-1).flatten().argsort(), values.flatten().clamp_min(1e-7 * values.max())
+        self.vectors = vectors.reshape(-1, side).index_select(0, back).view(triangle.shape)
+        self.units, self.values = units.flatten()[back], values / values.log().mean().exp()
 
 
 class ADMM:
@@ -55,8 +52,8 @@ class ADMM:
     @staticmethod
     def serves(problem: Problem) -> bool:
         """If a Hessian couples its rows, and one its columns."""
-        coupled = problem.down.triangle is not None and problem.across.triangle is not None
-        return coupled and max(problem.weight.shape) <= LONGEST_SIDE
+        triangles = problem.down.triangle, problem.across.triangle
+        return all(triangle is not None and triangle.shape[-1] <= LONGEST_SIDE for triangle in triangles)
 
     def __init__(self, problem: Problem) -> None:
         self._weight, self.down, self.across = problem.weight, Side(problem.down), Side(problem.across)
@@ -66,22 +63,33 @@ class ADMM:
         down, across, values, old = self.down, self.across, start, _FIRST
         debt = torch.zeros_like(start)  # the scaled multipliers
         last = _LAST * float(down.values.mean() * across.values.mean()) ** _GROWTH
+        dtype = fast_dtype(start.device) if start.numel() >= _FAST_FROM else start.dtype
+        left, right = down.vectors.to(dtype), across.vectors.to(dtype)
         for step in range(1, steps + 1):
             penalty = _FIRST * (last / _FIRST) ** ((step / steps) ** _HASTE)
             debt.mul_(old / penalty)
-            errors = self._rotated(values - debt).div_(torch.outer(down.values / penalty, across.values).add_(1))
-            errors = (down.vectors @ errors @ across.vectors.T).div_(down.units[:, None]).div_(across.units)
-            values, old = nearest(debt.add_(errors).add_(self._weight), step / steps), penalty
+            errors = _from_left(left.mT, self._in_units(values - debt).to(dtype)) @ right
+            errors = errors.div_(torch.outer(down.values / penalty, across.values).add_(1))
+            errors = (_from_left(left, errors) @ right.T).to(debt.dtype)
+            debt.add_(errors.div_(down.units[:, None]).div_(across.units)).add_(self._weight)
+            del errors, values
+            values, old = nearest(debt, step / steps), penalty
             debt.sub_(values)
+        del debt, left, right
         return bool(self.cost(values) < self.cost(start))
 
     def cost(self, values: Tensor) -> Tensor:
         """Up to a constant factor."""
-        return self.down.values @ self._rotated(values).square_() @ self.across.values
+        errors = _from_left(self.down.vectors.mT, self._in_units(values.clone())) @ self.across.vectors
+        return self.down.values @ errors.square_() @ self.across.values
 
-    def _rotated(self, values: Tensor) -> Tensor:
-        errors = (values - self._weight).mul_(self.down.units[:, None]).mul_(self.across.units)
-        return self.down.vectors.T @ errors @ self.across.vectors
+    def _in_units(self, values: Tensor) -> Tensor:
+        """Their errors, in place."""
+        return values.sub_(self._weight).mul_(self.down.units[:, None]).mul_(self.across.units)
+
+
+def _from_left(blocks: Tensor, matrix: Tensor) -> Tensor:
+    return (blocks @ matrix.reshape(*blocks.shape[:-1], -1)).view(matrix.shape)
 
 
 def best_factors(values: Tensor, targets: Tensor, importance: Tensor) -> Tensor:

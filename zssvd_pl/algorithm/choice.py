@@ -25,7 +25,10 @@ class Statistic(StrEnum):
         """Statistics without a backward pass depend on the input alone, so layers that share it share them."""
         return self in (Statistic.OUTPUT_COVARIANCE, Statistic.INPUT_FISHER, Statistic.WEIGHTED_INPUT)
 
-    def shape(self, rows: int, columns: int) -> tuple[int, ...]:
+    def shape(self, rows: int, columns: int, block: int = 0) -> tuple[int, ...]:
+        """Of the output covariance only diagonal blocks may be kept."""
+        if self is Statistic.OUTPUT_COVARIANCE and 0 < block < rows:
+            return (rows // block, block, block)
         if self is Statistic.TOKEN_SHARE:
             return (1,)
         if self in (Statistic.OUTPUT_COVARIANCE, Statistic.RESPONSE):

@@ -1,6 +1,7 @@
 """Making up for what the layers before a matrix have lost, by least squares."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -12,10 +13,11 @@ _RIDGE, _SHRINKAGE = 0.01, 0.05
 
 def least_squares_step(drifts: Sequence[Tensor], hessian: Tensor) -> list[Tensor]:
     """R'X (X'X)^-1, damped, for each R'X: the change in a matrix that best adds R to its outputs on the inputs X."""
-    cholesky = damped_cholesky(hessian, _RIDGE, _SHRINKAGE).factor
-    return [
-        torch.zeros_like(drift) if cholesky is None else torch.cholesky_solve(drift.T, cholesky).T for drift in drifts
-    ]
+    lower = damped_cholesky(hessian, _RIDGE, _SHRINKAGE).factor
+    if lower is None:
+        return [torch.zeros_like(drift) for drift in drifts]
+    solve = partial(torch.linalg.solve_triangular, left=False)  # `cholesky_solve` would copy the factor
+    return [solve(lower, solve(lower.T, drift, upper=True), upper=False) for drift in drifts]
 
 
 def token_weights(streams: Sequence[Tensor], windows: int) -> Tensor:

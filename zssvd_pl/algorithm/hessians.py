@@ -1,11 +1,12 @@
 """The Hessians of a layer's loss, on its input side (A) and its output side (G), and their factors.
 
 An error E in the weight costs about tr(G E A E') / 2. Whitening multiplies by their Cholesky factors, and LDLQ feeds
-rounding errors forward by their LDL factors.
+rounding errors forward by their LDL factors. A full Hessian is [n, n], or only its diagonal blocks [n / b, b, b].
+
+The widest Hessian of a large model takes gigabytes, so the functions here work in place or a slice at a time.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,12 +15,14 @@ from torch import Tensor
 
 from zssvd_pl.errors import ZSSVDError
 
+_SLICES, _SHORT = 8, 256
+
 
 class LDL(NamedTuple):
     """A Hessian as U diag(pivots) U' for a unit upper triangle U, with its channels in the order of rounding.
 
     Attributes:
-        order: The channels in that order. None, with `triangle`, if the Hessian is diagonal.
+        order: The channels in that order, each within its block. None, with `triangle`, if the Hessian is diagonal.
         pivots: What an error costs in each channel, in their own order, once the later ones have made up for it.
     """
 
@@ -32,103 +35,198 @@ class LDL(NamedTuple):
         return torch.ones_like(like) if self.pivots is None else self.pivots
 
 
-@dataclass(frozen=True)
 class Cholesky:
-    """The Cholesky factor S of a Hessian S S': lower triangular [n, n], diagonal [n], or the identity (None).
+    """A Hessian S S' and its Cholesky factor S. Either is given, and the other is computed when it is first needed.
 
-    Attributes:
+    Args:
+        factor: Lower triangular, or diagonal [n]. Without it or the `matrix`, it is the identity.
         response: W C W' for a part C of the Hessian that `factor` leaves out. Such a factor only decomposes that one W.
         power: Each input channel's mean square, which is the same for all layers that read that input.
     """
 
-    factor: Tensor | None = None
-    response: Tensor | None = None
-    power: Tensor | None = None
+    def __init__(
+        self,
+        factor: Tensor | None = None,
+        response: Tensor | None = None,
+        power: Tensor | None = None,
+        matrix: Tensor | None = None,
+    ) -> None:
+        self._factor, self._matrix, self.response, self.power = factor, matrix, response, power
+        self.is_diagonal = matrix is None and (factor is None or factor.ndim == 1)
+
+    @property
+    def factor(self) -> Tensor | None:
+        if self._factor is None and self._matrix is not None:
+            self._factor = _factorized(self._matrix.clone)
+        return self._factor
+
+    @property
+    def side(self) -> int:
+        """That of its blocks, or 0 if it is diagonal."""
+        held = self._factor if self._matrix is None else self._matrix
+        return 0 if held is None or self.is_diagonal else held.shape[-1]
 
     def multiply(self, x: Tensor) -> Tensor:
         """x S"""
-        if self.factor is None:
-            return x
-        return x * self.factor if self.factor.ndim == 1 else x @ self.factor
+        if (factor := self.factor) is None or factor.ndim == 1:
+            return x if factor is None else x * factor
+        return by_blocks(x, factor, torch.matmul)
 
     def divide(self, x: Tensor) -> Tensor:
         """x S^-1"""
-        if self.factor is None or self.factor.ndim == 1:
-            return x if self.factor is None else x / self.factor
-        return torch.linalg.solve_triangular(self.factor, x, upper=False, left=False)
+        if (factor := self.factor) is None or factor.ndim == 1:
+            return x if factor is None else x / factor
+        return by_blocks(x, factor, lambda x, s: torch.linalg.solve_triangular(s, x, upper=False, left=False))
+
+    def hessian(self, like: Tensor) -> Tensor:
+        """S S', for channels `like` these. It is shared, so it must not be changed."""
+        if self.is_diagonal:
+            return self.multiply(torch.ones_like(like)).square().diag()
+        if self._matrix is None:
+            assert self._factor is not None
+            self._matrix = self._factor @ self._factor.mT
+        return self._matrix
 
     @cached_property
     def ldl(self) -> LDL:
         """In act-order."""
-        if self.factor is None or self.factor.ndim == 1:
-            return LDL(None, None, None if self.factor is None else self.factor.square())
-        return ldl_of(self._hessian)
+        return self.new_ldl()
 
-    def hessian(self, like: Tensor) -> Tensor:
-        """S S', for channels `like` these. It is shared, so it must not be changed."""
-        if self.factor is None or self.factor.ndim == 1:
-            return self.multiply(torch.ones_like(like)).square().diag()
-        return self._hessian
+    def new_ldl(self) -> LDL:
+        """The same, for the caller to keep or to change."""
+        if self.is_diagonal:
+            return LDL(None, None, None if self._factor is None else self._factor.square())
+        return ldl_of(self.hessian(torch.empty(0, device="cpu")))
+
+    def importances(self, like: Tensor) -> Tensor:
+        """Those of `ldl`, without holding on to its triangle."""
+        return self._pivots.importances(like)
+
+    def last_pivots(self, like: Tensor) -> Tensor:
+        """1 / diag(H^-1): what an error costs once all other channels have made up for it."""
+        if self.is_diagonal:
+            return self.multiply(torch.ones_like(like)).square()
+        lower = _factorized(self.hessian(like).clone) if self._factor is None else self._factor
+        return inverse_diagonal(lower).flatten().reciprocal()
+
+    def rotated(self, scales: Tensor, rotate: Callable[[Tensor], Tensor], run: int) -> Tensor:
+        """R' D H D R for D = diag(scales), where x R = rotate(x) mixes only channels within one `run`."""
+        hessian = self.hessian(scales)
+        if hessian.ndim == 3:
+            across = scales.view(len(hessian), 1, -1)
+            return rotate(rotate((hessian * across).mul_(across.mT)).mT)
+        result = torch.empty_like(hessian)
+        for rows in _slices(len(hessian), run):
+            result[rows] = rotate(rotate((hessian[rows] * scales).mul_(scales[rows, None])).T).T
+        return result
 
     @cached_property
-    def _hessian(self) -> Tensor:
-        assert self.factor is not None
-        return _gram(self.factor)
+    def _pivots(self) -> LDL:
+        return LDL(None, None, (self.ldl if "ldl" in vars(self) else self.new_ldl()).pivots)
 
 
 class Hessians(NamedTuple):
-    """A layer's two Hessians, as their Cholesky factors S and R; the whitened weight is R' W S."""
+    """A layer's two Hessians, with the Cholesky factors S and R; the whitened weight is R' W S."""
 
     input: Cholesky = Cholesky()
     output: Cholesky = Cholesky()
 
 
-def act_order(diagonal: Tensor, groups: Sequence[int] = (1,)) -> Tensor:
-    """The channels by falling diagonal. `groups` are nested sizes, widest first, whose channels stay adjacent.
+def by_blocks(x: Tensor, matrix: Tensor, apply: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+    """apply(x, matrix), where the matrix may be diagonal blocks that each take their own columns of x."""
+    if matrix.ndim == 2:
+        return apply(x, matrix)
+    return apply(x.reshape(-1, *matrix.shape[:2]).transpose(0, 1), matrix).transpose(0, 1).reshape(x.shape)
 
-    The channels within the last of them keep their own order.
-    """
-    order, outer = torch.arange(len(diagonal), device=diagonal.device), len(diagonal)
+
+def diagonal_of(hessian: Tensor) -> Tensor:
+    """A view."""
+    return hessian.diagonal(dim1=-2, dim2=-1)
+
+
+def act_order(diagonal: Tensor, groups: Sequence[int] = (1,)) -> Tensor:
+    """The channels by falling diagonal, within each of its rows. `groups` are nested sizes, widest first, whose
+    channels stay adjacent. The channels within the last of them keep their own order."""
+    order, outer = torch.arange(diagonal.numel(), device=diagonal.device), diagonal.shape[-1]
     for size in groups:
         members = order.view(-1, outer // size, size)
-        falling = diagonal[members].amax(-1).argsort(dim=-1, stable=True).flip(-1)
+        falling = diagonal.flatten()[members].amax(-1).argsort(dim=-1, stable=True).flip(-1)
         order, outer = members.gather(1, falling[..., None].expand_as(members)).flatten(), size
     return order
 
 
-def ldl_of(hessian: Tensor, groups: Sequence[int] = (1,)) -> LDL:
-    order = act_order(hessian.diagonal(), groups)
-    last_first = order.flip(0)
-    lower = damped_cholesky(hessian.index_select(0, last_first).index_select(1, last_first), 0).factor
-    if lower is None:
+def ldl_of(hessian: Tensor, groups: Sequence[int] = (1,), scales: Tensor | None = None) -> LDL:
+    """Of D H D for D = diag(scales). It takes little more than one copy of the Hessian."""
+    diagonal, side = diagonal_of(hessian), hessian.shape[-1]
+    if not diagonal.any():
         return LDL(None, None, None)
-    diagonal = lower.diagonal().clone()
-    return LDL(order, lower.div_(diagonal).flip(0, 1), diagonal.square()[last_first.argsort()])
+    order = act_order(diagonal if scales is None else diagonal * scales.view_as(diagonal).square(), groups)
+    last_first = order.view_as(diagonal).flip(-1)
+
+    def reordered() -> Tensor:
+        result = torch.empty_like(hessian, memory_format=torch.contiguous_format)
+        blocks = zip(hessian.view(-1, side, side), last_first.view(-1, side) % side, strict=True)
+        for into, (block, places) in zip(result.view(-1, side, side), blocks, strict=True):
+            for rows in _slices(side):
+                torch.index_select(block.index_select(0, places[rows]), 1, places, out=into[rows])
+        if scales is not None:
+            result.mul_(scales[last_first][..., None]).mul_(scales[last_first][..., None, :])
+        return result
+
+    lower = _factorized(reordered)
+    roots = diagonal_of(lower).clone()
+    pivots = roots.square().flatten()[last_first.flatten().argsort()]
+    return LDL(order, _reversed(lower.div_(roots[..., None, :])), pivots)
 
 
-def _gram(lower: Tensor) -> Tensor:
-    """L L' for a lower triangle, by halves, which skips most of its zeros."""
-    half = len(lower) // 2
-    if half < 128:
-        return lower @ lower.T
-    top, side, bottom = lower[:half, :half], lower[half:, :half], lower[half:, half:]
-    across = side @ top.T
-    return torch.cat([torch.cat([_gram(top), across.T], 1), torch.cat([across, _gram(bottom).addmm_(side, side.T)], 1)])
+def inverse_diagonal(lower: Tensor) -> Tensor:
+    """diag((L L')^-1) for a lower triangle."""
+    pieces = []
+    for columns in _slices(lower.shape[-1]):
+        rest = lower[..., columns.start :, columns.start :]
+        count = min(columns.stop - columns.start, rest.shape[-1])
+        identity = torch.eye(rest.shape[-1], count, dtype=lower.dtype, device=lower.device)
+        pieces.append(torch.linalg.solve_triangular(rest, identity, upper=False).square_().sum(-2))
+    return torch.cat(pieces, -1)
 
 
-def damped_cholesky(covariance: Tensor, ridge: float, shrinkage: float = 0.0) -> Cholesky:
-    """S with S S' = C + shrinkage diag(C) + ridge mean(diag C) I. The ridge grows tenfold until that factorises."""
-    level = covariance.diagonal().mean()
+def damped_cholesky(covariance: Tensor, ridge: float, shrinkage: float = 0.0, in_place: bool = False) -> Cholesky:
+    """Of C + shrinkage diag(C) + ridge mean(diag C) I."""
+    level = diagonal_of(covariance).mean()
     if level == 0:
         return Cholesky()
-    for _ in range(12):
-        damped = covariance.clone()
-        damped.diagonal().mul_(1 + shrinkage).add_(ridge * level)
-        factor, failed = torch.linalg.cholesky_ex(damped)
-        if not failed:
-            return Cholesky(factor)
-        ridge = max(10 * ridge, 1e-8)
+    damped = covariance if in_place else covariance.clone(memory_format=torch.contiguous_format)
+    diagonal_of(damped).mul_(1 + shrinkage).add_(ridge * level)
+    return Cholesky(matrix=damped)
+
+
+def _factorized(make: Callable[[], Tensor]) -> Tensor:
+    """The Cholesky factor of a new matrix, in that one's memory. A ridge grows tenfold until there is one."""
+    for ridge in (0, *(10.0**power for power in range(-8, 4))):
+        lower = make()
+        if ridge:
+            diagonal_of(lower).add_(ridge * diagonal_of(lower).mean())
+        upper, failed = lower.mT, lower.new_empty(lower.shape[:-2], dtype=torch.int32)  # the layout that LAPACK has
+        if not torch.linalg.cholesky_ex(upper, upper=True, out=(upper, failed))[1].any():
+            return lower
+        del lower, upper
     raise ZSSVDError("A covariance cannot be factorised at any ridge; check the model for non-finite activations.")
+
+
+def _reversed(matrix: Tensor) -> Tensor:
+    """Its rows and its columns in the opposite order; in place if it is one large block."""
+    if matrix.ndim == 3 or len(_slices(side := len(matrix))) == 1:
+        return matrix.flip(-2, -1)
+    for rows in _slices(-(-side // 2)):
+        top, bottom = matrix[rows], matrix[side - rows.stop : side - rows.start]
+        top[:], bottom[:] = bottom.flip(0, 1), top.flip(0, 1)
+    return matrix
+
+
+def _slices(side: int, run: int = 1) -> list[slice]:
+    """A few, of whole runs. A short side is one."""
+    size = run * -(-max(_SHORT, side // _SLICES) // run)
+    return [slice(start, min(start + size, side)) for start in range(0, side, size)]
 
 
 def diagonal_cholesky(scale: Tensor) -> Cholesky:

@@ -3,7 +3,8 @@
 Each error is fed forward along its row by the input Hessian A, as in GPTQ (Frantar et al., arXiv 2210.17323) and QuIP#
 (Tseng et al., arXiv 2402.04396), and down its column by the output Hessian G, as in YAQA (Tseng et al., arXiv
 2505.22988). A tile waits only for those above it and to its left, so an anti-diagonal of tiles is rounded at once, in
-several matrices together. Within a tile the problem is the same again, only smaller.
+several matrices together. Within a tile the problem is the same again, only smaller. Where the output Hessian is
+diagonal blocks, those are rounded side by side.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,7 +16,8 @@ from torch.nn.functional import pad
 
 from zssvd_pl.algorithm.hessians import LDL
 
-_NUMBERS = 2**24  # rows that no Hessian couples, as in a vocabulary, are taken some at a time
+_NUMBERS_ON_CPU, _NUMBERS_ON_DEVICE = 2**24, 2**27  # at a time, of rows that no Hessian couples, as in a vocabulary
+_MOST_STEPS = 768
 _ROWS = 16  # and in multiples of this, as a trellis codes so many together
 
 Codes = dict[str, Tensor]  # each [..., rows, count]: an entry for each column, or for each run of adjacent columns
@@ -28,6 +30,11 @@ class Problem(NamedTuple):
     down: LDL
     across: LDL
 
+    @property
+    def coupled_rows(self) -> int:
+        """How many rows one block of the output Hessian spans."""
+        return len(self.weight) if self.down.triangle is None else self.down.triangle.shape[-1]
+
 
 class Tiles(NamedTuple):
     """Independent tiles, with their rows and columns in the order of rounding.
@@ -38,6 +45,7 @@ class Tiles(NamedTuple):
         lower: [tiles, h, h], likewise for the output side; None, with its inverse, if rows are independent.
         pivots: [tiles, 1, w], what an error costs in each column.
         problem: [tiles, 1, 1], with `rows` [tiles, h, 1] and `columns` [tiles, 1, w] each entry's own place.
+        step: So many columns may be rounded at once, without feedback among them.
     """
 
     targets: Tensor
@@ -49,21 +57,36 @@ class Tiles(NamedTuple):
     problem: Tensor
     rows: Tensor
     columns: Tensor
+    step: int = 1
 
 
 RoundTiles = Callable[[Tiles], tuple[Tensor, Codes]]  # gives the rounded values, and what is to be stored for them
 
 
+def step_along(side: int) -> int:
+    """How many channels are rounded at once. A long side takes larger steps, as a GPU is bound by their number."""
+    return 1 << ((side - 1) // _MOST_STEPS).bit_length()
+
+
 def ldlq(problems: Sequence[Problem], tile: tuple[int, int], round_tiles: RoundTiles) -> list[Codes]:
     """Each problem's codes, in its own order of rows and columns. Smaller matrices are padded to the largest."""
     if any(problem.down.triangle is not None for problem in problems):
-        return _by_waves(problems, tile, round_tiles, coupled=True)
+        alike: dict[int, dict[int, Problem]] = {}
+        for number, problem in enumerate(problems):
+            alike.setdefault(len(problem.weight) // problem.coupled_rows, {})[number] = problem
+        found: dict[int, Codes] = {}
+        for blocks, numbered in alike.items():
+            found |= zip(numbered, _by_waves(numbered, blocks, tile, round_tiles, coupled=True), strict=True)
+        return [found[number] for number in range(len(problems))]
     rows, columns = (max(problem.weight.shape[side] for problem in problems) for side in (0, 1))
-    count = min(rows, _ROWS * max(1, _NUMBERS // (_ROWS * len(problems) * columns)))
+    numbers = _NUMBERS_ON_CPU if problems[0].weight.is_cpu else _NUMBERS_ON_DEVICE
+    count = min(rows, _ROWS * max(1, numbers // (_ROWS * len(problems) * columns)))
     pieces = []
     for start in range(0, rows, count):
         some = [problem._replace(weight=problem.weight[start : start + count]) for problem in problems]
-        pieces.append(_by_waves(some, (min(count, rows - start), tile[1]), round_tiles, False, start))
+        pieces.append(
+            _by_waves(dict(enumerate(some)), 1, (min(count, rows - start), tile[1]), round_tiles, False, start)
+        )
     return [
         {key: torch.cat([codes[key] for codes in slices]) for key in slices[0]} for slices in zip(*pieces, strict=True)
     ]
@@ -72,17 +95,15 @@ def ldlq(problems: Sequence[Problem], tile: tuple[int, int], round_tiles: RoundT
 class _Side:
     """The rows, or the columns, of all problems. Its tensors are [tiles along the side, problems, ...]."""
 
-    def __init__(self, factors: Sequence[LDL], lengths: Sequence[int], size: int, coupled: bool, like: Tensor) -> None:
+    def __init__(self, factors: Sequence[LDL], lengths: Sequence[int], size: int, like: Tensor) -> None:
         self.size, self.count = size, -(-max(lengths) // size)
-        padded, device = self.count * size, like.device
+        device = like.device
         self.orders = [
             torch.arange(length, device=device) if factor.order is None else factor.order
             for factor, length in zip(factors, lengths, strict=True)
         ]
         self.places = self.stacked(self.orders)
-        self._factors = factors
-        if coupled:
-            self.triangles = like.new_zeros(self.count, len(factors), size, padded)
+        self._factors, self._like = factors, like
 
     def stacked(self, vectors: Sequence[Tensor]) -> Tensor:
         padded = [pad(vector, (0, self.count * self.size - len(vector))).view(self.count, -1) for vector in vectors]
@@ -90,12 +111,16 @@ class _Side:
 
     def fill(self, transposed: bool) -> None:
         """Take in the triangles' rows, and invert their diagonal blocks."""
-        for number, factor in enumerate(self._factors):
-            if factor.triangle is not None:
-                more = self.count * self.size - len(factor.triangle)
-                triangle = factor.triangle.T if transposed else factor.triangle
-                padded = pad(triangle, (0, more, 0, more)) if more else triangle
-                self.triangles[:, number] = padded.unflatten(0, (self.count, self.size))
+        padded, first = self.count * self.size, self._factors[0].triangle
+        if len(self._factors) == 1 and first is not None and len(first) == padded and not transposed:
+            self.triangles = first.unflatten(0, (self.count, 1, self.size))  # without a copy
+        else:
+            self.triangles = self._like.new_zeros(self.count, len(self._factors), self.size, padded)
+            for number, (_, triangle, _) in enumerate(self._factors):
+                if triangle is not None:
+                    triangle, more = triangle.T if transposed else triangle, padded - len(triangle)
+                    triangle = pad(triangle, (0, more, 0, more)) if more else triangle
+                    self.triangles[:, number] = triangle.unflatten(0, (self.count, self.size))
         blocks = self.triangles.unflatten(3, (self.count, self.size)).diagonal(dim1=0, dim2=3).permute(3, 0, 1, 2)
         blocks.diagonal(dim1=2, dim2=3).fill_(1)
         self.blocks = blocks.contiguous()
@@ -103,33 +128,51 @@ class _Side:
         self.inverses = torch.linalg.solve_triangular(self.blocks, identity, upper=not transposed).contiguous()
 
 
+def _row_blocks(problem: Problem, blocks: int) -> list[LDL]:
+    order, triangle, _ = problem.down
+    if order is None or triangle is None or blocks == 1:
+        return [problem.down]
+    return [LDL(rows, block, None) for rows, block in zip(order.view(blocks, -1), triangle, strict=True)]
+
+
 def _by_waves(
-    problems: Sequence[Problem], tile: tuple[int, int], round_tiles: RoundTiles, coupled: bool, first_row: int = 0
+    numbered: dict[int, Problem],
+    blocks: int,
+    tile: tuple[int, int],
+    round_tiles: RoundTiles,
+    coupled: bool,
+    first_row: int = 0,
 ) -> list[Codes]:
-    like, batch = problems[0].weight, len(problems)
-    down = _Side([p.down for p in problems], [len(p.weight) for p in problems], tile[0], coupled, like)
-    across = _Side([p.across for p in problems], [p.weight.shape[1] for p in problems], tile[1], True, like)
+    """The batch has each of a problem's `blocks` of rows, which share its input side."""
+    problems = list(numbered.values())
+    like, batch, step = problems[0].weight, len(problems) * blocks, step_along(problems[0].weight.shape[1])
+    lengths = [len(problem.weight) // blocks for problem in problems for _ in range(blocks)]
+    down = _Side([block for problem in problems for block in _row_blocks(problem, blocks)], lengths, tile[0], like)
+    across = _Side([p.across for p in problems], [p.weight.shape[1] for p in problems], tile[1], like)
     across.fill(transposed=False)
     if coupled:
         down.fill(transposed=True)
-    pivots = across.stacked(
-        [
-            p.across.importances(p.weight.new_empty(len(order)))[order]
-            for p, order in zip(problems, across.orders, strict=True)
-        ]
-    )
+    importances = (p.across.importances(like.new_empty(p.weight.shape[1])) for p in problems)
+    pivots = across.stacked([costs[order] for costs, order in zip(importances, across.orders, strict=True)])
     (height, width), high, wide = tile, down.count, across.count
     weights = like.new_zeros(high, batch, height, wide * width)
-    for number, (problem, rows, columns) in enumerate(zip(problems, down.orders, across.orders, strict=True)):
-        ordered = problem.weight.index_select(0, rows).index_select(1, columns)
-        margins = (0, wide * width - len(columns), 0, high * height - len(rows))
-        weights[:, number] = (pad(ordered, margins) if any(margins) else ordered).unflatten(0, (high, height))
-    del ordered
-    carried = torch.zeros_like(weights)  # E U
-    numbers, found = torch.arange(batch, device=like.device).repeat(min(high, wide))[:, None, None], Codes()
+    for place, rows in enumerate(down.orders):
+        weight, columns = problems[place // blocks].weight, across.orders[place // blocks]
+        for start in range(0, len(rows), count := height * -(-high // 4)):
+            ordered = weight.index_select(0, rows[start : start + count]).index_select(1, columns)
+            margins = (0, wide * width - len(columns), 0, -len(ordered) % height)
+            ordered = (pad(ordered, margins) if any(margins) else ordered).unflatten(0, (-1, height))
+            weights[start // height : start // height + len(ordered), place] = ordered
+            del ordered
+    carried, found = torch.zeros_like(weights), Codes()  # E U
+    numbers = torch.tensor([number for number in numbered for _ in range(blocks)], device=like.device)
+    numbers = numbers.repeat(min(high, wide))[:, None, None]
 
     def tiled(matrix: Tensor) -> Tensor:
         return matrix.unflatten(3, (wide, -1)).permute(0, 3, 1, 2, 4)
+
+    def for_tiles(per_problem: Tensor) -> Tensor:
+        return per_problem.flatten(0, 1) if blocks == 1 else per_problem.flatten(0, 1).repeat_interleave(blocks, 0)
 
     for wave in range(high + wide - 1):
         first, end = max(0, wave - wide + 1), min(high, wave + 1)
@@ -140,9 +183,10 @@ def _by_waves(
             lower, lower_inverse = down.blocks[first:end].flatten(0, 1), down.inverses[first:end].flatten(0, 1)
             above = tiled(carried)[:end].permute(1, 2, 0, 3, 4).index_select(0, j).flatten(2, 3).flatten(0, 1)
             passed = lower_inverse @ (down.triangles[first:end, :, :, : end * height].flatten(0, 1) @ above)
+            del above
         else:
             passed = tiled(carried)[0, wave]
-        upper, upper_inverse = across.blocks[j].flatten(0, 1), across.inverses[j].flatten(0, 1)
+        upper, upper_inverse = for_tiles(across.blocks[j]), for_tiles(across.inverses[j])
         values, codes = round_tiles(
             Tiles(
                 torch.baddbmm(originals, passed, upper_inverse),
@@ -150,30 +194,30 @@ def _by_waves(
                 upper_inverse,
                 lower,
                 lower_inverse,
-                pivots[j].flatten(0, 1)[:, None],
+                for_tiles(pivots[j])[:, None],
                 numbers[: len(originals)],
                 down.places[first:end].flatten(0, 1)[..., None] + first_row,
-                across.places[j].flatten(0, 1)[:, None],
+                for_tiles(across.places[j])[:, None],
+                step,
             )
         )
         rest = slice((wave - end + 1) * width, None)
-        carried[first:end, :, :, rest].flatten(0, 1).baddbmm_(
-            originals - values, across.triangles[j, :, :, rest].flatten(0, 1)
+        carried[first:end].view(-1, blocks * height, wide * width)[:, :, rest].baddbmm_(
+            (originals - values).reshape(-1, blocks * height, width), across.triangles[j, :, :, rest].flatten(0, 1)
         )
-        for key, part in codes.items():
+        for key, field in codes.items():
             if key not in found:
-                found[key] = part.new_zeros(high, batch, height, wide * part.shape[-1])
-            tiled(found[key])[i, j] = part.unflatten(0, (-1, batch))
+                found[key] = field.new_zeros(high, batch, height, wide * field.shape[-1])
+            tiled(found[key])[i, j] = field.unflatten(0, (-1, batch))
     del weights, carried
-    return [
-        {key: _in_own_order(part[:, number].flatten(0, 1), rows, columns, wide * width) for key, part in found.items()}
-        for number, (rows, columns) in enumerate(zip(down.orders, across.orders, strict=True))
-    ]
 
+    def in_own_order(codes: Tensor, number: int) -> Tensor:
+        places, run = slice(number * blocks, (number + 1) * blocks), wide * width // codes.shape[3]
+        rows = codes[:, places].transpose(0, 1).flatten(1, 2)[:, : lengths[places.start]].flatten(0, 1)
+        rows = rows.index_select(0, torch.cat(down.orders[places]).argsort())
+        return rows.index_select(1, across.orders[number][::run].argsort())
 
-def _in_own_order(codes: Tensor, rows: Tensor, columns: Tensor, padded_width: int) -> Tensor:
-    run = padded_width // codes.shape[1]
-    return codes.index_select(0, rows.argsort()).index_select(1, columns[::run].argsort())
+    return [{key: in_own_order(codes, number) for key, codes in found.items()} for number in range(len(problems))]
 
 
 def by_columns(tiles: Tiles, width: int, round_block: RoundTiles) -> tuple[Tensor, Codes]:

@@ -23,7 +23,7 @@ def borrowing(expert: Statistics, pool: Statistics, experts: int, tokens: int) -
     share, pooled_share = float(expert[Statistic.TOKEN_SHARE]), float(pool[Statistic.TOKEN_SHARE])
     blended = {}
     for kind in expert.keys() - {Statistic.TOKEN_SHARE}:
-        borrowed = _BORROWED_TOKENS_PER_CHANNEL * len(expert[kind]) / tokens
+        borrowed = _BORROWED_TOKENS_PER_CHANNEL * expert[kind].shape[-1] / tokens
         mean = (expert[kind] + pool[kind] * (borrowed / pooled_share)) / (share + borrowed)  # over its own tokens
         counted = kind is not Statistic.OUTPUT_COVARIANCE  # the share belongs to one of the two Hessians only
         blended[kind] = mean * (share + _RESERVE * pooled_share / experts) if counted else mean

@@ -8,21 +8,25 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from zssvd_pl.algorithm.admm import eigh_bytes
+from zssvd_pl.algorithm.admm import LONGEST_SIDE
 from zssvd_pl.algorithm.hessians import Hessians
 from zssvd_pl.algorithm.quantizers.base import Quantizer
 from zssvd_pl.algorithm.quantizers.grid import GridQuantizer
 from zssvd_pl.algorithm.quantizers.grid_rounding import Grid
 from zssvd_pl.algorithm.quantizers.stock import StockQuantizer
 from zssvd_pl.algorithm.quantizers.trellis import TrellisQuantizer
-from zssvd_pl.algorithm.storage import Candidates, Job, Storage
+from zssvd_pl.algorithm.quantizers.viterbi import search_on
+from zssvd_pl.algorithm.storage import Candidates, Job, MatrixShape, Storage
 from zssvd_pl.algorithm.trainables import Trainable
 from zssvd_pl.errors import require
 from zssvd_pl.portable.layout_zssvd import Layout, Scheme, Tensors
 
 
 class QuantizedStorage(Storage):
-    """A scheme names its quantizer under `quantizer`, unless that is the storage's only, unnamed one."""
+    """A scheme names its `quantizer`, unless that is the storage's only, unnamed one.
+
+    The copies that its memory is counted in are those that `benchmarks.real_size` finds.
+    """
 
     varies: ClassVar[set[str]] = {"rank", "bits"}
     default_size, needs_hessians = ("bits_per_weight", 4.25), True
@@ -57,13 +61,15 @@ class QuantizedStorage(Storage):
     def needs_svd(self, candidates: Candidates) -> bool:
         return bool(candidates.ranks)
 
-    def encoding_bytes(self, longest: int, largest: int) -> int:
-        """Two factors of a Hessian, and the same for the rotated one."""
-        return 28 * longest**2 + 32 * largest + (eigh_bytes(longest, largest) if self.annealing else 0)
+    def pricing_bytes(self, shape: MatrixShape, svd: bool) -> int:
+        return shape.bytes_of(6, 3, 2) if svd else shape.bytes_of(2.5, 2, 1.5)
 
-    def batch_bytes(self, rows: int, columns: int) -> int:
-        """Copies of the matrix, and on each side a Hessian and its factors."""
-        return 4 * (6 * rows * columns + 4 * columns**2 + 4 * rows**2)
+    def encoding_bytes(self, shape: MatrixShape) -> int:
+        refined = self.annealing and max(shape.columns, shape.coupled) <= LONGEST_SIDE
+        return max(shape.bytes_of(9, 3, 3), shape.bytes_of(3, 4, 3)) if refined else self.batch_bytes(shape)
+
+    def batch_bytes(self, shape: MatrixShape) -> int:
+        return shape.bytes_of(5.5, 3, 2)
 
     def training_bytes(self, stored: int, unpacked: int) -> int:
         return stored + unpacked // 8
@@ -136,17 +142,20 @@ class VLLM(QuantizedStorage):
         all_widths: Offer 2 to 8 bits, for which vLLM needs its Humming kernels. Otherwise 4 and 8.
         tables: Under target_bytes or max_kl, compress the head too, unless it is tied to the embeddings.
         annealing: Steps of ADMM, which refines the codes after LDLQ. It needs TwoSidedWhitening.
+        tensor_parallel: Keep to groups that vLLM can split over so many GPUs, or over any divisor of that.
     """
 
     all_widths: bool = False
     tables: bool = True
     annealing: int = 0
+    tensor_parallel: int = 1
 
     def __post_init__(self) -> None:
         _check_annealing(self.annealing)
+        require(self.tensor_parallel >= 1, f"storage.tensor_parallel must be at least 1; got {self.tensor_parallel}.")
 
     def offered(self) -> dict[str | None, Quantizer]:
-        return {None: StockQuantizer(range(2, 9) if self.all_widths else (4, 8), self.annealing)}
+        return {None: StockQuantizer(range(2, 9) if self.all_widths else (4, 8), self.annealing, self.tensor_parallel)}
 
 
 @dataclass
@@ -211,6 +220,10 @@ class Trellis(QuantizedStorage):
         rates = f"in eighths; got {self.min_bits} and {self.max_bits}"
         sound = 1 <= self.min_bits <= self.max_bits <= 6 and 8 * self.min_bits % 1 == 8 * self.max_bits % 1 == 0
         require(sound, f"storage.min_bits and max_bits must rise from 1 to 6, {rates}.")
+
+    def notices(self, device: torch.device) -> list[str]:
+        cause = search_on(device)[1]
+        return [f"The trellis is searched in plain torch, which takes many times longer, as {cause}."] if cause else []
 
     def embedding_scheme(self, scheme: Any) -> Scheme:
         return replace(scheme, row_group=1)

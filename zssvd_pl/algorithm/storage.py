@@ -28,6 +28,19 @@ class Job(NamedTuple):
     hessians: Hessians
 
 
+class MatrixShape(NamedTuple):
+    """`coupled` is the side of the output Hessian's blocks, or 0 if that is diagonal."""
+
+    rows: int
+    columns: int
+    coupled: int
+
+    def bytes_of(self, matrices: float, inputs: float, outputs: float) -> int:
+        """So many float32 copies of the matrix, of its input Hessian and of its output Hessian."""
+        rows, columns, coupled = self
+        return int(4 * (matrices * rows * columns + inputs * columns**2 + outputs * rows * coupled))
+
+
 @dataclass(frozen=True)
 class Candidates:
     """The schemes that one matrix may take, and their sizes.
@@ -117,17 +130,29 @@ class Storage(Choice, ABC):
     def needs_svd(self, candidates: Candidates) -> bool:
         return True
 
-    def encoding_bytes(self, longest: int, largest: int) -> int:
-        """The scratch memory for a matrix with no longer side and no more weights than these."""
-        return max(12 * longest**2, 4 * longest**2 + 24 * largest)
+    def pricing_bytes(self, shape: MatrixShape, svd: bool) -> int:
+        """The scratch memory for a matrix's decomposition and its costs."""
+        return self.encoding_bytes(shape)
 
-    def batch_bytes(self, rows: int, columns: int) -> int:
-        """What a matrix adds to a batch that is encoded together."""
+    def encoding_bytes(self, shape: MatrixShape) -> int:
+        """The same for truncating and encoding it."""
+        longest = max(shape.rows, shape.columns)
+        return max(12 * longest**2, 4 * longest**2 + shape.bytes_of(6, 0, 0))
+
+    def embedding_bytes(self, shape: MatrixShape) -> int:
+        return shape.bytes_of(4, 0, 0)
+
+    def batch_bytes(self, shape: MatrixShape) -> int:
+        """What a matrix takes in a batch that is encoded together."""
         return 0
 
     def training_bytes(self, stored: int, unpacked: int) -> int:
         """The state of its trainables, for layers of so many bytes as they are stored and in float16."""
         return unpacked
+
+    def notices(self, device: torch.device) -> list[str]:
+        """What the user should know before it works on a device."""
+        return []
 
     def batch_key(self, layout: Layout) -> tuple[object, ...]:
         """Layouts with the same key are quicker to encode together. It is empty if there is nothing to gain."""

@@ -8,8 +8,10 @@ from typing import ClassVar
 from torch import Tensor
 
 from zssvd_pl.algorithm.choice import Choice, Statistic
-from zssvd_pl.algorithm.hessians import Cholesky, damped_cholesky, diagonal_cholesky
+from zssvd_pl.algorithm.hessians import Cholesky, damped_cholesky, diagonal_cholesky, diagonal_of
 from zssvd_pl.errors import require
+
+_RUN = 128  # the most rows that a quantizer rotates together
 
 
 class Whitening(Choice, ABC):
@@ -17,6 +19,11 @@ class Whitening(Choice, ABC):
 
     statistics: ClassVar[tuple[Statistic, ...]] = ()
     shortcut: ClassVar[tuple[Statistic, ...]] = ()  # cheaper ones, which suffice to truncate a wide matrix once
+    sampled_labels: bool = False
+
+    def output_side(self, rows: int, columns: int, expert: bool) -> int:
+        """That of the diagonal blocks that it keeps of a matrix's output Hessian."""
+        return rows
 
     @abstractmethod
     def input_cholesky(self, statistics: Mapping[Statistic, Tensor]) -> Cholesky: ...
@@ -56,11 +63,13 @@ class ActivationWhitening(Whitening):
             squares = statistics[Statistic.INPUT_SQUARE]
             damping = (self.shrinkage * squares + self.ridge * squares.mean()).sqrt()
             return Cholesky(damping, statistics[Statistic.RESPONSE]) if squares.any() else Cholesky()
-        return self._damped(statistics, statistics[Statistic.INPUT_COVARIANCE])
+        return self._damped(statistics, statistics[Statistic.INPUT_COVARIANCE].clone())
 
     def _damped(self, statistics: Mapping[Statistic, Tensor], hessian: Tensor) -> Cholesky:
-        power = statistics[Statistic.INPUT_COVARIANCE].diagonal().clone()
-        return Cholesky(damped_cholesky(hessian, self.ridge, self.shrinkage).factor, power=power)
+        """`hessian` is used up."""
+        cholesky = damped_cholesky(hessian, self.ridge, self.shrinkage, in_place=True)
+        cholesky.power = statistics[Statistic.INPUT_COVARIANCE].diagonal().clone()
+        return cholesky
 
 
 @dataclass
@@ -74,12 +83,17 @@ class TwoSidedWhitening(ActivationWhitening):
         shrinkage: Added to that diagonal, as a share of each entry. It guards against text unlike the calibration's.
         damping: Added to the gradient covariance's diagonal, as a share of its mean.
         sinks: Protect the input of the few tokens, such as an attention sink, that take most of a layer's gradient.
+        sampled_labels: Take the gradients for tokens that are drawn from the model's own prediction, not the text's.
+        output_block: Of the F of a tall matrix with over twice so many rows, keep only diagonal blocks up to this
+            side. Experts take a quarter of it.
     """
 
     ridge: float = 1e-3
     shrinkage: float = 0.2
     damping: float = 0.03
     sinks: bool = False
+    sampled_labels: bool = False
+    output_block: int | None = None
     shortcut = ()
 
     @property
@@ -90,13 +104,22 @@ class TwoSidedWhitening(ActivationWhitening):
     def __post_init__(self) -> None:
         super().__post_init__()
         require(self.damping >= 0, f"whitening.damping must not be negative; got {self.damping}.")
+        block = self.output_block
+        require(block is None or block >= _RUN, f"whitening.output_block must be at least {_RUN}; got {block}.")
+
+    def output_side(self, rows: int, columns: int, expert: bool) -> int:
+        longest = (self.output_block or rows) // (4 if expert else 1)
+        if not self.output_block or rows <= 2 * longest or not (expert or rows > 1.5 * columns):
+            return rows
+        return max((side for side in range(_RUN, longest + 1, _RUN) if rows % side == 0), default=rows)
 
     def input_cholesky(self, statistics: Mapping[Statistic, Tensor]) -> Cholesky:
         """The two sides take x and g to be independent, so a rare input that meets large gradients counts for too
         little. With `sinks`, m m' is added for the mean input m that is weighted by |g|^2."""
         if not self.sinks:
             return super().input_cholesky(statistics)
-        mean = statistics[Statistic.WEIGHTED_INPUT] / statistics[Statistic.OUTPUT_COVARIANCE].trace().clamp_min(1e-30)
+        trace = diagonal_of(statistics[Statistic.OUTPUT_COVARIANCE]).sum()
+        mean = statistics[Statistic.WEIGHTED_INPUT] / trace.clamp_min(1e-30)
         return self._damped(statistics, statistics[Statistic.INPUT_COVARIANCE].addr(mean, mean))
 
     def output_cholesky(self, statistics: Mapping[Statistic, Tensor]) -> Cholesky:

@@ -1,12 +1,13 @@
 """Dobi-SVD (Wang et al., arXiv 2502.02723), as its authors' code defines it."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from zssvd_pl.algorithm.linalg import eigh
 from zssvd_pl.algorithm.selection import Proportional, Selection
 from zssvd_pl.baselines.soft_truncation import leading_directions, softly_truncated
 from zssvd_pl.compression.allocation.probe import ProbingSelection, SensitivityProbe, on_outputs
@@ -114,13 +115,13 @@ class OutputProjection(Pipeline):
     def unsupported_reason(self, structure: Structure) -> str:
         return "routed experts have no windows of their own" if expert_groups(structure.targets) else ""
 
-    def window_count(self, count: int) -> int:
+    def window_count(self, structure: Structure, count: int, seq_len: int) -> int:
         return min(count, self.windows or count)
 
     def stages(self, structure: Structure, targets: Sequence[Target]) -> list[Stage]:
         return [stage for block in ("", *structure.blocks) if (stage := [t for t in targets if t.block == block])]
 
-    def fits(self, context: PipelineContext, stages: Sequence[Stage]) -> Iterator[Mapping[Target, Fit]]:
+    def fits(self, context: PipelineContext, stages: Sequence[Stage]) -> Iterator[dict[Target, Fit]]:
         weights, left = context.weights, list(stages)
         model, length = weights.model, max(weights.processes.gather(context.batches[0].ids.shape[1]))
         wanted = [target for stage in stages for target in stage if target.name in context.ranks]
@@ -157,5 +158,5 @@ class OutputProjection(Pipeline):
 
 def _projected(context: PipelineContext, target: Target, total: Tensor) -> Fit:
     weight = context.weights.original(target)
-    directions = torch.linalg.eigh(mirrored(moved(total, weight.device)))[1].flip(1)[:, : context.ranks[target.name]]
+    directions = eigh(mirrored(moved(total, weight.device)))[1].flip(1)[:, : context.ranks[target.name]]
     return Fit(factors=Factors(directions, directions.T @ weight))

@@ -5,6 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from zssvd_pl.algorithm.linalg import eigh
+
 _SHARPNESS = 10.0
 
 
@@ -29,7 +31,7 @@ def leading_directions(outputs: Tensor, rank: int) -> Tensor:
 
 
 def _spectrum(wide: Tensor) -> tuple[Tensor, Tensor]:
-    squares, vectors = torch.linalg.eigh(wide @ wide.T)
+    squares, vectors = eigh(wide @ wide.T)
     return squares.flip(0).clamp_min(0), vectors.flip(1)
 
 

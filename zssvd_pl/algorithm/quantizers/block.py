@@ -14,7 +14,7 @@ from zssvd_pl.algorithm.storage import Job
 from zssvd_pl.portable.layout_zssvd import Layout, Scheme, Tensors
 
 _SAMPLE_NUMBERS = 2**14
-_ROW_STEPS = 48  # the rows are taken in about so many steps, however many they are
+_ROW_STEPS = 24  # coupled rows are taken in about so many steps, however many they are
 
 
 class BlockQuantizer(Quantizer):
@@ -42,7 +42,7 @@ class BlockQuantizer(Quantizer):
     def expected_errors(
         self, schemes: Sequence[Any], weight: Tensor, hessians: Hessians, vectors: Tensor
     ) -> list[float]:
-        down, across = hessians.output.ldl.importances(weight[:, 0]), hessians.input.ldl.importances(weight[0])
+        down, across = hessians.output.importances(weight[:, 0]), hessians.input.importances(weight[0])
         return [self.sampled_error(weight, down, across)] * len(schemes)
 
     def sampled_error(self, weight: Tensor, down: Tensor, across: Tensor, scales: Tensor | None = None) -> float:
@@ -67,7 +67,7 @@ class BlockQuantizer(Quantizer):
             rows.expand(len(targets), -1)[..., None],
             columns.view(-1, 1, width),
         )
-        tiles = Tiles(targets, identity, identity, None, None, importance.view(-1, 1, width), *places)
+        tiles = Tiles(targets, identity, identity, None, None, importance.view(-1, 1, width), *places, width)
         return self.round(tiles)[0].transpose(0, 1).flatten(1)
 
     def encode(self, jobs: Sequence[Job]) -> list[Tensors]:
@@ -78,4 +78,4 @@ class BlockQuantizer(Quantizer):
         return [self.tensors(job.layout, codes) for job, codes in zip(jobs, self.solve(problems), strict=True)]
 
     def solve(self, problems: Sequence[Problem]) -> list[Codes]:
-        return ldlq(problems, (-(-len(problems[0].weight) // _ROW_STEPS), self.groups[0]), self.round)
+        return ldlq(problems, (-(-problems[0].coupled_rows // _ROW_STEPS), self.groups[0]), self.round)

@@ -2,7 +2,7 @@
 
 A block's float16 scales are fitted to its targets, which hold all errors fed forward so far. Each sub-block's
 integer scales are then searched for on the targets as the sub-blocks before it have left them, and its weights are
-rounded one after the other.
+rounded one after the other. In a long row several sub-blocks, and several weights, go at once.
 """
 
 import copy
@@ -28,6 +28,7 @@ from zssvd_pl.portable.layout_ggml_zssvd import GGMLScheme
 from zssvd_pl.portable.layout_zssvd import Layout, Tensors
 
 _OWN_EVENING = 0.2  # an exponent, chosen on matrices of SmolLM2-135M and GPT-2
+_TRIED_ON_CPU, _TRIED_ON_DEVICE = 2**18, 2**26  # numbers at once
 
 Scales = tuple[Tensor, Tensor]  # of sub-blocks: the factor on their levels, and what is then subtracted
 
@@ -64,7 +65,7 @@ class GGMLQuantizer(BlockQuantizer):
     def expected_errors(
         self, schemes: Sequence[GGMLScheme], weight: Tensor, hessians: Hessians, vectors: Tensor
     ) -> list[float]:
-        down, across = hessians.output.ldl.importances(weight[:, 0]), hessians.input.ldl.importances(weight[0])
+        down, across = hessians.output.importances(weight[:, 0]), hessians.input.importances(weight[0])
         scales = (column_scales(hessians.input, weight, scheme.column_scales) for scheme in schemes)
         return [self.sampled_error(weight, down, across, divisors) for divisors in scales]
 
@@ -73,8 +74,8 @@ class GGMLQuantizer(BlockQuantizer):
         for layout, (weight,), hessians in jobs:
             kind = cast(GGMLScheme, layout.scheme).column_scales
             scales = column_scales(hessians.input, weight, kind)
-            across = ldl_of((hessians.input.hessian(scales) * scales).mul_(scales[:, None]), self.groups)
-            problems.append(Problem(weight / scales, hessians.output.ldl, across))
+            across = ldl_of(hessians.input.hessian(scales), self.groups, scales)
+            problems.append(Problem(weight / scales if kind else weight, hessians.output.ldl, across))
             extras.append({"input_scale": scales.view(torch.uint8)} if kind else {})
         found = zip(jobs, self.solve(problems), extras, strict=True)
         return [self.tensors(job.layout, codes) | extra for job, codes, extra in found]
@@ -109,7 +110,8 @@ class GGMLQuantizer(BlockQuantizer):
             trials = self.trials(targets, thorough=False)
             best = self._best(targets, weights, *trials)
             halves = self._block_scales(*(trial.gather(0, best)[0, ..., 0] for trial in trials))
-        values, codes = by_columns(tiles, self.kind.sub_block, partial(self._round_sub_block, halves))
+        span = min(self.kind.block, self.kind.sub_block * tiles.step)
+        values, codes = by_columns(tiles, span, partial(self._round_sub_blocks, halves))
         return values, codes | halves
 
     def _refine(self, start: Codes, annealing: ADMM) -> Codes:
@@ -124,10 +126,12 @@ class GGMLQuantizer(BlockQuantizer):
             above = targets.unflatten(1, shape) + least
             levels, codes = self.levels(above * _inverse(scale), importance)
             fields.update({name: field.short().flatten(2) for name, field in codes.items()})
+            del codes
             if done <= REFITTING:
                 if "scales" in fields:
                     fitted, halves = best_factors(levels, above, importance), {n: fields[n] for n in kind.halves}
                     fields["scales"] = self._storable(halves, fitted[..., 0], least[..., 0])["scales"]
+                del levels, above
                 values = kind.values(fields, codebook)
                 factors = best_factors(values, targets.view(values.shape), weights).clamp(0.5, 2)
                 fields.update({name: _as_half(fields[name] * factors) for name in kind.halves})
@@ -161,27 +165,37 @@ class GGMLQuantizer(BlockQuantizer):
         scales = self.kind.scales(fields)
         return scales, self.kind.mins(fields) if "dmin" in fields else torch.zeros_like(scales)
 
-    def _round_sub_block(self, halves: Codes, tiles: Tiles) -> tuple[Tensor, Codes]:
-        trials = self._storable(halves, *self.trials(tiles.targets, thorough=True))
-        best = self._best(tiles.targets, tiles.pivots, *self._scales_of(halves | trials))
+    def _round_sub_blocks(self, halves: Codes, tiles: Tiles) -> tuple[Tensor, Codes]:
+        size, spread = self.kind.sub_block, {name: half[..., None] for name, half in halves.items()}
+        targets, pivots = (tensor.unflatten(2, (-1, size)) for tensor in (tiles.targets, tiles.pivots))
+        trials = self._storable(spread, *self.trials(targets, thorough=True))
+        best = self._best(targets, pivots, *self._scales_of(spread | trials))
         fields = {name: trial.gather(0, best)[0] for name, trial in trials.items()}
-        scale, least = self._scales_of(halves | fields)
-        inverse = _inverse(scale)
-        start = least * inverse
+        scale, least = self._scales_of(spread | fields)
+        inverse, width = _inverse(scale), min(tiles.targets.shape[2], max(self.run, tiles.step))
+        columns = (
+            term.expand_as(targets).flatten(2).split(width, 2) for term in (scale, least, inverse, least * inverse)
+        )
+        terms = zip(*columns, strict=True)
 
         def round_run(run: Tiles) -> tuple[Tensor, Codes]:
+            scale, least, inverse, start = next(terms)
             weights = run.pivots if self.run == 1 else run.pivots @ run.upper.square().mT  # no feedback within it
             levels, codes = self.levels(torch.addcmul(start, run.targets, inverse), weights)
             return levels.mul_(scale).sub_(least), codes
 
-        values, codes = by_columns(tiles, self.run, round_run)
+        values, codes = by_columns(tiles, width, round_run)
+        fields = {name: field[..., 0] for name, field in fields.items()}
         return values, {name: field.short() for name, field in codes.items()} | fields
 
     def _best(self, targets: Tensor, weights: Tensor, scales: Tensor, mins: Tensor) -> Tensor:
         """Which trial misses least."""
-        errors = self.misses((targets + mins).mul_(_inverse(scales)), weights) * scales.square()
+        count = max(1, (_TRIED_ON_CPU if targets.is_cpu else _TRIED_ON_DEVICE) // targets.numel())
+        inverses = _inverse(scales)
+        trials = zip((mins * inverses).split(count), inverses.split(count), strict=True)
+        errors = torch.cat([self.misses(torch.addcmul(start, targets, inverse), weights) for start, inverse in trials])
         nothing = ((targets + mins[:1]).square() * weights).sum(-1, keepdim=True)
-        return torch.where(scales == 0, nothing, errors).argmin(0, keepdim=True)
+        return torch.where(scales == 0, nothing, errors.mul_(scales.square())).argmin(0, keepdim=True)
 
 
 def column_scales(cholesky: Cholesky, weight: Tensor, kind: str | bool) -> Tensor:
@@ -192,7 +206,7 @@ def column_scales(cholesky: Cholesky, weight: Tensor, kind: str | bool) -> Tenso
     """
     ones = torch.ones_like(weight[0])
     if kind == "own":
-        return even_columns(weight, cholesky.ldl.importances(ones), _OWN_EVENING).clamp(math.exp(-2), math.e) * math.e
+        return even_columns(weight, cholesky.importances(ones), _OWN_EVENING).clamp(math.exp(-2), math.e) * math.e
     return shared_columns(cholesky, ones) if kind else ones
 
 

@@ -61,7 +61,7 @@ class _Uneven(_Symmetric):
         # The levels are integers, so all places within one half step have the same nearest level.
         halves = torch.arange(-256, 256, device="cpu") / 2 + 0.25
         codes = (halves - self.codebook).abs().argmin(0)
-        self._tables = {codes.device: (codes, self.codebook[codes, 0].float())}
+        self._tables = {codes.device: (codes.short(), self.codebook[codes, 0].float())}
         self._ends = int(self.codebook[0]), int(self.codebook[-1])
 
     @property
@@ -70,8 +70,10 @@ class _Uneven(_Symmetric):
 
     def levels(self, places: Tensor, weights: Tensor) -> tuple[Tensor, Codes]:
         codes, levels = self._on(places.device)
-        index = _half_steps(places).long()
-        return levels.take(index), {"codes": codes.take(index)}
+        index = _half_steps(places).flatten()
+        return levels.index_select(0, index).view(places.shape), {
+            "codes": codes.index_select(0, index).view(places.shape)
+        }
 
     def misses(self, places: Tensor, weights: Tensor) -> Tensor:
         levels = self._on(places.device)[1].index_select(0, _half_steps(places).flatten())

@@ -34,8 +34,8 @@ class _Vector(GGMLQuantizer):
 
     def levels(self, places: Tensor, weights: Tensor) -> tuple[Tensor, Codes]:
         signs = self._signs(places, weights)
-        codes = torch.cat([distances.argmin(1) for distances in self._distances(places * signs, weights)])
-        levels = self._on(places.device)[codes, : self.kind.vector].view(places.shape) * signs
+        codes = torch.cat([_argmin(distances) for distances in self._distances(places * signs, weights)])
+        levels = self._on(places.device)[:, : self.kind.vector].index_select(0, codes).view(places.shape) * signs
         return levels, {"codes": codes.view(*places.shape[:-1], -1), "signs": signs < 0}
 
     def misses(self, places: Tensor, weights: Tensor) -> Tensor:
@@ -65,6 +65,14 @@ class _Vector(GGMLQuantizer):
         if device not in self._terms:
             self._terms[device] = self._terms[self.codebook.device].to(device)
         return self._terms[device]
+
+
+def _argmin(distances: Tensor) -> Tensor:
+    """Of rows whose length is a power of two; they are used up. A CPU finds the least value several times faster than
+    its place, so the place goes into the values' last bits."""
+    count, bits = distances.shape[1], distances.view(torch.int32)
+    bits.bitwise_and_(-count).bitwise_or_(torch.arange(count, dtype=torch.int32, device=bits.device))
+    return distances.amin(1).view(torch.int32) & count - 1
 
 
 class IQ3S(_Vector):

@@ -47,7 +47,7 @@ class GridQuantizer(Quantizer):
         self, schemes: Sequence[PackedScheme], weight: Tensor, hessians: Hessians, vectors: Tensor
     ) -> list[float]:
         """From the spread of each group and what feedback leaves of an error in each channel."""
-        down, across = hessians.output.ldl.importances(weight[:, 0]), hessians.input.ldl.importances(weight[0])
+        down, across = hessians.output.importances(weight[:, 0]), hessians.input.importances(weight[0])
         coded, ldl, _ = as_coded(weight, hessians.input, self._grid_for(weight.shape[1]))
         groups, stakes = grouped(coded, self.grid.group), down[:, None] * self._group_sums(ldl.importances(across))
         squares = groups.square().sum(-1) / self._group_sums(torch.ones_like(across))

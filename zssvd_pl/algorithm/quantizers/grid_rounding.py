@@ -13,14 +13,13 @@ from torch.nn.functional import pad
 
 from zssvd_pl.algorithm.admm import ADMM, REFITTING, best_factors
 from zssvd_pl.algorithm.hessians import LDL, Cholesky, Hessians, ldl_of
-from zssvd_pl.algorithm.ldlq import Codes, Line, Problem, Tiles, by_antidiagonals, ldlq
+from zssvd_pl.algorithm.ldlq import Codes, Line, Problem, Tiles, by_antidiagonals, ldlq, step_along
 from zssvd_pl.algorithm.quantizers.factors import round_pair
 from zssvd_pl.portable.codec_factors_zssvd import Factors
 from zssvd_pl.portable.codec_packing_zssvd import Rounded, decode_scales, encode_scales, grouped, lowest_zero, rotate
 
 _TILE = 32  # steps each way; half as many if they are long
 _NUMBERS = 2**24
-_MOST_STEPS = 768
 _EVENING, _WIDEST = {False: 0.125, True: 0.25}, 3.0  # by whether the groups are rotated
 _SHARED_EVENING = 0.1
 # The shares of a group's range that its grid may span. The fewer the levels, the more it pays to clip.
@@ -47,11 +46,6 @@ class Grid:
     annealing: int = 0
 
 
-def step_along(side: int) -> int:
-    """How many channels are rounded at once. A long side takes larger steps, as a GPU is bound by their number."""
-    return 1 << ((side - 1) // _MOST_STEPS).bit_length()
-
-
 def round_matrices(weights: Sequence[Tensor], all_hessians: Sequence[Hessians], grids: Sequence[Grid]) -> list[Rounded]:
     """Matrices of about one shape and of one group size, together."""
     problems, rounded = [], []
@@ -64,7 +58,8 @@ def round_matrices(weights: Sequence[Tensor], all_hessians: Sequence[Hessians], 
         scale = decode_scales(*encode_scales(scale))  # as it will be stored, so that storing it adds no error
         problems.append(Problem(coded, hessians.output.ldl, across))
         rounded.append(Rounded(coded, scale, zero, grid.group, columns, grid.rotated))
-    step = step_along(max(map(len, weights))), step_along(max(weight.shape[1] for weight in weights))
+    rows = max(min(len(problem.weight), 4 * problem.coupled_rows) for problem in problems)
+    step = step_along(rows), step_along(max(weight.shape[1] for weight in weights))
     scales, zeros = _stacked([one.scale for one in rounded], 1), _stacked([one.zero for one in rounded], 0)
     tops = scales.new_tensor([2**grid.bits - 1 for grid in grids])
     round_tiles = partial(_round_tiles, scales, zeros, tops, grids[0].group, step)
@@ -106,8 +101,8 @@ def _round_tiles(
     scales: Tensor, zeros: Tensor, tops: Tensor, group: int, step: tuple[int, int], tiles: Tiles
 ) -> tuple[Tensor, Codes]:
     places = (tiles.problem * scales.shape[1] + tiles.rows) * scales.shape[2] + tiles.columns // group
-    steps, top = scales.take(places), tops[tiles.problem][..., None]
-    offsets, bottom = zeros.take(places).mul_(steps), torch.zeros_like(top)
+    steps, top = scales.flatten()[places], tops[tiles.problem][..., None]
+    offsets, bottom = zeros.flatten()[places].mul_(steps), torch.zeros_like(top)
     above = tiles.targets.add_(offsets)  # a code is now a plain multiple of its step
 
     def errors_in(line: Line) -> Tensor:
@@ -128,7 +123,8 @@ def as_coded(weight: Tensor, cholesky: Cholesky, grid: Grid) -> tuple[Tensor, LD
     if not (grid.rotated or grid.column_scales):
         return weight, cholesky.ldl, None
     columns = torch.ones_like(weight[0])
-    importance = cholesky.ldl.importances(columns) if grid.column_scales else columns
+    factors = LDL(None, None, None) if grid.rotated else cholesky.new_ldl()
+    importance = (cholesky if grid.rotated else factors).importances(columns) if grid.column_scales else columns
     if grid.column_scales:
         shared = grid.column_scales == "shared"
         columns = (
@@ -136,14 +132,12 @@ def as_coded(weight: Tensor, cholesky: Cholesky, grid: Grid) -> tuple[Tensor, LD
         )
         columns = decode_scales(*encode_scales(columns))
     if not grid.rotated:
-        order, triangle, _ = cholesky.ldl
+        order, triangle, _ = factors
         if order is not None and triangle is not None:
-            triangle = triangle * columns[order, None] / columns[order]
+            triangle = triangle.mul_(columns[order, None]).div_(columns[order])
         return weight / columns, LDL(order, triangle, importance * columns**2), columns
-    rotated_hessian = rotate(
-        rotate((cholesky.hessian(columns) * columns).mul_(columns[:, None]), grid.group).T, grid.group
-    )
-    return rotate(weight / columns, grid.group), ldl_of(rotated_hessian), columns if grid.column_scales else None
+    factors = ldl_of(cholesky.rotated(columns, partial(rotate, group=grid.group), grid.group))
+    return rotate(weight / columns, grid.group), factors, columns if grid.column_scales else None
 
 
 def even_columns(weight: Tensor, importance: Tensor, exponent: float) -> Tensor:
@@ -152,7 +146,8 @@ def even_columns(weight: Tensor, importance: Tensor, exponent: float) -> Tensor:
     A group's error is its mean squared entry times its summed importance, which s^4 = spread^2 / importance minimises.
     Without a rotation half of that exponent does better, as a group's grid must span its largest entry.
     """
-    spread = weight.square().T @ weight.square().sum(1).clamp_min(1e-30).reciprocal()
+    squares = weight.square()
+    spread = squares.T @ squares.sum(1).clamp_min(1e-30).reciprocal()
     logs = (spread.clamp_min(1e-30).log() - importance.clamp_min(1e-30).log()) * exponent
     return (logs - logs.median()).clamp(-_WIDEST, _WIDEST).exp()
 

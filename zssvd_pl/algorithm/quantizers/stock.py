@@ -23,13 +23,15 @@ _SAMPLE_NUMBERS = 2**16
 class StockQuantizer(Quantizer):
     widths: Sequence[int]
     annealing: int
+    tensor_parallel: int = 1
 
     def schemes(self, rows: int, columns: int) -> list[PackedScheme]:
         """Marlin takes no zero points at 8 bits, where they gain next to nothing anyway."""
+        groups = {group for group in GROUPS if columns % (group * self.tensor_parallel) == 0}
         return [
             PackedScheme(bits=bits, group=group, symmetric=symmetric, column_scales=scales)
             for bits in self.widths
-            for group in sorted({columns, *(group for group in GROUPS if columns % group == 0)})
+            for group in sorted(groups | {columns} - {*GROUPS})
             for symmetric in ((True,) if bits == 8 else (True, False))
             for scales in (False, "shared", "own")
         ]
@@ -38,7 +40,7 @@ class StockQuantizer(Quantizer):
         self, schemes: Sequence[PackedScheme], weight: Tensor, hessians: Hessians, vectors: Tensor
     ) -> list[float]:
         """From some rows that are rounded without feedback, weighed by the pivots of both sides."""
-        down, samples, errors = hessians.output.ldl.importances(weight[:, 0]), {}, []
+        down, samples, errors = hessians.output.importances(weight[:, 0]), {}, []
         for grid in map(_grid_of, schemes):
             if grid.column_scales not in samples:
                 coded, factors, _ = as_coded(weight, hessians.input, grid)

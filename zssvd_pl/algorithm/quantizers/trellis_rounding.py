@@ -13,6 +13,7 @@ from zssvd_pl.algorithm.ldlq import Codes, Problem, Tiles, ldlq
 from zssvd_pl.algorithm.quantizers.trellis_codes import code_for, code_tiles
 from zssvd_pl.portable.codec_packing_zssvd import decode_scales, encode_scales, grouped
 from zssvd_pl.portable.codec_streams_zssvd import TILE, decode_strips, pack_streams, padded_to, rotated_back, rotated_in
+from zssvd_pl.portable.layout_trellis_zssvd import GROUPS
 
 _ROUNDS = 3
 _WIDEST = 3.0  # the logarithm of a channel's scale over the median
@@ -39,12 +40,14 @@ class Side(NamedTuple):
 
     def factors(self, cholesky: Cholesky) -> LDL:
         """Of the Hessian in the terms of the codes, with the channels of a tile together."""
-        if self.group == 1 and (cholesky.factor is None or cholesky.factor.ndim == 1):
+        if self.group == 1 and cholesky.is_diagonal:
             return LDL(None, None, rotated_in(cholesky.multiply(self.scales).square(), 1))
-        hessian = cholesky.hessian(self.scales) * self.scales * self.scales[:, None]
-        if more := padded_to(len(hessian), self.group) - len(hessian):  # nothing reads the padding, so it costs little
+        scales, rotate = self.scales, partial(rotated_in, group=self.group)
+        if more := padded_to(len(scales), self.group) - len(scales):  # nothing reads the padding, so it costs little
+            hessian = (cholesky.hessian(scales) * scales).mul_(scales[:, None])
             hessian = torch.block_diag(hessian, (1e-2 * hessian.diagonal().mean()).expand(more).diag())
-        return ldl_of(rotated_in(rotated_in(hessian, self.group).T, self.group), (TILE,))
+            cholesky, scales = Cholesky(matrix=hessian), torch.ones_like(hessian[0])
+        return ldl_of(cholesky.rotated(scales, rotate, GROUPS[-1]), (TILE,))
 
 
 def channel_costs(factors: LDL) -> Tensor:
@@ -53,7 +56,7 @@ def channel_costs(factors: LDL) -> Tensor:
     assert pivots is not None
     if order is None or triangle is None:
         return pivots
-    return pivots * _within_tiles(triangle).square().sum(0).T.flatten()[order.argsort()]
+    return pivots * _within_tiles(triangle).square().sum(-3).mT.flatten()[order.argsort()]
 
 
 def feedback(down: LDL, across: LDL) -> float:
@@ -61,7 +64,7 @@ def feedback(down: LDL, across: LDL) -> float:
     triangles = (side.triangle for side in (down, across) if side.triangle is not None)
     return (
         math.prod(
-            1 + float(triangle.norm() ** 2 - _within_tiles(triangle).norm() ** 2) / len(triangle)
+            1 + float(triangle.norm() ** 2 - _within_tiles(triangle).norm() ** 2) / triangle[..., 0].numel()
             for triangle in triangles
         )
         - 1
@@ -74,7 +77,7 @@ def widening(bits: float, fed: float) -> float:
 
 
 def _within_tiles(triangle: Tensor) -> Tensor:
-    return triangle.reshape(-1, TILE, len(triangle) // TILE, TILE).diagonal(dim1=0, dim2=2)
+    return triangle.unflatten(-1, (-1, TILE)).unflatten(-3, (-1, TILE)).diagonal(dim1=-4, dim2=-2)
 
 
 class Streams(NamedTuple):
@@ -96,7 +99,7 @@ def even_sides(weight: Tensor, hessians: Hessians, groups: tuple[int | None, int
     squares, choleskys = weight.square(), (hessians.output, hessians.input)
     scales = [weight.new_ones(count) for count in weight.shape]
     costs = [
-        _last_pivots(cholesky, ones) if group else ones
+        cholesky.last_pivots(ones) if group else ones
         for cholesky, ones, group in zip(choleskys, scales, groups, strict=True)
     ]
     for _ in range(_ROUNDS):
@@ -109,13 +112,6 @@ def even_sides(weight: Tensor, hessians: Hessians, groups: tuple[int | None, int
             means = grouped((spreads / relative.square())[None], group)[0].mean(1)
             scales[side] = relative * means.sqrt().repeat_interleave(group)[: len(relative)]
     return Side(scales[0], groups[0] or 1), Side(scales[1], groups[1] or 1)
-
-
-def _last_pivots(cholesky: Cholesky, like: Tensor) -> Tensor:
-    """1 / diag(H^-1)"""
-    if cholesky.factor is None or cholesky.factor.ndim == 1:
-        return cholesky.multiply(like).square()
-    return cholesky.divide(like.diag()).square_().sum(0).reciprocal()
 
 
 def code_matrices(

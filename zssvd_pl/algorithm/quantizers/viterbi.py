@@ -10,6 +10,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from zssvd_pl.errors import first_line
 from zssvd_pl.portable.codec_streams_zssvd import TILE
 from zssvd_pl.portable.kernel_cpu_zssvd import buffers_of, check_status
 from zssvd_pl.portable.kernel_fused_zssvd import cpu_library
@@ -28,7 +29,7 @@ def strides_of(sixteenths: int, length: int) -> list[int]:
 
 def circular_states(targets: Tensor, levels: Tensor, sixteenths: int) -> Tensor:
     """int32 states of circular streams. A free search across the seam picks the overlap, much as in QTIP."""
-    search, reach = search_on(targets.device), min(_REACH, targets.shape[1] // 2)
+    search, reach = search_on(targets.device)[0], min(_REACH, targets.shape[1] // 2)
     across = search(torch.cat([targets[:, -reach:], targets[:, :reach]], 1), levels, sixteenths, None)
     overlaps = across[:, reach - 1] >> strides_of(sixteenths, reach)[-1]
     return search(targets.contiguous(), levels, sixteenths, overlaps.contiguous())
@@ -70,12 +71,12 @@ def by_c(targets: Tensor, levels: Tensor, sixteenths: int, overlaps: Tensor | No
 
 
 @functools.cache
-def search_on(device: torch.device) -> Search:
-    """The fastest that finds paths as good as plain torch's on the machine at hand."""
-    if device.type == "cpu" and cpu_library():
-        return by_c
+def search_on(device: torch.device) -> tuple[Search, str]:
+    """The fastest that finds paths as good as plain torch's on the machine at hand, and if it is that one, why."""
+    if device.type == "cpu":
+        return (by_c, "") if cpu_library() else (by_torch, "our CPU kernels are not built; install with a C compiler")
     if device.type != "cuda":
-        return by_torch
+        return by_torch, f"we have no kernel for {device.type}; --trainer.accelerator cpu may be faster"
     from zssvd_pl.algorithm.quantizers.viterbi_triton import by_triton
 
     numbers = torch.arange(1024, dtype=torch.float32, device=device)
@@ -84,6 +85,6 @@ def search_on(device: torch.device) -> Search:
         ours, right = ((levels[s(targets, levels, 37, None).long()] - targets).norm() for s in (by_triton, by_torch))
     except torch.OutOfMemoryError:
         raise
-    except Exception:  # no Triton, or none that works on this GPU: it has no common class for these
-        return by_torch
-    return by_triton if ours <= 1.001 * right else by_torch
+    except Exception as error:  # no Triton, or none that works on this GPU: it has no common class for these
+        return by_torch, f"Triton failed ({first_line(error)}); install the one that torch asks for"
+    return (by_triton, "") if ours <= 1.001 * right else (by_torch, "Triton gave wrong paths on this GPU")
