@@ -82,11 +82,15 @@ class TensorCache:
 
     def group(self, key: str, names: Sequence[str] = ()) -> dict[str, Tensor]:
         """The named tensors, or else all."""
+        return {name: moved(tensor, self.workspace.device) for name, tensor in self.mapped(key, names).items()}
+
+    def mapped(self, key: str, names: Sequence[str] = ()) -> dict[str, Tensor]:
+        """The same on the host, without a copy."""
         if self.folder is None:
-            return {name: moved(self._held[key][name], self.workspace.device) for name in names or self._held[key]}
+            return {name: self._held[key][name] for name in names or self._held[key]}
         require(key in self, f"{self._file(key)} was damaged or deleted during the run; start the same run again.")
         with HOST, safe_open(self._file(key), "pt") as file:
-            return {name: moved(file.get_tensor(name), self.workspace.device) for name in names or file.keys()}
+            return {name: file.get_tensor(name) for name in names or file.keys()}
 
     def put(self, key: str, tensors: dict[str, Tensor]) -> None:
         if self.folder is None:

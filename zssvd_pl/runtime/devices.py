@@ -4,17 +4,23 @@ import psutil
 import torch
 from torch import Tensor
 
+from zssvd_pl.algorithm.linalg import fast_dtype
 from zssvd_pl.errors import ZSSVDError, first_line
+from zssvd_pl.runtime.cgroups import cgroup_headroom
 
 HOST = torch.device("cpu")  # as a context, it overrides the default device for other libraries' code
 
 _PINNED_BYTES = 2**26  # of one piece; torch keeps pinned memory for reuse and never returns it
 
 
+def default_device_type() -> str:
+    return "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
+
+
 def named_device(name: str | torch.device | None, option: str = "--device") -> torch.device:
     """With its index. None is a GPU if there is one."""
     try:
-        return torch.empty(0, device=name or ("cuda" if torch.cuda.is_available() else "cpu")).device
+        return torch.empty(0, device=name or default_device_type()).device
     except (RuntimeError, AssertionError, ImportError) as error:
         raise ZSSVDError(f"{option} {name} is not available: {first_line(error)}") from error
 
@@ -49,7 +55,7 @@ def moved(tensor: Tensor, device: torch.device) -> Tensor:
 def free_memory(device: torch.device, processes: int) -> int:
     """The bytes that this process can still use on a device; `processes` share the host's memory."""
     if device.type == "cpu":
-        return int(psutil.virtual_memory().available) // processes
+        return min([int(psutil.virtual_memory().available), *cgroup_headroom()]) // processes
     if device.type == "mps":
         return torch.mps.recommended_max_memory() - torch.mps.driver_allocated_memory()
     return int(torch.accelerator.get_memory_info(device)[0])
@@ -59,6 +65,4 @@ def compute_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
     """The model's own dtype, except on CPUs that would emulate it several times slower than float32."""
     if device.type != "cpu" or dtype.itemsize > 2:
         return dtype
-    features = torch.cpu.get_capabilities()
-    native = dtype == torch.bfloat16 and any(features.get(name) for name in ("avx512_bf16", "amx_bf16"))
-    return dtype if native else torch.float32
+    return dtype if dtype == fast_dtype(device) else torch.float32

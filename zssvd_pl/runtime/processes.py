@@ -30,11 +30,11 @@ class Processes:
     count: int = 1
     sharded: bool = False
 
-    def sum_to(self, owner: int, tensor: Tensor) -> Tensor:
-        """The sum over all processes. It is valid on `owner` alone, and `tensor` may be overwritten."""
+    def sum_to(self, owner: int | None, tensor: Tensor) -> Tensor:
+        """The sum over all processes. It is valid on `owner`, or with None on all. `tensor` may be overwritten."""
         if self.count > 1:
             tensor = moved(tensor, self.device).contiguous()
-            dist.reduce(tensor, owner)
+            dist.all_reduce(tensor) if owner is None else dist.reduce(tensor, owner)
         return tensor
 
     def broadcast(self, owner: int, specs: Specs, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:

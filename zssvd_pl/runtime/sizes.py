@@ -18,3 +18,13 @@ def format_size(size: float) -> str:
         if size >= scale:
             return f"{size / scale:.{2 if size < 10 * scale else 1}f} {unit}"
     return f"{size / 1e3:.1f} kB"
+
+
+def format_duration(seconds: float) -> str:
+    return (
+        f"{seconds:.0f} s"
+        if seconds < 90
+        else f"{seconds / 60:.0f} min"
+        if seconds < 5400
+        else f"{seconds / 3600:.1f} h"
+    )

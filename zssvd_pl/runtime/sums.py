@@ -1,21 +1,22 @@
 """Sums in float32 over batches and processes."""
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from zssvd_pl.algorithm.linalg import float32_mode
 from zssvd_pl.runtime.devices import moved
 from zssvd_pl.runtime.processes import Processes
 
 
 class Slot(NamedTuple):
-    """An accumulator's shape, and the process that gets its total."""
+    """An accumulator's shape, and the process that gets its total, or None if all do."""
 
     shape: tuple[int, ...]
-    owner: int
+    owner: int | None
 
 
 class Sums:
@@ -48,12 +49,14 @@ class Sums:
     def add_gram(self, key: Hashable, x: Tensor, scale: float, exact: bool = True) -> None:
         """Add scale * x' x to the lower triangle, in panels that skip most of the upper one; see `mirrored`."""
         rows = _operand(x, exact)
-        panel = max(96, -(-rows.shape[1] // 96) * 16)
+        if len(shape := self.slots[key].shape) == 3:  # only its diagonal blocks
+            rows = rows.unflatten(1, shape[:2]).transpose(0, 1)
+        panel = max(96, -(-shape[-1] // 96) * 16)
 
         def add_term(total: Tensor) -> None:
-            for start in range(0, rows.shape[1], panel):
+            for start in range(0, shape[-1], panel):
                 end = start + panel
-                _add_term(total[start:, start:end], rows[:, start:].T, rows[:, start:end], scale)
+                _add_term(total[..., start:, start:end], rows[..., start:].mT, rows[..., start:end], scale)
 
         with exact_products(x.dtype):
             self.add(key, add_term)
@@ -64,7 +67,7 @@ class Sums:
         for key, (_, owner) in self.slots.items():
             total = self._tensors.pop(key)
             summed = self.processes.sum_to(owner, total)
-            if owner == self.processes.index:
+            if owner in (None, self.processes.index):
                 totals[key] = total if summed is total else total.copy_(summed)
         return totals
 
@@ -83,12 +86,14 @@ def _operand(x: Tensor, exact: bool) -> Tensor:
 
 
 def _add_term(total: Tensor, a: Tensor, b: Tensor, scale: float) -> Tensor:
-    return total.addmm_(a, b, alpha=scale) if a.dtype == total.dtype else total.add_(a @ b, alpha=scale)
+    if a.dtype == total.dtype and total.ndim == 2:
+        return total.addmm_(a, b, alpha=scale)
+    return total.add_(a @ b, alpha=scale)
 
 
 def mirrored(lower: Tensor) -> Tensor:
     """Complete, in place, a matrix from `add_gram`."""
-    return lower.tril_().add_(lower.tril(-1).T)
+    return lower.tril_().add_(lower.tril(-1).mT)
 
 
 @contextmanager
@@ -97,11 +102,7 @@ def exact_products(dtype: torch.dtype) -> Iterator[None]:
     backends: Any = torch.backends
     modes = [(backends.cuda.matmul, "tf32")] if dtype.itemsize == 2 else []
     modes += [(backends.mkldnn.matmul, "bf16")] if dtype == torch.bfloat16 else []
-    before = [(backend, backend.fp32_precision) for backend, _ in modes]
-    try:
+    with ExitStack() as stack:
         for backend, mode in modes:
-            backend.fp32_precision = mode
+            stack.enter_context(float32_mode(backend, mode))
         yield
-    finally:
-        for backend, mode in before:
-            backend.fp32_precision = mode

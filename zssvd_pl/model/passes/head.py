@@ -16,6 +16,11 @@ def chunk_tokens(vocabulary: int) -> int:
     return max(128, LOGITS_PER_CHUNK // vocabulary)
 
 
+def drawn(cumulative: Tensor, draws: Tensor) -> Tensor:
+    """A token for each row of summed probabilities."""
+    return torch.searchsorted(cumulative, draws * cumulative[:, -1:])
+
+
 @dataclass(frozen=True)
 class Head:
     """All of its methods take the head's input, as `WorkingModel.hidden` gives it."""
@@ -60,11 +65,13 @@ class Head:
         weight: float = 1.0,
         teacher: Tensor | None = None,
         label_weight: Tensor | float = 1.0,
+        draws: Tensor | None = None,
     ) -> None:
         """Send `weight` times the summed loss's gradient through the observed layers.
 
         With the dense model's hidden states as `teacher`, the target is its distribution, mixed with the true token
-        by `label_weight`, which may differ from window to window.
+        by `label_weight`, which may differ from window to window. `draws`, which are uniform in [0, 1) and one for
+        each predicted token, pick labels from the model's own distribution in place of the true ones.
         """
         flat, labels = hidden.detach()[:, :-1].flatten(0, 1), ids[:, 1:].flatten()
         teacher = None if teacher is None else teacher[:, :-1].flatten(0, 1).to(flat)
@@ -76,6 +83,8 @@ class Head:
             logits = self.logits(inputs)
             with torch.no_grad():
                 error = logits.softmax(-1)
+                if draws is not None:
+                    true = drawn(error.cumsum(-1), draws.flatten()[chunk, None])
                 if teacher is not None:
                     error.addcmul_(self.dense_logits(teacher[chunk]).softmax(-1), shares[chunk] - 1)
                 error.scatter_add_(1, true, -shares[chunk])

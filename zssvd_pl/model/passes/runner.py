@@ -1,7 +1,8 @@
 """Passes over many batches in bounded memory: a group of blocks at a time, with the states between them offloaded.
 
 Each block runs once on each batch, however small the groups are. A backward pass goes through the groups from the last
-to the first and runs each once more. When everything fits there is one group, and this is a plain pass.
+to the first and runs each once more, or twice if there is no room for the states that enter all of them. When
+everything fits there is one group, and this is a plain pass.
 """
 
 import bisect
@@ -39,12 +40,14 @@ class Measurement:
         watch: Gives the observers that add one batch to one group's sums.
         at_head: Gets each batch, its ids on the device, and the head's input. In a backward pass it must send the
             loss's gradient back from there.
+        to_start: A backward pass goes on to the embeddings, and does not end at the first block with sums.
     """
 
     slots: Mapping[Key, Slot] = field(default_factory=dict)
     watch: Callable[[Sums, Batch], Observers] = lambda sums, batch: Observers()
     at_head: Callable[[Batch, Tensor, Tensor], None] | None = None
     backward: bool = False
+    to_start: bool = False
 
 
 @dataclass
@@ -74,34 +77,47 @@ class BlockRunner:
         """Yield each group's blocks and the totals that this process owns. The pass is then done with those blocks."""
         batches = [batch for batch in batches if batch.indices or self.processes.sharded]
         groups = self._groups(measurement)
-        states: list[list[Any]] = [[None] * len(batches)]  # what enters each group that is still to run
+        states: list[Any] = [None] * len(batches)
         gradients: list[Any] = [None] * len(batches)
         with self.workspace.on_device.reserved(max(group.size for group in groups)):
             if measurement.backward:
-                first = next((number for number, group in enumerate(groups) if group.slots), 0)
-                for number, group in enumerate(groups[:-1]):
-                    if number >= first:
-                        states.append(list(states[-1]))
-                    with self.progress.phase(phase):
-                        self._forward(Measurement(), _Group(group.blocks), batches, states[-1], "")
-                groups = groups[first:][::-1]
+                first = next((number for number, group in enumerate(groups) if group.slots or measurement.to_start), 0)
+                entering, groups = self._states_backwards(groups, first, batches), groups[first:][::-1]
             for number, group in enumerate(groups, 1):
                 counted = f"{label}, part {number} of {len(groups)}" if label and len(groups) > 1 else label
                 with self.progress.phase(phase):
                     if measurement.backward:
                         further = number < len(groups)
-                        totals = self._backward(measurement, group, batches, states.pop(), gradients, further, counted)
+                        totals = self._backward(
+                            measurement, group, batches, next(entering), gradients, further, counted
+                        )
                     else:
-                        totals = self._forward(measurement, group, batches, states[0], counted)
+                        totals = self._forward(measurement, group, batches, states, counted)
                 yield group.blocks, totals
                 totals.clear()
+
+    def _states_backwards(self, groups: list[_Group], first: int, batches: Sequence[Batch]) -> Iterator[list[Any]]:
+        """What enters each group, from the last to the `first`."""
+        width = self.model.model.get_output_embeddings().in_features * self.model.dtype.itemsize
+        size = (len(groups) - first) * width * sum(batch.ids.numel() for batch in batches)
+        stride = 1 if self.processes.all(size <= self.workspace.on_host.free) else state_stride(len(groups) - first)
+        kept: dict[int, list[Any]] = {0: [None] * len(batches)}
+        for wanted in reversed(range(first, len(groups))):
+            states = list(kept[start := max(kept)])
+            for number in range(start + 1, wanted + 1):
+                self._forward(Measurement(), _Group(groups[number - 1].blocks), batches, states, "")
+                segment, offset = divmod(number - first, stride)
+                if number >= first and (not offset or segment == (wanted - first) // stride):
+                    kept[number] = list(states)
+            del states
+            yield kept.pop(wanted)
 
     @contextlib.contextmanager
     def as_many_as_fit(self) -> Iterator[None]:
         """Keep blocks ready on the device, for work that goes through all of them again and again."""
         blocks = self.model.structure.blocks
-        totals = list(itertools.accumulate(map(self.onload_bytes, blocks), initial=0))
-        count = min(self.processes.gather(bisect.bisect_right(totals, max(0, self.workspace.on_device.free)) - 1))
+        totals = list(itertools.accumulate(map(self.onload_bytes, blocks), initial=self.model.head_bytes))
+        count = min(self.processes.gather(max(0, bisect.bisect_right(totals, self.workspace.on_device.free) - 1)))
         with self.workspace.on_device.reserved(totals[count]), self.model.onloaded(blocks[:count]):
             yield
 
@@ -122,6 +138,7 @@ class BlockRunner:
             needed.pop()
         for single in needed:
             single.size += self.onload_bytes(single.blocks[0]) + self.activations * measurement.backward
+        needed[-1].size += model.head_bytes * (measurement.at_head is not None)
         budgets, sizes = zip(
             *self.processes.gather((self.workspace.on_device.free, [s.size for s in needed])), strict=True
         )
@@ -139,7 +156,8 @@ class BlockRunner:
         """A group's sums, the function that runs it, and whether that gives the head's input."""
         model, blocks = self.model, self.model.structure.blocks
         if not model.structure.separable:  # then it is the sums that must give way
-            yield Sums(self.processes, group.slots, self.workspace.zeros), lambda ids, _: model.hidden(ids), True
+            with model.onloaded([]):
+                yield Sums(self.processes, group.slots, self.workspace.zeros), lambda ids, _: model.hidden(ids), True
             return
         sums = Sums(
             self.processes, group.slots, partial(torch.zeros, dtype=torch.float32, device=self.processes.device)
@@ -204,6 +222,11 @@ class BlockRunner:
         """`copy` protects a state that is needed again from a block that works in place."""
         device = self.processes.device
         return tree_map_only(Tensor, lambda t: t.clone() if copy and t.device == device else moved(t, device), state)
+
+
+def state_stride(groups: int) -> int:
+    """Keeping every so-manyth state, and all between two of those, takes the least memory."""
+    return math.isqrt(groups - 1) + 1
 
 
 def floats_in(state: Any) -> list[Tensor]:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from zssvd_pl.model.passes.decode import decode_step
+from zssvd_pl.model.passes.head import drawn
 from zssvd_pl.model.passes.working import WorkingModel
 
 
@@ -16,11 +17,8 @@ def sample(model: WorkingModel, ids: Tensor, draws: Tensor, batch: int) -> Tenso
     """
 
     def draw(step: int, logits: Tensor) -> Tensor:
-        picked = []
-        for some, uniform in zip(logits.split(batch), draws[:, step, None].split(batch), strict=True):
-            ends = some.float().softmax(-1).cumsum_(-1)
-            picked.append(torch.searchsorted(ends, uniform * ends[:, -1:])[:, 0])
-        return torch.cat(picked)
+        pieces = zip(logits.split(batch), draws[:, step, None].split(batch), strict=True)
+        return torch.cat([drawn(some.float().softmax(-1).cumsum_(-1), uniform)[:, 0] for some, uniform in pieces])
 
     return _extended(model, ids, draws.shape[1], draw)
 

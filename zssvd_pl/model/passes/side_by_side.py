@@ -1,23 +1,33 @@
 """The dense and the compressed model's states, taken through the blocks side by side.
 
 A block runs several times on each batch, as its layers are compressed in turn. Each run ends once it has shown what is
-wanted, and a part of the block whose layers will not change again, such as its attention, answers from its last run.
+wanted. With the memory for it, a part of the block whose layers will not change again, such as its attention, answers
+from its last run.
 """
 
 import contextlib
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
 
 from zssvd_pl.model.passes.embeddings import all_dense
 from zssvd_pl.model.passes.layers import WorkingLinear
 from zssvd_pl.model.passes.runner import BlockRunner, floats_in
 from zssvd_pl.model.passes.subgraph import subgraph_of
+from zssvd_pl.model.passes.working import Observers
 from zssvd_pl.runtime.batches import Batch
+
+
+class StatePolicy(NamedTuple):
+    """How many states of each window are kept, and where. With two, every part of a block runs anew each time."""
+
+    kept: int = 4
+    on_device: bool = False
 
 
 @dataclass
@@ -37,7 +47,7 @@ class Seen:
 
 @dataclass
 class _Stream:
-    """One model's states for one batch, off the device."""
+    """One model's states for one batch."""
 
     dense: bool
     entering: Any = None
@@ -52,8 +62,8 @@ class _Enough(Exception):
 class SideBySide:
     """Starts before the first block. Collective."""
 
-    def __init__(self, runner: BlockRunner, batches: Sequence[Batch]) -> None:
-        self._runner, self._model = runner, runner.model
+    def __init__(self, runner: BlockRunner, batches: Sequence[Batch], policy: StatePolicy) -> None:
+        self._runner, self._model, self._policy = runner, runner.model, policy
         self._batches = [batch for batch in batches if batch.indices or runner.processes.sharded]
         self._streams = [(_Stream(dense=True), _Stream(dense=False)) for _ in self._batches]
         self._place, self._stream, self._seen = 0, _Stream(dense=True), Seen()
@@ -65,7 +75,7 @@ class SideBySide:
                 for batch, streams in zip(self._batches, self._streams, strict=True):
                     for stream in streams:
                         if stream.leaving is None:
-                            stream.leaving = self._runner.offloaded(run(batch, stream))
+                            stream.leaving = self._kept(run(batch, stream))
                         stream.entering, stream.leaving, stream.answers = stream.leaving, None, {}
             self._place += 1
 
@@ -96,10 +106,20 @@ class SideBySide:
                 stack.enter_context(self._model.layers[name].register_forward_hook(partial(after, name)))
             for batch, (dense, compressed) in zip(self._batches, self._streams, strict=True):
                 if (leaving := run(batch, dense)) is not None and not later:
-                    dense.leaving, dense.answers = self._runner.offloaded(leaving), {}
+                    dense.entering, dense.answers = None, {}
+                    dense.leaving = self._kept(leaving)
                 theirs = self._seen
+                del leaving
                 run(batch, compressed)
                 yield batch, theirs, self._seen
+                del theirs
+
+    def observe_compressed(self, observers: Callable[[Batch], Observers]) -> None:
+        """Run all of this block in the compressed model."""
+        with self._onloaded({}) as run:
+            for batch, (_, compressed) in zip(self._batches, self._streams, strict=True):
+                with self._model.observing(observers(batch)):
+                    run(batch, compressed)
 
     def dense_head_inputs(self) -> Iterator[tuple[Batch, Tensor]]:
         """This ends the pass."""
@@ -107,6 +127,10 @@ class SideBySide:
         with self._onloaded({}, to_end=True) as run:
             for batch, (dense, _) in zip(self._batches, self._streams, strict=True):
                 yield batch, run(batch, dense)
+
+    def _kept(self, state: Any) -> Any:
+        workspace = self._runner.workspace
+        return tree_map_only(Tensor, workspace.keep if self._policy.on_device else workspace.offload, state)
 
     @contextlib.contextmanager
     def _onloaded(
@@ -118,9 +142,10 @@ class SideBySide:
 
         def run(batch: Batch, stream: _Stream) -> Any:
             self._stream, self._seen = stream, Seen()
+            state = stream.entering if stream.leaving is None else stream.leaving  # then only a stand-in
             with torch.no_grad(), all_dense(holders if stream.dense else ()):
                 ids = batch.ids.to(runner.processes.device)
-                return subgraph(partial(model.hidden, ids), runner.fetched(stream.entering, copy=True))
+                return subgraph(partial(model.hidden, ids), runner.fetched(state, copy=True))
 
         with contextlib.ExitStack() as stack:
             for dense in (holders, ()):
@@ -139,6 +164,8 @@ class SideBySide:
 
     def _block_forward(self, forward: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         """It returns even from an early end, so that FSDP's hooks around it both run."""
+        if self._stream.leaving is not None:
+            return self._runner.fetched(self._stream.leaving, copy=True)
         self._seen.entering = args[0].clone() if args else None
         try:
             output = forward(*args, **kwargs)
@@ -154,9 +181,9 @@ class SideBySide:
         if part in stream.answers:
             return self._runner.fetched(stream.answers[part], copy=True)
         output = forward(*args, **kwargs)
-        if stream.dense not in lasting:
+        if stream.dense not in lasting or self._policy.kept == 2:
             return output
-        stream.answers[part] = self._runner.offloaded(output)
+        stream.answers[part] = self._kept(output)
         return self._runner.fetched(stream.answers[part], copy=True)
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from functools import partial
 
+import torch
 from torch import Tensor
 
 from zssvd_pl.algorithm.choice import Statistic
@@ -11,6 +12,7 @@ from zssvd_pl.model.passes.runner import Key, Measurement
 from zssvd_pl.model.passes.working import Observers, WorkingModel
 from zssvd_pl.model.structure.targets import Target
 from zssvd_pl.runtime.batches import Batch
+from zssvd_pl.runtime.devices import HOST
 from zssvd_pl.runtime.sums import Slot, Sums, as_rows
 
 FULL_MATRIX = "whole"  # the gradient of a layer's full-rank matrix; a number stands for that of one of its matrices
@@ -25,9 +27,11 @@ def statistics(
     slots: Mapping[Key, Slot],
     tokens: int,
     on_hidden: Callable[[Batch, Tensor], None] | None = None,
+    sampled: bool = False,
+    to_start: bool = False,
 ) -> Measurement:
     """Means over `tokens`. The head runs only for statistics of gradients."""
-    backward = any(statistic.needs_backward for statistic, _ in slots)
+    backward = to_start or any(statistic.needs_backward for statistic, _ in slots)
 
     def on_input(sums: Sums, name: str, weight: float, x: Tensor, y: Tensor) -> None:
         if (key := (Statistic.RESPONSE, name)) in slots:
@@ -70,13 +74,19 @@ def statistics(
         if on_hidden is not None:
             on_hidden(batch, hidden.detach())
         if backward:
-            next_token_loss(model, batch, ids, hidden)
+            next_token_loss(model, batch, ids, hidden, sampled)
 
-    return Measurement(slots, watch, at_head if backward or on_hidden else None, backward)
+    return Measurement(slots, watch, at_head if backward or on_hidden else None, backward, to_start)
 
 
-def next_token_loss(model: WorkingModel, batch: Batch, ids: Tensor, hidden: Tensor) -> None:
-    Head(model).backward(hidden, ids, float(bool(batch.indices)))
+def next_token_loss(model: WorkingModel, batch: Batch, ids: Tensor, hidden: Tensor, sampled: bool = False) -> None:
+    """`sampled` labels give the Fisher matrix. A window's depend on its number alone, however windows are batched."""
+    draws = None
+    if sampled and batch.indices:
+        seeded = (torch.Generator(HOST).manual_seed(index) for index in batch.indices)
+        rows = [torch.rand(ids.shape[1] - 1, generator=seed, dtype=torch.float32, device=HOST) for seed in seeded]
+        draws = torch.stack(rows).to(ids.device)
+    Head(model).backward(hidden, ids, float(bool(batch.indices)), draws=draws)
 
 
 def weight_gradients(

@@ -13,6 +13,7 @@ from torch.distributed.device_mesh import DeviceMesh
 from torch.distributed.fsdp import fully_shard, share_comm_ctx
 from torch.utils.checkpoint import checkpoint
 
+from zssvd_pl.algorithm.linalg import fastest_float32
 from zssvd_pl.errors import ZSSVDError
 from zssvd_pl.model.passes.embeddings import WorkingEmbedding
 from zssvd_pl.model.passes.layers import GradientObserver, InputObserver, WorkingLinear
@@ -20,8 +21,13 @@ from zssvd_pl.model.source.dense import shallow_copy
 from zssvd_pl.model.structure.targets import Structure
 from zssvd_pl.portable.experts_zssvd import slice_experts
 
+_WIDE = 256  # a narrower model gains nothing from choosing its products
 NON_FINITE_FIX = "In float16, try --trainer.precision bf16-true; after a correction, lower its rate."
 Precision = Callable[[], AbstractContextManager[Any]]
+
+
+class _AtHead(Exception):
+    """Ends a pass before the head, with its input."""
 
 
 @dataclass
@@ -36,7 +42,7 @@ class WorkingModel(nn.Module):
     """A frozen view of the source model, always in evaluation mode, whose targets are `WorkingLinear` layers.
 
     Args:
-        resident: The targets follow the model to its device. Otherwise each block's are onloaded when it runs.
+        resident: The targets follow the model to its device. Otherwise they and the embeddings rest on the host.
     """
 
     def __init__(
@@ -65,7 +71,8 @@ class WorkingModel(nn.Module):
         for weight in self.model.parameters():
             if id(weight) not in targets and weight.dtype == narrow:
                 weight.data = weight.data.to(dtype)
-        self.embeddings = {t.name: WorkingEmbedding(t, self.model) for t in structure.targets if not t.block}
+        outside = structure.embeddings if not resident else [t for t in structure.targets if not t.block]
+        self.embeddings = {target.name: WorkingEmbedding(target, self.model, resident) for target in outside}
         self.holders: dict[str, WorkingLinear | WorkingEmbedding] = {**self.layers, **self.embeddings}
         if activation_checkpointing:
             for block in map(self.model.get_submodule, structure.blocks):
@@ -74,6 +81,11 @@ class WorkingModel(nn.Module):
     @property
     def device(self) -> torch.device:
         return torch.device(self.model.get_output_embeddings().weight.device)
+
+    @property
+    def head_bytes(self) -> int:
+        """What using the head adds on the device."""
+        return sum(embedding.onload_bytes for embedding in self.embeddings.values())
 
     def train(self, mode: bool = True) -> Self:
         return super().train(False)
@@ -107,6 +119,10 @@ class WorkingModel(nn.Module):
         """Have these blocks' matrices ready on the device. Collective in a sharded run."""
         device = self.device
         with contextlib.ExitStack() as stack:
+            if device.type == "cpu" and self.model.get_output_embeddings().in_features >= _WIDE:
+                stack.enter_context(fastest_float32())
+            for embedding in self.embeddings.values():
+                stack.callback(embedding.release)
             for layer in (layer for block in blocks for layer in self.layers_in[block]):
                 stack.enter_context(layer.onloaded(self.dtype, device))
             yield
@@ -135,15 +151,17 @@ class WorkingModel(nn.Module):
 
     def hidden(self, ids: Tensor) -> Tensor:
         """The head's input [windows, tokens, width]."""
-        captured = []
 
-        def capture(hidden: Tensor) -> Tensor:
-            captured.append(hidden)
-            return hidden[:, :1].detach()
+        def capture(_: nn.Module, given: tuple[Tensor]) -> None:
+            raise _AtHead(given[0])
 
-        with self.head_given(capture), self.precision():
-            self.model(input_ids=ids, use_cache=False)
-        return captured[0]
+        try:
+            with self.model.get_output_embeddings().register_forward_pre_hook(capture, prepend=True), self.precision():
+                self.model(input_ids=ids, use_cache=False)
+        except _AtHead as reached:
+            hidden: Tensor = reached.with_traceback(None).args[0]
+            return hidden
+        raise AssertionError("The model did not call its head.")
 
     @property
     def computes_in_float16(self) -> bool:

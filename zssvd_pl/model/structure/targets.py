@@ -84,6 +84,7 @@ class Structure:
         cached_numbers: The size of the decode cache: for each sequence, and further for each of its tokens.
         calls: The linear layers, in the order in which they run.
         writers: Those whose output is added to the residual stream, with the factor on it.
+        embeddings: Those of the embeddings and the head that nothing uses but their own layer, be they targets or not.
     """
 
     targets: list[Target]
@@ -94,6 +95,7 @@ class Structure:
     notices: list[str]
     calls: list[str] = field(default_factory=list)
     writers: dict[str, float] = field(default_factory=dict)
+    embeddings: list[Target] = field(default_factory=list)
 
 
 def find_structure(
@@ -126,7 +128,7 @@ def find_structure(
                 f"--model.{option} pattern {pattern!r} matches no layer; names look like {candidates[0].name}.",
             )
     uses = Counter(id(weight) for _, weight in model.named_parameters(remove_duplicate=False))
-    reads_embeddings = bool(outside) and probe.reads_embeddings()
+    reads_embeddings = probe.reads_embeddings()
 
     def obstacle(target: Target) -> str:
         if not target.fused and uses[id(model.get_submodule(target.name).weight)] > 1 + bool(target.tied):
@@ -158,7 +160,8 @@ def find_structure(
         f"{len(names)} weights stay dense as they {why}, such as {names[0]}." for why, names in left_dense.items()
     ]
     flow = list(probe.inputs), probe.residual_writers(blocks) if writers else {}
-    return Structure(targets, blocks, probe.logit_map(), separable, probe.cached_numbers(), notices, *flow)
+    free = [target for target in _embeddings(model) if not obstacle(target)]
+    return Structure(targets, blocks, probe.logit_map(), separable, probe.cached_numbers(), notices, *flow, free)
 
 
 def _linears(model: Any, blocks: list[str]) -> list[Target]:
