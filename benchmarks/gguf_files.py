@@ -21,7 +21,7 @@ from zssvd_pl.model.source.dense import SourceModel
 from zssvd_pl.runtime.progress import Progress
 from zssvd_pl.runtime.quiet import quiet_libraries
 
-FULL_MATRIX = ("Q4_K_M", "Q3_K_M", "Q2_K", "IQ2_M")
+RECIPES = ("Q4_K_M", "Q3_K_M", "Q2_K", "IQ3_XXS", "IQ2_M")
 BLOCKS_ALONE = {"IQ4_XS": 4.25, "Q2_K": 3.17}  # their bits in GPT-2's blocks
 
 
@@ -117,7 +117,7 @@ def main() -> None:
     if not (options.programs / "llama-quantize").exists():
         sys.exit(f"{options.programs} has no llama-quantize; build llama.cpp, and give its folder build/bin.")
     peer, makers = Peer(options), {}
-    for recipe in FULL_MATRIX:
+    for recipe in RECIPES:
         makers[f"llama-quantize {recipe}"] = partial(peer.row, recipe, False)
         makers[f"gguf as {recipe}"] = partial(fit_as_large, peer, recipe, options)
     makers["gguf 95MB"] = partial(quality.fit, ["--config=gguf", "--model.target_bytes=95MB"], options)

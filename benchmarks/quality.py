@@ -55,6 +55,7 @@ SUITES = {
         "bits alone 2.28": [MIXED, "--model.bits_per_weight=2.28", "--model.storage.factors=false"],
     },
     "trellis": sized("trellis", 4.31, 3.3, 2.28, 1.5),
+    "gguf": {"gguf 60.7MB": ["--config=gguf", "--model.target_bytes=62.45MB"]},  # GPT-2's tensors, and its header
     "bits": sized("mixed", 4.25, 3.25, 2.25) | sized("trellis", 4.25, 3.25, 2.25),
     "vllm": {
         **sized("vllm", 4.25, 4.31, 5),

@@ -293,7 +293,8 @@ class ZSSVDModule(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         resuming = self._trainer is not None and self.trainer.state.fn == "fit"
-        adopt_results(self.run, checkpoint[KEY]["results"], Path(self.trainer.ckpt_path or ".") if resuming else None)
+        path, epochs = (Path(self.trainer.ckpt_path or "."), self.trainer.max_epochs or 0) if resuming else (None, 0)
+        adopt_results(self.run, checkpoint[KEY]["results"], path, epochs)
         self._restored_schemes = schemes_from_json(checkpoint[KEY]["forms"])
 
 

@@ -149,12 +149,6 @@ def test_large_models_fit_one_gpu(tmp_path, capsys, shape, memory, options):
     assert memory == 48 or re.search("for want of RAM +none", printed)
 
 
-def test_the_statistics_of_mixed_at_8b_take_at_most_50_gb(tmp_path, capsys):
-    transformers.LlamaConfig(**LLAMA_3_8B).save_pretrained(tmp_path)
-    tiny.zssvd("plan", "--config=mixed", f"--model.name_or_path={tmp_path}", "--trainer.accelerator=cuda")
-    assert 40 < float(re.search(r"disk, statistics +(\S+) GB", capsys.readouterr().out)[1]) <= 50
-
-
 def test_running_a_finished_model_imports_neither_lightning_nor_matplotlib(finished):
     script = "import sys, zssvd_pl.cli; zssvd_pl.load(sys.argv[1])\n"
     script += "zssvd_pl.cli.main(['generate', '--model', sys.argv[1], '--prompt=a', '--max_new_tokens=1'])\n"

@@ -90,4 +90,4 @@ def test_the_head_never_gets_a_strided_view(trained):
     model.model.lm_head.register_forward_hook(lambda _, given, __: strides.append(given[0].stride()))
     sample(model, IDS[:3, :2], torch.rand(3, 2), 3)
     model.hidden(IDS[:3])
-    assert strides == [(32, 32, 1)] * 3
+    assert strides == [(32, 32, 1)] * 2  # `hidden` does not run it at all

@@ -30,7 +30,7 @@ def assert_same_run(run, other):
 
 
 def forbid_calibration(monkeypatch):
-    monkeypatch.setattr(calibration, "statistics", lambda *_: pytest.fail("calibrated again"))
+    monkeypatch.setattr(calibration, "statistics", lambda *_, **__: pytest.fail("calibrated again"))
 
 
 RUINOUS = ["--model.correction=GradientDescent", "--model.correction.rate=30"]

@@ -17,7 +17,7 @@ It rests on torch's experimental Python backend, and was written for torch 2.13 
 
 import sys
 import weakref
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, partial
 from typing import Any
 
@@ -45,21 +45,32 @@ _INDEXING = (aten.index, aten.index_put_, aten._index_put_impl_)
 
 @dataclass
 class Usage:
-    """Bytes on the device, now and at most, bytes copied each way, and operations that a GPU would launch."""
+    """Bytes on the device, now and at most, bytes copied each way, and operations that a GPU would launch.
+
+    What has come from the device and is still held is in `host`, or in `spilled` if it is in a mapped file.
+    """
 
     live: int = 0
     peak: int = 0
     to_device: int = 0
     to_host: int = 0
     operations: int = 0
+    host: int = 0
+    host_peak: int = 0
+    spilled: int = 0
+    seen: set[OpOverload] = field(default_factory=set, repr=False)
 
     def add(self, size: int) -> None:
         self.live += size
         self.peak = max(self.peak, self.live)
 
+    def add_on_host(self, size: int, mapped: bool) -> None:
+        self.host, self.spilled = self.host + size * (not mapped), self.spilled + size * mapped
+        self.host_peak = max(self.host_peak, self.host)
+
     def reset(self) -> None:
         """Start a new measurement from what is on the device now."""
-        self.peak, self.to_device, self.to_host = self.live, 0, 0
+        self.peak, self.host_peak, self.to_device, self.to_host = self.live, self.host, 0, 0
 
 
 usage = Usage()
@@ -114,6 +125,14 @@ def _refuse_mixing(op: OpOverload, arguments: dict[str, Any], written: list[str]
                 raise RuntimeError(f"Mixed devices: `{name}` of {op} is on {tensor.device}, not on {DEVICE}")
 
 
+def compute(op: OpOverload, arguments: dict[str, Any], written: list[str]) -> Any:
+    return op(**arguments)
+
+
+def transfer(target: Tensor, source: Tensor) -> None:
+    target.copy_(source)
+
+
 def _run(op: OpOverload, *args: Any, **kwargs: Any) -> Any:
     """Run any operation on its CPU kernel."""
     schema = op._schema.arguments
@@ -126,7 +145,8 @@ def _run(op: OpOverload, *args: Any, **kwargs: Any) -> Any:
             if isinstance(number := hosted[name], int | float):  # torch unwrapped it on the way here
                 tensor = next(filter(_is_ours, arguments.values()))
                 hosted[name] = torch.tensor(number, dtype=torch.result_type(tensor, number), device="cpu")
-    result = op(**hosted)
+    result = compute(op, hosted, written)
+    usage.seen.add(op)
     usage.operations += not op.name().startswith("aten::empty")
     changed = {}
     for name in written:  # the kernel may have resized them
@@ -143,12 +163,16 @@ def _run(op: OpOverload, *args: Any, **kwargs: Any) -> Any:
 
 
 def _copy(source: Tensor, target: Tensor, non_blocking: bool = False) -> Tensor:
-    _on_host(target).copy_(_on_host(source))
+    transfer(_on_host(target), _on_host(source))
     usage.operations += 1
     if not _is_ours(source):
         usage.to_device += target.nbytes
     elif not _is_ours(target):
         usage.to_host += source.nbytes
+        if not hasattr(storage := target.untyped_storage(), "counted"):
+            storage.counted, mapped = True, storage.filename is not None
+            usage.add_on_host(storage.nbytes(), mapped)
+            weakref.finalize(storage, usage.add_on_host, -storage.nbytes(), mapped)
     return target
 
 

@@ -9,14 +9,18 @@ import torch
 from transformers.models.llama.modeling_llama import LlamaDecoderLayer
 
 from tests import layouts, tiny
-from zssvd_pl import Packed
+from tests.device.dry import dry_run
+from zssvd_pl import GGUF, VLLM, Packed
 from zssvd_pl.algorithm.hessians import Cholesky, Hessians, ldl_of
-from zssvd_pl.algorithm.quantizers.grid_rounding import Grid, round_matrices, step_along
+from zssvd_pl.algorithm.ldlq import step_along
+from zssvd_pl.algorithm.quantizers.grid_rounding import Grid, round_matrices
+from zssvd_pl.algorithm.storage import Candidates, Job
 from zssvd_pl.compression.calibration.generation import Generation
 from zssvd_pl.compression.pipelines.encoder import Encoder
 from zssvd_pl.compression.plan.memory import _ROUNDING_ON_DEVICE
 from zssvd_pl.model.passes.working import WorkingModel
 from zssvd_pl.model.structure.targets import Target, find_structure
+from zssvd_pl.portable.layout_zssvd import layout_of
 from zssvd_pl.runtime import devices
 from zssvd_pl.runtime.processes import Processes
 from zssvd_pl.runtime.sizes import parse_size
@@ -103,15 +107,16 @@ def test_blocks_on_the_host_come_once_for_each_token_of_many_batches(trained, de
         return Generation(192, 4, [], 258, seed=0).write(runner, piece_bytes=10), simulation.usage.to_device
 
     blocks = sum(weight.nbytes for name, weight in trained.named_parameters() if "_proj" in name)
-    texts, copied = zip(*map(generate, (0, 2 * 64 * 10, 10**9)), strict=True)
-    assert [size // blocks for size in copied] == [9, 3, 1]
+    head, rows = trained.lm_head.weight.nbytes, 192 * 3 * trained.lm_head.weight[0].nbytes  # the head comes once
+    texts, copied = zip(*map(generate, (0, head + 2 * 64 * 10, 10**9)), strict=True)
+    assert [(size - head - rows) // blocks for size in copied] == [9, 3, 1]
     assert torch.equal(texts[0], texts[1]) and torch.equal(texts[0], texts[2])
 
 
 def test_ordering_a_hessian_builds_no_index_of_its_size(device):
     hessian = torch.eye(256, device=device.name)
     with torch.profiler.profile() as profile:
-        assert device.peak_of(lambda: ldl_of(hessian)) <= 4.1 * hessian.nbytes
+        assert device.peak_of(lambda: ldl_of(hessian)) <= 2.1 * hessian.nbytes
     assert sum(event.name == "aten::index_select" for event in profile.events()) >= 2
 
 
@@ -140,3 +145,56 @@ def test_rounding_8b_launches_at_most_3_million_operations(device, simulation, c
     with capsys.disabled():
         print(f"\n{total:,} operations in {len(batches)} batches")
     assert total <= 3e6
+
+
+@pytest.mark.parametrize("tied", [True, False])
+def test_with_all_on_the_host_a_quantized_run_writes_the_same_bytes(fit, tokenizer, device, tmp_path, tied):
+    """The embeddings rest there too, a block keeps two states, and finished layers are mapped from their files."""
+    tiny.make_model(tie_word_embeddings=tied).save_pretrained(tmp_path / "source")
+    tokenizer.save_pretrained(tmp_path / "source")
+    options = ["--config=mixed", "--model.retention=null", "--model.target_bytes=25kB", "--trainer.max_epochs=1"]
+    options += [
+        f"--model.name_or_path={tmp_path}/source",
+        "--data.calibration_windows=2",
+        "--model.storage.annealing=2",
+    ]
+    options += ["--model.correction.skip_below=0", "--model.save_statistics=false", *device.options]
+    free = fit(*options, name="free")
+    least = fit(*options, "--model.device_memory=1", "--model.host_memory=1", name="least")
+    assert tiny.perplexities(least) == pytest.approx(tiny.perplexities(free), rel=device.tolerance)
+    if not device.slack:
+        torch.testing.assert_close(tiny.checkpoint_tensors(least), tiny.checkpoint_tensors(free), rtol=0, atol=0)
+
+
+def test_a_dry_run_takes_the_memory_and_the_operations_of_a_real_one(device, simulation):
+    def measured():
+        sides = (Cholesky(matrix=torch.eye(side, device=device.name)) for side in (512, 256))
+        job, start = (
+            Job(layout, [torch.ones(256, 512, device=device.name)], Hessians(*sides)),
+            simulation.usage.operations,
+        )
+        return device.peak_of(lambda: storage.encode([job], torch.float32)), simulation.usage.operations - start
+
+    layout = layout_of(256, 512, (storage := VLLM(annealing=2)).schemes(256, 512)[0])
+    real = measured()
+    with dry_run(2**16):
+        assert measured() == pytest.approx(real, rel=0.02)
+
+
+@pytest.mark.slow
+def test_a_block_of_8b_in_q4_k_launches_under_a_tenth_of_what_one_column_at_a_time_would(device, simulation):
+    """That is 68 million operations for 32 blocks, with the pricing of all types."""
+    storage, operations = GGUF(annealing=32), {}
+    shapes = [(4096, 4096, 4096), (1024, 4096, 1024), (14336, 4096, 2048)] * 2 + [(4096, 14336, 4096)]
+    with dry_run(2**16):
+        for rows, columns, coupled in set(shapes):
+            sides = (columns, columns), (rows // coupled, coupled, coupled)[rows == coupled :]
+            hessians = Hessians(*(Cholesky(matrix=torch.empty(side, device=device.name)) for side in sides))
+            offered = [scheme for scheme in storage.schemes(rows, columns) if scheme.column_scales == "own"]
+            layout = layout_of(rows, columns, next(scheme for scheme in offered if scheme.type == "Q4_K"))
+            weight, start = torch.empty(rows, columns, device=device.name), simulation.usage.operations
+            storage.costs(Candidates(offered, [], 1), weight, hessians, None)
+            storage.encode([Job(layout, [weight], hessians)], torch.bfloat16)
+            operations[rows, columns, coupled] = simulation.usage.operations - start
+    print(f"{32 * sum(map(operations.get, shapes)):,} operations")
+    assert 32 * sum(map(operations.get, shapes)) < 6.8e6

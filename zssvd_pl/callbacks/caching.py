@@ -23,7 +23,7 @@ class Caching(Callback):
             self._hold.enter_context(eviction.holding(cache.folder, run.source.name))
         with plan.work.processes.failing_together():
             if trainer.local_rank == 0:
-                coming = max(0, plan.memory.statistics // trainer.num_nodes - cache.size())
+                coming = max(0, plan.disk.statistics - cache.size())
                 for entry in eviction.shrink(cache.folder.parent, plan.resources.statistics_limit, coming):
                     run.progress.say(
                         f"Statistics: deleted {format_size(entry.size)} of {entry.model}, the oldest, "

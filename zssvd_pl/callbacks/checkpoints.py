@@ -1,5 +1,6 @@
 """One checkpoint for each iteration, from 0, and a copy of the newest as last.ckpt."""
 
+import contextlib
 import shutil
 from pathlib import Path
 from typing import Any
@@ -7,8 +8,9 @@ from typing import Any
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import Checkpoint
 
+from zssvd_pl.compression.plan.disk import LINKED_FROM
 from zssvd_pl.compression.run import Run
-from zssvd_pl.compression.state.checkpoint_format import file_name, write_checkpoint
+from zssvd_pl.compression.state.checkpoint_format import file_name, read_checkpoint, snapshot_of, write_checkpoint
 from zssvd_pl.compression.state.journal import discard_journal
 from zssvd_pl.runtime.files import atomic
 
@@ -32,4 +34,15 @@ class Checkpoints(Checkpoint):
                 for checkpoint in made:
                     write_checkpoint(checkpoint, path)
                     with atomic(path.with_name("last.ckpt")) as partial:
-                        shutil.copyfile(path, partial)
+                        _copy_or_link(path, partial)
+            made.clear()
+            if not run.weights.model.resident and trainer.num_nodes == 1:
+                run.weights.map_all_from(snapshot_of(read_checkpoint(path, verify=False)))
+
+
+def _copy_or_link(source: Path, target: Path) -> None:
+    """A copy survives damage to the other file, but a large model's is not worth its disk."""
+    if source.stat().st_size >= LINKED_FROM:
+        with contextlib.suppress(OSError):  # not every file system has links
+            return target.hardlink_to(source)
+    shutil.copyfile(source, target)

@@ -54,13 +54,10 @@ class Guard(Callback):
                 self._check_folder(Path(trainer.default_root_dir), run, trainer.ckpt_path is not None)
             if trainer.local_rank == 0:
                 self._check_disk(trainer, run)
-        if plan.memory.limit is not None and plan.memory.limit < plan.memory.least:
-            generating = (
-                " --data.generated_share 0 avoids the cache of generation." if plan.work.generated_windows else ""
-            )
+        if not plan.memory.fits:
             run.progress.notice(
-                f"One onloaded block or one decomposition takes about {format_size(plan.memory.least)}, more than the "
-                "memory limit. Lower --data.batch_size or --data.seq_len, or raise the limit." + generating
+                f"One onloaded block or one matrix takes about {format_size(plan.memory.least)}, more than the memory "
+                "limit. `zssvd plan` with the same options names those that make it fit."
             )
 
     def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
@@ -95,13 +92,12 @@ class Guard(Callback):
         return False
 
     def _check_disk(self, trainer: Trainer, run: Run) -> None:
-        cache, plan, size = run.cache, run.plan, run.plan.budget.expected
-        checkpoints = max(0, plan.work.iterations - run.results.iteration) + 2 if trainer.checkpoint_callbacks else 0
-        exports = 2 if plan.method.format else 1
-        outputs = checkpoints * size + exports * (size + plan.budget.other) if trainer.is_global_zero else 0
-        demands = [(Path(trainer.default_root_dir), outputs + plan.memory.spilled * trainer.num_devices)]
+        cache, disk, size = run.cache, run.plan.disk, run.plan.budget.expected
+        unwritten = run.results.iteration + 1 if trainer.checkpoint_callbacks else run.plan.work.iterations + 1
+        needed = disk.run_folder - (unwritten * size if trainer.is_global_zero else disk.outputs)
+        demands = [(Path(trainer.default_root_dir), needed)]
         if cache.folder is not None:
-            demands.append((cache.folder, max(0, plan.memory.statistics // trainer.num_nodes - cache.size())))
+            demands.append((cache.folder, max(0, disk.statistics - cache.size())))
         by_disk: dict[int, int] = {}
         for folder, demand in demands:
             existing = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())

@@ -44,7 +44,9 @@ def _journal_key(run: Run) -> str:
     """Stands for the model, the method and the text."""
     results, work = run.results, run.plan.work
     about = run.plan.method.describe(), results.fingerprints, results.source_config, results.settings["data"]
-    if has_foreign_layers(run.weights.workspace.folder, key := digest(*about, work.precision, work.dtype)):
+    if has_foreign_layers(
+        run.weights.workspace.folder, key := digest(*about, work.precision, work.dtype, work.generated_windows)
+    ):
         run.progress.notice(
             "The finished layers in this folder are not reused: their model, its config, the text or the settings "
             "were different."

@@ -17,11 +17,13 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from zssvd_pl.callbacks.guard import refuse_overwrite
 from zssvd_pl.cli.arguments import DEFAULT_RUN, checkpoint_in, resolve
 from zssvd_pl.cli.parser import Parser
-from zssvd_pl.cli.plan import describe_data, describe_plan
+from zssvd_pl.cli.plan import describe_data, describe_plan, describe_remedy
 from zssvd_pl.cli.sweep import sweep
+from zssvd_pl.compression.plan.duration import estimate_seconds
 from zssvd_pl.data.datamodule import TextDataModule
 from zssvd_pl.errors import ZSSVDError, first_line, require
 from zssvd_pl.module import ZSSVDModule
+from zssvd_pl.runtime.devices import default_device_type
 from zssvd_pl.runtime.progress import log
 from zssvd_pl.trainer import processes_of, workload_of
 
@@ -96,7 +98,10 @@ def run(command: str, arguments: list[str]) -> None:
             replace(processes_of(trainer), device=torch.device("cuda")) if cli.absent_gpus else processes_of(trainer)
         )
         work = workload_of(trainer, processes, module.source.skeleton, data)
-        print(describe_plan(module.plan(work, module.resources), module.source.name))
+        plan = module.plan(work, module.resources if cli.absent_gpus else module.resources.on_this_machine(work))
+        print(describe_plan(plan, module.source.name, None if cli.absent_gpus else estimate_seconds(plan)))
+        if not plan.memory.fits:
+            print(describe_remedy(plan, module.plan, arguments))
     elif command == "validate":
         require(path, "validate needs --ckpt_path; for a model folder use `zssvd evaluate`.")
         trainer.loggers = [] if isinstance(trainer.logger, CSVLogger) else trainer.loggers
@@ -115,7 +120,7 @@ def _configured(command: str, arguments: list[str]) -> LightningCLI:
     defaults: dict[str, Any] = {
         "max_epochs": 5,
         "default_root_dir": DEFAULT_RUN,
-        "accelerator": "auto" if torch.cuda.is_available() else "cpu",
+        "accelerator": default_device_type(),
         "devices": 1,
         "enable_model_summary": False,
         "enable_progress_bar": sys.stdout.isatty(),

@@ -1,23 +1,27 @@
 """What `zssvd plan` and `zssvd data` print."""
 
+import shlex
 from collections import Counter
 
+from zssvd_pl.compression.plan.memory import PROCESS
 from zssvd_pl.compression.plan.plan import Plan
+from zssvd_pl.compression.plan.remedies import Replan, options_to_fit
 from zssvd_pl.data.datamodule import Reader, TextDataModule
 from zssvd_pl.errors import ZSSVDError
 from zssvd_pl.model.source.dense import SourceModel
 from zssvd_pl.runtime.progress import Progress
-from zssvd_pl.runtime.sizes import format_size
+from zssvd_pl.runtime.sizes import format_duration, format_size
 
 _SHOWN_WINDOWS, _SHOWN_CHARACTERS = 3, 300
 
 
-def describe_plan(plan: Plan, name: str) -> str:
+def describe_plan(plan: Plan, name: str, seconds: dict[str, float] | None = None) -> str:
     budget, memory, processes, structure = plan.budget, plan.memory, plan.work.processes, plan.structure
     kinds = Counter(
         ((t.expert_group or t.name).removeprefix(f"{t.block}."), t.rows, t.columns) for t in structure.targets
     )
     model_bytes, local = budget.dense + budget.other, plan.work.local_processes
+    disk = plan.disk
     bound = "with no limit; less if less is free"
     if memory.limit is not None:
         bound = f"with a limit of {format_size(memory.limit)} beyond the weights"
@@ -38,18 +42,31 @@ def describe_plan(plan: Plan, name: str) -> str:
         if memory.state
         else "none",
         "host, mapped from files": format_size(model_bytes),
-        "host, RAM": format_size((memory.offloaded - memory.spilled) * local),
-        "disk, for want of RAM": format_size(memory.spilled * local) if memory.spilled else "none",
-        "disk, run folder": format_size(memory.outputs),
-        "disk, statistics": f"{format_size(memory.statistics)} in {plan.resources.statistics_dir}"
-        if memory.statistics
+        "host, RAM": format_size((memory.host + PROCESS * (processes.device.type != "cpu")) * local),
+        "disk, at most": format_size(disk.run_folder + disk.statistics),
+        "  checkpoints and models": format_size(disk.outputs),
+        "  for want of RAM": format_size(max(memory.spills) * local) if any(memory.spills) else "none",
+        "  statistics": f"{format_size(disk.statistics)} in {plan.resources.statistics_dir}"
+        if disk.statistics
         else "none",
     }
+    if seconds:
+        rows["time, within a factor of 2"] = format_duration(sum(seconds.values()))
+        rows |= {f"  {phase}": format_duration(spent) for phase, spent in seconds.items() if spent}
     lines = [f"{len(structure.targets)} targets in {len(structure.blocks)} blocks of {name}"]
     lines += [f"  {count:>4} x {kind} [{m}, {n}]" for (kind, m, n), count in kinds.items()]
     if plan.method.max_kl:
         lines.append("The run finds its size by --model.max_kl; these figures are for the largest.")
     return "\n".join([*lines, *plan.notices, "", *(f"{row:<28}{value}" for row, value in rows.items())])
+
+
+def describe_remedy(plan: Plan, replan: Replan, arguments: list[str]) -> str:
+    options, least = options_to_fit(plan, replan)
+    if not least.memory.fits:
+        needed = format_size(least.memory.weights + least.memory.least)
+        way = "--trainer.accelerator cpu takes the host's" if plan.work.processes.device.type != "cpu" else "Free some"
+        return f"\nNo setting makes it fit: it needs at least {needed}, and a margin. {way} memory."
+    return f"\nThis fits:\n  {shlex.join(['zssvd', 'fit', *arguments, *options])}"
 
 
 def describe_data(source: SourceModel, data: TextDataModule) -> str:

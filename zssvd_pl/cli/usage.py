@@ -43,7 +43,7 @@ _TRAINER_OPTIONS = {
     "--prompts FILE": "Short for --data.prompts.",
     "--trainer.default_root_dir (zssvd-run)": "The folder for the model, checkpoints, results and report.",
     "--trainer.max_epochs (5)": "Correction iterations; 0 is one-shot.",
-    "--trainer.accelerator (auto)": "cpu, cuda, or any other that Lightning knows.",
+    "--trainer.accelerator (auto)": "cpu, cuda, mps, or any other that Lightning knows.",
     "--trainer.devices (1)": "Devices on each node; see the recipes ddp and fsdp.",
     "--trainer.precision (the model's)": "bf16-true, 16-true, bf16-mixed or 16-mixed.",
     "--help=all": "Also list all of Lightning's trainer options.",

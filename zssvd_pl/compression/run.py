@@ -80,9 +80,9 @@ def start_run(
     if mesh is not None:
         model.shard(mesh, processes.device)
     workspace = Workspace(processes.device, memory.device_budget, memory.host_budget, folder)
-    weights = Weights(source.model, model, plan.method.storage, processes, workspace)
+    weights = Weights(source.model, model, plan.method.storage, processes, workspace, plan.drops_input_hessians)
     runner = BlockRunner(model, processes, workspace, progress, memory.activations)
-    for notice in plan.notices:
+    for notice in (*plan.notices, *plan.method.storage.notices(processes.device)):
         progress.notice(notice)
     results = Results({"model": settings}, dict(source.fingerprints), source.settings)
     return Run(plan, source, weights, runner, results, progress, BestIteration(plan.method, results, weights, progress))
@@ -107,7 +107,7 @@ def attach_text(run: Run, text: Text) -> None:
 
 def prepare_calibration(run: Run) -> Calibration:
     """Generate the model's share of the text, unless that is saved. Collective."""
-    corpus = make_corpus(run.weights, run.runner, run.given, run.generation, run.cache, run.plan.memory.piece)
+    corpus = make_corpus(run.weights, run.runner, run.given, run.generation, run.cache, run.plan.memory)
     run.calibration = Calibration(run.plan, run.weights, run.runner, corpus, run.cache)
     return run.calibration
 

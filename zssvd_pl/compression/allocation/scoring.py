@@ -42,7 +42,7 @@ class MatrixScores:
 
 
 def score_matrices(calibration: Calibration, weight_of: WeightOf) -> MatrixScores:
-    """Collective."""
+    """It first collects the statistics that are not saved yet. Collective."""
     files, progress, targets = _file_names(calibration), calibration.runner.progress, calibration.weights.targets
     with progress.phase("decomposition"), torch.no_grad():
         _decompose_missing(calibration, weight_of, files)
@@ -74,10 +74,9 @@ def _decompose_missing(calibration: Calibration, weight_of: WeightOf, files: dic
         if gradient is not None:
             changes = loss_changes(project(weight, hessians, vectors), gradient)
         costs = values.new_tensor(storage.costs(candidates, weight, hessians, vectors))
-        cache.put(
-            files[target.name], {"values": values, "vectors": vectors.clone(), "changes": changes, "costs": costs}
-        )
-        del weight, hessians, gradient, vectors  # before the next are made
+        basis = {} if plan.drops_input_hessians else {"vectors": vectors.clone()}  # it holds for these Hessians alone
+        cache.put(files[target.name], {"values": values, "changes": changes, "costs": costs, **basis})
+        del weight, hessians, gradient, vectors, basis  # before the next are made
 
 
 def _gather_spectra(calibration: Calibration, files: dict[str, str]) -> dict[str, Spectrum]:
@@ -98,7 +97,8 @@ def _gather_spectra(calibration: Calibration, files: dict[str, str]) -> dict[str
 def _file_names(calibration: Calibration) -> dict[str, str]:
     """For each target, a name from all that its decomposition and its costs depend on."""
     method, candidates = calibration.plan.method, calibration.plan.budget.candidates
-    common = method.whitening.describe(), calibration.corpus.count_for(method.selection.tokens), calibration.measured
+    windows = calibration.corpus.count_for(method.selection.tokens), calibration.measured
+    common = method.whitening.describe(), windows, calibration.plan.drops_input_hessians
     distinct = {id(offer): offer for offer in candidates.values()}  # targets of one shape share theirs
     prefixes = {key: digest(*common, method.storage.cost_key(offer)) for key, offer in distinct.items()}
     return {name: f"spectrum-{prefixes[id(offer)]}-{name}" for name, offer in candidates.items()}

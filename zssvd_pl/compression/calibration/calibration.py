@@ -1,7 +1,7 @@
 """What the calibration text says about a model: statistics, Hessians, gradients and the teacher's states."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
 from functools import partial
 
 import torch
@@ -10,10 +10,10 @@ from torch import Tensor
 from zssvd_pl.algorithm.choice import Statistic
 from zssvd_pl.algorithm.hessians import Hessians
 from zssvd_pl.compression.calibration.corpus import Corpus
-from zssvd_pl.compression.calibration.embedding_hessians import TOKENS_PER_CHANNEL, embedding_file, embedding_hessians
+from zssvd_pl.compression.calibration.embedding_hessians import EmbeddingSums, embedding_file
 from zssvd_pl.compression.calibration.hessians import SavedHessians
 from zssvd_pl.compression.plan.plan import Plan
-from zssvd_pl.compression.plan.statistics import file_of, save_statistic
+from zssvd_pl.compression.plan.statistics import file_of, save_statistic, statistic_shape
 from zssvd_pl.compression.state.weights import Weights
 from zssvd_pl.errors import require
 from zssvd_pl.model.passes.gradient_scale import choose_gradient_scale
@@ -25,7 +25,7 @@ from zssvd_pl.model.structure.targets import Target, expert_groups
 from zssvd_pl.runtime.batches import Batch, share
 from zssvd_pl.runtime.cache import TensorCache, digest
 from zssvd_pl.runtime.devices import moved
-from zssvd_pl.runtime.sums import Slot, is_finite
+from zssvd_pl.runtime.sums import Slot, is_finite, mirrored
 
 Loss = Callable[[Batch, Tensor, Tensor], None]  # sends its gradient back; by default that of the next token
 
@@ -54,7 +54,10 @@ class Calibration:
         self._expert_groups, self._reached = expert_groups(weights.targets), dict[str, bool]()
         tokens = plan.pipeline.dense_tokens(plan.structure)
         self.measured = corpus.count_for(tokens) if tokens and corpus.count_for(tokens) < len(corpus.windows) else None
-        self._statistics = cache.apart(f"of-{self.measured}-") if self.measured else cache
+        self._whitening = plan.method.whitening
+        shapes = {statistic_shape(Statistic.OUTPUT_COVARIANCE, t, self._whitening)[:-2] for t in weights.targets}
+        variant = self.measured, self._whitening.sampled_labels, sorted(shapes - {()})
+        self._statistics = cache.apart(f"of-{digest(variant)}-") if any(variant) else cache
 
     def of_current_model(self) -> "Calibration":
         """One that starts empty and writes no files."""
@@ -64,27 +67,45 @@ class Calibration:
     def batches(self, order: Sequence[int] | None = None, step: int | None = None) -> list[Batch]:
         return share(self.corpus.windows, self._processes, self.plan.work.batch_size, order, step)
 
-    @torch.no_grad()
     def collect_hessians(self, teacher: bool = False) -> None:
         """Collect in one pass what the cache lacks of the whitening's statistics, and a `teacher`'s states."""
-        self._collect_for_embeddings()
-        if slots := self._missing():
-            batches = self.batches(range(self.measured or len(self.corpus.windows)))
-            self._measure(slots, batches, teacher and self._lacks_teacher(batches))
+        list(self.stream_hessians([], teacher))
+
+    @torch.no_grad()
+    def stream_hessians(self, targets: Sequence[Target], teacher: bool = False) -> Iterator[tuple[Target, Hessians]]:
+        """The same, and each owned one of `targets` with its Hessians. If the plan drops the input Hessians, they come
+        as the pass leaves their block, and are gone after that."""
+        owned, slots = list(filter(self.weights.owns, targets)), self._missing()
+        passing = [target for target in targets if target.block] if self.plan.drops_input_hessians else []
+        inputs = {t: statistic_key(Statistic.INPUT_COVARIANCE, t) for t in passing}
+        slots |= {key: self.weights.input_slot(target) for target, key in inputs.items()}
+        batches = self.batches(range(self.measured or len(self.corpus.windows)))
+        teacher = teacher and not self.plan.drops_input_hessians and self._lacks_teacher(batches)
+        embeddings = self._missing_embeddings()
+        for blocks, totals in self._measure(slots, batches, teacher, embeddings) if slots or embeddings else ():
+            reached = [target for target in owned if target.block in blocks and target in inputs]
+            for key in {inputs[target] for target in reached}:
+                mirrored(totals[key])
+            saved = self.hessians({target: totals[inputs[target]] for target in reached})
+            totals.clear()
+            yield from ((target, saved.of(target)) for target in reached)
+            del saved
+        saved = self.hessians()
+        yield from ((target, saved.of(target)) for target in owned if target not in inputs)
 
     def collect_teacher(self, batches: Sequence[Batch]) -> None:
         """For these batches. After a resume without the saved statistics, it collects those too."""
         self.collect_hessians(teacher=True)
         lacking = self._processes.gather([self._lacks_local_teacher(batch) for batch in batches])
         if wanted := [batch for place, batch in enumerate(batches) if any(flags[place] for flags in lacking)]:
-            self._measure({}, wanted, teacher=True)
+            list(self._measure({}, wanted, teacher=True))
 
     def teacher_keeper(self) -> Callable[[Batch, Tensor], None] | None:
         """For a pass that comes by the dense model's last hidden states, unless they are there already."""
         return self._keep_teacher if self._lacks_teacher(self.batches()) else None
 
-    def hessians(self) -> SavedHessians:
-        return SavedHessians(self.plan, self._statistics, self.corpus.windows.numel())
+    def hessians(self, inputs: dict[Target, Tensor] | None = None) -> SavedHessians:
+        return SavedHessians(self.plan, self._statistics, self.corpus.windows.numel(), inputs or {})
 
     def gradients(
         self, targets: Sequence[Target], batches: Sequence[Batch], phase: str = "gradient", loss: Loss | None = None
@@ -93,17 +114,16 @@ class Calibration:
 
         They come as the backward pass reaches them, so a target may be changed at once, and need never all be held.
         """
-        owned, all_hessians = [target for target in targets if self.weights.owns(target)], self.hessians()
         if not (any(target.block for target in targets) and batches[0].step_windows):
-            yield from ((target, all_hessians.of(target), None) for target in owned)
+            for target, hessians in self.stream_hessians(targets, self.plan.needs_teacher):
+                yield target, hessians, None
+                del hessians  # before the next are made
             return
+        self.collect_hessians(self.plan.needs_teacher)
+        owned, saved, device = list(filter(self.weights.owns, targets)), self.hessians(), self._processes.device
         for blocks, totals in self.gradient_sums(targets, batches, phase, loss):
             for target in (target for target in owned if target.block in blocks):
-                yield (
-                    target,
-                    all_hessians.of(target),
-                    moved(totals.pop((FULL_MATRIX, target.name)), self._processes.device),
-                )
+                yield target, saved.of(target), moved(totals.pop((FULL_MATRIX, target.name)), device)
 
     def gradient_sums(
         self, targets: Sequence[Target], batches: Sequence[Batch], phase: str, loss: Loss | None = None
@@ -150,35 +170,48 @@ class Calibration:
     def teacher(self, batch: Batch) -> Tensor:
         return torch.stack([self.cache[self._teacher_file(index)] for index in batch.indices])
 
-    def _measure(self, slots: dict[Key, Slot], batches: Sequence[Batch], teacher: bool) -> None:
+    def _measure(
+        self, slots: dict[Key, Slot], batches: Sequence[Batch], teacher: bool, embeddings: Sequence[Target] = ()
+    ) -> Iterator[tuple[list[str], dict[Key, Tensor]]]:
+        """Saves each group's statistics, and gives its blocks with those that are not to be saved."""
         tokens = batches[0].step_windows * self.corpus.windows.shape[1]
-        measurement = statistics(self.weights.model, slots, tokens, self._keep_teacher if teacher else None)
-        with self.weights.dense() if self._of_source else nullcontext(), self.runner.progress.phase("calibration"):
+        outside = EmbeddingSums(self.weights, embeddings, tokens)
+
+        def on_hidden(batch: Batch, hidden: Tensor) -> None:
+            outside.at_head(batch, hidden)
+            if teacher:
+                self._keep_teacher(batch, hidden)
+
+        watching, sampled = on_hidden if teacher or embeddings else None, self._whitening.sampled_labels
+        measurement = statistics(self.weights.model, slots, tokens, watching, sampled, to_start=bool(embeddings))
+        with self.weights.dense() if self._of_source else nullcontext(), ExitStack() as stack:
             if measurement.backward:
                 self.choose_gradient_scale()
-            for _, totals in self.runner.run(measurement, batches, "calibration", "Calibrating"):
-                for key in list(totals):
-                    self._keep(key, totals.pop(key))
+            stack.enter_context(outside.at_lookups())
+            for blocks, totals in self.runner.run(measurement, batches, "calibration", "Calibrating"):
+                with self.runner.progress.phase("calibration"):
+                    for kind, name in list(totals):
+                        finite = is_finite(totals[kind, name])
+                        require(finite, f"The activations or gradients of {name} are not finite. {NON_FINITE_FIX}")
+                        if self.plan.saves(kind):
+                            self._keep((kind, name), totals.pop((kind, name)))
+                yield blocks, totals
+        for target, hessian in outside.totals().items():
+            require(is_finite(hessian), f"The gradients of {target.name} are not finite. {NON_FINITE_FIX}")
+            self._statistics.put(embedding_file(target), {"value": hessian})
 
-    def _collect_for_embeddings(self) -> None:
+    def _missing_embeddings(self) -> list[Target]:
         embeddings = [target for target in self.weights.targets if not target.block]
-        if self._processes.all(
-            all(embedding_file(t) in self._statistics for t in filter(self.weights.owns, embeddings))
-        ):
-            return
-        batches = self.batches(range(self.corpus.count_for(TOKENS_PER_CHANNEL * embeddings[0].columns)))
-        with self.weights.dense():
-            self.choose_gradient_scale()
-            for target, hessian in embedding_hessians(self.weights, self.runner, embeddings, batches).items():
-                require(is_finite(hessian), f"The gradients of {target.name} are not finite. {NON_FINITE_FIX}")
-                self._statistics.put(embedding_file(target), {"value": hessian})
+        saved = all(embedding_file(target) in self._statistics for target in filter(self.weights.owns, embeddings))
+        return [] if self._processes.all(saved) else embeddings
 
     def _missing(self) -> dict[Key, Slot]:
+        owners = self.weights.owners
         slots = {
-            statistic_key(kind, target): Slot(kind.shape(target.rows, target.columns), self.weights.owners[target.name])
+            statistic_key(kind, target): Slot(statistic_shape(kind, target, self._whitening), owners[target.name])
             for target in self.weights.targets
             if target.block
-            for kind in self.plan.statistics[target.name]
+            for kind in filter(self.plan.saves, self.plan.statistics[target.name])
         }
         local = {
             key
@@ -199,7 +232,6 @@ class Calibration:
         return f"teacher-{digest(self.corpus.windows[index])}"
 
     def _keep(self, key: Key, total: Tensor) -> None:
-        require(is_finite(total), f"The activations or gradients of {key[1]} are not finite. {NON_FINITE_FIX}")
         save_statistic(self._statistics, key, total)
 
     def _keep_teacher(self, batch: Batch, hidden: Tensor) -> None:

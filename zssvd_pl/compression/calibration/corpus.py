@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from zssvd_pl.compression.calibration.generation import Generation, interleave
+from zssvd_pl.compression.plan.memory import MemoryPlan
 from zssvd_pl.compression.state.weights import Weights
 from zssvd_pl.model.passes.runner import BlockRunner
 from zssvd_pl.runtime.cache import TensorCache
@@ -25,7 +26,7 @@ class Corpus(NamedTuple):
 
 
 def make_corpus(
-    weights: Weights, runner: BlockRunner, given: Tensor, generation: Generation, cache: TensorCache, piece_bytes: int
+    weights: Weights, runner: BlockRunner, given: Tensor, generation: Generation, cache: TensorCache, memory: MemoryPlan
 ) -> Corpus:
     """All processes take the first one's saved text, as theirs may differ. Collective."""
     if not generation.windows:
@@ -33,8 +34,9 @@ def make_corpus(
     first = weights.processes.index == 0
     text = weights.processes.gather(cache["generated"].cpu() if first and "generated" in cache else None)[0]
     if text is None:
-        with runner.progress.phase("generation"), weights.dense():
-            text = generation.write(runner, piece_bytes)
+        unused = runner.workspace.on_device.reserved(memory.generating - memory.scratch)  # nothing is rounded yet
+        with runner.progress.phase("generation"), weights.dense(), unused:
+            text = generation.write(runner, memory.piece)
         if first:
             cache.put("generated", {"value": text})
     return Corpus(*interleave(given, text))

@@ -6,6 +6,7 @@ token is taken to be equally frequent, so that none is given up for being rare i
 """
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 
 import torch
@@ -14,44 +15,40 @@ from torch import Tensor
 from zssvd_pl.algorithm.hessians import Cholesky, Hessians, damped_cholesky
 from zssvd_pl.compression.state.weights import Weights
 from zssvd_pl.model.passes.embeddings import lookup_gradients
-from zssvd_pl.model.passes.runner import BlockRunner, Measurement
-from zssvd_pl.model.passes.statistics import next_token_loss
 from zssvd_pl.model.structure.targets import Target
 from zssvd_pl.runtime.batches import Batch
 from zssvd_pl.runtime.sums import Slot, Sums, mirrored
 
-TOKENS_PER_CHANNEL = 8  # for a covariance of the model's width
 _UNCERTAINTY = 0.7  # the sum of p (1 - p) over the vocabulary, on ordinary text
 
 
-def embedding_hessians(
-    weights: Weights, runner: BlockRunner, embeddings: Sequence[Target], batches: Sequence[Batch]
-) -> dict[Target, Tensor]:
-    """For each owned embedding, the matrix M with which a row's error costs e' M e / 2 for each use. Collective."""
-    model = weights.model
-    slots = {
-        embedding: Slot((embedding.columns, embedding.columns), weights.owners[embedding.name])
-        for embedding in embeddings
-    }
-    sums = Sums(weights.processes, slots, partial(torch.zeros, dtype=torch.float32, device=weights.processes.device))
-    share = 1 / (batches[0].step_windows * max(weights.processes.gather(batches[0].ids.shape[1])))
-    lookups = [embedding for embedding in embeddings if embedding.lookup]
+class EmbeddingSums:
+    """For each owned embedding, the matrix M with which a row's error costs e' M e / 2 for each use.
 
-    def at_lookup(gradient: Tensor) -> None:
-        for embedding in lookups:
-            sums.add_gram(embedding, gradient, share / model.gradient_scale**2)
+    They are summed over `tokens` in a backward pass that has other work too.
+    """
 
-    def at_head(batch: Batch, ids: Tensor, hidden: Tensor) -> None:
-        weight = bool(batch.indices) * share * _UNCERTAINTY * model.structure.logit_map.scale**2
-        for embedding in (embedding for embedding in embeddings if embedding.tied or not embedding.lookup):
-            sums.add_gram(embedding, hidden.detach(), weight)
-        if lookups:
-            next_token_loss(model, batch, ids, hidden)
+    def __init__(self, weights: Weights, embeddings: Sequence[Target], tokens: int) -> None:
+        slots = {target: Slot((target.columns, target.columns), weights.owners[target.name]) for target in embeddings}
+        zeros = partial(torch.zeros, dtype=torch.float32, device=weights.processes.device)
+        self._model, self._share, self._sums = weights.model, 1 / tokens, Sums(weights.processes, slots, zeros)
+        self._lookups = [target for target in embeddings if target.lookup]
 
-    with lookup_gradients(model.model.get_input_embeddings(), at_lookup):
-        measurement = Measurement(at_head=at_head, backward=bool(lookups))
-        list(runner.run(measurement, batches, "calibration", "Calibrating the embeddings"))
-    return {embedding: mirrored(total) for embedding, total in sums.totals().items()}
+    def at_lookups(self) -> AbstractContextManager[None]:
+        def add(gradient: Tensor) -> None:
+            for target in self._lookups:
+                self._sums.add_gram(target, gradient, self._share / self._model.gradient_scale**2)
+
+        return lookup_gradients(self._model.model.get_input_embeddings(), add) if self._lookups else nullcontext()
+
+    def at_head(self, batch: Batch, hidden: Tensor) -> None:
+        weight = bool(batch.indices) * self._share * _UNCERTAINTY * self._model.structure.logit_map.scale**2
+        for target in (target for target in self._sums.slots if target.tied or not target.lookup):
+            self._sums.add_gram(target, hidden, weight)
+
+    def totals(self) -> dict[Target, Tensor]:
+        """Collective."""
+        return {target: mirrored(total) for target, total in self._sums.totals().items()}
 
 
 def embedding_file(embedding: Target) -> str:

@@ -43,7 +43,7 @@ class Generation:
     def write(self, runner: BlockRunner, piece_bytes: int = 0) -> Tensor:
         """Windows of independent pieces, each sampled at temperature 1 after a random token. Collective.
 
-        Blocks that wait on the host come to the device for every token. Then as many batches go together as there is
+        Blocks that do not all fit the device come to it for every token. Then as many batches go together as there is
         room for, at `piece_bytes` for each piece.
         """
         model, processes, budget = runner.model, runner.processes, runner.workspace.on_device
@@ -56,7 +56,9 @@ class Generation:
         draws = torch.rand(count, length - 1, generator=generator, dtype=torch.float32, device=HOST)
         local: dict[int, list[int]] = {}
         batch_bytes, draws_of = _PIECES_AT_ONCE * piece_bytes, draws.split(_PIECES_AT_ONCE)
-        together = 1 if model.resident else min(len(prompts), 1 + max(0, budget.free) // max(1, batch_bytes))
+        onloading = sum(map(runner.onload_bytes, model.structure.blocks)) + model.head_bytes
+        more = 0 if model.resident or onloading <= budget.free else max(0, budget.free - model.head_bytes)
+        together = min(len(prompts), 1 + more // max(1, batch_bytes))
         with budget.reserved((together - 1) * batch_bytes), runner.as_many_as_fit():
             for dealt in runner.progress.track(deal(range(len(prompts)), processes, together), "Generating text"):
                 if dealt or processes.sharded:  # without a batch, only to take part in the other processes' passes

@@ -20,30 +20,39 @@ _PER_LAYER = {Statistic.INPUT_FISHER, Statistic.WEIGHTED_INPUT}  # they differ b
 
 
 class SavedHessians:
-    """For owned targets. Taken in their order, those that read one input share its factor, and experts their pools."""
+    """For owned targets. Taken in their order, those that read one input share its factor, and experts their pools.
 
-    def __init__(self, plan: Plan, cache: TensorCache, tokens: int) -> None:
-        self._plan, self._cache, self._tokens, self._whitening = plan, cache, tokens, plan.method.whitening
+    Args:
+        inputs: Covariances that stand in for the saved ones. Each is taken out once it has served.
+    """
+
+    def __init__(self, plan: Plan, cache: TensorCache, tokens: int, inputs: dict[Target, Tensor]) -> None:
+        self._plan, self._cache, self._tokens, self._inputs = plan, cache, tokens, inputs
+        self._whitening = plan.method.whitening
         self._expert_groups = expert_groups(plan.structure.targets)
+        self._last_readers = {target.reads: target for target in plan.structure.targets}
         self._reads, self._cholesky, self._pools = "", Cholesky(), dict[str, dict[Statistic, Tensor]]()
 
-    def of(self, target: Target, inputs: Tensor | None = None) -> Hessians:
-        """`inputs` stands in for the saved covariance of its inputs."""
+    def of(self, target: Target) -> Hessians:
         if not target.block:
             self._reads, self._cholesky = "", Cholesky()
             return embedding_hessians_of(target, self._cache[embedding_file(target)])
         statistics = self._statistics(target)
-        if inputs is not None:
-            statistics = ChainMap({Statistic.INPUT_COVARIANCE: inputs}, cast(dict[Statistic, Tensor], statistics))
         if target.expert_group:
             statistics = self._with_borrowed(target, statistics)
+        self._inputs.pop(target, None)
         if target.reads != self._reads or target.expert_group or not _PER_LAYER.isdisjoint(statistics):
             self._reads, self._cholesky = target.reads, Cholesky()  # the old one goes before the new one is made
             self._cholesky = self._whitening.input_cholesky(statistics)
-        return Hessians(self._cholesky, self._whitening.output_cholesky(statistics))
+        hessians = Hessians(self._cholesky, self._whitening.output_cholesky(statistics))
+        if self._last_readers[target.reads] == target:
+            self._reads, self._cholesky = "", Cholesky()
+        return hessians
 
     def _statistics(self, target: Target) -> Mapping[Statistic, Tensor]:
-        return SavedStatistics(self._cache, target, self._plan.statistics[target.name])
+        saved = SavedStatistics(self._cache, target, self._plan.statistics[target.name])
+        given = {Statistic.INPUT_COVARIANCE: self._inputs[target]} if target in self._inputs else {}
+        return ChainMap(given, cast(dict[Statistic, Tensor], saved))
 
     def _with_borrowed(self, target: Target, statistics: Mapping[Statistic, Tensor]) -> Mapping[Statistic, Tensor]:
         members = self._expert_groups[target.expert_group]

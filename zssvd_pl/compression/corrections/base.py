@@ -1,10 +1,12 @@
 """What a correction says about itself. The epochs, validation, and keeping or undoing a step are the same for all."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar, Literal
 
 from zssvd_pl.algorithm.choice import Choice, Statistic
 from zssvd_pl.compression.plan.phases import Footprint, Phase
+from zssvd_pl.compression.plan.workload import Workload
 from zssvd_pl.runtime.batches import Batch
 
 
@@ -29,15 +31,26 @@ class Correction(Choice, ABC):
 
     Attributes:
         statistics: Those that it needs the whitening to collect.
+        reuses_hessians: It needs the dense model's Hessians of quantized matrices.
         needs_teacher: It learns from the dense model's last hidden states.
         undoes_setbacks: An iteration that makes the held-out score worse is taken back.
         judge: The held-out score that says which iteration is better.
     """
 
     statistics: ClassVar[tuple[Statistic, ...]] = ()
+    reuses_hessians: ClassVar[bool] = True
     needs_teacher: ClassVar[bool] = False
     undoes_setbacks: ClassVar[bool] = False
     judge: Literal["perplexity", "kl"] = "perplexity"
+
+    @property
+    def is_optional(self) -> bool:
+        """It gains so little that a run without the memory for it leaves it out."""
+        return False
+
+    def tokens_for(self, work: Workload) -> float:
+        """How many an iteration takes a gradient on; by default all."""
+        return math.inf
 
     @abstractmethod
     def memory(self, footprint: Footprint) -> Phase:

@@ -12,6 +12,7 @@ from torch import Tensor
 from zssvd_pl.algorithm.trainables import Trainable
 from zssvd_pl.compression.corrections.base import Correction, Corrector
 from zssvd_pl.compression.plan.phases import Footprint, Phase
+from zssvd_pl.compression.plan.workload import Workload
 from zssvd_pl.compression.run import Run
 from zssvd_pl.data.datamodule import HELD_OUT
 from zssvd_pl.errors import require
@@ -37,7 +38,8 @@ class Distillation(Correction):
         windows_per_step: Windows in one optimizer step, over all devices. null is one batch on each device.
         judge: The held-out score that decides which iteration is better: perplexity, or kl from the dense model.
         text_share: Of the windows, for one iteration. The first takes the last ones.
-        skip_below: Iterations change nothing if the held-out KL is below this without them.
+        skip_below: Iterations change nothing if the held-out KL is below this without them. With one, a run
+            also leaves them out if their state fits neither the device nor the RAM.
     """
 
     rate: float = 1.5e-3
@@ -47,6 +49,7 @@ class Distillation(Correction):
     judge: Literal["perplexity", "kl"] = "perplexity"
     text_share: float = 1.0
     skip_below: float = 0.0
+    reuses_hessians = False
     needs_teacher = True
     undoes_setbacks = True
 
@@ -67,6 +70,13 @@ class Distillation(Correction):
         warm_up = math.ceil(steps / 16)
         shape = min(step / warm_up, (steps + 1 - step) / (steps + 1 - warm_up))
         return self.rate * self.decay**epoch * 0.25**setbacks * shape
+
+    @property
+    def is_optional(self) -> bool:
+        return self.skip_below > 0
+
+    def tokens_for(self, work: Workload) -> float:
+        return self.text_share * (work.windows + work.generated_windows) * work.seq_len
 
     def memory(self, footprint: Footprint) -> Phase:
         work, shown = footprint.work, 2 * footprint.unpacked  # in float16

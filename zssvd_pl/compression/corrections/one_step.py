@@ -12,6 +12,7 @@ from zssvd_pl.compression.compress import compress_to
 from zssvd_pl.compression.corrections.base import Correction, Corrector
 from zssvd_pl.compression.pipelines.encoder import Encoder
 from zssvd_pl.compression.plan.phases import Footprint, Phase
+from zssvd_pl.compression.plan.workload import Workload
 from zssvd_pl.compression.run import Run
 from zssvd_pl.errors import require
 from zssvd_pl.model.structure.targets import Target
@@ -32,6 +33,9 @@ class OneStep(Correction):
     @abstractmethod
     def update(self, original: Tensor, truncated: Tensor, gradient: Tensor) -> Tensor:
         """W+"""
+
+    def tokens_for(self, work: Workload) -> float:
+        return self.tokens
 
     def memory(self, footprint: Footprint) -> Phase:
         return footprint.gradient_pass(self.tokens)
@@ -87,7 +91,6 @@ class OneStepCorrector(Corrector):
             return weights.original(target) if weight is None else moved(weight, weights.processes.device)
 
         weights.decisions = {}
-        calibration.collect_hessians()
         compress_to(score_matrices(calibration, weight_of), self.run.allowed)
 
 

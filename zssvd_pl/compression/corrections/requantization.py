@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from zssvd_pl.algorithm.admm import LONGEST_SIDE, eigh_bytes
+from zssvd_pl.algorithm.admm import LONGEST_SIDE
 from zssvd_pl.algorithm.choice import Statistic
 from zssvd_pl.algorithm.decomposition import truncate
 from zssvd_pl.algorithm.hessians import Hessians
+from zssvd_pl.algorithm.linalg import eigh
 from zssvd_pl.compression.corrections.base import Correction, Corrector
 from zssvd_pl.compression.pipelines.encoder import Encoder
 from zssvd_pl.compression.plan.phases import Footprint, Phase
@@ -53,8 +54,9 @@ class Requantization(Correction):
         A matrix has far more weights than the text has tokens, so in all other directions the gradient is noise. The
         step promises no more than `gain`, as all matrices see the same error, and each would mend the whole of it.
         """
-        columns, right = torch.linalg.eigh(hessians.input.hessian(original[0]))
-        rows, left = torch.linalg.eigh(hessians.output.hessian(original[:, 0]))
+        columns, right = eigh(hessians.input.hessian(original[0]))
+        rows, left = eigh(hessians.output.hessian(original[:, 0]))
+        rows, left = rows.flatten(), torch.block_diag(*left) if left.ndim == 3 else left
         curvature = torch.outer(rows.clamp_min(0), columns.clamp_min(0))
         count = max(1, min(self.directions, int(_SHARE_OF_DIRECTIONS * curvature.numel())))
         damped = curvature + curvature.flatten().topk(count).values[-1].clamp_min(1e-30)
@@ -66,7 +68,8 @@ class Requantization(Correction):
 
     def memory(self, footprint: Footprint) -> Phase:
         phase = footprint.gradient_pass(math.inf)
-        return phase._replace(beside=phase.beside + eigh_bytes(footprint.longest, footprint.largest))
+        rows, columns, _ = footprint.largest  # its eigenvectors, and the matrix in their terms
+        return phase._replace(beside=phase.beside + 12 * max(rows, columns) ** 2 + 8 * rows * columns)
 
     def corrector(self, run: Run) -> Corrector:
         return Requantizer(run, self)

@@ -10,6 +10,7 @@ from torch import Tensor
 from zssvd_pl.algorithm.choice import Choice
 from zssvd_pl.compression.state.weights import Weights
 from zssvd_pl.model.passes.runner import BlockRunner
+from zssvd_pl.model.passes.side_by_side import StatePolicy
 from zssvd_pl.model.structure.targets import Structure, Target
 from zssvd_pl.portable.codec_factors_zssvd import Factors
 from zssvd_pl.runtime.batches import Batch
@@ -45,6 +46,7 @@ class PipelineContext(NamedTuple):
     keep_teacher: Callable[[Batch, Tensor], None] | None
     ranks: Mapping[str, int]
     truncated: Callable[[Target], Factors]
+    states: StatePolicy
 
 
 class Pipeline(Choice, ABC):
@@ -52,17 +54,19 @@ class Pipeline(Choice, ABC):
 
     Attributes:
         cumulative: A matrix depends on those that were compressed before it.
-        states: How many states of each window wait off the device meanwhile.
+        pairs_models: It takes the dense and the compressed model through the blocks side by side.
+        measures_inputs: It gives every matrix of a block an input Hessian.
     """
 
     cumulative: ClassVar[bool] = False
-    states: ClassVar[int] = 0
+    pairs_models: ClassVar[bool] = False
+    measures_inputs: ClassVar[bool] = False
 
     def unsupported_reason(self, structure: Structure) -> str:
         """Why it cannot serve a model."""
         return ""
 
-    def window_count(self, count: int) -> int:
+    def window_count(self, structure: Structure, count: int, seq_len: int) -> int:
         """How many of the calibration windows it takes, from the first on."""
         return count
 
@@ -74,9 +78,9 @@ class Pipeline(Choice, ABC):
     def stages(self, structure: Structure, targets: Sequence[Target]) -> list[Stage]: ...
 
     @abstractmethod
-    def fits(self, context: PipelineContext, stages: Sequence[Stage]) -> Iterator[Mapping[Target, Fit]]:
+    def fits(self, context: PipelineContext, stages: Sequence[Stage]) -> Iterator[dict[Target, Fit]]:
         """For each stage, of owned targets; the others take the saved statistics. A stage is compressed before the next
-        is asked for. Collective."""
+        is asked for, and its fits are used up. Collective."""
 
 
 @dataclass
@@ -86,5 +90,5 @@ class Basic(Pipeline):
     def stages(self, structure: Structure, targets: Sequence[Target]) -> list[Stage]:
         return [list(targets)]
 
-    def fits(self, context: PipelineContext, stages: Sequence[Stage]) -> Iterator[Mapping[Target, Fit]]:
+    def fits(self, context: PipelineContext, stages: Sequence[Stage]) -> Iterator[dict[Target, Fit]]:
         return ({} for _ in stages)

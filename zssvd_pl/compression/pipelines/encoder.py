@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from zssvd_pl.algorithm.hessians import Hessians
-from zssvd_pl.algorithm.storage import Job
+from zssvd_pl.algorithm.storage import Job, MatrixShape
 from zssvd_pl.compression.state.weights import Weights, require_finite
 from zssvd_pl.model.structure.targets import Target
 from zssvd_pl.portable.codec_factors_zssvd import Factors
@@ -37,7 +37,9 @@ class Encoder:
             self._encode(key)
 
     def _size(self, key: object) -> int:
-        return sum(self._weights.storage.batch_bytes(target.rows, target.columns) for target in self._waiting[key])
+        jobs = self._waiting[key].items()
+        shapes = (MatrixShape(target.rows, target.columns, job.hessians.output.side) for target, job in jobs)
+        return sum(map(self._weights.storage.batch_bytes, shapes))
 
     def _encode(self, key: object) -> None:
         jobs, weights = self._waiting.pop(key), self._weights

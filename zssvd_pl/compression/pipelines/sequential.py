@@ -5,7 +5,7 @@ from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -14,8 +14,9 @@ from zssvd_pl.algorithm.drift import least_squares_step, token_weights
 from zssvd_pl.compression.pipelines.base import Fit, Pipeline, PipelineContext, Stage
 from zssvd_pl.errors import require
 from zssvd_pl.model.passes.side_by_side import Seen, SideBySide
-from zssvd_pl.model.passes.working import NON_FINITE_FIX
+from zssvd_pl.model.passes.working import NON_FINITE_FIX, Observers
 from zssvd_pl.model.structure.targets import Structure, Target
+from zssvd_pl.runtime.batches import Batch
 from zssvd_pl.runtime.sums import Slot, Sums, as_rows, is_finite, mirrored
 
 _HESSIAN, _DRIFT = "hessian", "drift"
@@ -28,7 +29,7 @@ class InOrder(Pipeline):
         follows_stream: The layers that write to the residual stream also take up its drift.
     """
 
-    cumulative, states = True, 4
+    cumulative = pairs_models = True
     follows_stream: ClassVar[bool] = False
 
     @abstractmethod
@@ -49,19 +50,17 @@ class InOrder(Pipeline):
             found.setdefault((blocks.get(target.block, -1), position), []).append(target)
         return [found[place] for place in sorted(found)]
 
-    def fits(self, context: PipelineContext, stages: Sequence[Stage]) -> Iterator[Mapping[Target, Fit]]:
-        models = SideBySide(context.runner, context.batches)
+    def fits(self, context: PipelineContext, stages: Sequence[Stage]) -> Iterator[dict[Target, Fit]]:
+        models = SideBySide(context.runner, context.batches, context.states)
         for number, stage in enumerate(stages, 1):
             found: dict[Target, Fit] = {}
-            if _is_paired(stage[0]):
-                later = [
-                    target.name for others in stages[number:] if others[0].block == stage[0].block for target in others
-                ]
+            later = [t.name for others in stages[number:] if others[0].block == stage[0].block for t in others]
+            if _is_paired(stage[0]) or (stage[0].block and self.measures_inputs):
                 with context.runner.progress.phase("fitting"):
                     models.advance_to(stage[0].block)
-                    found = self._fitted(context, stage, models, later)
+                    paired = _is_paired(stage[0])
+                    found = self._fitted(context, stage, models, later) if paired else _routed(context, stage, models)
             yield found
-            del found  # before the next are made
         if context.keep_teacher and stages:
             with context.runner.progress.phase("fitting"):
                 for batch, hidden in models.dense_head_inputs():
@@ -72,20 +71,21 @@ class InOrder(Pipeline):
     ) -> dict[Target, Fit]:
         weights, (first, *others) = context.weights, stage
         gain = None if others or not self.follows_stream else weights.model.structure.writers.get(first.name)
-        owner, width, device = weights.owners[first.name], first.columns, weights.processes.device
-        slots = {_HESSIAN: Slot((width, width), owner), _DRIFT: Slot((first.rows if gain else width, width), owner)}
-        sums = Sums(weights.processes, slots, partial(torch.zeros, dtype=torch.float32, device=device))
-        share = 1 / (context.batches[0].step_windows * max(weights.processes.gather(context.batches[0].ids.shape[1])))
+        slot = weights.input_slot(first)
+        drift_slot = slot._replace(shape=(first.rows, first.columns)) if gain else slot
+        sums, share = _sums(context, {_HESSIAN: slot, _DRIFT: drift_slot})
         for batch, dense, compressed in models.watch([target.name for target in stage], later, outputs=bool(gain)):
             if batch.indices:
                 inputs, drift = _written(dense, compressed, gain, len(batch.ids)) if gain else _read(dense, compressed)
                 sums.add_gram(_HESSIAN, inputs, share)
                 sums.add_product(_DRIFT, drift, inputs, share)
-        if not (totals := sums.totals()):
+                del inputs, drift
+        totals, owned = sums.totals(), list(filter(weights.owns, stage))
+        if not owned:
             return {}
         require(all(map(is_finite, totals.values())), f"The inputs of {first.name} are not finite. {NON_FINITE_FIX}")
-        drifts = (totals[_DRIFT] if gain else weights.original(target) @ totals[_DRIFT] for target in stage)
-        return self.solved(context, stage, mirrored(totals[_HESSIAN]), drifts)
+        drifts = (totals[_DRIFT] if gain else weights.original(target) @ totals[_DRIFT] for target in owned)
+        return self.solved(context, owned, mirrored(totals[_HESSIAN]), drifts)
 
 
 @dataclass
@@ -97,33 +97,65 @@ class Sequential(InOrder):
         step: The share of the way to that map.
         tokens_per_channel: For the dense model's statistics, by the longest side of a matrix. null is all the text.
         text_share: Of the windows, for fitting.
+        most_tokens_per_channel: For fitting, likewise; more text than that gains next to nothing. null is no bound.
     """
 
     step: float = 0.5
     tokens_per_channel: int | None = 8
     text_share: float = 1.0
-    follows_stream = True
+    most_tokens_per_channel: int | None = None
+    follows_stream = measures_inputs = True
 
     def __post_init__(self) -> None:
         require(0 <= self.step <= 1, f"pipeline.step must be from 0 to 1; got {self.step}.")
         require(0 < self.text_share <= 1, f"pipeline.text_share must be above 0 and at most 1; got {self.text_share}.")
-        tokens = self.tokens_per_channel
-        require(tokens is None or tokens >= 1, f"pipeline.tokens_per_channel must be at least 1; got {tokens}.")
+        for option in ("tokens_per_channel", "most_tokens_per_channel"):
+            tokens = getattr(self, option)
+            require(tokens is None or tokens >= 1, f"pipeline.{option} must be at least 1; got {tokens}.")
 
-    def window_count(self, count: int) -> int:
-        return math.ceil(self.text_share * count)
+    def window_count(self, structure: Structure, count: int, seq_len: int) -> int:
+        tokens = _tokens_for(structure, self.most_tokens_per_channel) or count * seq_len
+        return math.ceil(min(self.text_share * count, tokens / seq_len))
 
     def dense_tokens(self, structure: Structure) -> int | None:
-        inner = [target for target in structure.targets if target.block]
-        if self.tokens_per_channel is None or any(target.expert_group for target in inner):
-            return None
-        return self.tokens_per_channel * max(max(target.rows, target.columns) for target in inner)
+        return _tokens_for(structure, self.tokens_per_channel)
 
     def solved(
         self, context: PipelineContext, stage: Stage, hessian: Tensor, drifts: Iterable[Tensor]
     ) -> dict[Target, Fit]:
         shifts = least_squares_step(list(drifts), hessian)
         return {target: Fit(shift.mul_(self.step), hessian) for target, shift in zip(stage, shifts, strict=True)}
+
+
+def _tokens_for(structure: Structure, per_channel: int | None) -> int | None:
+    """None, for all the text, in a model whose experts each see only a part of it."""
+    inner = [target for target in structure.targets if target.block]
+    if per_channel is None or any(target.expert_group for target in inner):
+        return None
+    return per_channel * max(max(target.rows, target.columns) for target in inner)
+
+
+def _sums(context: PipelineContext, slots: Mapping[Any, Slot]) -> tuple[Sums, float]:
+    """And a token's share of all."""
+    processes, first = context.weights.processes, context.batches[0]
+    sums = Sums(processes, slots, partial(torch.zeros, dtype=torch.float32, device=processes.device))
+    return sums, 1 / (first.step_windows * max(processes.gather(first.ids.shape[1])))
+
+
+def _routed(context: PipelineContext, stage: Stage, models: SideBySide) -> dict[Target, Fit]:
+    """The Hessians of the inputs that the compressed model's router gives each expert."""
+    sums, share = _sums(context, {target: context.weights.input_slot(target) for target in stage})
+
+    def observers(batch: Batch) -> Observers:
+        def add(target: Target, x: Tensor, _: Tensor) -> None:
+            sums.add_gram(target, x, share)
+
+        return Observers({target.name: partial(add, target) for target in stage if batch.indices})
+
+    models.observe_compressed(observers)
+    totals = sums.totals()
+    require(all(map(is_finite, totals.values())), f"The inputs of {stage[0].name} are not finite. {NON_FINITE_FIX}")
+    return {target: Fit(hessian=mirrored(total)) for target, total in totals.items()}
 
 
 def _is_paired(target: Target) -> bool:
@@ -146,6 +178,5 @@ def _written(dense: Seen, compressed: Seen, gain: float, windows: int) -> tuple[
         (theirs,), (ours,), streams = dense.outputs.values(), compressed.outputs.values(), [dense.entering]
         drift = (as_rows(dense.entering) - as_rows(compressed.entering)) / gain + as_rows(theirs) - as_rows(ours)
     weights = token_weights([as_rows(stream) for stream in streams], windows)
-    return (as_rows(compressed.inputs) * weights).to(compressed.inputs.dtype), (drift * weights).to(
-        compressed.inputs.dtype
-    )
+    dtype = compressed.inputs.dtype
+    return (compressed.inputs.flatten(0, -2) * weights).to(dtype), (drift * weights).to(dtype)

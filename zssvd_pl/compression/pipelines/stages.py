@@ -1,6 +1,6 @@
 """Taking the matrices through the run's pipeline, a stage at a time."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -25,30 +25,32 @@ class FittedStage:
     journal: Journal
     targets: Stage
     owned: Iterable[Target]
-    fits: Mapping[Target, Fit]
+    fits: dict[Target, Fit]
 
     def hessians(self) -> Iterator[tuple[Target, Hessians]]:
-        saved = self.scores.calibration.hessians()
-        return ((target, saved.of(target, self.fits.get(target, Fit()).hessian)) for target in self.owned)
+        saved = self.scores.calibration.hessians({t: f.hessian for t, f in self.fits.items() if f.hessian is not None})
+        for target in self.fits:
+            self.fits[target] = self.fits[target]._replace(hessian=None)  # so that each goes once it has served
+        return ((target, saved.of(target)) for target in self.owned)
 
     def fitted(self, target: Target) -> Tensor:
         """The full-rank matrix to round."""
-        weight, shift = self.scores.calibration.weights.original(target), self.fits.get(target, Fit()).shift
-        return weight if shift is None else weight + shift
+        weight, shift = self.scores.calibration.weights.original(target), self.fits.pop(target, Fit()).shift
+        return weight if shift is None else shift.add_(weight)
 
     def truncated(self, target: Target, kept: Sequence[int], hessians: Hessians) -> Factors:
-        """A matrix that the pipeline has moved is decomposed anew."""
-        if (fit := self.fits.get(target, Fit())).shift is None:
+        """Under Hessians that the pipeline has measured, a matrix is decomposed anew."""
+        fit = self.fits.pop(target, Fit())
+        if not self.scores.calibration.plan.pipeline.measures_inputs:
             return fit.factors or self.scores.truncated(target, kept, hessians)
-        weight = self.scores.weight_of(target) + fit.shift
+        weight = self.scores.weight_of(target)
+        weight = weight if fit.shift is None else fit.shift.add_(weight)
         return project(weight, hessians, decompose(weight, hessians)[1][torch.tensor(kept, device=weight.device)])
 
     def finish(self) -> None:
         """Show the new weights to the model on every process, and keep them for a resume. Collective."""
-        weights, self.fits = self.scores.calibration.weights, {}
-        weights.publish(self.targets)
-        with weights.processes.failing_together():
-            self.journal.keep(self.targets)
+        self.scores.calibration.weights.publish(self.targets)
+        self.journal.keep(self.targets)
 
 
 def fit_stages(scores: MatrixScores, allocation: Allocation, journal_key: str) -> Iterator[FittedStage]:
@@ -69,10 +71,11 @@ def fit_stages(scores: MatrixScores, allocation: Allocation, journal_key: str) -
         context = PipelineContext(
             weights,
             calibration.runner,
-            calibration.batches(range(plan.pipeline.window_count(len(calibration.corpus.windows)))),
+            calibration.batches(range(plan.pipeline.window_count(plan.structure, *calibration.corpus.windows.shape))),
             calibration.teacher_keeper() if plan.needs_teacher else None,
             {name: len(components) for name, components in kept.items()},
             lambda target: scores.truncated(target, kept[target.name]),
+            plan.memory.states,
         )
         label, fits = "Truncating" if changing else "", plan.pipeline.fits(context, left)
         for stage in progress.track(left, label if len(left) > 1 else ""):

@@ -54,6 +54,11 @@ class Budget:
             else rows * columns * self.itemsize
         )
 
+    @property
+    def repacked(self) -> int:
+        """What writing the result holds beside it."""
+        return self.expected * self._format.repacks
+
     def units(self, targets: list[Target]) -> list[list[Target]]:
         """Those that must share a scheme."""
         found: dict[str, list[Target]] = {}

@@ -15,6 +15,8 @@ class Format:
 
     smaller = "Raise it, or lower the selection's floor or the storage's rank multiple or bits."  # for too small a size
 
+    repacks = False  # writing it holds a second copy of the compressed tensors
+
     def __init__(self, source: SourceModel) -> None:
         self.source = source
         self.notices: list[str] = []  # what `check` or writing has found that the user should know

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from zssvd_pl.algorithm.storage import Storage
+from zssvd_pl.algorithm.storage import MatrixShape, Storage
 from zssvd_pl.compression.plan.workload import Workload
 
 
@@ -12,11 +12,11 @@ class Phase(NamedTuple):
 
     Attributes:
         targets: The targets on the device meanwhile.
-        sums: A block's sums, and `passing` what else its turn takes.
+        sums: A block's sums, and `passing` what else it takes while it is onloaded.
         beside: The scratch memory of the work on a group's sums.
         windows: How many windows' states are offloaded between two groups.
-        passing_weights: What of `passing` is the block's matrices.
-        states: It takes one block at a time, while so many states of each window are offloaded.
+        state: An optimizer's.
+        head: What the last group takes more, to onload the head.
     """
 
     targets: int
@@ -26,8 +26,7 @@ class Phase(NamedTuple):
     windows: int
     backward: bool = False
     state: int = 0
-    passing_weights: int = 0
-    states: int = 0
+    head: int = 0
 
 
 class Footprint(NamedTuple):
@@ -36,9 +35,9 @@ class Footprint(NamedTuple):
     Attributes:
         stored: All targets. `resident` of that is on the device, with FSDP's dense `shards`.
         unpacked: How many numbers their matrices hold, and `block_unpacked` those of a block.
-        block_weights: How many weights a dense block has, and `largest` a matrix. No side is longer than `longest`.
+        block_weights: How many weights a dense block has.
         onload: What unpacking a block adds, and `activations` what it keeps for its backward pass.
-        encoding: The scratch memory for truncating and rounding one matrix.
+        encoding: The scratch memory for truncating and rounding the `largest` matrix.
     """
 
     work: Workload
@@ -49,8 +48,7 @@ class Footprint(NamedTuple):
     unpacked: int
     block_unpacked: int
     block_weights: int
-    largest: int
-    longest: int
+    largest: MatrixShape
     onload: int
     activations: int
     encoding: int

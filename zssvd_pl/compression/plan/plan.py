@@ -1,19 +1,31 @@
 """The plan of a run: what it compresses, to which size, and what that takes. It needs shapes, and no weights."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
+from zssvd_pl.algorithm.choice import Statistic
 from zssvd_pl.compression.pipelines.base import Basic, Pipeline
 from zssvd_pl.compression.plan.budget import Budget
+from zssvd_pl.compression.plan.disk import DiskPlan, disk_for
 from zssvd_pl.compression.plan.formats import Format
-from zssvd_pl.compression.plan.memory import MemoryPlan, estimate
+from zssvd_pl.compression.plan.memory import SHARE_OF_HOST, MemoryPlan, estimate
 from zssvd_pl.compression.plan.method import Method
-from zssvd_pl.compression.plan.statistics import RequiredStatistics, required_statistics
+from zssvd_pl.compression.plan.shapes import Shapes, measure_shapes
+from zssvd_pl.compression.plan.statistics import (
+    RequiredStatistics,
+    drops_input_hessians,
+    required_statistics,
+    statistics_bytes,
+)
 from zssvd_pl.compression.plan.workload import Resources, Workload
 from zssvd_pl.errors import require
 from zssvd_pl.model.source.dense import SourceModel
 from zssvd_pl.model.structure.targets import Structure, expert_groups, find_structure
 from zssvd_pl.runtime.sizes import format_size
+
+_MOST_COPIED = 2 * 10**12  # bytes, or some minutes
 
 
 @dataclass(frozen=True)
@@ -24,13 +36,22 @@ class Plan:
     structure: Structure
     budget: Budget
     statistics: RequiredStatistics
+    shapes: Shapes
     memory: MemoryPlan
+    disk: DiskPlan
     pipeline: Pipeline
     notices: list[str]
 
     @property
     def needs_teacher(self) -> bool:
         return self.method.correction.needs_teacher and self.work.iterations > 0
+
+    @cached_property
+    def drops_input_hessians(self) -> bool:
+        return drops_input_hessians(replace(self.method, pipeline=self.pipeline), self.work)
+
+    def saves(self, kind: Statistic) -> bool:
+        return kind is not Statistic.INPUT_COVARIANCE or not self.drops_input_hessians
 
     @classmethod
     def make(
@@ -62,19 +83,60 @@ class Plan:
             notices.append(f"Each matrix is fitted to the dense model's inputs, as {reason}.")
         working = replace(method, pipeline=Basic()) if reason else method
 
-        def within(resources: Resources) -> "Plan":
+        def within(resources: Resources, work: Workload) -> "Plan":
             required = required_statistics(structure.targets, working, work, resources)
-            memory = estimate(model, structure, working, budget, required, work, resources)
-            return cls(method, resources, work, structure, budget, required, memory, working.pipeline, notices)
+            shapes = measure_shapes(model, structure, working, budget, required, work)
+            kept = statistics_bytes(structure, working, budget, work, required, shapes.state)
+            saved = kept * (resources.statistics_dir is not None)
+            memory = estimate(shapes, structure, working, budget, work, resources, kept - saved)
+            needs = shapes, memory, disk_for(working, budget, work, memory, saved // work.nodes)
+            return cls(method, resources, work, structure, budget, required, *needs, working.pipeline, notices)
 
-        plan = within(resources)
-        if plan.memory.statistics // work.nodes <= resources.statistics_limit:
+        plan = within(resources, work)
+        for reason_against, change in _OPTIONAL:
+            if notice := reason_against(plan):
+                notices.append(notice)
+                plan = within(resources, replace(plan.work, **change))
+        if plan.disk.statistics <= resources.statistics_limit:
             return plan
         notices.append(
-            f"The statistics take {format_size(plan.memory.statistics)}, more than --model.statistics_limit, so they "
+            f"The statistics take {format_size(plan.disk.statistics)}, more than --model.statistics_limit, so they "
             "are not saved and a resumed run calibrates again. Raise the limit to keep them."
         )
-        return within(replace(resources, statistics_dir=None))
+        return within(replace(resources, statistics_dir=None), plan.work)
+
+
+def _against_correction(plan: Plan) -> str:
+    memory, ram = plan.memory, plan.resources.host_memory
+    resting = memory.state if plan.work.processes.device.type == "cpu" else memory.state_off_device
+    needed = int(resting * plan.work.local_processes / SHARE_OF_HOST)
+    if not plan.method.correction.is_optional or ram is None or needed <= ram:
+        return ""
+    return (
+        f"{type(plan.method.correction).__name__} is left out, as it would need {format_size(needed)} of RAM. It gains "
+        "a few percent below 3 bits, and little above. --model.correction.skip_below 0 runs it from the disk."
+    )
+
+
+def _against_generation(plan: Plan) -> str:
+    """Each token copies the blocks that are not on the device, for as many pieces as fit there."""
+    memory, shapes, work = plan.memory, plan.shapes, plan.work
+    model = shapes.weights * work.dtype.itemsize
+    if memory.resident or memory.limit is None or model + shapes.head + shapes.generating <= memory.limit:
+        return ""
+    together = max(shapes.generating, memory.limit - shapes.head, 1) / shapes.piece
+    if (copied := int(model * work.generated_windows * work.seq_len / work.processes.count / together)) <= _MOST_COPIED:
+        return ""
+    return (
+        f"No text is generated, as the model does not fit the device and that would copy {format_size(copied)} to it. "
+        "So give calibration text of every kind that matters to you."
+    )
+
+
+_OPTIONAL: list[tuple[Callable[[Plan], str], dict[str, Any]]] = [
+    (_against_generation, {"generated_windows": 0}),
+    (_against_correction, {"iterations": 0}),
+]
 
 
 def _size_notices(source: SourceModel, method: Method, budget: Budget) -> Iterator[str]:

@@ -7,11 +7,13 @@ from collections.abc import Iterator, Mapping, Sequence
 from torch import Tensor
 
 from zssvd_pl.algorithm.choice import Statistic
+from zssvd_pl.algorithm.whitening import Whitening
+from zssvd_pl.compression.plan.budget import Budget
 from zssvd_pl.compression.plan.method import Method
 from zssvd_pl.compression.plan.workload import Resources, Workload
 from zssvd_pl.model.passes.runner import Key
 from zssvd_pl.model.passes.statistics import statistic_key
-from zssvd_pl.model.structure.targets import Target
+from zssvd_pl.model.structure.targets import Structure, Target
 from zssvd_pl.runtime.cache import TensorCache
 from zssvd_pl.runtime.symmetric import folded, folded_size, unfolded
 
@@ -42,14 +44,41 @@ def required_statistics(
     return required
 
 
-def _is_narrow(kind: Statistic, side: int) -> bool:
+def drops_input_hessians(method: Method, work: Workload) -> bool:
+    """Whether they serve only to price each matrix, as the pipeline measures them anew. Then none is ever saved."""
+    wanted_later = method.selection.tokens or (work.iterations and method.correction.reuses_hessians)
+    priced = method.storage.needs_hessians and Statistic.INPUT_COVARIANCE in method.whitening.statistics
+    return priced and method.pipeline.measures_inputs and not wanted_later
+
+
+def statistic_shape(kind: Statistic, target: Target, whitening: Whitening) -> tuple[int, ...]:
+    block = whitening.output_side(target.rows, target.columns, bool(target.expert_group))
+    return kind.shape(target.rows, target.columns, block)
+
+
+def _is_narrow(kind: Statistic, shape: Sequence[int]) -> bool:
     """The output Hessian is damped far more than 16 bits round it, and is most of what a large model saves."""
-    return kind is Statistic.OUTPUT_COVARIANCE and side >= _NARROW_FROM
+    return kind is Statistic.OUTPUT_COVARIANCE and (shape[0] >= _NARROW_FROM or len(shape) == 3)
 
 
 def saved_size(kind: Statistic, shape: tuple[int, ...]) -> int:
-    numbers = folded_size(shape[0], _is_narrow(kind, shape[0])) if len(shape) == 2 else 4 * math.prod(shape)
-    return _HEADER + numbers
+    if len(shape) == 1:
+        return _HEADER + 4 * shape[0]
+    return _HEADER + math.prod(shape[:-2]) * folded_size(shape[-1], _is_narrow(kind, shape))
+
+
+def statistics_bytes(
+    structure: Structure, method: Method, budget: Budget, work: Workload, required: RequiredStatistics, state: int
+) -> int:
+    """All that is kept: Hessians, singular vectors, and the teacher's `state` for each window."""
+    inner, dropping = [target for target in structure.targets if target.block], drops_input_hessians(method, work)
+    kinds = (
+        (kind, t) for t in inner for kind in required[t.name] if not dropping or kind != Statistic.INPUT_COVARIANCE
+    )
+    sums = {statistic_key(kind, t): saved_size(kind, statistic_shape(kind, t, method.whitening)) for kind, t in kinds}
+    bases = sum(4 * min(t.rows, t.columns) ** 2 for t in inner if budget.candidates[t.name].ranks and not dropping)
+    teacher = (work.windows + work.generated_windows) * (method.correction.needs_teacher and work.iterations > 0)
+    return sum(sums.values()) + bases + teacher * state // work.dtype.itemsize * budget.itemsize
 
 
 def file_of(key: Key) -> str:
@@ -58,7 +87,7 @@ def file_of(key: Key) -> str:
 
 def save_statistic(cache: TensorCache, key: Key, total: Tensor) -> None:
     """A matrix comes as its lower triangle, and is used up."""
-    tensors = folded(total, _is_narrow(key[0], len(total))) if total.ndim == 2 else {"value": total}
+    tensors = folded(total, _is_narrow(key[0], total.shape)) if total.ndim > 1 else {"value": total}
     cache.put(file_of(key), tensors)
 
 

@@ -9,6 +9,8 @@ import torch
 from zssvd_pl.runtime.devices import HOST, free_memory
 from zssvd_pl.runtime.processes import Processes
 
+_SHARE_OF_UNIFIED = 0.75
+
 
 @dataclass(frozen=True)
 class Workload:
@@ -47,12 +49,11 @@ class Resources:
 
     def on_this_machine(self, work: Workload) -> Self:
         """With what is free now in place of the memory that was not given."""
-        host = self.host_memory or free_memory(HOST, 1)
-        device = (
-            host // work.local_processes
-            if work.processes.device.type == "cpu"
-            else free_memory(work.processes.device, 1)
-        )
+        host, kind = self.host_memory or free_memory(HOST, 1), work.processes.device.type
+        device = host // work.local_processes if kind == "cpu" else free_memory(work.processes.device, 1)
+        if kind == "mps":  # the two are one memory
+            device = self.device_memory or min(device, int(_SHARE_OF_UNIFIED * host))
+            host = max(1, host - device)
         return replace(self, device_memory=self.device_memory or device, host_memory=host)
 
     def describe(self) -> dict[str, Any]:

@@ -31,6 +31,11 @@ _DATA_SETTINGS = (
     "generated_share",
 )
 _METHOD_SETTINGS = (*SIZES, "include", "exclude", "format", *CHOICES)
+_SAVINGS = {
+    "sampled_labels",
+    "output_block",
+    "most_tokens_per_channel",
+}  # an older run resumes under a recipe with them
 _OF_THE_SOURCE = {
     "model": "the source model's weights, or --model.text_only, differ",
     "buffers": "the source model's buffers differ",
@@ -115,6 +120,7 @@ def _differing(prefix: str, saved: dict[str, Any], now: dict[str, Any], names: A
         was, value = saved.get(name, now[name]), now[name]  # a setting that is newer than the checkpoint is free
         if name in CHOICES and was["class_path"] == value["class_path"]:
             arguments = CHOICES[name].restore(was).describe()["init_args"]  # newer ones had their defaults
+            arguments |= {key: new for key, new in value["init_args"].items() if key in _SAVINGS - {*was["init_args"]}}
             yield from _differing(f"{prefix}.{name}", arguments, value["init_args"], value["init_args"])
         elif name in CHOICES:
             yield f"{prefix}.{name} was {was['class_path']} and is now {value['class_path']}"

@@ -32,13 +32,24 @@ class Journal:
         for target in filter(weights.owns, targets):
             tensors = {key: tensor.clone() for key, tensor in files.group(target.name).items()}
             weights.put(target, target.placed(schemes[target.name]), tensors)
+            self._map([target])
         weights.publish(targets)
         return list(stages[count:])
 
     def keep(self, stage: Stage) -> None:
-        if self._files:
-            for target in filter(self._weights.owns, stage):
-                self._files.put(target.name, self._weights.tensors(target))
+        """Collective."""
+        weights, files = self._weights, self._files
+        if not files:
+            return
+        with weights.processes.failing_together():
+            for target in filter(weights.owns, stage):
+                files.put(target.name, weights.tensors(target))
+        self._map(stage)
+
+    def _map(self, targets: Stage) -> None:
+        for target in targets:
+            if self._files and not self._weights.model.resident and target.name in self._files:
+                self._weights.map_from(target, self._files.mapped(target.name))
 
 
 def has_foreign_layers(run: Path, key: str) -> bool:

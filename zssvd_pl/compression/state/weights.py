@@ -17,7 +17,7 @@ from zssvd_pl.model.structure.targets import Target
 from zssvd_pl.portable.layout_zssvd import PLAIN, Layout, Scheme, Schemes, Tensors, layout_of
 from zssvd_pl.runtime.devices import HOST, moved
 from zssvd_pl.runtime.processes import Processes, Specs
-from zssvd_pl.runtime.sums import is_finite
+from zssvd_pl.runtime.sums import Slot, is_finite
 from zssvd_pl.runtime.workspace import Workspace
 
 Decisions = dict[str, tuple[Scheme | None, list[int] | None]]  # each target's scheme, and the components that it keeps
@@ -30,15 +30,22 @@ class Snapshot(NamedTuple):
     tensors: Mapping[str, Tensor]
 
 
-def assign_owners(targets: list[Target], count: int) -> dict[str, int]:
-    """Balance the work; layers that read the same input stay together, since they share its whitening.
+def assign_owners(targets: list[Target], count: int, apart: bool) -> dict[str, int]:
+    """Balance the work. A group of experts stays together, since it pools its statistics.
 
-    So does a group of experts, which pools its statistics.
+    Layers that read the same input share its saved Hessian, so they stay together too. Without one they go `apart`, as
+    far as there are processes, so that the stage that they make is rounded on several at once.
     """
-    loads, owners, shared = [0] * count, dict[str, int](), dict[str, int]()
+    loads, owners, stages = [0] * count, dict[str, int](), dict[str, list[int]]()
     for target in targets:
-        owners[target.name] = shared.setdefault(target.expert_group or target.reads, loads.index(min(loads)))
-        loads[owners[target.name]] += target.rows * target.columns
+        stage = stages.setdefault(target.expert_group or target.reads, [0] * count)
+        if any(stage) and (target.expert_group or not apart):
+            owner = stage.index(max(stage))
+        else:
+            owner = min(zip(stage, loads, range(count), strict=True))[2]
+        owners[target.name] = owner
+        stage[owner] += target.rows * target.columns
+        loads[owner] += target.rows * target.columns
     return owners
 
 
@@ -53,13 +60,20 @@ class Weights:
     """
 
     def __init__(
-        self, source: Any, model: WorkingModel, storage: Storage, processes: Processes, workspace: Workspace
+        self,
+        source: Any,
+        model: WorkingModel,
+        storage: Storage,
+        processes: Processes,
+        workspace: Workspace,
+        apart: bool,
     ) -> None:
         self.source, self.model, self.storage = source, model, storage
         self.processes, self.workspace = processes, workspace
         self.dtype: torch.dtype = source.dtype
         self.targets = model.structure.targets
-        self.owners = assign_owners(self.targets, processes.count)
+        self.owners = assign_owners(self.targets, processes.count, apart)
+        self._apart = apart
         self.owned = [target for target in self.targets if self.owns(target)]
         self.schemes: Schemes = {}
         self.decisions: Decisions = {}
@@ -69,6 +83,11 @@ class Weights:
 
     def owns(self, target: Target) -> bool:
         return self.owners[target.name] == self.processes.index
+
+    def input_slot(self, target: Target) -> Slot:
+        """For the Hessian of its inputs, which the owner of every layer that reads them needs."""
+        shared = self._apart and not target.expert_group
+        return Slot((target.columns, target.columns), None if shared else self.owners[target.name])
 
     def factored(self, targets: Iterable[Target]) -> list[Target]:
         return [target for target in targets if self.schemes.get(target.name, PLAIN).rank]
@@ -101,6 +120,16 @@ class Weights:
         self.schemes[target.name] = scheme
         require_finite(target, tensors.values())
         self._hold(target, Value(self.layout(target), self._placed(tensors)))
+
+    def map_from(self, target: Target, mapped: Tensors) -> None:
+        """Where a compressed target rests on the host, let the same tensors in a file stand in, and free the RAM."""
+        if not self.model.resident:
+            self._value(target).tensors = mapped
+
+    def map_all_from(self, snapshot: Snapshot) -> None:
+        for target in (target for target in self.targets if target.name in self.schemes):
+            keys = self.layout(target).shapes()
+            self.map_from(target, {key: snapshot.tensors[f"{target.name}.{key}"] for key in keys})
 
     def publish(self, targets: Iterable[Target] | None = None) -> None:
         """All targets, or those that alone have changed. Collective."""

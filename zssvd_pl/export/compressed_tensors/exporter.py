@@ -27,7 +27,7 @@ _WITHOUT = "Without this format, by --model.format null, the model still runs in
 
 
 class CompressedTensors(FolderExporter):
-    name, output = "compressed-tensors", "vllm"
+    name, output, repacks = "compressed-tensors", "vllm", True
     smaller = "Raise it, or allow widths below 4 bits with --model.storage.all_widths true in the recipe vllm."
     usage = Usage(
         f"{STOCK_LOADING}  # needs the compressed-tensors library\n"

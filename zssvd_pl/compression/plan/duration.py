@@ -1,0 +1,133 @@
+"""How long a run will take: its arithmetic, at rates that a few seconds on the device at hand give."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+
+from zssvd_pl.algorithm.admm import LONGEST_SIDE
+from zssvd_pl.algorithm.decomposition import decompose
+from zssvd_pl.algorithm.hessians import Hessians, damped_cholesky
+from zssvd_pl.algorithm.linalg import eigh, fast_dtype, fastest_float32
+from zssvd_pl.algorithm.storage import Job
+from zssvd_pl.compression.plan.phases import windows_for
+from zssvd_pl.compression.plan.plan import Plan
+from zssvd_pl.compression.plan.shapes import matrix_shape
+from zssvd_pl.portable.layout_zssvd import layout_of
+from zssvd_pl.runtime.devices import HOST, moved
+from zssvd_pl.runtime.sums import exact_products
+
+_SIDE_ON_CPU, _SIDE_ON_DEVICE = 512, 2048  # of the matrices that are timed
+_BESIDE_PRODUCTS = 1.5  # attention, norms and activations
+_NUMBERS_PER_LOGIT = 8  # that a loss reads or writes
+
+
+class Rates(NamedTuple):
+    """Seconds for one unit of each kind of work.
+
+    Attributes:
+        passes: A multiply-add in the passes' dtype; likewise in `sums`, in `plain` float32 and in ADMM's `fast` dtype.
+        eigh: The cube of a side, and `svd` the same for a decomposition.
+        number: A number that an elementwise operation takes, and `copy` a byte that is onloaded.
+        rounding: A weight that is encoded.
+    """
+
+    passes: float
+    sums: float
+    plain: float
+    fast: float
+    eigh: float
+    svd: float
+    number: float
+    copy: float
+    rounding: float
+
+
+@torch.no_grad()
+def measure_rates(plan: Plan) -> Rates:
+    device, dtype, storage = plan.work.processes.device, plan.work.dtype, plan.method.storage
+    side = min(_SIDE_ON_CPU if device.type == "cpu" else _SIDE_ON_DEVICE, plan.shapes.largest.columns)
+    seeded = torch.Generator(HOST).manual_seed(0)
+    on_host = torch.randn(side, 2 * side, generator=seeded, dtype=torch.float32, device=HOST)
+    wide = moved(on_host, device)
+    gram = wide @ wide.T
+
+    def timed(work: Callable[[], object], units: float, repeats: int = 3) -> float:
+        best = math.inf
+        for _ in range(repeats):
+            start = time.perf_counter()
+            work()
+            float(gram[0, 0])  # waits for the device
+            best = min(best, time.perf_counter() - start)
+        return best / units
+
+    def product(dtype: torch.dtype) -> float:
+        matrix = wide.to(dtype)
+        return timed(lambda: matrix.T @ matrix, 4 * side**3)
+
+    candidates = storage.candidates(side, side, plan.budget.itemsize)
+    wanted = side**2 * plan.budget.expected / (plan.budget.dense / plan.budget.itemsize)
+    offers = zip(candidates.sizes, candidates.schemes, strict=True)
+    schemes = sorted((pair for pair in offers if pair[1] and not pair[1].rank), key=lambda pair: abs(pair[0] - wanted))
+    hessians, rounding = Hessians(damped_cholesky(gram, 0.1), damped_cholesky(gram, 0.1)), 0.0
+    if schemes and (scheme := schemes[0][1]):
+        job = Job(layout_of(side, side, scheme), [wide[:, :side].clone()], hessians)
+        rounding = timed(lambda: storage.encode([job], dtype), side**2, repeats=1 + (device.type != "cpu"))
+    with fastest_float32():
+        passes = product(dtype)
+        with exact_products(dtype):
+            sums = product(torch.float32)
+    return Rates(
+        passes,
+        sums,
+        product(torch.float32),
+        product(fast_dtype(device)),
+        timed(lambda: eigh(gram), side**3, 2),
+        timed(lambda: decompose(wide[:, :side], hessians), side**3, 2),
+        timed(wide.exp, wide.numel()),
+        timed(lambda: moved(on_host, device), on_host.nbytes),
+        rounding,
+    )
+
+
+def estimate_seconds(plan: Plan, rates: Rates | None = None) -> dict[str, float]:
+    """By the phase. A correction counts as if it were not skipped."""
+    rates, work, method, pipeline = rates or measure_rates(plan), plan.work, plan.method, plan.pipeline
+    inner = [target for target in plan.structure.targets if target.block]
+    shapes = {target: matrix_shape(target, method) for target in plan.structure.targets}
+    vocabulary, width = plan.shapes.vocabulary, plan.shapes.state // work.seq_len // work.dtype.itemsize
+    blocks = _BESIDE_PRODUCTS * rates.passes * sum(t.rows * t.columns * t.share for t in inner)  # for one token
+    head = vocabulary * (width * rates.passes + _NUMBERS_PER_LOGIT * rates.number)
+    inputs = rates.sums * sum(0.6 * t.columns**2 * t.share for t in inner if t.reads == t.name)
+    outputs = rates.sums * sum(0.6 * t.rows * shapes[t].coupled * t.share for t in inner)
+    drifts = rates.sums * sum(t.columns * min(t.columns, t.rows) for t in inner if t.reads == t.name and t.share == 1)
+    onloading = 0 if plan.memory.resident else rates.copy * width * work.dtype.itemsize * plan.shapes.blocks
+    backward = any(kind.needs_backward for kind in method.whitening.statistics)
+
+    def tokens(count: float) -> int:
+        return windows_for(work, count) * work.seq_len
+
+    calibrating = blocks * (1 + backward * (1 + (not plan.memory.resident))) + inputs + backward * (outputs + 2 * head)
+    fitted = pipeline.window_count(plan.structure, work.windows + work.generated_windows, work.seq_len) * work.seq_len
+    fitting = blocks * (3 if plan.memory.states.kept == 4 else 4) + inputs + drifts + 19 * onloading
+    scoring = rounding = 0.0
+    for target, (rows, columns, coupled) in shapes.items():
+        svd = rates.svd * min(rows, columns) ** 2 * (min(rows, columns) + max(rows, columns)) / 2
+        scoring += rates.plain * columns**3 / 2 + svd * method.storage.needs_svd(plan.budget.candidates[target.name])
+        rounding += rates.rounding * rows * columns + rates.plain * (
+            columns**3 + 2 * rows * columns * (columns + coupled)
+        )
+        if method.storage.annealing and coupled and max(columns, coupled) <= LONGEST_SIDE:
+            rounding += rates.fast * 2 * method.storage.annealing * rows * columns * (columns + coupled)
+            rounding += rates.eigh * (columns**3 + rows * coupled**2) / 2
+    corrected = work.iterations * tokens(method.correction.tokens_for(work))
+    return {
+        "generating text": 2 * work.generated_windows * work.seq_len / work.processes.count * (blocks + head),
+        "calibrating": tokens(pipeline.dense_tokens(plan.structure) or math.inf) * (calibrating + 4 * onloading),
+        "scoring": scoring / work.processes.count,
+        "fitting": tokens(fitted) * fitting * pipeline.pairs_models,
+        "rounding": rounding / min(work.processes.count, 1.4 if pipeline.pairs_models else math.inf),
+        "correcting": corrected * (3 * blocks + 3 * head + method.correction.needs_teacher * blocks),
+    }
