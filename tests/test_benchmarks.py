@@ -28,6 +28,9 @@ COMMANDS = {  # the arguments, and something that only a finished run prints
     "gguf_files": (f"{{folder}} {TEXT} {{text}} --scored 1 --uncorrected --rows=gguf_as_Q2_K", "| gguf as Q2_K |"),
     "serving": (f"{{run}} {{run}} {SIZE}", "over dense" if server.VLLM.exists() else "make serve-check"),
     "piqa": ("{folder}/items.jsonl {folder}/labels.lst --model={model}", "local_piqa"),
+    "same_bytes": ("int4", "int4: results"),
+    "real_size": ("vllm:2:4.25 --shrink=8 --windows=2", "| vllm, 2 blocks"),
+    "processes": ("--data.calibration_windows=8 --model.storage.annealing=0", "| 4 |"),
     "plot": ("text --runs={folder} --output=kl.svg", ""),
 }
 

@@ -46,7 +46,7 @@ def compile_ahead():
     from zssvd_pl.portable import kernel_triton_trellis_zssvd as trellis
     from zssvd_pl.portable import kernel_triton_zssvd as kernels
 
-    def compiled(kernel, capability, dtype, pointers=None, **constants):
+    def compiled(kernel, capability, dtype, pointers=None, warps=4, **constants):
         """As Triton would for a real layer, whose tensors and sides are multiples of 16. It must not spill."""
         types = dict.fromkeys(("tokens", "words", "height", "length", "count", "padded", "sixteenths"), "i32")
         types |= {"x": f"*{dtype}", "y": f"*{dtype}", "out": "*fp32", "grid": "*i64"} | (pointers or {})
@@ -55,7 +55,7 @@ def compile_ahead():
         source = triton.compiler.ASTSource(
             kernel, signature, constants, {(n,): [["tt.divisibility", 16]] for n in known}
         )
-        ptx = triton.compile(source, target=GPUTarget("cuda", capability, 32)).asm["ptx"]
+        ptx = triton.compile(source, target=GPUTarget("cuda", capability, 32), options={"num_warps": warps}).asm["ptx"]
         (file := Path(os.environ["TRITON_CACHE_DIR"], "kernel.ptx")).write_text(ptx)
         command = [triton.knobs.nvidia.ptxas.path, "-v", f"--gpu-name={re.search('sm_[0-9a]+', ptx)[0]}", file]
         report = subprocess.run([*command, "-o", file.with_suffix(".o")], capture_output=True, text=True, check=True)
@@ -64,19 +64,23 @@ def compile_ahead():
 
     def products(capability, dtype, precision, pointers=None, **code):
         for tokens in (1, 100):
-            kernel, high, together = kernels.launch_for(tokens, precision)
+            kernel, high, together, warps = kernels.launch_for(tokens, precision, code["ALIGNED"])
             sizes = {"WIDE": 64, "HIGH": high, "TOKENS": together, "PRECISION": precision}
-            ptx = compiled(kernel, capability, dtype, pointers, **code, **sizes)
+            ptx = compiled(kernel, capability, dtype, pointers, warps, **code, **sizes)
         assert ("mma" in ptx) == (precision != "ieee")
 
-    for capability, dtype, bits in [(80, "bf16", 3), (90, "fp16", 7), (89, "bf16", 2), (80, "fp32", 8)]:
-        products(
-            capability, dtype, "ieee" if dtype == "fp32" else "tf32", BITS=bits, GROUP=64, TILE=kernels.packed_tile
-        )
-        compiled(kernels.prepare, capability, dtype, SCALED=True, ROTATED=bits < 8, WIDE=128, TOKENS=16)
+    for capability, dtype, bits, aligned in [
+        (80, "bf16", 3, True),
+        (89, "bf16", 7, True),
+        (90, "fp16", 7, False),
+        (80, "fp32", 6, True),
+    ]:
+        code = {"BITS": bits, "GROUP": 64, "ALIGNED": aligned, "TILE": kernels.packed_tile}
+        products(capability, dtype, "ieee" if dtype == "fp32" else "tf32", **code)
+        compiled(kernels.prepare, capability, dtype, SCALED=True, ROTATED=aligned, WIDE=128, TOKENS=16)
     for capability, dtype, precision in [(80, "fp32", "tf32"), (90, "bf16", "tf32"), (89, "fp32", "ieee")]:
         pointers = {"codes": "*i16", "scales": "*i64", "zeros": "*i64"}
-        products(capability, dtype, precision, pointers, BITS=0, GROUP=1, TILE=trellis.trellis_tile)
+        products(capability, dtype, precision, pointers, BITS=0, GROUP=1, ALIGNED=True, TILE=trellis.trellis_tile)
         sides = {"GROUP": 128, "LOW_SIGNS": 5, "HIGH_SIGNS": -7, "WIDE": 128, "TOKENS": 16}
         compiled(trellis.rotate, capability, dtype, **sides, BACK=capability == 90)
     for capability in (80, 90):

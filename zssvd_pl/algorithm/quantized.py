@@ -215,6 +215,7 @@ class Trellis(QuantizedStorage):
     max_bits: float = 6.0
     factors: bool = True
     tables: bool = True
+    embedding_copies = 4.3
 
     def __post_init__(self) -> None:
         rates = f"in eighths; got {self.min_bits} and {self.max_bits}"

@@ -88,6 +88,7 @@ class Storage(Choice, ABC):
     way_closer: ClassVar[str] = "use a recipe that loses less, such as mixed"  # if its largest schemes lose too much
     needs_hessians: ClassVar[bool] = False  # to encode a matrix, and not only to truncate it
     tables: bool = False  # it can hold the embeddings and the head
+    embedding_copies: ClassVar[float] = 3.1  # in float32, while those are encoded
     unpacks_to: ClassVar[float] = 1.0  # numbers in the factors for each full-width number that is stored
     bits: Literal[8] | None = None
     rank_multiple: int | None = 1
@@ -140,7 +141,7 @@ class Storage(Choice, ABC):
         return max(12 * longest**2, 4 * longest**2 + shape.bytes_of(6, 0, 0))
 
     def embedding_bytes(self, shape: MatrixShape) -> int:
-        return shape.bytes_of(4, 0, 0)
+        return shape.bytes_of(self.embedding_copies, 0, 0)
 
     def batch_bytes(self, shape: MatrixShape) -> int:
         """What a matrix takes in a batch that is encoded together."""

@@ -16,7 +16,7 @@ from .layout_trellis_zssvd import TrellisLayout
 def trellis_tile(
     streams: tl.tensor, scales: tl.tensor, code: tl.tensor, zeros: tl.tensor, row: tl.tensor, column: tl.tensor,
     height: tl.tensor, length: tl.tensor, words: tl.tensor, BITS: tl.constexpr, GROUP: tl.constexpr,
-    HIGH: tl.constexpr, WIDE: tl.constexpr,
+    ALIGNED: tl.constexpr, HIGH: tl.constexpr, WIDE: tl.constexpr,
 ) -> tl.tensor:  # fmt: skip
     """The levels [HIGH, WIDE] at (row, column). It has the arguments of `packed_tile`, and needs no scales or zeros."""
     down, across = (row + tl.arange(0, HIGH))[:, None], (column + tl.arange(0, WIDE))[None, :]

@@ -1,6 +1,7 @@
 """Triton kernels for the layout `packed`, which read the file's own tensors. Their speed has not been measured.
 
-Shapes are given at run time, so that a kernel is compiled once for all layers of one width.
+Shapes are given at run time, so that a kernel is compiled once for all layers of one width in bits, or twice if
+some rows are no multiple of its tiles.
 """
 
 from __future__ import annotations
@@ -34,16 +35,16 @@ def jit(function: Any) -> Any:
 @jit
 def _codes(
     packed: tl.tensor, first: tl.tensor, offsets: tl.tensor, mask: tl.tensor, count: tl.tensor,
-    BITS: tl.constexpr, RUN: tl.constexpr,
+    BITS: tl.constexpr, ALIGNED: tl.constexpr,
 ) -> tl.tensor:  # fmt: skip
-    """The entries first + offsets of runs of `count` codes. Their bytes are adjacent if no plane ends in a RUN."""
+    """The entries first + offsets of runs of `count` codes. If `ALIGNED`, no plane ends among them."""
     codes = tl.zeros(mask.shape, tl.int32)
     for power in tl.static_range(4):
         if BITS & (8 >> power):
             width, done, size = 8 >> power, BITS & -(16 >> power), (count + 7) // 8 * (8 >> power)
             plane = packed + (count + 7) // 8 * done
-            if size % RUN == 0:
-                places, shifts = first % size + offsets, first // size + 0 * offsets
+            if ALIGNED:
+                places, shifts = first % size + offsets, first // size
             else:
                 places, shifts = (first + offsets) % size, (first + offsets) // size
             codes |= (tl.load(plane + places, mask, 0).to(tl.int32) >> shifts * width & ((1 << width) - 1)) << done
@@ -59,17 +60,17 @@ def scales_of(steps: tl.tensor, grid: tl.tensor) -> tl.tensor:
 def packed_tile(
     codes: tl.tensor, scales: tl.tensor, grid: tl.tensor, zeros: tl.tensor, row: tl.tensor, column: tl.tensor,
     height: tl.tensor, length: tl.tensor, words: tl.tensor, BITS: tl.constexpr, GROUP: tl.constexpr,
-    HIGH: tl.constexpr, WIDE: tl.constexpr,
+    ALIGNED: tl.constexpr, HIGH: tl.constexpr, WIDE: tl.constexpr,
 ) -> tl.tensor:  # fmt: skip
     """The float32 tile [HIGH, WIDE] at (row, column). It lies within one group."""
     down, across, group = tl.arange(0, HIGH), tl.arange(0, WIDE), column // GROUP
     rows, inside = (row + down).to(tl.int64), row + down < height
     scale = scales_of(tl.load(scales + rows * ((length + GROUP - 1) // GROUP) + group, inside, 0), grid)
-    zero = _codes(zeros + group * ((height + 7) // 8 * BITS), row, down, inside, height, BITS, HIGH)
+    zero = _codes(zeros + group * ((height + 7) // 8 * BITS), row, down, inside, height, BITS, False)
     zero = zero.to(tl.float32) * 0.5 + ((1 << BITS) * 0.25 - 0.5)
     starts = codes + rows[:, None] * ((length + 7) // 8 * BITS)
     mask = inside[:, None] & (column + across < length)[None, :]
-    levels = _codes(starts, column, across[None, :], mask, length, BITS, WIDE).to(tl.float32)
+    levels = _codes(starts, column, across[None, :], mask, length, BITS, ALIGNED).to(tl.float32)
     return (levels - zero[:, None]) * scale[:, None]
 
 
@@ -78,7 +79,8 @@ def for_few(
     x: tl.tensor, y: tl.tensor, tokens: tl.tensor,
     codes: tl.tensor, scales: tl.tensor, grid: tl.tensor, zeros: tl.tensor,
     height: tl.tensor, length: tl.tensor, words: tl.tensor, BITS: tl.constexpr, GROUP: tl.constexpr,
-    HIGH: tl.constexpr, WIDE: tl.constexpr, TOKENS: tl.constexpr, TILE: tl.constexpr, PRECISION: tl.constexpr,
+    ALIGNED: tl.constexpr, HIGH: tl.constexpr, WIDE: tl.constexpr, TOKENS: tl.constexpr, TILE: tl.constexpr,
+    PRECISION: tl.constexpr,
 ) -> None:  # fmt: skip
     """A program takes one token and a few rows, as reading the codes is all that counts."""
     row, token, across = tl.program_id(1) * HIGH, tl.program_id(0), tl.arange(0, WIDE)
@@ -86,7 +88,7 @@ def for_few(
     for column in range(0, length, WIDE):
         inputs = tl.load(x + token * length + column + across, column + across < length, 0).to(tl.float32)
         total += (
-            TILE(codes, scales, grid, zeros, row, column, height, length, words, BITS, GROUP, HIGH, WIDE)
+            TILE(codes, scales, grid, zeros, row, column, height, length, words, BITS, GROUP, ALIGNED, HIGH, WIDE)
             * inputs[None, :]
         )
     rows = row + tl.arange(0, HIGH)
@@ -98,7 +100,8 @@ def for_many(
     x: tl.tensor, y: tl.tensor, tokens: tl.tensor,
     codes: tl.tensor, scales: tl.tensor, grid: tl.tensor, zeros: tl.tensor,
     height: tl.tensor, length: tl.tensor, words: tl.tensor, BITS: tl.constexpr, GROUP: tl.constexpr,
-    HIGH: tl.constexpr, WIDE: tl.constexpr, TOKENS: tl.constexpr, TILE: tl.constexpr, PRECISION: tl.constexpr,
+    ALIGNED: tl.constexpr, HIGH: tl.constexpr, WIDE: tl.constexpr, TOKENS: tl.constexpr, TILE: tl.constexpr,
+    PRECISION: tl.constexpr,
 ) -> None:  # fmt: skip
     """Unpacks each tile for the matrix units."""
     row, across = tl.program_id(1) * HIGH, tl.arange(0, WIDE)[None, :]
@@ -106,7 +109,7 @@ def for_many(
     total = tl.zeros((TOKENS, HIGH), tl.float32)
     for column in range(0, length, WIDE):
         inputs = tl.load(x + some * length + column + across, (some < tokens) & (column + across < length), 0)
-        tile = TILE(codes, scales, grid, zeros, row, column, height, length, words, BITS, GROUP, HIGH, WIDE)
+        tile = TILE(codes, scales, grid, zeros, row, column, height, length, words, BITS, GROUP, ALIGNED, HIGH, WIDE)
         total = tl.dot(inputs, tl.trans(tile.to(inputs.dtype)), total, input_precision=PRECISION)
     rows = row + tl.arange(0, HIGH)[None, :]
     tl.store(y + some * height + rows, total.to(y.dtype.element_ty), (some < tokens) & (rows < height))
@@ -149,27 +152,33 @@ def rows_of(layout: CodedLayout, x: Tensor, tensors: Mapping[str, Tensor]) -> tu
 
 
 class Launch(NamedTuple):
-    """A kernel, and the rows and the tokens that one of its programs takes."""
+    """A kernel, the rows and the tokens that one of its programs takes, and its warps."""
 
     kernel: Any
     high: int
     together: int
+    warps: int
 
 
-def launch_for(tokens: int, precision: str) -> Launch:
+def launch_for(tokens: int, precision: str, aligned: bool) -> Launch:
     """Exact float32 has no matrix units, and its products of larger tiles would not fit the registers."""
     if tokens <= _FEW_TOKENS:
-        return Launch(for_few, 16, 1)
-    return Launch(for_many, 16, 16) if precision == "ieee" else Launch(for_many, 32, 16 if tokens <= 16 else 64)
+        return Launch(for_few, 16, 1, 4)
+    if precision == "ieee":
+        return Launch(for_many, 16, 16, 8)
+    return Launch(for_many, 32 if aligned else 16, 16 if tokens <= 16 else 64, 8)
 
 
 def multiply(x: Tensor, y: Tensor, tile: Any, tensors: Sequence[Tensor], code: tuple[int, ...], exact: bool) -> Tensor:
     """Fill `y` with the product by a matrix of which `tile` decodes a piece. `code` has its words, bits and group, and
     the tile's width. Unless it is to be `exact`, float32 may be rounded to the digits of float16."""
     (tokens, columns), rows, precision = x.shape, y.shape[1], "ieee" if exact else "tf32"
-    kernel, high, together = launch_for(tokens, precision)
+    words, bits, group, wide = code
+    aligned = -(-columns // 8) * (bits & -bits) % wide == 0  # its narrowest plane is whole tiles
+    kernel, high, together, warps = launch_for(tokens, precision, aligned)
     programs = triton.cdiv(tokens, together), triton.cdiv(rows, high)
-    kernel[programs](x, y, tokens, *tensors, rows, columns, *code[:3], high, code[3], together, tile, precision)
+    constants = bits, group, aligned, high, wide, together, tile, precision
+    kernel[programs](x, y, tokens, *tensors, rows, columns, words, *constants, num_warps=warps)
     return y
 
 

@@ -153,7 +153,7 @@ class Distiller(Corrector):
         for blocks, gradients in self.run.calibration.runner.run(measurement, batches, "correction") if slots else ():
             reached = [target for target in self.trainables if target.block in blocks]
             readers: dict[str, list[Target]] = {}
-            for target in filter(weights.owns, reached):
+            for target in reached:
                 readers.setdefault(target.reads, []).append(target)
             for targets in readers.values():
                 self._train(targets, gradients, rate)
@@ -166,16 +166,19 @@ class Distiller(Corrector):
             weights.publish()
 
     def _train(self, targets: list[Target], gradients: dict[Key, Tensor], rate: float) -> None:
-        """Layers that read the same input."""
-        states, slopes = {target: self._on_device(self.states[target]) for target in targets}, []
+        """Layers that read the same input. Collective if they have several owners."""
+        states = {target: self._on_device(self.states[target]) for target in filter(self.weights.owns, targets)}
+        slopes: list[Tensor] = []
         for target, state in states.items():
             trainable = self.trainables[target]
-            matrix_gradients = [
-                moved(gradients.pop((number, target.name)), self.device) for number in range(len(trainable.shown))
-            ]
+            keys = ((number, target.name) for number in range(len(trainable.shown)))
+            matrix_gradients = [moved(gradients.pop(key), self.device) for key in keys]
             if (slope := trainable.input_slope(state, matrix_gradients)) is not None:
                 slopes.append(slope)
             trainable.step(state, matrix_gradients, rate, self.taken)
+        if len({self.weights.owners[target.name] for target in targets}) > 1:
+            everyones = self.weights.processes.gather([slope.cpu() for slope in slopes])
+            slopes = [moved(slope, self.device) for some in everyones for slope in some]
         for target, state in states.items():
             if slopes:
                 self.trainables[target].step_input(state, torch.stack(slopes).sum(0), rate, self.taken)

@@ -200,7 +200,7 @@ def estimate(
     periods = [
         [(targets + max(generating, shapes.generating), 0), *map(demands, phases.calibrating)],
         [
-            (targets + shapes.embedding, 0),
+            (targets + shapes.embedding, results * budget.dense_embeddings // budget.dense),
             (targets + working + on_device * 4 * one, states.kept * one * (not on_device) + results * (not one)),
         ],
         [demands(phases.evaluating), (last_device, last_waiting + best)],
