@@ -32,6 +32,18 @@ def test_input_hessians_are_not_saved_and_another_size_needs_none(fit, tmp_path,
     assert_same_run(fit(*options, "--model.bits_per_weight=6", name="again"), fresh)
 
 
+def test_one_expert_is_priced_again_with_its_pool(fit, tokenizer, tmp_path):
+    families.make("qwen3_moe").save_pretrained(tmp_path / "source")
+    tokenizer.save_pretrained(tmp_path / "source")
+    options = [*MIXED, "--model.bits_per_weight=4", "--trainer.max_epochs=0", f"--model.name_or_path={tmp_path}/source"]
+    options += [f"--model.statistics_dir={tmp_path}/kept", "--model.include=[1.mlp]"]
+    first = fit(*options)
+    right = load_file(file := next(tmp_path.glob("kept/*/spectrum-*.slices.1.2.safetensors")))
+    file.unlink()
+    assert_same_run(fit(*options, name="again"), first)
+    torch.testing.assert_close(load_file(file), right, rtol=0, atol=0)
+
+
 def test_the_output_hessian_has_sampled_labels_and_only_its_blocks(tokenizer, tmp_path, monkeypatch):
     model, windows, batches = tiny.make_model(intermediate_size=384), [], Calibration.batches
     monkeypatch.setattr(

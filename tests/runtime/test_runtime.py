@@ -84,3 +84,16 @@ def test_two_machines_with_one_process_id_keep_apart(tmp_path, monkeypatch):
         write_text(tmp_path / "file", "theirs")
         assert ours.read_text() == "ours"
     assert [path.read_text() for path in tmp_path.iterdir()] == ["ours"]
+
+
+def test_an_experts_few_tokens_wait_for_one_product(monkeypatch):
+    products, add = [], Sums._add_gram
+    monkeypatch.setattr(
+        Sums, "_add_gram", lambda self, key, x, *more: products.append(len(x)) or add(self, key, x, *more)
+    )
+    sums, x = Sums(Processes(), {"expert": Slot((64, 64), 0, routed=True)}, torch.zeros), torch.randn(40, 64)
+    for some in x.clone().split(4):
+        sums.add_gram("expert", some, 0.5)
+        some.zero_()  # as a block that works in place may
+    torch.testing.assert_close(mirrored(sums.totals()["expert"]), x.T @ x / 2)
+    assert products == [16, 16, 8]

@@ -20,6 +20,7 @@ class Whitening(Choice, ABC):
     statistics: ClassVar[tuple[Statistic, ...]] = ()
     shortcut: ClassVar[tuple[Statistic, ...]] = ()  # cheaper ones, which suffice to truncate a wide matrix once
     sampled_labels: bool = False
+    output_block: int | None = None
 
     def output_side(self, rows: int, columns: int, expert: bool) -> int:
         """That of the diagonal blocks that it keeps of a matrix's output Hessian."""

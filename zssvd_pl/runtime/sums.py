@@ -11,12 +11,19 @@ from zssvd_pl.algorithm.linalg import float32_mode
 from zssvd_pl.runtime.devices import moved
 from zssvd_pl.runtime.processes import Processes
 
+_WAITING = 0.25  # tokens for each channel
+
 
 class Slot(NamedTuple):
-    """An accumulator's shape, and the process that gets its total, or None if all do."""
+    """An accumulator's shape, and the process that gets its total, or None if all do.
+
+    Attributes:
+        routed: It gets a few tokens of each batch, as an expert does. They wait until they make a worthwhile product.
+    """
 
     shape: tuple[int, ...]
     owner: int | None
+    routed: bool = False
 
 
 class Sums:
@@ -27,6 +34,7 @@ class Sums:
     ) -> None:
         self.processes, self.slots = processes, slots
         self._tensors = {key: zeros(slot.shape) for key, slot in slots.items()}
+        self._waiting: dict[tuple[Hashable, float, bool], list[Tensor]] = {}
 
     def add(self, key: Hashable, add_term: Callable[[Tensor], object]) -> None:
         """`add_term` adds in place to the float32 tensor on the device that it is given."""
@@ -48,6 +56,14 @@ class Sums:
 
     def add_gram(self, key: Hashable, x: Tensor, scale: float, exact: bool = True) -> None:
         """Add scale * x' x to the lower triangle, in panels that skip most of the upper one; see `mirrored`."""
+        if not self.slots[key].routed:
+            return self._add_gram(key, x, scale, exact)
+        waiting = self._waiting.setdefault((key, scale, exact), [])
+        waiting.append(x.reshape(-1, x.shape[-1]).clone())
+        if sum(map(len, waiting)) >= _WAITING * self.slots[key].shape[-1]:
+            self._add_gram(key, torch.cat(self._waiting.pop((key, scale, exact))), scale, exact)
+
+    def _add_gram(self, key: Hashable, x: Tensor, scale: float, exact: bool) -> None:
         rows = _operand(x, exact)
         if len(shape := self.slots[key].shape) == 3:  # only its diagonal blocks
             rows = rows.unflatten(1, shape[:2]).transpose(0, 1)
@@ -63,8 +79,11 @@ class Sums:
 
     def totals(self) -> dict[Any, Tensor]:
         """Hand over the sums that this process owns. Collective."""
+        while self._waiting:
+            (key, scale, exact), waiting = self._waiting.popitem()
+            self._add_gram(key, torch.cat(waiting), scale, exact)
         totals = {}
-        for key, (_, owner) in self.slots.items():
+        for key, (_, owner, _) in self.slots.items():
             total = self._tensors.pop(key)
             summed = self.processes.sum_to(owner, total)
             if owner in (None, self.processes.index):

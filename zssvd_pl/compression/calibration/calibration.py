@@ -55,8 +55,7 @@ class Calibration:
         tokens = plan.pipeline.dense_tokens(plan.structure)
         self.measured = corpus.count_for(tokens) if tokens and corpus.count_for(tokens) < len(corpus.windows) else None
         self._whitening = plan.method.whitening
-        shapes = {statistic_shape(Statistic.OUTPUT_COVARIANCE, t, self._whitening)[:-2] for t in weights.targets}
-        variant = self.measured, self._whitening.sampled_labels, sorted(shapes - {()})
+        variant = self.measured, self._whitening.sampled_labels, self._whitening.output_block
         self._statistics = cache.apart(f"of-{digest(variant)}-") if any(variant) else cache
 
     def of_current_model(self) -> "Calibration":
@@ -75,20 +74,21 @@ class Calibration:
     def stream_hessians(self, targets: Sequence[Target], teacher: bool = False) -> Iterator[tuple[Target, Hessians]]:
         """The same, and each owned one of `targets` with its Hessians. If the plan drops the input Hessians, they come
         as the pass leaves their block, and are gone after that."""
-        owned, slots = list(filter(self.weights.owns, targets)), self._missing()
-        passing = [target for target in targets if target.block] if self.plan.drops_input_hessians else []
-        inputs = {t: statistic_key(Statistic.INPUT_COVARIANCE, t) for t in passing}
+        owned, slots = dict.fromkeys(filter(self.weights.owns, targets)), self._missing()
+        wanted = {target.expert_group or target.name for target in targets if target.block}  # experts pool theirs
+        passing = [target for target in self.weights.targets if (target.expert_group or target.name) in wanted]
+        inputs = {t: statistic_key(Statistic.INPUT_COVARIANCE, t) for t in passing if self.plan.drops_input_hessians}
         slots |= {key: self.weights.input_slot(target) for target, key in inputs.items()}
         batches = self.batches(range(self.measured or len(self.corpus.windows)))
         teacher = teacher and not self.plan.drops_input_hessians and self._lacks_teacher(batches)
         embeddings = self._missing_embeddings()
         for blocks, totals in self._measure(slots, batches, teacher, embeddings) if slots or embeddings else ():
-            reached = [target for target in owned if target.block in blocks and target in inputs]
+            reached = [target for target in filter(self.weights.owns, inputs) if target.block in blocks]
             for key in {inputs[target] for target in reached}:
                 mirrored(totals[key])
             saved = self.hessians({target: totals[inputs[target]] for target in reached})
             totals.clear()
-            yield from ((target, saved.of(target)) for target in reached)
+            yield from ((target, saved.of(target)) for target in reached if target in owned)
             del saved
         saved = self.hessians()
         yield from ((target, saved.of(target)) for target in owned if target not in inputs)
@@ -206,9 +206,12 @@ class Calibration:
         return [] if self._processes.all(saved) else embeddings
 
     def _missing(self) -> dict[Key, Slot]:
-        owners = self.weights.owners
         slots = {
-            statistic_key(kind, target): Slot(statistic_shape(kind, target, self._whitening), owners[target.name])
+            statistic_key(kind, target): Slot(
+                statistic_shape(kind, target, self._whitening),
+                self.weights.owners[target.name],
+                bool(target.expert_group),
+            )
             for target in self.weights.targets
             if target.block
             for kind in filter(self.plan.saves, self.plan.statistics[target.name])

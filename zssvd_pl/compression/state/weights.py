@@ -86,8 +86,8 @@ class Weights:
 
     def input_slot(self, target: Target) -> Slot:
         """For the Hessian of its inputs, which the owner of every layer that reads them needs."""
-        shared = self._apart and not target.expert_group
-        return Slot((target.columns, target.columns), None if shared else self.owners[target.name])
+        owner = None if self._apart and not target.expert_group else self.owners[target.name]
+        return Slot((target.columns, target.columns), owner, bool(target.expert_group))
 
     def factored(self, targets: Iterable[Target]) -> list[Target]:
         return [target for target in targets if self.schemes.get(target.name, PLAIN).rank]
