@@ -21,7 +21,8 @@ def run_as_shipped(recipe, folder, dtype=torch.float32):
     model = ggufs.make_model(
         "mistral", num_hidden_layers=1 if recipe == "trellis" else 2, intermediate_size=128, tie_word_embeddings=False
     )
-    model.lm_head.weight.data *= 8  # sharp predictions, so that distillation is not left out as needless
+    # Sharp predictions, so that distillation is not left out as needless. The more bits, the sharper they must be.
+    model.lm_head.weight.data *= 12 if recipe == "vllm" else 8
     model.to(dtype).save_pretrained(folder / "source")
     tiny.make_tokenizer().save_pretrained(folder / "source")
     for name, text in (("text", tiny.TEXT), ("other", tiny.OTHER_TEXT)):
