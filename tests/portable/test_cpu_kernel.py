@@ -13,7 +13,9 @@ import zssvd_pl
 from tests import layouts, tiny
 from tests.portable.cases import assert_product, inputs, random_layer, random_trellis
 from zssvd_pl.algorithm.quantizers import viterbi
+from zssvd_pl.algorithm.quantizers.base import Quantizer
 from zssvd_pl.portable import kernel_fused_zssvd
+from zssvd_pl.portable.codec_ggml_zssvd import BLOCK_TYPES
 from zssvd_pl.portable.kernel_cpu_zssvd import Library, installed_libraries
 from zssvd_pl.portable.kernel_decoder_zssvd import _FusedBlock
 from zssvd_pl.portable.layers_zssvd import select_kernels
@@ -262,3 +264,24 @@ def test_a_fused_block_misses_no_hook_no_adapter_and_no_new_weight(fused_calls):
         torch.manual_seed(0)
         peft.get_peft_model(model, peft.LoraConfig(target_modules=["v_proj"], init_lora_weights=False)).eval()
     assert_alike(0)
+
+
+@pytest.mark.parametrize("name", BLOCK_TYPES)
+def test_the_searches_in_llama_cpps_blocks_are_torchs(library, name):
+    quantizer, seeded = Quantizer.named(name), torch.Generator().manual_seed(0)
+    targets = torch.randn(3, 5, 2, quantizer.kind.sub_block, generator=seeded)
+    weights = torch.rand(3, 1, *targets.shape[2:], generator=seeded) + 0.1
+    targets[0, 0] = 0
+    scales, mins = quantizer.trials(targets, thorough=True)
+    inverses = scales.reciprocal().nan_to_num(posinf=0, neginf=0)
+    trials = targets, weights, inverses, mins * inverses
+    found, right = quantizer.native.misses(*trials), quantizer.misses_by_torch(*trials)
+    torch.testing.assert_close(found, right, rtol=2e-3, atol=1e-3)
+    if quantizer.kind.vector > 1:
+        places = targets * inverses[2]
+        for found, right in zip(
+            quantizer.native.nearest(places, weights), quantizer.nearest_by_torch(places, weights), strict=True
+        ):
+            assert torch.equal(found, right)
+    with pytest.raises(ValueError, match="do not fit"):
+        quantizer.native.misses(targets[..., :7], weights[..., :7], inverses, inverses)

@@ -20,6 +20,7 @@ from zssvd_pl.algorithm.admm import ADMM, REFITTING, best_factors
 from zssvd_pl.algorithm.hessians import Cholesky, Hessians, ldl_of
 from zssvd_pl.algorithm.ldlq import Codes, Problem, Tiles, by_columns
 from zssvd_pl.algorithm.quantizers.block import BlockQuantizer
+from zssvd_pl.algorithm.quantizers.ggml_kernel import NativeSearch
 from zssvd_pl.algorithm.quantizers.grid_rounding import even_columns, shared_columns
 from zssvd_pl.algorithm.storage import Job
 from zssvd_pl.algorithm.trainables import Trainable, TrainableBlocks
@@ -37,6 +38,7 @@ class GGMLQuantizer(BlockQuantizer):
     """A subclass is named after its block type. In its methods the last dimension is one sub-block."""
 
     scheme: GGMLScheme
+    native: NativeSearch
     codebook: Tensor | None = None
     annealing = 0
 
@@ -57,6 +59,12 @@ class GGMLQuantizer(BlockQuantizer):
     @abstractmethod
     def misses(self, places: Tensor, weights: Tensor) -> Tensor:
         """The weighted squared distance from those levels, summed over the last dimension. `places` is used up."""
+
+    def misses_by_torch(self, targets: Tensor, weights: Tensor, inverses: Tensor, starts: Tensor) -> Tensor:
+        """Those at the places `targets * inverses + starts`, for each trial."""
+        count = max(1, (_TRIED_ON_CPU if targets.is_cpu else _TRIED_ON_DEVICE) // targets.numel())
+        trials = zip(starts.split(count), inverses.split(count), strict=True)
+        return torch.cat([self.misses(torch.addcmul(start, targets, inverse), weights) for start, inverse in trials])
 
     def schemes(self, rows: int, columns: int) -> list[GGMLScheme]:
         kinds = () if columns % self.kind.block else (False, "shared", "own")
@@ -190,12 +198,11 @@ class GGMLQuantizer(BlockQuantizer):
 
     def _best(self, targets: Tensor, weights: Tensor, scales: Tensor, mins: Tensor) -> Tensor:
         """Which trial misses least."""
-        count = max(1, (_TRIED_ON_CPU if targets.is_cpu else _TRIED_ON_DEVICE) // targets.numel())
         inverses = _inverse(scales)
-        trials = zip((mins * inverses).split(count), inverses.split(count), strict=True)
-        errors = torch.cat([self.misses(torch.addcmul(start, targets, inverse), weights) for start, inverse in trials])
-        nothing = ((targets + mins[:1]).square() * weights).sum(-1, keepdim=True)
-        return torch.where(scales == 0, nothing, errors.mul_(scales.square())).argmin(0, keepdim=True)
+        search = self.native.misses if NativeSearch.serves(targets) else self.misses_by_torch
+        errors = search(targets, weights, inverses, mins * inverses)
+        nothing = ((targets + mins[:1]).square_().mul_(weights)).sum(-1, keepdim=True)
+        return torch.where(scales == 0, nothing, errors.mul_(scales.square())).min(0, keepdim=True).indices
 
 
 def column_scales(cholesky: Cholesky, weight: Tensor, kind: str | bool) -> Tensor:

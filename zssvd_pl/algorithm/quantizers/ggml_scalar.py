@@ -5,14 +5,16 @@ from torch import Tensor
 
 from zssvd_pl.algorithm.ldlq import Codes
 from zssvd_pl.algorithm.quantizers.ggml import GGMLQuantizer, Scales
+from zssvd_pl.algorithm.quantizers.ggml_kernel import NativeSearch
 
 
 class _Even(GGMLQuantizer):
     """Levels from -zero up, one apart."""
 
-    @property
-    def ends(self) -> tuple[int, int]:
-        return -self.kind.zero, self.kind.top("codes") - self.kind.zero
+    def __init__(self) -> None:
+        super().__init__()
+        self.ends = -self.kind.zero, self.kind.top("codes") - self.kind.zero
+        self.native = NativeSearch(self.ends)
 
     def levels(self, places: Tensor, weights: Tensor) -> tuple[Tensor, Codes]:
         levels = places.round_().clamp_(*self.ends)
@@ -62,11 +64,8 @@ class _Uneven(_Symmetric):
         halves = torch.arange(-256, 256, device="cpu") / 2 + 0.25
         codes = (halves - self.codebook).abs().argmin(0)
         self._tables = {codes.device: (codes.short(), self.codebook[codes, 0].float())}
-        self._ends = int(self.codebook[0]), int(self.codebook[-1])
-
-    @property
-    def ends(self) -> tuple[int, int]:
-        return self._ends
+        self.ends = int(self.codebook[0]), int(self.codebook[-1])
+        self.native = NativeSearch(table=self._tables[codes.device][1])
 
     def levels(self, places: Tensor, weights: Tensor) -> tuple[Tensor, Codes]:
         codes, levels = self._on(places.device)

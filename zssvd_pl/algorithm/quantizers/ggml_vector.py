@@ -7,6 +7,7 @@ from torch import Tensor
 
 from zssvd_pl.algorithm.ldlq import Codes
 from zssvd_pl.algorithm.quantizers.ggml import GGMLQuantizer, Scales
+from zssvd_pl.algorithm.quantizers.ggml_kernel import NativeSearch
 
 _DISTANCES_ON_CPU, _DISTANCES_ON_DEVICE = 2**18, 2**26  # at once
 
@@ -23,6 +24,8 @@ class _Vector(GGMLQuantizer):
         self.codebook = torch.tensor(block_type.grid, dtype=torch.int8, device="cpu").view(-1, self.kind.vector)
         self._spread = float(self.codebook.float().square().mean().sqrt())
         self._terms = {self.codebook.device: torch.cat([self.codebook.float(), self.codebook.float().square()], 1)}
+        table = self.codebook.float().unflatten(0, (-1, 8)).mT.contiguous()
+        self.native = NativeSearch(table=table, vector=self.kind.vector, even_signs=self.kind.even_signs)
 
     def trials(self, targets: Tensor, thorough: bool) -> Scales:
         """Around the scale at which the codebook is as long as the targets, or long enough for the largest."""
@@ -33,10 +36,14 @@ class _Vector(GGMLQuantizer):
         return scales, torch.zeros_like(scales)
 
     def levels(self, places: Tensor, weights: Tensor) -> tuple[Tensor, Codes]:
+        levels, codes = (self.native.nearest if NativeSearch.serves(places) else self.nearest_by_torch)(places, weights)
+        return levels, {"codes": codes, "signs": levels < 0}
+
+    def nearest_by_torch(self, places: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         signs = self._signs(places, weights)
         codes = torch.cat([_argmin(distances) for distances in self._distances(places * signs, weights)])
         levels = self._on(places.device)[:, : self.kind.vector].index_select(0, codes).view(places.shape) * signs
-        return levels, {"codes": codes.view(*places.shape[:-1], -1), "signs": signs < 0}
+        return levels, codes.view(*places.shape[:-1], -1)
 
     def misses(self, places: Tensor, weights: Tensor) -> Tensor:
         signed = places * self._signs(places, weights)

@@ -171,3 +171,5 @@ int32_t packed_unpack(const Matrix *m, int64_t first, void *out, int64_t out_byt
 
 #include "decoder.h"
 #include "viterbi.h"
+
+#include "blocks.h"

@@ -48,6 +48,22 @@ int32_t packed_finish(const Matrix *matrix, const void *y, int64_t y_bytes, int6
  * result the states [tiles, length], all of 32 bits. */
 int32_t packed_search(const Buffer buffers[4], int64_t length, int64_t sixteenths);
 
+/* The levels of one of llama.cpp's types. With a `vector` of 1 they are the whole numbers from `low` to `high`, or else
+ * `table` has the nearest one for each half step from -128 on. With 4 or 8, `table` is a codebook of magnitudes, as
+ * [entries / 8, vector, 8]. */
+typedef struct {
+    int64_t low, high, vector, even_signs;
+    Buffer table;
+} Levels;
+
+/* The weighted squared distance of each run from its nearest levels, in each trial. `buffers` are the targets and the
+ * weights [runs, size], then the factors on the targets, what is added to them, and the result, all [trials, runs].
+ * A codebook takes no negative factor, and adds nothing. */
+int32_t packed_misses(const Levels *levels, const Buffer buffers[5], int64_t size);
+
+/* For a codebook. `buffers` are the targets and the weights, and for the results the levels and the int32 codes. */
+int32_t packed_nearest(const Levels *levels, const Buffer buffers[4]);
+
 /* A decoder block of Llama's kind, but for its attention and its cache. All numbers are of one type. */
 typedef struct {
     const Matrix *matrices;
