@@ -19,7 +19,7 @@ from zssvd_pl.portable.layout_zssvd import layout_of
 
 
 def annealing_of(weight, hessians):
-    return ADMM(Problem(weight, hessians.output.ldl, hessians.input.ldl))
+    return ADMM([Problem(weight, hessians.output.ldl, hessians.input.ldl)])
 
 
 def stored(storage, scheme, weight, hessians):
@@ -31,7 +31,7 @@ def stored(storage, scheme, weight, hessians):
 def test_its_cost_is_in_proportion_to_the_trace(seed):
     weight, hessians = problem(7, 12, seed)
     annealing = annealing_of(weight, hessians)
-    ratios = [float(annealing.cost(weight + error)) / cost(error, hessians) for error in torch.randn(3, 7, 12)]
+    ratios = [float(annealing.cost((weight + error)[None])) / cost(error, hessians) for error in torch.randn(3, 7, 12)]
     assert ratios == pytest.approx(ratios[:1] * 3, rel=1e-3)
 
 
@@ -42,10 +42,10 @@ def test_it_comes_near_the_best_of_all_signs():
         answers = [weight.sign()]
 
         def nearest(targets, _, answers=answers):
-            answers.append(targets.sign())
-            return answers[-1]
+            answers.append(targets[0].sign())
+            return answers[-1][None]
 
-        better = annealing_of(weight, hessians).search(answers[0], nearest, 64)
+        (better,) = annealing_of(weight, hessians).search(answers[0][None], nearest, 64)
         first, last = (cost(answers[place] - weight, hessians) for place in (0, -1))
         assert better == (last < first)
         least = (hessians.output.factor.T @ (signs - weight) @ hessians.input.factor).square().sum((1, 2)).min() / 2

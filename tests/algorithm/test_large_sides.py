@@ -6,10 +6,12 @@ import pytest
 import torch
 
 import zssvd_pl
+from tests.algorithm.test_rounding import cost, problem
 from zssvd_pl.algorithm import admm, hessians, ldlq
 from zssvd_pl.algorithm.decomposition import truncate
 from zssvd_pl.algorithm.hessians import Cholesky, Hessians, damped_cholesky, ldl_of
 from zssvd_pl.algorithm.quantizers.ggml_vector import _argmin
+from zssvd_pl.algorithm.quantizers.grid_rounding import Grid, round_matrices
 from zssvd_pl.algorithm.storage import Candidates, Job
 from zssvd_pl.portable.codec_packing_zssvd import hadamard, rotate
 from zssvd_pl.portable.layout_zssvd import layout_of
@@ -80,22 +82,24 @@ def test_an_output_hessian_in_blocks_serves_as_well_as_the_same_with_its_zeros(n
 @pytest.mark.parametrize("kind", ["Q4_K", "Q2_K", "IQ4_NL", "IQ3_XXS"])
 def test_several_columns_at_once_lose_little_in_a_long_row(kind, monkeypatch):
     storage, weight = zssvd_pl.GGUF(kind), torch.randn(48, 2048, generator=torch.Generator().manual_seed(0))
-    problem = storage, storage.schemes(*weight.shape)[0], weight, covariance(2048), covariance(48)
+    case = storage, storage.schemes(*weight.shape)[0], weight, covariance(2048), covariance(48)
     assert ldlq.step_along(2048) == 4
-    found = loss(*problem)
+    found = loss(*case)
     monkeypatch.setattr(ldlq, "_MOST_STEPS", 2048)
-    assert found < 1.08 * loss(*problem)
+    assert found < 1.08 * loss(*case)
 
 
 def test_admm_gains_as_much_in_bfloat16(monkeypatch):
-    weight, losses = torch.randn(256, 256, generator=torch.Generator().manual_seed(0)), {}
+    """Any rounding sends one matrix's search another way, which moves its loss by some percent; so this takes many."""
+    problems, losses = [problem(16, 32, seed) for seed in range(96)], []
+    monkeypatch.setattr(admm, "_FAST_FROM", 0)
     for steps, dtype in [(0, torch.float32), (128, torch.float32), (128, torch.bfloat16)]:
         monkeypatch.setattr(admm, "fast_dtype", lambda _, dtype=dtype: dtype)
-        storage = zssvd_pl.Packed(annealing=steps, max_bits=2, factors=False)
-        losses[steps, dtype] = loss(
-            storage, storage.schemes(256, 256)[0], weight, covariance(256), covariance(256, seed=1)
+        rounded = round_matrices(*zip(*problems, strict=True), [Grid(2, 32, annealing=steps)] * len(problems))
+        losses.append(
+            sum(cost(one.matrix() - w, hessians) for one, (w, hessians) in zip(rounded, problems, strict=True))
         )
-    plain, exact, fast = losses.values()
+    plain, exact, fast = losses
     assert exact < 0.95 * plain and fast == pytest.approx(exact, rel=0.03)
 
 

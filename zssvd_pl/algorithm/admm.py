@@ -5,7 +5,7 @@ the codes freeze (as in ALPS; Meng et al., arXiv 2406.07831). In the eigenvector
 step is a plain division, so a step is four matrix products.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -19,6 +19,7 @@ from zssvd_pl.algorithm.linalg import eigh, fast_dtype
 _FIRST, _LAST, _GROWTH = 0.3, 1.55, 0.4
 _HASTE = 0.6  # below 1, more of the steps are near the end
 _FAST_FROM = 2**16  # weights. The products are of errors alone, so 8 bits of their digits are plenty
+_ON_CPU, _ON_DEVICE = 2**20, 2**26  # weights in a batch
 LONGEST_SIDE = 23_000  # beyond this, cuSOLVER is reported to refuse an eigendecomposition
 REFITTING = 0.75  # the share of the search in which scales may follow the codes
 
@@ -26,66 +27,86 @@ Nearest = Callable[[Tensor, float], Tensor]  # from targets and the share of the
 
 
 class Side:
-    """A Hessian as diag(units) V diag(values) V' diag(units), with the geometric mean of the values at 1.
+    """Hessians of one shape, each as diag(units) V diag(values) V' diag(units), with its values' geometric mean at 1.
 
     The units are halfway between what an error costs if no other channel makes up for it, and if all do.
+
+    Attributes:
+        vectors: [blocks of all Hessians, side, side], and `units` and `values` [Hessians, channels].
     """
 
-    def __init__(self, factors: LDL) -> None:
-        order, triangle, pivots = factors
-        assert order is not None and triangle is not None and pivots is not None
-        side, places = triangle.shape[-1], order.view(triangle.shape[:-1])
-        lower = (triangle * pivots[places].sqrt()[..., None, :]).flip(-2, -1)
+    def __init__(self, factors: Sequence[LDL]) -> None:
+        order, triangle, pivots = (_stacked(parts) for parts in zip(*factors, strict=True))
+        side, channels = triangle.shape[-1], order.shape[1]
+        places = (order + channels * torch.arange(len(order), device=order.device)[:, None]).view(-1, side)
+        lower = (triangle.reshape(-1, side, side) * pivots.flatten()[places].sqrt()[:, None]).flip(-2, -1)
         units = (lower.norm(dim=-1) * inverse_diagonal(lower).rsqrt()).sqrt()
         hessian = lower.div_(units[..., None]) @ lower.mT
-        del lower
+        del lower, triangle
         values, vectors = eigh(hessian)
         del hessian
-        back, values = places.flip(-1).flatten().argsort(), values.flatten().clamp_min(1e-7 * values.max())
-        self.vectors = vectors.reshape(-1, side).index_select(0, back).view(triangle.shape)
-        self.units, self.values = units.flatten()[back], values / values.log().mean().exp()
+        back, values = places.flip(-1).flatten().argsort(), values.reshape(order.shape)
+        values = values.maximum(1e-7 * values.amax(1, keepdim=True))
+        self.vectors = vectors.reshape(-1, side).index_select(0, back).view(-1, side, side)
+        self.units, self.values = units.flatten()[back].view(order.shape), values / values.log().mean(1, True).exp()
 
 
 class ADMM:
-    """For one matrix."""
+    """For matrices of one shape, each by itself but all at once. Values are [matrices, rows, columns]."""
 
     @staticmethod
-    def serves(problem: Problem) -> bool:
-        """If a Hessian couples its rows, and one its columns."""
-        triangles = problem.down.triangle, problem.across.triangle
-        return all(triangle is not None and triangle.shape[-1] <= LONGEST_SIDE for triangle in triangles)
+    def batches(problems: Sequence[Problem]) -> Iterator[list[int]]:
+        """The places of those that it serves: a Hessian must couple their rows, and one their columns.
 
-    def __init__(self, problem: Problem) -> None:
-        self._weight, self.down, self.across = problem.weight, Side(problem.down), Side(problem.across)
+        It needs about twice the memory of LDLQ, so a batch has at most half of them.
+        """
+        alike: dict[object, list[int]] = {}
+        for place, (weight, down, across) in enumerate(problems):
+            sides = [factors.triangle.shape[-1] for factors in (down, across) if factors.triangle is not None]
+            if len(sides) == 2 and max(sides) <= LONGEST_SIDE:
+                alike.setdefault((weight.shape, *sides), []).append(place)
+        for places in alike.values():
+            weight = problems[places[0]].weight
+            count = max(1, min(len(problems) // 2, (_ON_CPU if weight.is_cpu else _ON_DEVICE) // weight.numel()))
+            yield from (places[start : start + count] for start in range(0, len(places), count))
 
-    def search(self, start: Tensor, nearest: Nearest, steps: int) -> bool:
-        """Whether the last answer of `nearest` is better than the coded values `start`."""
-        down, across, values, old = self.down, self.across, start, _FIRST
+    def __init__(self, problems: Sequence[Problem]) -> None:
+        weights, downs, acrosses = zip(*problems, strict=True)
+        self._weight, self.down, self.across = _stacked(weights), Side(downs), Side(acrosses)
+
+    def search(self, start: Tensor, nearest: Nearest, steps: int) -> list[bool]:
+        """For each matrix, whether the last answer of `nearest` is better than the coded values `start`."""
+        down, across, values = self.down, self.across, start
         debt = torch.zeros_like(start)  # the scaled multipliers
-        last = _LAST * float(down.values.mean() * across.values.mean()) ** _GROWTH
-        dtype = fast_dtype(start.device) if start.numel() >= _FAST_FROM else start.dtype
-        left, right = down.vectors.to(dtype), across.vectors.to(dtype)
+        last = _LAST * (down.values.mean(1) * across.values.mean(1))[:, None, None] ** _GROWTH
+        dtype = fast_dtype(start.device) if start[0].numel() >= _FAST_FROM else start.dtype
+        left, right, old = down.vectors.to(dtype), across.vectors.to(dtype), torch.full_like(last, _FIRST)
         for step in range(1, steps + 1):
             penalty = _FIRST * (last / _FIRST) ** ((step / steps) ** _HASTE)
             debt.mul_(old / penalty)
             errors = _from_left(left.mT, self._in_units(values - debt).to(dtype)) @ right
-            errors = errors.div_(torch.outer(down.values / penalty, across.values).add_(1))
-            errors = (_from_left(left, errors) @ right.T).to(debt.dtype)
-            debt.add_(errors.div_(down.units[:, None]).div_(across.units)).add_(self._weight)
+            errors = errors.div_((down.values[..., None] / penalty * across.values[:, None]).add_(1))
+            errors = (_from_left(left, errors) @ right.mT).to(debt.dtype)
+            debt.add_(errors.div_(down.units[..., None]).div_(across.units[:, None])).add_(self._weight)
             del errors, values
             values, old = nearest(debt, step / steps), penalty
             debt.sub_(values)
         del debt, left, right
-        return bool(self.cost(values) < self.cost(start))
+        return (self.cost(values) < self.cost(start)).tolist()
 
     def cost(self, values: Tensor) -> Tensor:
-        """Up to a constant factor."""
+        """Of each, up to a constant factor."""
         errors = _from_left(self.down.vectors.mT, self._in_units(values.clone())) @ self.across.vectors
-        return self.down.values @ errors.square_() @ self.across.values
+        return (self.down.values[:, None] @ errors.square_() @ self.across.values[..., None]).flatten()
 
     def _in_units(self, values: Tensor) -> Tensor:
         """Their errors, in place."""
-        return values.sub_(self._weight).mul_(self.down.units[:, None]).mul_(self.across.units)
+        return values.sub_(self._weight).mul_(self.down.units[..., None]).mul_(self.across.units[:, None])
+
+
+def _stacked(tensors: Sequence[Tensor]) -> Tensor:
+    """A single one is not copied."""
+    return torch.stack(list(tensors)) if len(tensors) > 1 else tensors[0][None]
 
 
 def _from_left(blocks: Tensor, matrix: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ rounding errors forward by their LDL factors. A full Hessian is [n, n], or only 
 The widest Hessian of a large model takes gigabytes, so the functions here work in place or a slice at a time.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,6 +16,8 @@ from torch import Tensor
 from zssvd_pl.errors import ZSSVDError
 
 _SLICES, _SHORT = 8, 256
+_STACKED, _MOST = 2**24, 16  # numbers, and Hessians, that are factored at once
+_MANY = 4  # matrices of one shape that are worth a batch: more than read one input, as a layer's experts are
 
 
 class LDL(NamedTuple):
@@ -96,6 +98,8 @@ class Cholesky:
         """The same, for the caller to keep or to change."""
         if self.is_diagonal:
             return LDL(None, None, None if self._factor is None else self._factor.square())
+        if (ready := vars(self).pop("ldl", None)) is not None:
+            return LDL(*(None if part is None else part.clone() for part in ready))
         return ldl_of(self.hessian(torch.empty(0, device="cpu")))
 
     def importances(self, like: Tensor) -> Tensor:
@@ -165,10 +169,10 @@ def ldl_of(hessian: Tensor, groups: Sequence[int] = (1,), scales: Tensor | None 
 
     def reordered() -> Tensor:
         result = torch.empty_like(hessian, memory_format=torch.contiguous_format)
-        blocks = zip(hessian.view(-1, side, side), last_first.view(-1, side) % side, strict=True)
-        for into, (block, places) in zip(result.view(-1, side, side), blocks, strict=True):
-            for rows in _slices(side):
-                torch.index_select(block.index_select(0, places[rows]), 1, places, out=into[rows])
+        places = last_first.view(-1, side)
+        for rows in _slices(side):
+            some = hessian.reshape(-1, side).index_select(0, places[:, rows].flatten()).view(len(places), -1, side)
+            result.view(-1, side, side)[:, rows] = some.gather(2, (places % side)[:, None].expand_as(some))
         if scales is not None:
             result.mul_(scales[last_first][..., None]).mul_(scales[last_first][..., None, :])
         return result
@@ -177,6 +181,42 @@ def ldl_of(hessian: Tensor, groups: Sequence[int] = (1,), scales: Tensor | None 
     roots = diagonal_of(lower).clone()
     pivots = roots.square().flatten()[last_first.flatten().argsort()]
     return LDL(order, _reversed(lower.div_(roots[..., None, :])), pivots)
+
+
+def ldls_of(hessians: Iterable[Tensor], groups: Sequence[int] = (1,), scales: Sequence[Tensor] = ()) -> list[LDL]:
+    """`ldl_of` for each. Small ones of one shape are factored at once, as the diagonal blocks of one Hessian."""
+    found: dict[int, LDL] = {}
+    waiting: dict[torch.Size, dict[int, Tensor]] = {}
+
+    def factor(batch: dict[int, Tensor]) -> None:
+        shape = next(iter(batch.values())).shape
+        if len(batch) >= _MANY and diagonal_of(stack := torch.stack([*batch.values()])).any(-1).all():
+            factors = ldl_of(stack.flatten(0, -3), groups, torch.cat([scales[n] for n in batch]) if scales else None)
+            assert factors.order is not None and factors.triangle is not None and factors.pivots is not None
+            orders, pivots = factors.order.view(len(batch), -1), factors.pivots.view(len(batch), -1)
+            split = map(LDL, orders % orders.shape[1], factors.triangle.view(-1, *shape), pivots)
+            found.update(zip(batch, split, strict=True))
+        else:
+            found.update({n: ldl_of(one, groups, scales[n] if scales else None) for n, one in batch.items()})
+
+    for number, hessian in enumerate(hessians):
+        batch = waiting.setdefault(hessian.shape, {})
+        batch[number] = hessian
+        if max(_MANY, len(batch) + 1) * hessian.numel() > _STACKED:
+            factor(waiting.pop(hessian.shape))
+        del hessian, batch  # before the next is made
+    while waiting:
+        factor(waiting.popitem()[1])
+    return [found[number] for number in range(len(found))]
+
+
+def factor_together(choleskys: Iterable[Cholesky], triangles: bool = True) -> None:
+    """If they are many, have the `ldl` of each ready, or without its triangle only its `importances`."""
+    lacking = [one for one in dict.fromkeys(choleskys) if not one.is_diagonal and "ldl" not in vars(one)]
+    for start in range(0, len(lacking), _MOST) if len(lacking) >= _MANY else ():
+        some = lacking[start : start + _MOST]
+        for one, ldl in zip(some, ldls_of(one.hessian(torch.empty(0, device="cpu")) for one in some), strict=True):
+            vars(one).update({"ldl": ldl} if triangles else {"_pivots": LDL(None, None, ldl.pivots)})
 
 
 def inverse_diagonal(lower: Tensor) -> Tensor:

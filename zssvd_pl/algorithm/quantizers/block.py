@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from zssvd_pl.algorithm.hessians import Hessians, ldl_of
+from zssvd_pl.algorithm.hessians import Hessians, factor_together, ldls_of
 from zssvd_pl.algorithm.ldlq import Codes, Problem, Tiles, ldlq
 from zssvd_pl.algorithm.quantizers.base import Quantizer, sampled_rows
 from zssvd_pl.algorithm.storage import Job
@@ -71,11 +71,14 @@ class BlockQuantizer(Quantizer):
         return self.round(tiles)[0].transpose(0, 1).flatten(1)
 
     def encode(self, jobs: Sequence[Job]) -> list[Tensors]:
-        problems = []
-        for _, (weight,), hessians in jobs:
-            across = ldl_of(hessians.input.hessian(weight[0]), self.groups)
-            problems.append(Problem(weight, hessians.output.ldl, across))
-        return [self.tensors(job.layout, codes) for job, codes in zip(jobs, self.solve(problems), strict=True)]
+        found = self.solve(self.problems(jobs))
+        return [self.tensors(job.layout, codes) for job, codes in zip(jobs, found, strict=True)]
+
+    def problems(self, jobs: Sequence[Job], scales: Sequence[Tensor] = ()) -> list[Problem]:
+        """`scales` are those by which each matrix's columns have been divided."""
+        factor_together(job.hessians.output for job in jobs)
+        across = ldls_of((job.hessians.input.hessian(job.matrices[0][0]) for job in jobs), self.groups, scales)
+        return [Problem(job.matrices[0], job.hessians.output.ldl, one) for job, one in zip(jobs, across, strict=True)]
 
     def solve(self, problems: Sequence[Problem]) -> list[Codes]:
         return ldlq(problems, (-(-problems[0].coupled_rows // _ROW_STEPS), self.groups[0]), self.round)

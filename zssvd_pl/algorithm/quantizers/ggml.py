@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from zssvd_pl.algorithm.admm import ADMM, REFITTING, best_factors
-from zssvd_pl.algorithm.hessians import Cholesky, Hessians, ldl_of
+from zssvd_pl.algorithm.hessians import Cholesky, Hessians, factor_together
 from zssvd_pl.algorithm.ldlq import Codes, Problem, Tiles, by_columns
 from zssvd_pl.algorithm.quantizers.block import BlockQuantizer
 from zssvd_pl.algorithm.quantizers.ggml_kernel import NativeSearch
@@ -78,15 +78,21 @@ class GGMLQuantizer(BlockQuantizer):
         return [self.sampled_error(weight, down, across, divisors) for divisors in scales]
 
     def encode(self, jobs: Sequence[Job]) -> list[Tensors]:
-        problems, extras = [], []
-        for layout, (weight,), hessians in jobs:
-            kind = cast(GGMLScheme, layout.scheme).column_scales
-            scales = column_scales(hessians.input, weight, kind)
-            across = ldl_of(hessians.input.hessian(scales), self.groups, scales)
-            problems.append(Problem(weight / scales if kind else weight, hessians.output.ldl, across))
-            extras.append({"input_scale": scales.view(torch.uint8)} if kind else {})
-        found = zip(jobs, self.solve(problems), extras, strict=True)
-        return [self.tensors(job.layout, codes) | extra for job, codes, extra in found]
+        kinds = [cast(GGMLScheme, job.layout.scheme).column_scales for job in jobs]
+        factor_together((job.hessians.input for job, kind in zip(jobs, kinds, strict=True) if kind == "own"), False)
+        scales = [
+            column_scales(job.hessians.input, job.matrices[0], kind) for job, kind in zip(jobs, kinds, strict=True)
+        ]
+        divided = [
+            job._replace(matrices=[job.matrices[0] / divisors]) if kind else job
+            for job, kind, divisors in zip(jobs, kinds, scales, strict=True)
+        ]
+        return [
+            self.tensors(job.layout, codes) | ({"input_scale": divisors.view(torch.uint8)} if kind else {})
+            for job, kind, divisors, codes in zip(
+                jobs, kinds, scales, self.solve(self.problems(divided, scales)), strict=True
+            )
+        ]
 
     def with_admm(self, steps: int) -> "GGMLQuantizer":
         twin = copy.copy(self)
@@ -94,10 +100,11 @@ class GGMLQuantizer(BlockQuantizer):
         return twin
 
     def solve(self, problems: Sequence[Problem]) -> list[Codes]:
-        return [
-            self._refine(codes, ADMM(problem)) if self.annealing and ADMM.serves(problem) else codes
-            for codes, problem in zip(super().solve(problems), problems, strict=True)
-        ]
+        found = dict(enumerate(super().solve(problems)))
+        for places in ADMM.batches(problems) if self.annealing else ():
+            refined = self._refine([found[place] for place in places], ADMM([problems[place] for place in places]))
+            found |= zip(places, refined, strict=True)
+        return list(found.values())
 
     def tensors(self, layout: Layout, codes: Codes) -> Tensors:
         blocks = self.kind.pack(
@@ -122,18 +129,18 @@ class GGMLQuantizer(BlockQuantizer):
         values, codes = by_columns(tiles, span, partial(self._round_sub_blocks, halves))
         return values, codes | halves
 
-    def _refine(self, start: Codes, annealing: ADMM) -> Codes:
-        """Other codes and scales, if they are better. Here a matrix is [rows, blocks, sub-blocks, weights]."""
-        kind, weights = self.kind, annealing.across.units.square().view(1, -1, self.kind.block)
-        shape = (weights.shape[1], -1, kind.sub_block)
-        fields = {name: field.unflatten(1, (shape[0], -1)) for name, field in start.items()}
-        importance, codebook = weights.view(1, *shape), self._codebook_on(weights.device)
+    def _refine(self, starts: list[Codes], annealing: ADMM) -> list[Codes]:
+        """Other codes and scales, if they are better. Here it is [matrices, rows, blocks, sub-blocks, weights]."""
+        kind, weights = self.kind, annealing.across.units.square().view(len(starts), 1, -1, self.kind.block)
+        shape = (weights.shape[2], -1, kind.sub_block)
+        fields = {name: torch.stack([one[name] for one in starts]).unflatten(2, (shape[0], -1)) for name in starts[0]}
+        importance, codebook = weights.view(len(starts), 1, *shape), self._codebook_on(weights.device)
 
         def nearest(targets: Tensor, done: float) -> Tensor:
             scale, least = (per_sub_block[..., None] for per_sub_block in self._scales_of(fields))
-            above = targets.unflatten(1, shape) + least
+            above = targets.unflatten(2, shape) + least
             levels, codes = self.levels(above * _inverse(scale), importance)
-            fields.update({name: field.short().flatten(2) for name, field in codes.items()})
+            fields.update({name: field.short().flatten(3) for name, field in codes.items()})
             del codes
             if done <= REFITTING:
                 if "scales" in fields:
@@ -143,10 +150,13 @@ class GGMLQuantizer(BlockQuantizer):
                 values = kind.values(fields, codebook)
                 factors = best_factors(values, targets.view(values.shape), weights).clamp(0.5, 2)
                 fields.update({name: _as_half(fields[name] * factors) for name in kind.halves})
-            return kind.values(fields, codebook).flatten(1)
+            return kind.values(fields, codebook).flatten(2)
 
-        better = annealing.search(kind.values(fields, codebook).flatten(1), nearest, self.annealing)
-        return {name: field.flatten(1) for name, field in fields.items()} if better else start
+        better = annealing.search(kind.values(fields, codebook).flatten(2), nearest, self.annealing)
+        return [
+            {name: field[number].flatten(1) for name, field in fields.items()} if better[number] else start
+            for number, start in enumerate(starts)
+        ]
 
     def _codebook_on(self, device: torch.device) -> Tensor | None:
         return None if self.codebook is None else self.codebook.to(device, copy=True)

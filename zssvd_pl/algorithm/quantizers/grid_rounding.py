@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from zssvd_pl.algorithm.admm import ADMM, REFITTING, best_factors
-from zssvd_pl.algorithm.hessians import LDL, Cholesky, Hessians, ldl_of
+from zssvd_pl.algorithm.hessians import LDL, Cholesky, Hessians, factor_together, ldls_of
 from zssvd_pl.algorithm.ldlq import Codes, Line, Problem, Tiles, by_antidiagonals, ldlq, step_along
 from zssvd_pl.algorithm.quantizers.factors import round_pair
 from zssvd_pl.portable.codec_factors_zssvd import Factors
@@ -25,6 +25,8 @@ _SHARED_EVENING = 0.1
 # The shares of a group's range that its grid may span. The fewer the levels, the more it pays to clip.
 _CLIPS = {2: (0.56, 0.63, 0.7, 0.78, 0.88, 1.0), 3: (0.76, 0.82, 0.88, 0.94, 1.0), 4: (0.88, 0.92, 0.96, 1.0)}
 _DEEPEST = {2: 0.35, 3: 0.5, 4: 0.65, 5: 0.8, 6: 0.9}  # for a grid that one far entry widens for very many
+
+Coded = tuple[Tensor, LDL, Tensor | None]
 
 
 @dataclass(frozen=True)
@@ -49,12 +51,13 @@ class Grid:
 def round_matrices(weights: Sequence[Tensor], all_hessians: Sequence[Hessians], grids: Sequence[Grid]) -> list[Rounded]:
     """Matrices of about one shape and of one group size, together."""
     problems, rounded = [], []
-    for weight, hessians, grid in zip(weights, all_hessians, grids, strict=True):
-        coded, across, columns = as_coded(weight, hessians.input, grid)
+    factor_together(hessians.output for hessians in all_hessians)
+    all_coded = all_as_coded(weights, [hessians.input for hessians in all_hessians], grids)
+    for (coded, across, columns), hessians, grid in zip(all_coded, all_hessians, grids, strict=True):
         importance = across.importances(coded[0])
         pieces = coded.split(max(1, _NUMBERS // coded.shape[1]))
-        found = [choose_grid(piece, importance, grid) for piece in pieces]
-        scale, zero = (torch.cat(values) for values in zip(*found, strict=True))
+        chosen = [choose_grid(piece, importance, grid) for piece in pieces]
+        scale, zero = (torch.cat(values) for values in zip(*chosen, strict=True))
         scale = decode_scales(*encode_scales(scale))  # as it will be stored, so that storing it adds no error
         problems.append(Problem(coded, hessians.output.ldl, across))
         rounded.append(Rounded(coded, scale, zero, grid.group, columns, grid.rotated))
@@ -65,31 +68,46 @@ def round_matrices(weights: Sequence[Tensor], all_hessians: Sequence[Hessians], 
     round_tiles = partial(_round_tiles, scales, zeros, tops, grids[0].group, step)
     count = _TILE if max(step) <= 2 else _TILE // 2
     codes = ldlq(problems, (count * step[0], count * step[1]), round_tiles)
-    rounded = [one._replace(codes=found["codes"]) for one, found in zip(rounded, codes, strict=True)]
-    return list(map(_refined, rounded, problems, grids))
+    refined = {place: one._replace(codes=codes[place]["codes"]) for place, one in enumerate(rounded)}
+    for places in ADMM.batches(problems) if grids[0].annealing else ():
+        annealing = ADMM([problems[place] for place in places])
+        found = _refined([refined[place] for place in places], annealing, tops[places], grids[0].annealing)
+        refined |= zip(places, found, strict=True)
+        del annealing  # before the next is made
+    return list(refined.values())
 
 
-def _refined(start: Rounded, problem: Problem, grid: Grid) -> Rounded:
-    """Other codes and scales, if they are better. The zero points stay: moving them too gains nothing."""
-    if not (grid.annealing and ADMM.serves(problem)):
-        return start
-    annealing, zero, top = ADMM(problem), start.zero[..., None], 2**grid.bits - 1
-    importance, found = grouped(annealing.across.units[None].square(), grid.group), start
+def _refined(starts: list[Rounded], annealing: ADMM, tops: Tensor, steps: int) -> list[Rounded]:
+    """Other codes and scales, if they are better. The zero points stay: moving them too gains nothing.
 
-    def values_of(rounded: Rounded) -> Tensor:
-        return rounded._replace(columns=None, rotated=False).matrix()
+    Here it is [matrices, rows, groups, weights].
+    """
+    group, (rows, columns) = starts[0].group, starts[0].codes.shape
+    codes, first, zero = (torch.stack(parts) for parts in zip(*(start[:3] for start in starts), strict=True))
+    importance, scale = grouped(annealing.across.units.square(), group)[:, None], first
+    top, zero = tops.view(-1, 1, 1, 1), zero[..., None]
+
+    def in_groups(matrices: Tensor) -> Tensor:
+        return grouped(matrices.flatten(0, 1), group).unflatten(0, (-1, rows))
+
+    def values() -> Tensor:
+        return in_groups(codes).float().sub_(zero).mul_(scale[..., None]).flatten(2)[..., :columns]
 
     def nearest(targets: Tensor, done: float) -> Tensor:
-        nonlocal found
-        groups, scale = grouped(targets, grid.group), found.scale
-        codes = torch.addcdiv(zero, groups, scale[..., None]).round_().clamp_(0, top)
+        nonlocal codes, scale
+        groups = in_groups(targets)
+        levels = torch.addcdiv(zero, groups, scale[..., None]).round_().clamp_(torch.zeros_like(top), top)
         if done <= REFITTING:
-            fitted = best_factors(codes - zero, groups, importance)[..., 0]
-            scale = decode_scales(*encode_scales(fitted.clamp(start.scale / 2, start.scale * 2)))
-        found = start._replace(codes=codes.flatten(1)[:, : targets.shape[1]].byte(), scale=scale)
-        return values_of(found)
+            fitted = best_factors(levels - zero, groups, importance)[..., 0].clamp(first / 2, first * 2)
+            scale = torch.stack([decode_scales(*encode_scales(one)) for one in fitted])
+        codes = levels.flatten(2)[..., :columns].byte()
+        return values()
 
-    return found if annealing.search(values_of(start), nearest, grid.annealing) else start
+    better = annealing.search(values(), nearest, steps)
+    return [
+        start._replace(codes=codes[number], scale=scale[number]) if better[number] else start
+        for number, start in enumerate(starts)
+    ]
 
 
 def _stacked(matrices: Sequence[Tensor], fill: float) -> Tensor:
@@ -114,12 +132,36 @@ def _round_tiles(
     return codes * steps - offsets, {"codes": codes.byte()}
 
 
-def as_coded(weight: Tensor, cholesky: Cholesky, grid: Grid) -> tuple[Tensor, LDL, Tensor | None]:
-    """The matrix that the codes are to stand for, the input Hessian's factors in its terms, and the column scales.
+def as_coded(weight: Tensor, cholesky: Cholesky, grid: Grid) -> Coded:
+    return all_as_coded([weight], [cholesky], [grid])[0]
+
+
+def all_as_coded(weights: Sequence[Tensor], choleskys: Sequence[Cholesky], grids: Sequence[Grid]) -> list[Coded]:
+    """Each matrix that the codes are to stand for, the input Hessian's factors in its terms, and the column scales.
 
     A rotation within each group spreads a column that is large, or costly, over the others, as the Hadamard transforms
     of QuIP# (Tseng et al., arXiv 2402.04396) and QuaRot (Ashkboos et al., arXiv 2404.00456) do over whole rows.
     """
+    pairs = list(zip(choleskys, grids, strict=True))
+    factor_together(cholesky for cholesky, grid in pairs if not grid.rotated)
+    factor_together((cholesky for cholesky, grid in pairs if grid.rotated and grid.column_scales), triangles=False)
+    found = list(map(_scaled, weights, choleskys, grids))
+    rotations = {place: partial(rotate, group=grid.group) for place, grid in enumerate(grids) if grid.rotated}
+    hessians = (
+        choleskys[place].rotated(_or_ones(found[place]), rotation, grids[place].group)
+        for place, rotation in rotations.items()
+    )
+    for (place, rotation), factors in zip(rotations.items(), ldls_of(hessians), strict=True):
+        found[place] = rotation(found[place][0]), factors, found[place][2]
+    return found
+
+
+def _or_ones(coded: Coded) -> Tensor:
+    return torch.ones_like(coded[0][0]) if coded[2] is None else coded[2]
+
+
+def _scaled(weight: Tensor, cholesky: Cholesky, grid: Grid) -> Coded:
+    """Before any rotation, and without factors if one follows."""
     if not (grid.rotated or grid.column_scales):
         return weight, cholesky.ldl, None
     columns = torch.ones_like(weight[0])
@@ -136,8 +178,7 @@ def as_coded(weight: Tensor, cholesky: Cholesky, grid: Grid) -> tuple[Tensor, LD
         if order is not None and triangle is not None:
             triangle = triangle.mul_(columns[order, None]).div_(columns[order])
         return weight / columns, LDL(order, triangle, importance * columns**2), columns
-    factors = ldl_of(cholesky.rotated(columns, partial(rotate, group=grid.group), grid.group))
-    return rotate(weight / columns, grid.group), factors, columns if grid.column_scales else None
+    return weight / columns, factors, columns if grid.column_scales else None
 
 
 def even_columns(weight: Tensor, importance: Tensor, exponent: float) -> Tensor:

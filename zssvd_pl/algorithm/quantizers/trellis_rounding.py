@@ -1,5 +1,6 @@
 """Trellis coding of matrices: scales and rotations make every tile look like normal noise, and LDLQ goes by tiles."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from functools import partial
@@ -8,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from zssvd_pl.algorithm.hessians import LDL, Cholesky, Hessians, ldl_of
+from zssvd_pl.algorithm.hessians import LDL, Cholesky, Hessians, ldls_of
 from zssvd_pl.algorithm.ldlq import Codes, Problem, Tiles, ldlq
 from zssvd_pl.algorithm.quantizers.trellis_codes import code_for, code_tiles
 from zssvd_pl.portable.codec_packing_zssvd import decode_scales, encode_scales, grouped
@@ -40,14 +41,24 @@ class Side(NamedTuple):
 
     def factors(self, cholesky: Cholesky) -> LDL:
         """Of the Hessian in the terms of the codes, with the channels of a tile together."""
-        if self.group == 1 and cholesky.is_diagonal:
-            return LDL(None, None, rotated_in(cholesky.multiply(self.scales).square(), 1))
+        return factors_of([(self, cholesky)])[0]
+
+    def hessian(self, cholesky: Cholesky) -> Tensor:
         scales, rotate = self.scales, partial(rotated_in, group=self.group)
         if more := padded_to(len(scales), self.group) - len(scales):  # nothing reads the padding, so it costs little
             hessian = (cholesky.hessian(scales) * scales).mul_(scales[:, None])
             hessian = torch.block_diag(hessian, (1e-2 * hessian.diagonal().mean()).expand(more).diag())
             cholesky, scales = Cholesky(matrix=hessian), torch.ones_like(hessian[0])
-        return ldl_of(cholesky.rotated(scales, rotate, GROUPS[-1]), (TILE,))
+        return cholesky.rotated(scales, rotate, GROUPS[-1])
+
+
+def factors_of(sides: Sequence[tuple[Side, Cholesky]]) -> list[LDL]:
+    coupled = [side.group > 1 or not cholesky.is_diagonal for side, cholesky in sides]
+    full = iter(ldls_of((side.hessian(cholesky) for side, cholesky in itertools.compress(sides, coupled)), (TILE,)))
+    return [
+        next(full) if is_full else LDL(None, None, rotated_in(cholesky.multiply(side.scales).square(), 1))
+        for (side, cholesky), is_full in zip(sides, coupled, strict=True)
+    ]
 
 
 def channel_costs(factors: LDL) -> Tensor:
@@ -119,12 +130,20 @@ def code_matrices(
 ) -> list[Streams]:
     """Matrices of about one shape, together."""
     problems, sides = [], []
-    for weight, hessians, (bits, groups) in zip(weights, all_hessians, shapes, strict=True):
-        rows, columns = (
+    evened = [
+        [
             side._replace(scales=decode_scales(*encode_scales(side.scales)))
             for side in even_sides(weight, hessians, groups)
-        )
-        down, across = rows.factors(hessians.output), columns.factors(hessians.input)
+        ]
+        for weight, hessians, (_, groups) in zip(weights, all_hessians, shapes, strict=True)
+    ]
+    downs = factors_of([(rows, hessians.output) for (rows, _), hessians in zip(evened, all_hessians, strict=True)])
+    acrosses = factors_of(
+        [(columns, hessians.input) for (_, columns), hessians in zip(evened, all_hessians, strict=True)]
+    )
+    for weight, (bits, groups), (rows, columns), down, across in zip(
+        weights, shapes, evened, downs, acrosses, strict=True
+    ):
         unit = widening(bits, feedback(down, across)) / code_for(bits).spread
         if groups[1]:  # a side between two factors has no scales to take it
             columns = columns._replace(scales=columns.scales * unit)
