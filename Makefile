@@ -42,11 +42,10 @@ serve-check: .venv/.installed .venv-vllm/.installed
 	CMAKE_ARGS="-DLLAVA_BUILD=OFF -DCMAKE_CXX_FLAGS_RELEASE=-DNDEBUG" $(BIN)/python -m pip install --quiet -c constraints.txt llama-cpp-python
 	touch $@
 
-# The tests compare our files with those of llama.cpp's converter, which is in the same source distribution.
-.venv/.converter: .venv/.installed
+# The tests write GGUF files with llama.cpp's converter, and compare our own with its files.
+.venv/.converter: .venv/.installed zssvd_pl/runtime/converter.py
 	rm -rf .venv/converter
-	$(BIN)/python -m pip download --quiet -c constraints.txt --no-deps --no-binary llama-cpp-python --dest .venv/converter llama-cpp-python
-	cd .venv/converter && tar --extract --strip-components=3 --file *.tar.gz --wildcards '*/vendor/llama.cpp/conver*' '*/vendor/llama.cpp/gguf-py' && rm *.tar.gz
+	$(BIN)/zssvd converter --output .venv/converter
 	touch $@
 
 .venv/.installed: pyproject.toml constraints.txt $(wildcard zssvd_pl/portable/native/*.[ch])

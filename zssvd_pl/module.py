@@ -17,6 +17,7 @@ from zssvd_pl.callbacks.export import Export
 from zssvd_pl.choices import make_method, restore_choices
 from zssvd_pl.compression.corrections.base import Correction
 from zssvd_pl.compression.pipelines.base import Pipeline
+from zssvd_pl.compression.plan.formats import FormatOptions
 from zssvd_pl.compression.plan.method import Method
 from zssvd_pl.compression.plan.plan import Plan
 from zssvd_pl.compression.plan.workload import Resources, Workload
@@ -35,6 +36,7 @@ from zssvd_pl.portable.layout_zssvd import Schemes, schemes_as_json, schemes_fro
 from zssvd_pl.runtime.batches import Batch
 from zssvd_pl.runtime.devices import HOST, named_device
 from zssvd_pl.runtime.eviction import default_folder
+from zssvd_pl.runtime.files import absolute_if_local
 from zssvd_pl.runtime.progress import Progress
 from zssvd_pl.runtime.sizes import parse_size
 from zssvd_pl.trainer import adapt_trainer, current_workload, placement_of, read_text
@@ -69,6 +71,9 @@ class ZSSVDModule(LightningModule):
         format: Also write the model for another runtime, and keep to what that can hold: gguf or compressed-tensors.
         pipeline: Whether a matrix is fitted to the dense model's inputs or to the compressed one's. null is Basic.
         require_format: Refuse a model that the format cannot hold. With false it is left out then, with a notice.
+        gguf_template: A llama.cpp checkout, or this model's BF16 or F16 GGUF file, also as OWNER/REPOSITORY/FILE.gguf.
+            null is our own description of the family if we have one, and else what `zssvd converter` has fetched.
+        gguf_split_size: Write the GGUF model in parts of at most this size, such as 48GB.
     """
 
     writes_model = True
@@ -100,6 +105,8 @@ class ZSSVDModule(LightningModule):
         format: str | None = None,
         pipeline: Pipeline | None = None,
         require_format: bool = True,
+        gguf_template: str | None = None,
+        gguf_split_size: int | str | None = None,
     ) -> None:
         super().__init__()
         require(export in ("best", "last"), f"--model.export must be best or last; got {export!r}.")
@@ -127,6 +134,11 @@ class ZSSVDModule(LightningModule):
             parse_size(statistics_limit, "--model.statistics_limit"),
         )
         self.source = SourceModel(name_or_path and str(name_or_path), trust_remote_code, revision, text_only)
+        self._format_options = FormatOptions(
+            gguf_template and absolute_if_local(gguf_template), _size(gguf_split_size, "gguf_split_size")
+        )
+        for option, value in vars(self._format_options).items():
+            require(value is None or format == "gguf", f"--model.{option} is for --config gguf; leave it out.")
         self._export, self._require_format, self.progress = export, require_format, Progress()
         self._run: Run | None = None
         self._restored_schemes: Schemes = {}
@@ -184,7 +196,9 @@ class ZSSVDModule(LightningModule):
         return self._run
 
     def plan(self, work: Workload, resources: Resources, loaded: bool = False, method: Method | None = None) -> Plan:
-        return make_plan(self.source, loaded, method or self.method, resources, work, self._require_format)
+        return make_plan(
+            self.source, loaded, method or self.method, resources, work, self._format_options, self._require_format
+        )
 
     def training_batches(self) -> Sequence[Batch]:
         finished = self.run.results.iteration >= self.run.plan.work.iterations
@@ -223,7 +237,7 @@ class ZSSVDModule(LightningModule):
     def _load(self) -> None:
         source, output = self.source, {"export": self._export, "require_format": self._require_format}
         settings = {"name_or_path": source.name, "revision": source.revision, "text_only": source.text_only}
-        settings |= self.method.describe() | self.resources.describe() | output
+        settings |= self.method.describe() | self.resources.describe() | output | vars(self._format_options)
         with self.progress.phase("loading"):
             self.progress.say(f"Loading {source.name} ...")
             plan = self._plan_here(loaded=True)

@@ -9,7 +9,7 @@ from torch import Tensor
 from zssvd_pl.algorithm.decomposition import truncate
 from zssvd_pl.algorithm.hessians import Hessians
 from zssvd_pl.portable.codec_packing_zssvd import Rounded, encode_scales, grouped
-from zssvd_pl.portable.layout_ggml_zssvd import GGMLLayout
+from zssvd_pl.portable.layout_ggml_zssvd import GGMLLayout, column_places
 from zssvd_pl.portable.layout_packed_zssvd import PackedLayout
 from zssvd_pl.portable.layout_trellis_zssvd import TrellisLayout
 from zssvd_pl.portable.layout_zssvd import MATRICES, Layout, Tensors
@@ -97,6 +97,10 @@ class _TrainableGroups(Trainable):
     def _matrix(self, state: Tensors, name: str) -> Tensor:
         """From the stored tensors and the logarithms."""
 
+    def _places(self, device: torch.device) -> Tensor | None:
+        """The columns in the order of the groups, unless that is their own."""
+        return None
+
     def start(self, tensors: Tensors, original: Tensor, hessians: Callable[[], Hessians]) -> Tensors:
         state = _stored_state(self.layout, tensors, original)
         for name, (rows, columns) in zip(self.shown, self.layout.matrix_shapes(), strict=True):
@@ -106,9 +110,10 @@ class _TrainableGroups(Trainable):
 
     def step(self, state: Tensors, gradients: Sequence[Tensor], rate: float, number: int) -> None:
         for name, gradient in zip(self.shown, gradients, strict=True):
-            slope = grouped(gradient.mul_(state[name]), self.group).sum(-1)
+            products, places = gradient.mul_(state[name]), self._places(gradient.device)
+            slope = grouped(products if places is None else products[:, places], self.group).sum(-1)
             change = _adam_step(state, name, slope, state["unit"] * -rate, number)
-            if number % _REFRESH and state[name].shape[1] % self.group == 0:
+            if number % _REFRESH and state[name].shape[1] % self.group == 0 and places is None:
                 grouped(state[name], self.group).mul_(change.exp_()[..., None])
             else:
                 state[name].copy_(self._matrix(state, name))
@@ -140,6 +145,10 @@ class TrainableBlocks(_TrainableGroups):
     @property
     def group(self) -> int:
         return self.layout.kind.block
+
+    def _places(self, device: torch.device) -> Tensor | None:
+        order = self.layout.scheme.column_order
+        return column_places(order, self.layout.columns, device) if order else None
 
     def start(self, tensors: Tensors, original: Tensor, hessians: Callable[[], Hessians]) -> Tensors:
         scales = self.layout.column_scales(tensors)

@@ -23,7 +23,7 @@ class Export(Callback):
     def on_fit_end(self, trainer: Trainer, pl_module: Any) -> None:
         run: Run = pl_module.run
         kinds = [] if self._in_memory else [PortableFolder.name, run.plan.method.format or PortableFolder.name]
-        exporters = [Exporter.named(name)(run.source) for name in dict.fromkeys(kinds)]
+        exporters = [Exporter.named(name)(run.source, run.plan.format.options) for name in dict.fromkeys(kinds)]
         outputs = {Path(trainer.default_root_dir, exporter.output): exporter for exporter in exporters}
         with run.progress.phase("export"):
             best = self._best or run.best.score(run.results.iteration) == math.inf

@@ -25,6 +25,8 @@ def export(
     name_or_path: str | None = None,
     trust_remote_code: bool = False,
     format: str = "zssvd",
+    gguf_template: str | None = None,
+    gguf_split_size: str | None = None,
 ) -> None:
     """Write a checkpoint as a model folder.
 
@@ -35,14 +37,17 @@ def export(
         name_or_path: The source model, if it is no longer where the run found it.
         trust_remote_code: Run the Python code that comes with the source model.
         format: gguf for a run of the recipe gguf, or compressed-tensors for one of int4.
+        gguf_template: The run's, if it is no longer where the run found it.
+        gguf_split_size: Write a GGUF model in parts of at most this size. null is as the run did.
     """
     require(not dense or format == "zssvd", "Give --dense or --format, not both.")
     kind, path = Exporter.named("dense" if dense else format), Path(output).absolute()
     require(
         not path.exists() or (path.is_dir() and not any(path.iterdir())), f"{output} exists; choose a new --output."
     )
-    run = _from_checkpoint(ckpt_path, name_or_path, trust_remote_code)
-    outputs = {path: kind(run.source)}
+    given = {"gguf_template": gguf_template, "gguf_split_size": gguf_split_size}
+    run = _from_checkpoint(ckpt_path, name_or_path, trust_remote_code, **{k: v for k, v in given.items() if v})
+    outputs = {path: kind(run.source, run.plan.format.options)}
     write_outputs(run, run.results.iteration, outputs)
     remark = " It is a stock checkpoint of the dense size: it saves no space and no time." if dense else ""
     log.info("Exported iteration %d to %s.%s", run.results.iteration, output, remark)

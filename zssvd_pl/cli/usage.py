@@ -19,12 +19,13 @@ COMMANDS = {
     "evaluate": "Measure the perplexity, KL and zero-shot accuracy of a model folder.",
     "benchmark": "Measure the speed and memory of a model folder beside its dense source.",
     "spectra": "Compare the effective ranks of a checkpoint's weights and gradients.",
+    "converter": "Fetch llama.cpp's converter, with which GGUF is written for any family that it knows.",
     "cache": "List or clear the saved statistics.",
 }
 TRAINER_COMMANDS = ("fit", "sweep", "plan", "data", "validate")
 HOMES = {  # of the other commands' functions
     **dict.fromkeys(("export", "spectra"), "cli.checkpoint_commands"),
-    **{name: f"cli.{name}" for name in ("generate", "evaluate", "benchmark", "cache")},
+    **{name: f"cli.{name}" for name in ("generate", "evaluate", "benchmark", "cache", "converter")},
 }
 
 _PACKAGE = Path(__file__).parents[1]

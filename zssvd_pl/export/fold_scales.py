@@ -1,6 +1,6 @@
 """Folding a layer's column scales into the outputs of what comes before it, as stock formats have no place for them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -8,45 +8,73 @@ from torch import Tensor
 
 from zssvd_pl.compression.state.weights import Snapshot
 from zssvd_pl.errors import require
-from zssvd_pl.model.structure.targets import Target, stock_weight
+from zssvd_pl.model.structure.scaling import scalable_links
+from zssvd_pl.model.structure.targets import Target, expert_groups, stock_weight
 from zssvd_pl.portable.families_zssvd import family_of
 from zssvd_pl.portable.layout_zssvd import Tensors, layout_of
 
 
 class Folding:
-    """Where the scales go, among the `quantized` targets of a model that may be a skeleton.
+    """Where the scales go.
 
     Attributes:
-        producers: For each layer that can have column scales, the norm or the gated MLP's `up` that takes them over.
+        producers: For each layer that can have column scales, the norm or the layer before it that takes them over.
+        offsets: Of the producers that are norms, what each adds to its weight.
     """
 
-    def __init__(self, model: Any, quantized: Sequence[Target], within_experts: bool) -> None:
+    def __init__(self, producers: Mapping[str, str], offsets: Mapping[str, float]) -> None:
+        self.producers, self.offsets = dict(producers), dict(offsets)
+
+    @classmethod
+    def of(cls, model: Any, quantized: Sequence[Target], within_experts: bool) -> "Folding":
+        """Among the `quantized` targets of a model that may be a skeleton: as its family lists them, or else probed."""
         family = family_of(model.config.get_text_config().model_type)
+        if not family.norms:
+            return cls.probed(model, quantized, within_experts)
         modules, names = dict(model.named_modules()), {target.name for target in quantized}
-        self.norm_offset, self.producers = family.norm_offset, dict[str, str]()
-        self._norms: set[str] = set()
-        for block in {target.block for target in quantized if target.block and family.norms}:
+        producers: dict[str, str] = {}
+        for block in {target.block for target in quantized if target.block}:
             for norm, layers in family.norms.items():
                 readers = [name for name in (f"{block}.{layer}" for layer in layers) if name in modules]
-                self.producers |= dict.fromkeys(readers, f"{block}.{norm}") if names.issuperset(readers) else {}
-                self._norms.add(f"{block}.{norm}")
+                producers |= dict.fromkeys(readers, f"{block}.{norm}") if names.issuperset(readers) else {}
+        offsets = dict.fromkeys(producers.values(), family.norm_offset)
         slices = {
             (target.expert_group, target.name.rpartition(".")[2]): target.name for target in quantized if target.fused
         }
-        for down in quantized if family.norms else ():
+        for down in quantized:
             if down.name == f"{down.block}.mlp.down_proj":
                 ups = (f"{down.block}.mlp.{up}" for up in ("up_proj", "gate_up_proj"))
-                self.producers.update((down.name, up) for up in ups if up in names)
+                producers.update((down.name, up) for up in ups if up in names)
             elif within_experts and down.fused == "down_proj":
                 expert = down.expert_group.replace(".down_proj", ".gate_up_proj"), down.name.rpartition(".")[2]
-                self.producers |= {down.name: slices[expert]} if expert in slices else {}
+                producers |= {down.name: slices[expert]} if expert in slices else {}
+        return cls(producers, offsets)
 
-    def is_norm(self, producer: str) -> bool:
-        return producer in self._norms
+    @classmethod
+    def probed(cls, model: Any, quantized: Sequence[Target], within_experts: bool) -> "Folding":
+        """Wherever a probe shows that the model's outputs stay the same."""
+        whole = {name: group for name, group in expert_groups(quantized).items() if len(group) == group[0].experts}
+        targets = [
+            t for t in quantized if not t.expert_group or (within_experts and t.fused and t.expert_group in whole)
+        ]
+        producers, offsets = dict[str, str](), dict[str, float]()
+        for producer, readers, _, offset in scalable_links(model, targets):
+            if producer in whole:
+                producers |= {down.name: up.name for down, up in zip(whole[readers[0]], whole[producer], strict=True)}
+            else:
+                producers |= dict.fromkeys(readers, producer)
+                offsets |= {} if offset is None else {producer: offset}
+        return cls(producers, offsets)
+
+    def only(self, allowed: Callable[[str], bool]) -> "Folding":
+        """With those producers alone."""
+        kept = set(filter(allowed, set(self.producers.values())))
+        producers = {layer: producer for layer, producer in self.producers.items() if producer in kept}
+        return Folding(producers, {norm: offset for norm, offset in self.offsets.items() if norm in kept})
 
     def column_scales_for(self, layer: str) -> str | bool:
         """The kind that a layer can have. All readers of a norm share theirs."""
-        return layer in self.producers and ("shared" if self.is_norm(self.producers[layer]) else "own")
+        return layer in self.producers and ("shared" if self.producers[layer] in self.offsets else "own")
 
     def factors(self, layers: "CompressedLayers") -> dict[str, Tensor]:
         """By the producer, the factors on its last outputs: where gate and up are one layer, the gate comes first."""

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from zssvd_pl.compression.plan.formats import Format
+from zssvd_pl.compression.plan.formats import Format, FormatOptions
 from zssvd_pl.compression.plan.method import Method
 from zssvd_pl.compression.plan.plan import Plan
 from zssvd_pl.compression.plan.workload import Resources, Workload
@@ -12,12 +12,18 @@ from zssvd_pl.model.source.dense import SourceModel
 
 
 def make_plan(
-    source: SourceModel, loaded: bool, method: Method, resources: Resources, work: Workload, require_format: bool
+    source: SourceModel,
+    loaded: bool,
+    method: Method,
+    resources: Resources,
+    work: Workload,
+    options: FormatOptions,
+    require_format: bool,
 ) -> Plan:
     """A format that cannot hold the model is left out with a notice, unless it is required."""
     try:
         kind = Exporter.named(method.format) if method.format else Format
-        return Plan.make(source, loaded, method, kind(source), resources, work)
+        return Plan.make(source, loaded, method, kind(source, options), resources, work)
     except ZSSVDError as error:
         if require_format or not method.format:
             raise

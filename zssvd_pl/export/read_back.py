@@ -66,7 +66,7 @@ def _scored(scored: CompressedLayers, folding: Folding, name: str, x: Tensor) ->
     in_experts = name in scored.names and scored.layout(name).scheme.slice
     bias = None if in_experts else getattr(scored.model.get_submodule(name), "bias", None)
     if name not in scored.names:
-        offset = folding.norm_offset if folding.is_norm(name) else 0.0
+        offset = folding.offsets.get(name, 0.0)
         return _applied(Written([_dense_weight(scored, name).float() + offset], bias), x)
     y: Tensor = scored.layout(name).apply(x, scored.tensors(name))
     return y if bias is None else y + bias.float()

@@ -157,6 +157,7 @@ def _vector_type(name: str, size: int, sub_block: int, vector: int, unit: float,
 
 
 _TYPES = [
+    BlockType("Q2_0", 64, 18, 64, _D, {"codes": _field(64, _run(2, 2))}, zero=1),
     BlockType("Q4_0", 32, 18, 32, _D, {"codes": _field(32, _run(2, 4, 16))}, zero=8),
     BlockType("Q4_1", 32, 20, 32, _BOTH, {"codes": _field(32, _run(4, 4, 16))}),
     BlockType("Q5_0", 32, 22, 32, _D, {"codes": _field(32, _run(6, 4, 16), _run(2, 1))}, zero=16),

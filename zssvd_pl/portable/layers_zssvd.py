@@ -12,7 +12,7 @@ from .catalogue_zssvd import LAYOUTS
 from .embedding_zssvd import QuantizedLookup
 from .experts_zssvd import slice_experts
 from .kernel_decoder_zssvd import fuse_blocks
-from .layout_zssvd import Layout, Scheme, layout_of, schemes_from_json
+from .layout_zssvd import Scheme, layout_of, schemes_from_json
 from .linear_zssvd import CompressedLinear, Holder
 
 _SHIPPED = LAYOUTS  # importing them has made them known
@@ -20,10 +20,7 @@ _SHIPPED = LAYOUTS  # importing them has made them known
 
 def format_version(schemes: dict[str, Scheme]) -> int:
     """The oldest that holds these layers, so that older releases open all that they can."""
-    return max(
-        (max(Layout.known[scheme.layout].format_version, 1 + bool(scheme.slice)) for scheme in schemes.values()),
-        default=1,
-    )
+    return max((scheme.format_version for scheme in schemes.values()), default=1)
 
 
 def swap_layers(model: Any, schemes: dict[str, Scheme]) -> None:

@@ -1,7 +1,7 @@
 """The layout that holds llama.cpp's blocks, byte for byte as a GGUF file does."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import torch
@@ -17,11 +17,22 @@ class GGMLScheme(Scheme):
     """A full-rank matrix in one block `type`, with that type's codebook if it has one.
 
     With `column_scales` each column has a factor too, as float32 bits. A GGUF file has it in the layer before.
+    With a `column_order` the columns are cut into so many equal runs, and the blocks have the runs in that order.
     """
 
     layout: str = "ggml"
     type: str
     column_scales: bool | str
+    column_order: tuple[int, ...] | None = field(default=None, repr=False)  # saved prices go by the repr
+
+    @property
+    def format_version(self) -> int:
+        return 4 if self.column_order or self.type == "Q2_0" else super().format_version
+
+
+def column_places(order: tuple[int, ...], columns: int, device: torch.device) -> Tensor:
+    """For each weight of a row's blocks, its column."""
+    return torch.arange(columns, device=device).view(len(order), -1)[torch.tensor(order, device=device)].flatten()
 
 
 class GGMLLayout(Layout):
@@ -53,7 +64,10 @@ class GGMLLayout(Layout):
             self.kind.values(self.kind.unpack(blocks), tensors.get("codebook")),
             self.column_scales(tensors),
         )
-        return values.flatten(1) if across is None else values.flatten(1).mul_(across)
+        values = values.flatten(1)
+        if order := self.scheme.column_order:
+            values = values.index_select(1, column_places(order, self.columns, values.device).argsort())
+        return values if across is None else values.mul_(across)
 
     def matrices(self, tensors: Mapping[str, Tensor], dtype: torch.dtype) -> list[Tensor]:
         return [torch.cat(list(self._pieces(tensors, dtype)))]

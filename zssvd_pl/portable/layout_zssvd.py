@@ -15,7 +15,7 @@ from torch.nn.functional import linear
 Tensors = dict[str, Tensor]
 Shapes = dict[str, tuple[tuple[int, ...], torch.dtype | None]]
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MATRICES = ("weight", "left")  # what a layer's matrices are called, in the order in which they are applied
 
 
@@ -40,8 +40,13 @@ class Scheme:
     def as_json(self) -> dict[str, Any]:
         """Settings at their defaults are left out, but for the first three."""
         changed = {f.name: getattr(self, f.name) for f in fields(self) if getattr(self, f.name) != f.default}
-        place = {"slice": list(self.slice)} if self.slice else {}
-        return {"layout": self.layout, "rank": self.rank, "bits": self.bits} | changed | place
+        lists = {name: list(value) for name, value in changed.items() if isinstance(value, tuple)}
+        return {"layout": self.layout, "rank": self.rank, "bits": self.bits} | changed | lists
+
+    @property
+    def format_version(self) -> int:
+        """The oldest that holds it."""
+        return max(Layout.known[self.layout].format_version, 1 + bool(self.slice))
 
     @staticmethod
     def from_json(saved: Mapping[str, Any]) -> "Scheme":
@@ -52,8 +57,8 @@ class Scheme:
         if MISSING in settings.values():
             raise ValueError(f"The model is damaged: the scheme {dict(saved)} is not complete.")
         settings |= {"inner": Scheme.from_json(saved["inner"])} if "inner" in settings else {}
-        settings["slice"] = settings["slice"] and tuple(settings["slice"])
-        return kind(**settings)
+        tuples: dict[str, Any] = {name: tuple(value) for name, value in settings.items() if isinstance(value, list)}
+        return kind(**settings | tuples)
 
 
 Schemes = dict[str, Scheme]  # by the layer's name

@@ -54,6 +54,12 @@ def atomic(path: Path, fix: str = "") -> Iterator[Path]:
         _remove(old)
 
 
+def absolute_if_local(name: str | os.PathLike) -> str:
+    """A name on the hub stays as it is."""
+    path = os.path.expanduser(name)
+    return os.path.abspath(path) if os.path.exists(path) else os.fspath(name)
+
+
 def write_text(path: Path, text: str) -> None:
     with atomic(path) as partial:
         partial.write_text(text, encoding="utf-8", errors="backslashreplace")

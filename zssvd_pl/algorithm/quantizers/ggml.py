@@ -25,7 +25,7 @@ from zssvd_pl.algorithm.quantizers.grid_rounding import even_columns, shared_col
 from zssvd_pl.algorithm.storage import Job
 from zssvd_pl.algorithm.trainables import Trainable, TrainableBlocks
 from zssvd_pl.portable.codec_ggml_zssvd import BLOCK_TYPES
-from zssvd_pl.portable.layout_ggml_zssvd import GGMLScheme
+from zssvd_pl.portable.layout_ggml_zssvd import GGMLScheme, column_places
 from zssvd_pl.portable.layout_zssvd import Layout, Tensors
 
 _OWN_EVENING = 0.2  # an exponent, chosen on matrices of SmolLM2-135M and GPT-2
@@ -83,15 +83,11 @@ class GGMLQuantizer(BlockQuantizer):
         scales = [
             column_scales(job.hessians.input, job.matrices[0], kind) for job, kind in zip(jobs, kinds, strict=True)
         ]
-        divided = [
-            job._replace(matrices=[job.matrices[0] / divisors]) if kind else job
-            for job, kind, divisors in zip(jobs, kinds, scales, strict=True)
-        ]
+        coded, divisors = zip(*map(_as_coded, jobs, scales), strict=True)
+        found = self.solve(self.problems(coded, divisors))
         return [
-            self.tensors(job.layout, codes) | ({"input_scale": divisors.view(torch.uint8)} if kind else {})
-            for job, kind, divisors, codes in zip(
-                jobs, kinds, scales, self.solve(self.problems(divided, scales)), strict=True
-            )
+            self.tensors(job.layout, codes) | ({"input_scale": factors.view(torch.uint8)} if kind else {})
+            for job, kind, factors, codes in zip(jobs, kinds, scales, found, strict=True)
         ]
 
     def with_admm(self, steps: int) -> "GGMLQuantizer":
@@ -225,6 +221,17 @@ def column_scales(cholesky: Cholesky, weight: Tensor, kind: str | bool) -> Tenso
     if kind == "own":
         return even_columns(weight, cholesky.importances(ones), _OWN_EVENING).clamp(math.exp(-2), math.e) * math.e
     return shared_columns(cholesky, ones) if kind else ones
+
+
+def _as_coded(job: Job, scales: Tensor) -> tuple[Job, Tensor]:
+    """With the matrix that the blocks are to stand for, and the Hessian and the scales in the order of its columns."""
+    scheme, (weight,), hessians = cast(GGMLScheme, job.layout.scheme), job.matrices, job.hessians
+    weight = weight / scales if scheme.column_scales else weight
+    if scheme.column_order:
+        places = column_places(scheme.column_order, len(scales), scales.device)
+        hessians = hessians._replace(input=Cholesky(matrix=hessians.input.hessian(scales)[places][:, places]))
+        weight, scales = weight[:, places], scales[places]
+    return Job(job.layout, [weight], hessians), scales
 
 
 def _as_half(values: Tensor) -> Tensor:

@@ -89,6 +89,17 @@ def _half_steps(places: Tensor) -> Tensor:
     return (places * 2).add_(256).clamp_(0, 511).int()
 
 
+class Q20(_Even):
+    """Its four levels reach further above zero than below, so either sign of the scale may be the better one."""
+
+    name = "Q2_0"
+
+    def trials(self, targets: Tensor, thorough: bool) -> Scales:
+        shares = torch.linspace(0.7, 1.8, 12, device=targets.device).view(-1, *[1] * targets.ndim)
+        scales = targets.square().mean(-1, keepdim=True).sqrt() * torch.cat([shares, -shares])
+        return scales, torch.zeros_like(scales)
+
+
 class Q2K(_Affine):
     name = "Q2_K"
 

@@ -77,7 +77,7 @@ class Budget:
         found = self._by_shape(target.rows, target.columns, not target.block, refused)
         if found.schemes[-1] is None and (reason := self._format.unsupported_reason(target, None)):
             raise ZSSVDError(self._format.unsupported_reason(target, schemes[-1]) if refused else reason)
-        return found
+        return self._format.arranged(target, found)
 
     def _candidates(self, rows: int, columns: int, embeddings: bool, refused: frozenset[int]) -> Candidates:
         schemes = enumerate(self._schemes(rows, columns))

@@ -1,25 +1,38 @@
 """What a file format can hold. A plan keeps to that, so no run ends in a model that cannot be written."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
+from zssvd_pl.algorithm.storage import Candidates
 from zssvd_pl.errors import ZSSVDError, require
 from zssvd_pl.model.source.dense import SourceModel
 from zssvd_pl.model.structure.targets import Target
 from zssvd_pl.portable.layout_zssvd import Layout, Scheme
 
 
+@dataclass(frozen=True)
+class FormatOptions:
+    """The module's arguments that say how a format's files are made."""
+
+    gguf_template: str | None = None
+    gguf_split_size: int | None = None
+
+
 class Format:
-    """This one is the project's own, which holds everything. Only shapes are asked for, never weights."""
+    """This one is the project's own, which holds everything. It must make do with shapes until the source is loaded."""
 
     smaller = "Raise it, or lower the selection's floor or the storage's rank multiple or bits."  # for too small a size
 
     repacks = False  # writing it holds a second copy of the compressed tensors
 
-    def __init__(self, source: SourceModel) -> None:
-        self.source = source
+    def __init__(self, source: SourceModel, options: FormatOptions | None = None) -> None:
+        self.source, self.options = source, options or FormatOptions()
         self.notices: list[str] = []  # what `check` or writing has found that the user should know
+
+    def left_out(self, targets: Sequence[Target]) -> Mapping[str, str]:
+        """Those that it can only hold as they are, each with words that go on from "as they"."""
+        return {}
 
     def check(self, targets: Sequence[Target]) -> None:
         """Raise a `ZSSVDError` if the model as a whole cannot be written, or a library is missing."""
@@ -31,6 +44,10 @@ class Format:
     def refused(self, target: Target, schemes: Sequence[Scheme | None]) -> frozenset[int]:
         """The places of those that it cannot hold."""
         return frozenset()
+
+    def arranged(self, target: Target, candidates: Candidates) -> Candidates:
+        """The same schemes and sizes, with whatever else it needs of this one target."""
+        return candidates
 
     def unit(self, target: Target) -> str:
         """Targets with the same answer must share one scheme."""

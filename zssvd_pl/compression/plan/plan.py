@@ -31,6 +31,7 @@ _MOST_COPIED = 2 * 10**12  # bytes, or some minutes
 @dataclass(frozen=True)
 class Plan:
     method: Method
+    format: Format
     resources: Resources
     work: Workload
     structure: Structure
@@ -59,14 +60,7 @@ class Plan:
     ) -> "Plan":
         """From the source's weights if they are `loaded`, and else from its skeleton."""
         model, unused = (source.model, source.unused) if loaded else (source.skeleton, {})
-        structure = find_structure(
-            model,
-            method.include,
-            method.exclude,
-            work.processes.sharded,
-            method.takes_embeddings,
-            method.pipeline.cumulative,
-        )
+        structure = _structure_for(model, method, format, work)
         require(
             method.selection.takes_experts or not expert_groups(structure.targets),
             f"{type(method.selection).__name__} is not defined for routed experts; add --model.exclude '[experts]'.",
@@ -90,7 +84,7 @@ class Plan:
             saved = kept * (resources.statistics_dir is not None)
             memory = estimate(shapes, structure, working, budget, work, resources, kept - saved)
             needs = shapes, memory, disk_for(working, budget, work, memory, saved // work.nodes)
-            return cls(method, resources, work, structure, budget, required, *needs, working.pipeline, notices)
+            return cls(method, format, resources, work, structure, budget, required, *needs, working.pipeline, notices)
 
         plan = within(resources, work)
         for reason_against, change in _OPTIONAL:
@@ -104,6 +98,13 @@ class Plan:
             "are not saved and a resumed run calibrates again. Raise the limit to keep them."
         )
         return within(replace(resources, statistics_dir=None), plan.work)
+
+
+def _structure_for(model: Any, method: Method, format: Format, work: Workload) -> Structure:
+    options = work.processes.sharded, method.takes_embeddings, method.pipeline.cumulative
+    structure = find_structure(model, method.include, method.exclude, *options)
+    reasons = format.left_out(structure.targets)
+    return find_structure(model, method.include, method.exclude, *options, reasons) if reasons else structure
 
 
 def _against_correction(plan: Plan) -> str:

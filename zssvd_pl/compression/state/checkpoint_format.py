@@ -18,7 +18,7 @@ from zssvd_pl.portable.layout_zssvd import schemes_from_json
 from zssvd_pl.runtime.devices import HOST
 from zssvd_pl.runtime.files import atomic
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 KEY = "zssvd"
 
 _DATA_SETTINGS = (
@@ -70,7 +70,10 @@ def read_checkpoint(path: str | Path, verify: bool = True) -> dict[str, Any]:
     if version == 1:  # its source was read as a causal language model, without any other parts
         checkpoint[KEY]["results"]["settings"]["model"]["text_only"] = True
     # A file must not be able to grant itself trust.
-    checkpoint[KEY]["results"]["settings"]["model"].pop("trust_remote_code", None)
+    settings = checkpoint[KEY]["results"]["settings"]["model"]
+    settings.pop("trust_remote_code", None)
+    if Path(settings.get("gguf_template") or path).expanduser().is_dir():  # a checkout, whose code would be run
+        del settings["gguf_template"]
     return dict(checkpoint)
 
 

@@ -38,7 +38,7 @@ class CompressedTensors(FolderExporter):
     def check(self, targets: Sequence[Target]) -> None:
         self._family = family_of(self.source.config.get_text_config().model_type)
         self._modules, packed = dict(self.source.skeleton.named_modules()), {t.name for t in targets if t.block}
-        self._folding = Folding(self.source.skeleton, targets, within_experts=False)
+        self._folding = Folding.of(self.source.skeleton, targets, within_experts=False)
         if any(isinstance(module, Conv1D) for module in self._modules.values()):
             self.notices.append("Only vLLM reads this family's folder `vllm`; give transformers the folder `model`.")
         experts: dict[str, list[Target]] = {}

@@ -39,7 +39,7 @@ def pack_quantized_model(layers: CompressedLayers, folding: Folding, dtype: torc
     model, factors = shallow_copy(layers.model), folding.factors(layers)
     family = family_of(model.config.get_text_config().model_type)
     for name, scales in factors.items():
-        _scale_outputs(model.get_submodule(name), scales, folding.norm_offset if folding.is_norm(name) else None, dtype)
+        _scale_outputs(model.get_submodule(name), scales, folding.offsets.get(name), dtype)
     grids = {}
     for name in layers.names:
         layout = layers.layout(name)

@@ -28,9 +28,9 @@ class WrittenFolder:
         self._stack = next(match[0] for name in packed if (match := re.match(r".*?\.(?=\d+\.)", name)))
 
     def read(self, name: str) -> Written:
-        if self._folding.is_norm(name):
+        if name in self._folding.offsets:
             saved = self._stack + _tail(name)
-            return Written([self._tensor(f"{saved}.weight").float() + self._folding.norm_offset], self._bias(saved))
+            return Written([self._tensor(f"{saved}.weight").float() + self._folding.offsets[name]], self._bias(saved))
         layout = self._layers.layout(name)
         family = family_of(self._layers.model.config.get_text_config().model_type)
         names = [

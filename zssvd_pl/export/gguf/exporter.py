@@ -1,41 +1,42 @@
-"""What a GGUF file can hold, how large it will be, and writing it a tensor at a time."""
+"""What a GGUF file can hold, how large it will be, and writing it with all that goes beside it."""
 
 import math
 import re
 import shlex
-from collections import Counter
-from collections.abc import Sequence
-from contextlib import closing
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import gguf
-from torch import Tensor
-
-from zssvd_pl.errors import ZSSVDError
+from zssvd_pl.algorithm.storage import Candidates
 from zssvd_pl.export.base import Compressed, Exporter
-from zssvd_pl.export.fold_scales import CompressedLayers, Folding
+from zssvd_pl.export.fold_scales import CompressedLayers
+from zssvd_pl.export.gguf.contents import Contents
+from zssvd_pl.export.gguf.described import Described
 from zssvd_pl.export.gguf.factors import factors_of
-from zssvd_pl.export.gguf.metadata import Metadata, header_size, model_metadata, typed, with_tokenizer
+from zssvd_pl.export.gguf.metadata import Metadata, header_size
 from zssvd_pl.export.gguf.modelfile import modelfile_path, modelfile_text
-from zssvd_pl.export.gguf.reading import WrittenFile
 from zssvd_pl.export.gguf.special_tokens import chat_templates, stop_ids
-from zssvd_pl.export.gguf.tensors import TensorTable
+from zssvd_pl.export.gguf.template.choosing import template_for, write_projector
+from zssvd_pl.export.gguf.template.contents import Templated
+from zssvd_pl.export.gguf.template.estimate import Estimated
+from zssvd_pl.export.gguf.template.matching import match
+from zssvd_pl.export.gguf.writing import PART_BYTES, aligned, file_type, in_parts, main_kind, part_paths, write_parts
 from zssvd_pl.export.read_back import require_faithful
-from zssvd_pl.model.source.gguf.architectures import architecture_of
-from zssvd_pl.model.source.gguf.rope import rope_of
+from zssvd_pl.model.source.gguf.files import GGUFFiles
+from zssvd_pl.model.source.gguf.tensors import tensor_bytes
 from zssvd_pl.model.structure.targets import Target
-from zssvd_pl.portable.codec_ggml_zssvd import BLOCK_TYPES
 from zssvd_pl.portable.layout_ggml_zssvd import GGMLScheme
 from zssvd_pl.portable.layout_zssvd import Layout, Scheme
 from zssvd_pl.runtime.devices import HOST
 from zssvd_pl.runtime.files import atomic, write_text
 
-_ALIGNMENT = gguf.GGUF_DEFAULT_ALIGNMENT
 _RECIPE = "Run `zssvd fit --config gguf` for this format."
 _OUT_OF_RANGE = "Its scales are out of the range of float16, which GGUF has for them; use --config mixed."
-_NARROWEST_BLOCK = min(kind.block for kind in BLOCK_TYPES.values())
 _BYTES_PER_TOKEN = 40  # about, with its type and its merge
+_ALIGNED_ROWS = 16  # as every block has an even number of bytes
+_NOT_IN_OLLAMA = "Q2_0"
 
 
 class GGUFFile(Exporter):
@@ -45,117 +46,120 @@ class GGUFFile(Exporter):
         "matrix whose rows are no multiple of 256 long."
     )
 
+    def left_out(self, targets: Sequence[Target]) -> Mapping[str, str]:
+        template = template_for(self.source, self.options.gguf_template)
+        return match(self.source, template).left_out(targets) if template and self.source.is_loaded else {}
+
     def check(self, targets: Sequence[Target]) -> None:
-        model = self.source.skeleton
-        self._architecture, self._targets = architecture_of(self.source.config), targets
-        self._tensors = TensorTable(model, targets)
-        quantized = [target for target in targets if target.columns % _NARROWEST_BLOCK == 0]
-        self._folding = Folding(model, quantized, within_experts=True)
+        source, template = self.source, template_for(self.source, self.options.gguf_template)
+        if template is None:
+            self._contents: Contents = Described(source, targets)
+        elif source.is_loaded:
+            self._contents = Templated(source, match(source, template), targets, self.notices.append)
+        else:
+            self._contents = Estimated(source, targets, self.notices.append)
+        self._units = _units(self._contents.layers)
 
     def unsupported_reason(self, target: Target, scheme: Scheme | None) -> str:
-        fits = not scheme or (
-            isinstance(scheme, GGMLScheme) and scheme.column_scales == self._folding.column_scales_for(target.name)
-        )
+        kind = self._contents.folding.column_scales_for(target.name)
+        fits = not scheme or (isinstance(scheme, GGMLScheme) and scheme.column_scales == kind)
         return "" if fits else f"A GGUF file cannot hold the scheme of {target.name}. {_RECIPE}"
 
+    def arranged(self, target: Target, candidates: Candidates) -> Candidates:
+        if (order := self._contents.column_order(target)) is None:
+            return candidates
+        schemes = [
+            replace(one, column_order=order) if isinstance(one, GGMLScheme) else one for one in candidates.schemes
+        ]
+        return replace(candidates, schemes=schemes)
+
     def unit(self, target: Target) -> str:
-        return target.expert_group or target.name
+        return self._units.get(target.name, target.name)
 
     def size(self, layout: Layout, itemsize: int) -> int:
-        return _aligned(math.prod(layout.shapes()["weight"][0]))
+        return aligned(math.prod(layout.shapes()["weight"][0]))
 
     def other_bytes(self, model: Any, targets: Sequence[Target]) -> int:
-        """`zssvd plan` may be given a config alone."""
-        entries, extras, shapes = self._tensors.entries.values(), self._extra_tensors(), self._shapes()
-        sizes = [_bytes(entry.shape, self._tensors.type_of(entry, {})) for entry in entries if not entry.layers]
-        try:
-            has_tokenizer = self.source.tokenizer is not None
-        except ZSSVDError:
-            has_tokenizer = False
-            self.notices.append("The tokenizer cannot be read, so its share of the file is estimated.")
-        header = header_size(
-            self._metadata(model, "F32", has_tokenizer), {name: len(shape) for name, shape in shapes.items()}
-        )
-        header += 0 if has_tokenizer else _BYTES_PER_TOKEN * shapes["token_embd.weight"][0]
-        return sum(map(_aligned, [*sizes, header, *(extra.nbytes for extra in extras.values())]))
+        contents = self._contents
+        shapes, metadata = contents.shapes, contents.metadata(model, self.notices.append) | file_type("F32")
+        sizes = [tensor_bytes(shapes[name], contents.plain_kind(name)) for name in shapes if not contents.layers[name]]
+        header = header_size(metadata, {name: len(shape) for name, shape in shapes.items()})
+        if "tokenizer.ggml.model" not in metadata:
+            self.notices.append("The tokenizer's share of the file is estimated.")
+            header += _BYTES_PER_TOKEN * len(model.get_input_embeddings().weight)
+        parts = PART_BYTES * len(shapes) if self.options.gguf_split_size else 0
+        return sum(map(aligned, [*sizes, header])) + parts + self._padding(targets)
 
     def write(self, compressed: Compressed, path: Path) -> None:
-        file, model, schemes = self._file(path), self.source.model, compressed.snapshot.schemes
-        tensors, layers = TensorTable(model, self._targets), CompressedLayers(model, compressed.snapshot)
-        shapes, factors = self._shapes(), factors_of(layers, self._folding)
-        kinds = dict.fromkeys(shapes, "F32") | {
-            name: tensors.type_of(entry, schemes) for name, entry in tensors.entries.items()
-        }
-        metadata = self._metadata(model, _main_type(shapes, kinds))
-        with HOST, atomic(file) as partial:
-            with closing(gguf.GGUFWriter(partial, self._architecture.name)) as writer:
-                _write_header(writer, metadata, shapes, kinds)
-                for name, entry in tensors.entries.items():
-                    writer.write_tensor_data(tensors.data(entry, kinds[name], layers, factors).numpy())
-                for extra in self._extra_tensors().values():
-                    writer.write_tensor_data(extra.numpy())
-            require_faithful(layers, self._folding, WrittenFile(partial, tensors).read, "the GGUF file", _OUT_OF_RANGE)
-        text = modelfile_text(file, metadata, self.source.tokenizer, stop_ids(self.source, model), self.notices.append)
-        write_text(modelfile_path(file, self.output), text)
+        file, contents = self._file(path), self._contents
+        layers, kinds = (
+            CompressedLayers(self.source.model, compressed.snapshot),
+            contents.kinds(compressed.snapshot.schemes),
+        )
+        assert self.source.tokenizer is not None  # or else it raises
+        metadata = contents.metadata(self.source.model, self.notices.append) | file_type(
+            main_kind(contents.shapes, kinds)
+        )
+        parts = in_parts(metadata, contents.shapes, kinds, self.options.gguf_split_size)
+        self.files, factors = part_paths(file, len(parts)), factors_of(layers, contents.folding)
+        with HOST, ExitStack() as stack:
+            partials = [stack.enter_context(atomic(part)) for part in self.files]
+            write_parts(
+                dict(zip(partials, parts, strict=True)),
+                metadata,
+                contents.shapes,
+                kinds,
+                lambda name: contents.data(name, kinds[name], layers, factors),
+            )
+            require_faithful(
+                layers, contents.folding, contents.reader(GGUFFiles(*partials)), "the GGUF file", _OUT_OF_RANGE
+            )
+        most = self.options.gguf_split_size
+        if most and any(part.stat().st_size > most for part in self.files):
+            self.notices.append("A part is larger than --model.gguf_split_size, as a tensor cannot be split.")
+        self._write_companions(file, metadata, _NOT_IN_OLLAMA not in kinds.values())
 
     def commands(self, path: Path) -> list[str]:
-        file = self._file(path)
         name = re.sub(r"[^a-z0-9.]+", "-", Path(self.source.name).name.lower()).strip("-.")[:60] or "model"
         chat = "llama-cli" if chat_templates(self.source) else "llama-completion"
-        create = shlex.join(["ollama", "create", name, "-f", str(modelfile_path(file, self.output))])
-        return [shlex.join([program, "-m", str(file)]) for program in (chat, "llama-server")] + [
-            f"{create} && ollama run {name}"
-        ]
+        files = ["-m", str(self.files[0]), *(["--mmproj", str(self._projector)] if self._projector else [])]
+        found = [shlex.join([program, *files]) for program in (chat, "llama-server")]
+        if self._modelfile:
+            found.append(f"{shlex.join(['ollama', 'create', name, '-f', str(self._modelfile)])} && ollama run {name}")
+        return found
+
+    def _write_companions(self, file: Path, metadata: Metadata, for_ollama: bool) -> None:
+        source, notice = self.source, self.notices.append
+        self._projector = write_projector(
+            source, self.options.gguf_template, file.with_name(f"mmproj-{file.name}"), notice
+        )
+        self._modelfile = modelfile_path(file, self.output) if for_ollama else None
+        if self._modelfile is None:
+            notice(f"Ollama cannot read the type {_NOT_IN_OLLAMA}, so there is no Modelfile.")
+            return
+        if len(self.files) > 1:
+            notice("Ollama imports a model in parts from version 0.30 on.")
+        files = [*self.files, *filter(None, [self._projector])]
+        write_text(
+            self._modelfile, modelfile_text(files, metadata, source.tokenizer, stop_ids(source, source.model), notice)
+        )
+
+    def _padding(self, targets: Sequence[Target]) -> int:
+        """At most, for rows of zeros, and for aligning tensors that each have only a part of their layers' rows."""
+        shapes, holders = self._contents.shapes, {name: held for name, held in self._contents.layers.items() if held}
+        zeros = sum(math.prod(shapes[name]) for name in holders) - sum(t.rows * t.columns for t in targets)
+        uneven = [held for name, held in holders.items() if math.prod(shapes[name][:-1]) % _ALIGNED_ROWS]
+        return tensor_bytes([max(0, zeros)], "Q8_0") + aligned(1) * len(uneven) * (len(set(uneven)) < len(uneven))
 
     def _file(self, path: Path) -> Path:
         """A path of another ending is a folder for it."""
         return path if path.suffix.lower() == ".gguf" else path / self.output
 
-    def _metadata(self, model: Any, main_type: str, has_tokenizer: bool = True) -> Metadata:
-        labels = gguf.LlamaFileType.__members__
-        label = next(
-            labels[name] for name in (f"MOSTLY_{main_type}", f"MOSTLY_{main_type}_M", "ALL_F32") if name in labels
-        )
-        found = model_metadata(self.source, model, self._architecture, self._shapes())
-        found["general.file_type"] = typed(int(label))
-        return with_tokenizer(found, self.source, model, self.notices.append) if has_tokenizer else found
 
-    def _shapes(self) -> dict[str, tuple[int, ...]]:
-        shapes = {name: entry.shape for name, entry in self._tensors.entries.items()}
-        return shapes | {name: tuple(extra.shape) for name, extra in self._extra_tensors().items()}
-
-    def _extra_tensors(self) -> dict[str, Tensor]:
-        """Those that are no weights of the model."""
-        if files := self.source.gguf_files:
-            return {name: files.values(name) for name in files.tensors if name.startswith("rope_")}
-        return rope_of(self.source.config.get_text_config(), self._architecture)[1]
-
-
-def _main_type(shapes: dict[str, tuple[int, ...]], kinds: dict[str, str]) -> str:
-    """That of most weights in the blocks, which llama.cpp's own recipes are named after too."""
-    weights: Counter[str] = Counter()
-    for name in (name for name in shapes if name.startswith("blk.")):
-        weights[kinds[name]] += math.prod(shapes[name])
-    return weights.most_common(1)[0][0]
-
-
-def _write_header(
-    writer: gguf.GGUFWriter, metadata: Metadata, shapes: dict[str, tuple[int, ...]], kinds: dict[str, str]
-) -> None:
-    for key, entry in metadata.items():
-        if key != "general.architecture":
-            writer.add_key_value(key, entry.value, entry.type, entry.sub_type)
-    for name, shape in shapes.items():
-        writer.add_tensor_info(name, shape, None, _bytes(shape, kinds[name]), gguf.GGMLQuantizationType[kinds[name]])  # type: ignore[arg-type]
-    writer.write_header_to_file()
-    writer.write_kv_data_to_file()
-    writer.write_ti_data_to_file()
-
-
-def _aligned(size: int) -> int:
-    return int(-(-size // _ALIGNMENT) * _ALIGNMENT)
-
-
-def _bytes(shape: Sequence[int], kind: str) -> int:
-    block, size = gguf.GGML_QUANT_SIZES[gguf.GGMLQuantizationType[kind]]
-    return math.prod(shape) // block * size
+def _units(tensors: Mapping[str, Sequence[str]]) -> dict[str, str]:
+    """For each layer, one that stands for all with which it shares a tensor, directly or not."""
+    members: dict[str, list[str]] = {}
+    for layers in filter(None, tensors.values()):
+        joined = list(dict.fromkeys(one for layer in layers for one in members.get(layer, [layer])))
+        members |= dict.fromkeys(joined, joined)
+    return {layer: joined[0] for layer, joined in members.items()}

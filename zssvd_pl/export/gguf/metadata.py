@@ -31,15 +31,18 @@ def model_metadata(
     source: SourceModel, model: Any, architecture: Architecture, shapes: dict[str, tuple[int, ...]]
 ) -> Metadata:
     """All but the tokenizer and the file's type, given the tensors' `shapes`. `model` may be the source's skeleton."""
-    first = {"general.architecture": typed(architecture.name), "general.quantization_version": typed(2)}
-    if source.gguf_files:
-        return first | _carried_over(source.gguf_files, architecture)
+    if files := source.gguf_files:
+        theirs, path = files.architecture, files.paths[0]
+        require(
+            theirs == architecture.name, f"{path} is a {theirs} model, which is not written; start from its folder."
+        )
+        return carried_over(files)
     config = model.config.get_text_config()
     settings = _common(config) | {"vocab_size": shapes["token_embd.weight"][0]}
     settings |= rope_of(config, architecture)[0] | architecture.settings(config)
     settings[architecture.norm_epsilon[0]] = float(getattr(config, architecture.norm_epsilon[1]))
     named = {f"{architecture.name}.{key}": typed(value) for key, value in settings.items()}
-    return first | general_metadata(source, model, shapes) | named
+    return _opening(architecture.name) | general_metadata(source, model, shapes) | named
 
 
 def with_tokenizer(metadata: Metadata, source: SourceModel, model: Any, notice: Callable[[str], None]) -> Metadata:
@@ -67,14 +70,18 @@ def _common(config: Any) -> Settings:
     }
 
 
-def _carried_over(files: GGUFFiles, architecture: Architecture) -> Metadata:
-    theirs, path = files.architecture, files.paths[0]
-    require(theirs == architecture.name, f"{path} is a {theirs} model, which is not written; start from its folder.")
-    return {
+def carried_over(files: GGUFFiles) -> Metadata:
+    """All that still holds once the matrices are replaced."""
+    fields = {
         key: GGUFValue(field.contents(), field.types[0], field.types[-1] if len(field.types) > 1 else None)
         for key, field in files.fields.items()
-        if not key.startswith(_NOT_CARRIED)
+        if not key.startswith(_NOT_CARRIED) and field.types != [GGUFValueType.ARRAY]  # the library writes no empty one
     }
+    return _opening(files.architecture) | fields
+
+
+def _opening(architecture: str) -> Metadata:
+    return {"general.architecture": typed(architecture), "general.quantization_version": typed(2)}
 
 
 def header_size(metadata: Mapping[str, GGUFValue], tensors: Mapping[str, int]) -> int:

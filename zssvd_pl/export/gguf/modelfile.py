@@ -1,6 +1,6 @@
 """The Modelfile from which Ollama imports a GGUF file. Ollama reads neither its stop tokens nor its sampling."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,10 +21,10 @@ def modelfile_path(file: Path, usual_name: str) -> Path:
 
 
 def modelfile_text(
-    file: Path, metadata: Metadata, tokenizer: Any, stops: list[int], notice: Callable[[str], None]
+    files: Sequence[Path], metadata: Metadata, tokenizer: Any, stops: list[int], notice: Callable[[str], None]
 ) -> str:
     values = {key: entry.value for key, entry in metadata.items()}
-    lines = [_MARK, f'FROM "./{file.name}"' if " " in file.name else f"FROM ./{file.name}"]
+    lines = [_MARK, *(f'FROM "./{file.name}"' if " " in file.name else f"FROM ./{file.name}" for file in files)]
     if jinja := values.get("tokenizer.chat_template"):
         bos = values.get("tokenizer.ggml.bos_token_id")
         adds_bos = values.get("tokenizer.ggml.add_bos_token", values["tokenizer.ggml.model"] == "llama")

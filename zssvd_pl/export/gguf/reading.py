@@ -1,21 +1,20 @@
 """The layers of a GGUF file that we wrote, as llama.cpp's own library unpacks them."""
 
 from collections.abc import Iterator
-from pathlib import Path
 
-import gguf
 import torch
 from torch import Tensor
 
 from zssvd_pl.export.gguf.tensors import Entry, TensorTable
 from zssvd_pl.export.read_back import Written, row_slices
 from zssvd_pl.model.source.gguf.files import GGUFFiles
+from zssvd_pl.model.source.gguf.tensors import dequantized
 from zssvd_pl.runtime.devices import HOST
 
 
 class WrittenFile:
-    def __init__(self, path: Path, tensors: TensorTable) -> None:
-        self._file, self._names = GGUFFiles(path), tensors.names
+    def __init__(self, files: GGUFFiles, tensors: TensorTable) -> None:
+        self._file, self._names = files, tensors.names
         self._entries: dict[str, list[Entry]] = {}
         self._biases = {entry.parameter: entry.name for entry in tensors.entries.values()}
         for entry in (entry for entry in tensors.entries.values() if not entry.name.endswith(".bias")):
@@ -35,4 +34,4 @@ class WrittenFile:
         data = tensor.data[entry.layers.index(layer)] if len(entry.shape) == 3 else tensor.data
         order = self._names.in_model_order(entry.name, torch.arange(len(data), device=HOST)).numpy()
         for some in row_slices(len(data), entry.shape[-1]):
-            yield torch.tensor(gguf.dequantize(data[order[some]], tensor.tensor_type), device=HOST).float()
+            yield dequantized(data[order[some]], tensor.kind)

@@ -1,7 +1,7 @@
 """Which of a model's weights make up each tensor of a GGUF file, and what happens to them on the way."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,15 +10,16 @@ from torch import Tensor
 
 from zssvd_pl.errors import require
 from zssvd_pl.export.fold_scales import CompressedLayers, scaled_rows
+from zssvd_pl.export.gguf.contents import folded_blocks
 from zssvd_pl.export.gguf.factors import Factors
 from zssvd_pl.model.source.architectures import stored_tensors
 from zssvd_pl.model.source.gguf.architectures import OTHER_WAY
 from zssvd_pl.model.source.gguf.names import Names
+from zssvd_pl.model.source.gguf.tensors import FLOATS, float_kind
 from zssvd_pl.model.structure.targets import Target, stock_weight
 from zssvd_pl.portable.codec_ggml_zssvd import BLOCK_TYPES
 
 _ALWAYS_FLOAT32 = ("ffn_gate_inp", "position_embd")
-_FLOATS = {torch.float32: "F32", torch.float16: "F16", torch.bfloat16: "BF16"}
 _NOT_LANGUAGE = re.compile(r"\b(vision_tower|multi_modal_projector)\.")
 
 
@@ -64,16 +65,14 @@ class TensorTable:
                     name, parameter, (experts, count, columns), layers, slice(number * count, (number + 1) * count)
                 )
 
-    def type_of(self, entry: Entry, schemes: Mapping[str, Any]) -> str:
-        if entry.layers and entry.layers[0] in schemes:
-            return str(schemes[entry.layers[0]].type)
+    def plain_kind(self, entry: Entry) -> str:
         narrow = len(entry.shape) > 1 and entry.name.split(".")[-2] not in _ALWAYS_FLOAT32
-        return _FLOATS.get(self._model.dtype, "F32") if narrow else "F32"
+        return float_kind(self._model.dtype) if narrow else "F32"
 
     def data(self, entry: Entry, kind: str, layers: CompressedLayers, factors: Factors) -> Tensor:
         """Its bytes, a row of them for each of its rows."""
         if kind in BLOCK_TYPES:
-            blocks = [_blocks(layers, name, factors.of_blocks(name))[entry.rows] for name in entry.layers]
+            blocks = [folded_blocks(layers, name, factors)[entry.rows] for name in entry.layers]
             values = torch.stack(blocks).view(*entry.shape[:-1], -1)
         else:
             values, offset = self._weight(entry.parameter), self.names.offset(entry.name)
@@ -81,18 +80,9 @@ class TensorTable:
             values = values.float() + offset if offset else values
             if (module := entry.parameter.rpartition(".")[0]) in factors.folded:
                 values = scaled_rows(values, factors.folded[module])
-            values = values.to(next(dtype for dtype, name in _FLOATS.items() if name == kind))
+            values = values.to(FLOATS[kind])
         return self.names.in_file_order(entry.name, values).contiguous().view(torch.uint8)
 
     def _weight(self, parameter: str) -> Tensor:
         layer, _, kind = parameter.rpartition(".")
         return stock_weight(self._model, layer) if kind == "weight" else self._model.get_parameter(parameter).data
-
-
-def _blocks(layers: CompressedLayers, name: str, factors: Tensor | None) -> Tensor:
-    blocks = layers.tensors(name)["weight"]
-    if factors is None:
-        return blocks
-    on_all_rows = torch.nn.functional.pad(factors, (len(blocks) - len(factors), 0), value=1)
-    rescaled: Tensor = layers.layout(name).kind.rescaled(blocks, on_all_rows[:, None, None])
-    return rescaled

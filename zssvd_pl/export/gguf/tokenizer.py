@@ -14,7 +14,7 @@ from gguf import TokenType
 from sentencepiece import SentencePieceProcessor
 from transformers import PreTrainedTokenizerFast
 
-from zssvd_pl.errors import require
+from zssvd_pl.errors import ZSSVDError
 from zssvd_pl.model.source.gguf.splitting import RULES
 from zssvd_pl.model.source.readers import Reader
 
@@ -25,19 +25,26 @@ _LOOKS_SPECIAL = re.compile(
 )  # as the converter has it
 _NEVER_MERGED = -1e9
 _REFUSAL = (
-    "llama.cpp has no rule that splits text as this tokenizer does, so the model would get other tokens. "
-    "Give a GGUF file of this model as the source, whose tokenizer is then kept, or use --config mixed."
+    "We know no rule of llama.cpp's that splits text as this tokenizer does, so the model would get other tokens. "
+    "Run `zssvd converter` to fetch llama.cpp's converter, which knows more rules, or use --config mixed."
 )
+
+
+class UnknownRule(ZSSVDError):
+    """The converter may still know the tokenizer."""
+
+
+def _require_rule(condition: object) -> None:
+    if not condition:
+        raise UnknownRule(_REFUSAL)
 
 
 def vocabulary_of(tokenizer: Any, rows: int, reader: Reader) -> dict[str, Any]:
     """The keys after `tokenizer.ggml.`, for a model with so many `rows` of embeddings and the files of `reader`."""
-    require(hasattr(tokenizer, "backend_tokenizer"), _REFUSAL)
+    _require_rule(hasattr(tokenizer, "backend_tokenizer"))
     loaded = json.loads(tokenizer.backend_tokenizer.to_str())
     model, (tokens, types) = loaded["model"], _tokens(loaded, rows, tokenizer.unk_token)
-    require(
-        model["type"] == "BPE" and not (model["continuing_subword_prefix"] or model["end_of_word_suffix"]), _REFUSAL
-    )
+    _require_rule(model["type"] == "BPE" and not (model["continuing_subword_prefix"] or model["end_of_word_suffix"]))
     merges = [pair.split(" ") if isinstance(pair, str) else pair for pair in model["merges"]]
     found = {"tokens": tokens, "token_type": types, "add_space_prefix": False}
     if any(step["type"] == "ByteLevel" for step in _steps_of(loaded)):
@@ -45,7 +52,7 @@ def vocabulary_of(tokenizer: Any, rows: int, reader: Reader) -> dict[str, Any]:
         rule = _rule(_steps_of(stated), bool(stated["model"].get("ignore_merges")))
         return {"model": "gpt2", "pre": rule, **found, "merges": [" ".join(pair) for pair in merges or _NO_MERGES]}
     steps = _steps_of(loaded)
-    require(model["byte_fallback"] and all(map(_is_sentencepiece, steps)), _REFUSAL)
+    _require_rule(model["byte_fallback"] and all(map(_is_sentencepiece, steps)))
     scores = _published_scores(reader, model["vocab"]) or {
         "".join(pair): -rank for rank, pair in reversed([*enumerate(merges)])
     }
@@ -98,9 +105,9 @@ def _rule(steps: list[dict[str, Any]], whole_words: bool) -> str:
         elif step["type"] == "Split" and kept_apart:
             described.append(step["pattern"].get("Regex"))
         else:
-            require(step["type"] == "NFC", _REFUSAL)
+            _require_rule(step["type"] == "NFC")
     names = [name for name, rule in RULES.items() if rule == (described, whole_words)]
-    require(names, _REFUSAL)
+    _require_rule(names)
     return names[0]
 
 

@@ -1,7 +1,6 @@
 """Reading the dense model that a run starts from. It stays on the host, mapped from its files, and never changes."""
 
 import copy
-import os
 import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -25,6 +24,7 @@ from zssvd_pl.model.source.gguf.files import GGUFFiles
 from zssvd_pl.model.source.gguf.reader import GGUFReader
 from zssvd_pl.model.source.readers import Reader
 from zssvd_pl.runtime.devices import HOST
+from zssvd_pl.runtime.files import absolute_if_local
 from zssvd_pl.runtime.hub import hub_problem, require_hub
 
 _LICENCE_KEYS = ("license", "license_name", "license_link")
@@ -114,9 +114,7 @@ class SourceModel:
         revision: str | None = None,
         text_only: bool = False,
     ) -> None:
-        self.name = name_or_path or ""
-        if self.name and Path(self.name).expanduser().exists():
-            self.name = os.path.abspath(os.path.expanduser(self.name))
+        self.name = absolute_if_local(name_or_path or "")
         self.trust_remote_code, self.revision = trust_remote_code, revision
         self.in_memory, self.text_only = False, text_only
         self.processor: Any = None
@@ -209,6 +207,10 @@ class SourceModel:
     @property
     def model(self) -> Any:
         return self._loaded[0]
+
+    @property
+    def is_loaded(self) -> bool:
+        return "_loaded" in vars(self)
 
     @property
     def unused(self) -> dict[str, Tensor]:

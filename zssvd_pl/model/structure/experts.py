@@ -1,6 +1,7 @@
 """Finding fused experts, and how a model's code applies them."""
 
 from collections import Counter
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -39,20 +40,25 @@ def fused_parameters(model: nn.Module, blocks: list[str]) -> list[Fused]:
 class ExpertWatch:
     """Puts stand-ins for the fused parameters into a copy of a model, and notes how its passes use them.
 
+    Args:
+        multiply: Answers in place of the stand-ins, which then note nothing.
+
     Attributes:
         transposed: For each parameter that was used, the ways in which it was: as x @ M, or as x @ M.T.
         rows: How many tokens all of its experts took together.
         answer: What the stand-ins give.
     """
 
-    def __init__(self, model: Any, fused: list[Fused]) -> None:
+    def __init__(
+        self, model: Any, fused: list[Fused], multiply: Callable[[Fused, int, Tensor, bool], Tensor] | None = None
+    ) -> None:
         self.transposed: dict[Fused, set[bool]] = {}
         self.rows: Counter[Fused] = Counter()
         self.answer = 1.0
         for parameter in fused:
             holder = model.get_submodule(parameter.holder)
             vars(holder)[parameter.parameter] = Stack(
-                getattr(holder, parameter.parameter), parameter.shape, partial(self._answer, parameter)
+                getattr(holder, parameter.parameter), parameter.shape, partial(multiply or self._answer, parameter)
             )
             for user in users_of(model, parameter.holder):
                 user.forward = partial(eager_forward(type(user)), user)

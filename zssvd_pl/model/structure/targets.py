@@ -3,7 +3,7 @@
 import fnmatch
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -105,9 +105,10 @@ def find_structure(
     sharded: bool = False,
     embeddings: bool = False,
     writers: bool = False,
+    left_out: Mapping[str, str] | None = None,
 ) -> Structure:
     """Find the Linear and Conv1D layers and the fused experts in the decoder blocks, and if asked the embeddings
-    and the layers that write to the residual stream."""
+    and the layers that write to the residual stream. `left_out` has further layers to leave, with the reasons."""
     lists = _blocks(model)
     linears, fused = _linears(model, lists), fused_parameters(model, lists)
     require(linears or fused, f"{type(model).__name__} has no Linear or Conv1D layers inside a list of decoder blocks.")
@@ -145,7 +146,7 @@ def find_structure(
     for target in (*candidates, *outside):
         if (include and not _matches(target, include)) or _matches(target, exclude):
             continue
-        if why := obstacle(target):
+        if why := obstacle(target) or (left_out or {}).get(target.name):
             left_dense.setdefault(why, []).append(target.name)
         elif target.expert_group or not target.block:
             targets.append(target)
@@ -168,7 +169,7 @@ def _linears(model: Any, blocks: list[str]) -> list[Target]:
     found = []
     for block in blocks:
         for name, layer in model.get_submodule(block).named_modules(prefix=block):
-            if isinstance(layer, nn.Linear | Conv1D) and not _is_router(model, name):
+            if isinstance(layer, nn.Linear | Conv1D) and not is_router(model, name):
                 rows, columns = stock_weight(model, name).shape
                 expert_group = block + re.sub(r"(expert[^.]*)\.\d+\b", r"\1", name.removeprefix(block))
                 found.append(
@@ -233,7 +234,7 @@ def _blocks(module: nn.Module, prefix: str = "") -> list[str]:
     return [block for name, child in module.named_children() for block in _blocks(child, f"{prefix}{name}.")]
 
 
-def _is_router(model: nn.Module, name: str) -> bool:
+def is_router(model: nn.Module, name: str) -> bool:
     beside_experts = hasattr(model.get_submodule(name.rpartition(".")[0]), "experts")
     return "router" in name or (beside_experts and not name.endswith("_proj"))
 
@@ -242,6 +243,6 @@ def _probe(model: Any, blocks: list[str], fused: list[Fused]) -> Probe:
     widths = {
         name: layer.out_features if isinstance(layer, nn.Linear) else layer.nf
         for name, layer in model.named_modules()
-        if isinstance(layer, nn.Linear | Conv1D) and not _is_router(model, name)
+        if isinstance(layer, nn.Linear | Conv1D) and not is_router(model, name)
     }
     return Probe(model, widths, blocks, fused)

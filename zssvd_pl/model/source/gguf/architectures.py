@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from zssvd_pl.errors import require
-from zssvd_pl.portable.families_zssvd import FAMILIES
+from zssvd_pl.portable.families_zssvd import FAMILIES, family_of
 
 OTHER_WAY = "Use --config mixed for transformers, or `zssvd export --dense` and llama.cpp's own converter."
 
@@ -111,13 +111,18 @@ ARCHITECTURES = {architecture.name: architecture for architecture in _ARCHITECTU
 _WITH_VISION = ("gemma3",)  # the file gets their language model
 
 
+def _language_config(config: Any) -> Any:
+    return config.get_text_config() if config.model_type in _WITH_VISION else config
+
+
+def is_described(config: Any) -> bool:
+    """Whether we write the model's family without llama.cpp's converter."""
+    return bool(family_of(_language_config(config).model_type).gguf)
+
+
 def architecture_of(whole_config: Any) -> Architecture:
-    config = whole_config.get_text_config() if whole_config.model_type in _WITH_VISION else whole_config
-    written = [name for name, family in FAMILIES.items() if family.gguf]
-    require(
-        config.model_type in written,
-        f"A GGUF file is written for {', '.join(written)} models, and this is {config.model_type}. {OTHER_WAY}",
-    )
+    """For a model that `is_described`."""
+    config = _language_config(whole_config)
     architecture = ARCHITECTURES[FAMILIES[config.model_type].gguf]
     for name, values in architecture.assumed(config).items():
         value = getattr(config, name, None)

@@ -44,7 +44,7 @@ def config_of(files: GGUFFiles, model_type: str) -> Any:
     values = {attribute: settings[key] for key, attribute in _ATTRIBUTES.items() if key in settings}
     values |= {attribute: files.get(f"tokenizer.ggml.{key}_token_id") for key, attribute in _TOKENS.items()}
     values[architecture.norm_epsilon[1]] = settings[architecture.norm_epsilon[0]]
-    values["vocab_size"] = int(files.tensors["token_embd.weight"].shape[1])
+    values["vocab_size"] = int(files.tensors["token_embd.weight"].shape[0])
     values["tie_word_embeddings"] = "output.weight" not in files.tensors
     values["intermediate_size" if architecture.ropes else "n_inner"] = settings["feed_forward_length"]
     if architecture.ropes:
@@ -67,7 +67,7 @@ def _llama(files: GGUFFiles, values: dict[str, Any]) -> dict[str, Any]:
 def _experts(files: GGUFFiles, values: dict[str, Any]) -> dict[str, Any]:
     if files.architecture == "llama":
         return {"num_local_experts": files.settings()["expert_count"]}
-    width = int(files.tensors["blk.0.ffn_down_exps.weight"].shape[0])
+    width = int(files.tensors["blk.0.ffn_down_exps.weight"].shape[-1])
     return {"num_experts": files.settings()["expert_count"], "moe_intermediate_size": width, "norm_topk_prob": True}
 
 

@@ -4,12 +4,10 @@ import re
 from pathlib import Path
 from typing import Any
 
-import gguf
-import torch
 from torch import Tensor
 
 from zssvd_pl.errors import ZSSVDError, first_line, require
-from zssvd_pl.runtime.devices import HOST
+from zssvd_pl.model.source.gguf.tensors import OpenFile
 
 _PART = re.compile(r"(.*)-\d{5}-of-(\d{5})(\.gguf)", re.IGNORECASE)
 
@@ -23,13 +21,13 @@ def parts_of(path: Path) -> list[Path]:
 
 
 class GGUFFiles:
-    """Mapped into memory. The first part has the metadata."""
+    """Mapped into memory. The first part has the metadata. The others are found by its name, unless they are given."""
 
-    def __init__(self, path: Path) -> None:
-        self.paths = parts_of(path)
+    def __init__(self, path: Path, *others: Path) -> None:
+        self.paths = [path, *others] if others else parts_of(path)
         readers = [_opened(part) for part in self.paths]
         self.fields = readers[0].fields
-        self.tensors = {tensor.name: tensor for reader in readers for tensor in reader.tensors}
+        self.tensors = {tensor.name: tensor for reader in readers for tensor in reader.held}
         require(
             self.get("split.tensors.count", len(self.tensors)) == len(self.tensors),
             f"{path} is a part of a split model; keep all its parts in one folder, under their own names.",
@@ -46,21 +44,12 @@ class GGUFFiles:
         return {key.removeprefix(prefix): self.get(key) for key in self.fields if key.startswith(prefix)}
 
     def values(self, name: str) -> Tensor:
-        return dequantized(self.tensors[name])
+        return self.tensors[name].values()
 
 
-def dequantized(tensor: gguf.ReaderTensor) -> Tensor:
-    """In float32, by llama.cpp's own library."""
-    try:
-        return torch.tensor(gguf.dequantize(tensor.data, tensor.tensor_type), dtype=torch.float32, device=HOST)
-    except NotImplementedError as error:
-        message = f"The gguf library cannot unpack {tensor.name}, of type {tensor.tensor_type.name}; use another file."
-        raise ZSSVDError(message) from error
-
-
-def _opened(path: Path) -> gguf.GGUFReader:
+def _opened(path: Path) -> OpenFile:
     require(path.is_file(), f"{path} is missing; keep all parts of a split model in one folder.")
     try:
-        return gguf.GGUFReader(path)
+        return OpenFile(path)
     except (ValueError, IndexError, KeyError, OverflowError, MemoryError) as error:
         raise ZSSVDError(f"{path} is damaged, or no GGUF file ({first_line(error)}); fetch it again.") from error

@@ -74,7 +74,7 @@ class GGUFReader(Reader):
 
     def as_stored(self, auto_class: Any, config: Any, dtype: Any) -> Any:
         """Only float32 holds quantized weights as they are."""
-        kinds = {tensor.tensor_type.name for tensor in self.files.tensors.values()} - {"F32"}
+        kinds = {tensor.kind for tensor in self.files.tensors.values()} - {"F32"}
         stored = torch.float16 if kinds == {"F16"} else torch.bfloat16 if kinds == {"BF16"} else torch.float32
         return self.model(auto_class, config, stored if dtype == "auto" else dtype)[0]
 
@@ -108,7 +108,7 @@ class GGUFReader(Reader):
         for name, tensor in self.files.tensors.items():
             further = name.startswith("blk.") and int(name.split(".")[1]) >= blocks
             copied = name == "output.weight" and skeleton.config.tie_word_embeddings
-            held += 0 if further or copied or name.startswith("rope_") else int(tensor.n_elements)
+            held += 0 if further or copied or name.startswith("rope_") else math.prod(tensor.shape)
         expected = sum(math.prod(tensor.shape) for tensor in architectures.stored_tensors(skeleton).values())
         require(
             held <= expected, f"transformers would leave out weights of {self.path}; start from the model's folder."

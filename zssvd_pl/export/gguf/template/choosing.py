@@ -1,0 +1,91 @@
+"""Whether a model's GGUF file comes from a template, and from which."""
+
+import re
+from pathlib import Path
+
+from huggingface_hub import hf_hub_download
+
+from zssvd_pl.errors import ZSSVDError, first_line, require
+from zssvd_pl.export.gguf.contents import Notice
+from zssvd_pl.export.gguf.template.sources import Converter, Template, TemplateFile
+from zssvd_pl.export.gguf.tokenizer import UnknownRule, vocabulary_of
+from zssvd_pl.model.source.dense import SourceModel, reading
+from zssvd_pl.model.source.gguf.architectures import is_described
+from zssvd_pl.model.source.gguf.files import parts_of
+from zssvd_pl.runtime.converter import SCRIPT, cached_converter
+from zssvd_pl.runtime.files import atomic
+from zssvd_pl.runtime.hub import require_hub
+
+_ON_THE_HUB = re.compile(r"(\w[\w.-]*/[\w.-]+)/(.+\.gguf)")
+_FETCH = "Run `zssvd converter` once to fetch it"
+
+
+def template_for(source: SourceModel, named: str | None) -> Template | None:
+    """None where we describe the model ourselves. Nothing is fetched but a file that is `named`."""
+    cached, kind = _cached(), source.config.model_type
+    if not named and is_described(source.config) and not (cached and _splits_by_another_rule(source)):
+        return None
+    template = _named(named) if named else cached
+    require(
+        template,
+        f"A GGUF file of a {kind} model needs llama.cpp's converter. {_FETCH}, or give a checkout of llama.cpp or a "
+        "BF16 GGUF file of this model as --model.gguf_template.",
+    )
+    classes = [name for part in (source.config, source.config.get_text_config()) for name in part.architectures or ()]
+    require(
+        not isinstance(template, Converter) or template.knows(classes),
+        f"llama.cpp's converter does not know {kind} models. Give a newer checkout as --model.gguf_template, or use "
+        "--config mixed for transformers.",
+    )
+    return template
+
+
+def write_projector(source: SourceModel, named: str | None, path: Path, notice: Notice) -> Path | None:
+    """The mmproj file of a model that sees. The language model serves without it, so its lack is only a notice."""
+    if source.model.config.get_text_config() is source.model.config:
+        return None
+    template = _named(named) if named else None
+    if not (converter := template if isinstance(template, Converter) else _cached()):
+        notice(
+            f"The model will not see, as only llama.cpp's converter writes its mmproj file. {_FETCH}, and export again."
+        )
+        return None
+    try:
+        with atomic(path) as partial:
+            converter.write_projector(source, partial)
+    except ZSSVDError as error:
+        notice(f"The model will not see, as it has no mmproj file: {first_line(error)}")
+        return None
+    return path
+
+
+def _cached() -> Converter | None:
+    return Converter(cached_converter()) if (cached_converter() / SCRIPT).is_file() else None
+
+
+def _named(name: str) -> Template:
+    path = Path(name).expanduser()
+    if path.is_dir():
+        require(
+            (path / SCRIPT).is_file(), f"{path} is no checkout of llama.cpp, as it has no {SCRIPT}; check the path."
+        )
+        return Converter(path.absolute())
+    if path.is_file() or not (place := _ON_THE_HUB.fullmatch(name)):
+        require(
+            path.is_file(),
+            f"--model.gguf_template {name} does not exist; a file on the hub is OWNER/REPOSITORY/FILE.gguf.",
+        )
+        return TemplateFile(path.absolute())
+    require_hub(place[1], "model", "give --model.gguf_template a local file")
+    with reading(f"the template {name}"):
+        files = [hf_hub_download(place[1], part.as_posix()) for part in parts_of(Path(place[2]))]
+    return TemplateFile(Path(files[0]))
+
+
+def _splits_by_another_rule(source: SourceModel) -> bool:
+    try:
+        if not source.gguf_files:
+            vocabulary_of(source.tokenizer, len(source.skeleton.get_input_embeddings().weight), source.reader)
+    except ZSSVDError as error:
+        return isinstance(error, UnknownRule)
+    return False
