@@ -33,12 +33,14 @@ _MROPE = {"rope_type": "default", "rope_theta": 1e4, "mrope_interleaved": True}
 _QWEN_3_5 = {**_DELTA, "rope_parameters": _MROPE | {"mrope_section": [2, 1, 1], "partial_rotary_factor": 0.25}}
 _QWEN_VIT = {"depth": 1, "hidden_size": 32, "intermediate_size": 32, "num_heads": 2, "out_hidden_size": 128}
 _QWEN_VIT |= {"patch_size": 4, "num_position_embeddings": 16, "deepstack_visual_indexes": []}
-_PIXTRAL = {"hidden_size": 32, "intermediate_size": 32, "num_hidden_layers": 1, "num_attention_heads": 2}
+_PIXTRAL = {"hidden_size": 32, "intermediate_size": 32, "num_hidden_layers": 3, "num_attention_heads": 2}
 _PIXTRAL |= {"image_size": 8, "patch_size": 4, "head_dim": 16}
 _GEMMA_4 = {**_HEADS, "global_head_dim": 64, "num_hidden_layers": 4, "num_kv_shared_layers": 2, "sliding_window": 8}
 _GEMMA_4 |= {"layer_types": ["sliding_attention", "full_attention"] * 2, "hidden_size_per_layer_input": 32}
-_GEMMA_4 |= {"vocab_size_per_layer_input": _SIZE["vocab_size"]}
+_GEMMA_4 |= {"vocab_size": ggufs.VOCABULARY, "vocab_size_per_layer_input": ggufs.VOCABULARY}
 _MAMBA_2 = {**_GQA, "mamba_n_heads": 8, "mamba_d_head": 32, "mamba_d_state": 16, "mamba_chunk_size": 16}
+_NEMOTRON_H = {**_HEADS, "num_hidden_layers": 3, "mamba_num_heads": 8, "mamba_head_dim": 32, "ssm_state_size": 16}
+_NEMOTRON_H |= {"n_groups": 2, "chunk_size": 16}
 _WINDOWS = {"num_hidden_layers": 4, "sliding_window": 8}
 _CONVOLUTION = {**_GQA, "layer_types": ["conv", "full_attention"]}
 _YARN = {"rope_type": "yarn", "rope_theta": 1e4, "factor": 4.0, "original_max_position_embeddings": 64}
@@ -55,12 +57,13 @@ FAMILIES = {
     "glm4": _HEADS,
     "glm4_moe": {**_HEADS, **_ROUTED},
     "glm4_moe_lite": _LATENT,
-    "deepseek_v2": {**_LATENT, "q_lora_rank": None},
+    "deepseek_v2": _LATENT,
     "deepseek_v3": _LATENT,
     "gpt_oss": {**_LOCAL, "head_dim": 32, "sliding_window": 8, "intermediate_size": 128},
     "nemotron": _HEADS,
-    "nemotron_h": {**_HEADS, "layers_block_type": ["mamba", "attention", "mlp"], "num_hidden_layers": 3}
-    | {"mamba_num_heads": 8, "mamba_head_dim": 32, "ssm_state_size": 16, "n_groups": 2, "chunk_size": 16},
+    "nemotron_h": {**_NEMOTRON_H, "layers_block_type": ["mamba", "attention", "mlp"]},
+    "nemotron_h moe": {**_NEMOTRON_H, **_ROUTED, "layers_block_type": ["mamba", "attention", "moe"]}
+    | {"moe_shared_expert_intermediate_size": 64},
     "granite": {**_GQA, "logits_scaling": 2.0, "attention_multiplier": 0.1, "residual_multiplier": 0.5},
     "granitemoe": {**_LOCAL, "attention_multiplier": 0.1, "tie_word_embeddings": True},
     "granitemoehybrid": {**_MAMBA_2, **_LOCAL, "layer_types": ["mamba", "attention"], "shared_intermediate_size": 64}
@@ -80,7 +83,8 @@ FAMILIES = {
     "exaone4": {**_HEADS, "sliding_window": None, "layer_types": ["full_attention"] * 2},
     "seed_oss": _HEADS,
     "starcoder2": _GQA,
-    "phi": _MHA,
+    "phi": {**_MHA, "intermediate_size": 512},
+    "gpt_neox": _MHA,
 }
 _PROCESSOR = {"image_mean": [0.5] * 3, "image_std": [0.5] * 3}
 
@@ -89,8 +93,10 @@ def make_model(family, **changes):
     """In bfloat16, with norms and biases that differ from channel to channel, so that a lost one shows."""
     torch.manual_seed(0)
     settings = copy.deepcopy(FAMILIES[family]) | changes
-    config = transformers.AutoConfig.for_model(family, **settings)
-    kind = transformers.AutoModelForImageTextToText if "vision_config" in settings else transformers.AutoModelForCausalLM
+    config = transformers.AutoConfig.for_model(family.split()[0], **settings)
+    kind = (
+        transformers.AutoModelForImageTextToText if "vision_config" in settings else transformers.AutoModelForCausalLM
+    )
     model = kind.from_config(config).eval()
     for name, weight in model.named_parameters():
         if weight.ndim > 1 or name.endswith("bias"):
@@ -102,9 +108,11 @@ def make_model(family, **changes):
 
 def save(family, folder, model=None):
     (model or make_model(family)).save_pretrained(folder)
-    tokenizer = ggufs.make_tokenizer("sentencepiece" if family in ("gemma4_text", "nemotron") else "gpt-2")
-    tokenizer.add_tokens(SPECIAL, special_tokens=True)
-    tokenizer.save_pretrained(folder)
+    if family in ("gemma4_text", "nemotron", "jamba", "ernie4_5"):
+        ggufs.save_sentencepiece(folder, "GemmaTokenizer" if "gemma" in family else "LlamaTokenizer")
+    else:
+        (tokenizer := ggufs.make_tokenizer()).add_tokens(SPECIAL, special_tokens=True)
+        tokenizer.save_pretrained(folder)
     if "vision_config" in FAMILIES[family]:
         (folder / "preprocessor_config.json").write_text(json.dumps(_PROCESSOR))
     return folder

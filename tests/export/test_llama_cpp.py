@@ -26,7 +26,7 @@ def llama():
     import llama_cpp  # `make test-slow` builds it
 
     return lambda file, **options: llama_cpp.Llama(
-        str(file), n_ctx=64, n_threads=1, n_threads_batch=1, verbose=bool(__import__("os").environ.get("V")), **options
+        str(file), n_ctx=64, n_threads=1, n_threads_batch=1, verbose=False, **options
     )
 
 

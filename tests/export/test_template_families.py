@@ -20,7 +20,7 @@ def converter(tmp_path_factory):
 def test_llama_cpp_gives_the_logits_that_were_scored(family, converter, llama, tmp_path):  # noqa: F811
     """llama.cpp rounds the inputs of quantized products to 8 bits, so the sharp test is of the file unpacked."""
     dense = templated.make_model(family)
-    size = int(0.75 * dense.num_parameters()) + 60_000
+    size = int(0.7 * sum(w.numel() for name, w in dense.named_parameters() if "vis" not in name)) + 60_000
     source = templated.save(family, tmp_path / "source", dense)
     run = templated.fit(source, tmp_path / "run", converter, f"--model.target_bytes={size}", "--trainer.max_epochs=0")
     file, small = run / "model.gguf", zssvd_pl.load(run / "model", dtype=torch.float32)
@@ -28,4 +28,8 @@ def test_llama_cpp_gives_the_logits_that_were_scored(family, converter, llama, t
     assert distance(llama, ggufs.rewritten(file, tmp_path / "plain.gguf", unpack=True), small) < 5e-3
     assert distance(llama, file, small) < distance(llama, file, dense.float()) / 2
     notices = tiny.results_of(run)["notices"]
-    print(notices, sum(bool(s["column_scales"]) for s in small.config.zssvd["layers"].values()), len(small.config.zssvd["layers"]))
+    print(
+        notices,
+        sum(bool(s["column_scales"]) for s in small.config.zssvd["layers"].values()),
+        len(small.config.zssvd["layers"]),
+    )

@@ -11,6 +11,7 @@ from torch import Tensor
 from zssvd_pl.algorithm.admm import LONGEST_SIDE
 from zssvd_pl.algorithm.hessians import Hessians
 from zssvd_pl.algorithm.quantizers.base import Quantizer
+from zssvd_pl.algorithm.quantizers.ggml_speed import relative_time
 from zssvd_pl.algorithm.quantizers.grid import GridQuantizer
 from zssvd_pl.algorithm.quantizers.grid_rounding import Grid
 from zssvd_pl.algorithm.quantizers.stock import StockQuantizer
@@ -117,6 +118,7 @@ class GGUF(Quantized):
         quantizers: The types on offer, separated by commas.
         tables: Under target_bytes or max_kl, compress the embeddings and the head too.
         annealing: Steps of ADMM, which refines the codes after LDLQ. It needs TwoSidedWhitening.
+        slowdown: Decode at most so many times as long, on a CPU, as K types of the same size would. null is no bound.
     """
 
     quantizers: str = (
@@ -125,10 +127,18 @@ class GGUF(Quantized):
     )
     tables: bool = True
     annealing: int = 0
+    slowdown: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         _check_annealing(self.annealing)
+        require(self.slowdown is None or self.slowdown > 0, f"storage.slowdown must be above 0; got {self.slowdown}.")
+
+    def relative_time(self, scheme: Scheme | None, bits: float) -> float:
+        return relative_time(scheme.quantizer if scheme else None, bits)
+
+    def cost_key(self, candidates: Candidates) -> object:
+        return replace(self, slowdown=None).describe(), candidates.schemes
 
     def offered(self) -> dict[str | None, Quantizer]:
         return {name: quantizer.with_admm(self.annealing) for name, quantizer in super().offered().items()}

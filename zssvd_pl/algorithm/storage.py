@@ -93,6 +93,7 @@ class Storage(Choice, ABC):
     bits: Literal[8] | None = None
     rank_multiple: int | None = 1
     annealing: int = 0  # steps of ADMM after the error feedback
+    slowdown: float | None = None  # the most time that a token may take, over the usual for a model of its size
 
     def __post_init__(self) -> None:
         require(self.bits in (None, 8), f"storage.bits must be 8 or null; got {self.bits}.")
@@ -127,6 +128,10 @@ class Storage(Choice, ABC):
     def cost_key(self, candidates: Candidates) -> object:
         """What those costs depend on, as plain data."""
         return None
+
+    def relative_time(self, scheme: Scheme | None, bits: float) -> float:
+        """Of multiplying by a matrix in a scheme, over the usual in a model of so many bits a weight."""
+        return 1.0
 
     def needs_svd(self, candidates: Candidates) -> bool:
         return True

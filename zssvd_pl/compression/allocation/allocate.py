@@ -1,12 +1,16 @@
 """Spending the budget: a scheme for each matrix, and the components that it keeps."""
 
+from functools import partial
 from typing import NamedTuple
 
 from zssvd_pl.algorithm.choice import Statistic
 from zssvd_pl.algorithm.selection import Spectrum
 from zssvd_pl.compression.allocation.probe import SensitivityProbe
 from zssvd_pl.compression.allocation.scoring import MatrixScores
+from zssvd_pl.compression.allocation.speed import within_time
+from zssvd_pl.compression.plan.plan import Plan
 from zssvd_pl.compression.state.weights import Decisions
+from zssvd_pl.model.structure.targets import Target
 
 
 class Allocation(NamedTuple):
@@ -23,9 +27,16 @@ def allocate(scores: MatrixScores, allowed: int) -> Allocation:
     spectra = [_joined([scores.spectra[target.name] for target in unit]) for unit in units]
     with calibration.runner.progress.phase("selection"):
         probe = SensitivityProbe(calibration, scores.reducible, spendable, scores.truncated)
-        selected = calibration.plan.method.selection.informed(probe).select(
-            spectra, [budget.joint(unit) for unit in units], spendable
-        )
+        selection, offers = calibration.plan.method.selection.informed(probe), [budget.joint(unit) for unit in units]
+        select = partial(selection.select, candidates=offers, budget=spendable)
+        if slowdown := calibration.plan.method.storage.slowdown:
+            selected, time = within_time(select, spectra, _times(calibration.plan, units, spendable, slowdown))
+            if time > 1:
+                calibration.runner.progress.notice(
+                    f"The fastest types that fit have a slowdown of {time * slowdown:.2f}."
+                )
+        else:
+            selected = select(spectra)
         selected = calibration.weights.processes.gather(selected)[0]
     decisions: Decisions = {name: (offer.schemes[-1], None) for name, offer in budget.candidates.items()}
     for unit, level, kept in zip(units, selected.levels, selected.kept, strict=True):
@@ -42,6 +53,17 @@ def expected_losses(scores: MatrixScores, allocation: Allocation) -> dict[str, f
         dropped = sum(values[place] ** 2 for place in set(range(len(values))) - set(kept)) / 2 if kept else 0.0
         losses[name] = dropped + (costs[plan.budget.candidates[name].schemes.index(scheme)] if costs else 0.0)
     return losses
+
+
+def _times(plan: Plan, units: list[list[Target]], spendable: int, slowdown: float) -> list[list[float]]:
+    """Of each unit in each of its schemes, as shares of what a token may take. Looking up a row takes none."""
+    bits = 8 * spendable / sum(target.rows * target.columns for unit in units for target in unit)
+    used = [sum(t.rows * t.columns * t.share for t in unit if t.tied or not t.lookup) for unit in units]
+    allowed, storage = slowdown * sum(used), plan.method.storage
+    return [
+        [weights / allowed * storage.relative_time(scheme, bits) for scheme in plan.budget.joint(unit).schemes]
+        for weights, unit in zip(used, units, strict=True)
+    ]
 
 
 def _joined(spectra: list[Spectrum]) -> Spectrum:

@@ -77,9 +77,7 @@ class _Probe:
                 vars(module)["forward"] = partial(self._answer, name, number, module.embedding_dim, True)
             elif isinstance(module, nn.Linear | Conv1D) and not is_router(self._model, name):
                 rows = len(stock_weight(self._model, name))
-                vars(module)["forward"] = partial(
-                    self._answer, groups.get(name, name), number, rows, False
-                )
+                vars(module)["forward"] = partial(self._answer, groups.get(name, name), number, rows, False)
             elif getattr(getattr(module, "weight", None), "ndim", 0) == 1:
                 module.register_forward_hook(partial(self._note_norm, name))
         ExpertWatch(self._model, fused_parameters(self._model, blocks), self._expert_answer)

@@ -69,6 +69,7 @@ def _named(name: str) -> Template:
         require(
             (path / SCRIPT).is_file(), f"{path} is no checkout of llama.cpp, as it has no {SCRIPT}; check the path."
         )
+        require((path / "conversion").is_dir(), f"The checkout {path} is too old; update it, or run `zssvd converter`.")
         return Converter(path.absolute())
     if path.is_file() or not (place := _ON_THE_HUB.fullmatch(name)):
         require(

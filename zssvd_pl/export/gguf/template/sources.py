@@ -68,9 +68,8 @@ class Converter(Template):
 
     def knows(self, architectures: list[str]) -> bool:
         """As far as its list of classes tells, without running it."""
-        listing = self.path / "conversion" / "__init__.py"
-        text = listing.read_text(encoding="utf-8") if listing.is_file() and architectures else ""
-        return not text or any(f'"{name}"' in text for name in architectures)
+        listing = (self.path / "conversion" / "__init__.py").read_text(encoding="utf-8")
+        return not architectures or any(f'"{name}"' in listing for name in architectures)
 
     @contextmanager
     def opened(self, source: SourceModel) -> Iterator[Opened]:
@@ -90,8 +89,13 @@ class Converter(Template):
 
     @contextmanager
     def _running(self, source: SourceModel, streaming: bool, *arguments: object) -> Iterator[IO[bytes]]:
-        worker = [sys.executable, "-P", Path(__file__).with_name("worker.py"), self.path, source.trust_remote_code]
-        command, offline = list(map(str, [*worker, streaming, *arguments])), os.environ | {"HF_HUB_OFFLINE": "1"}
+        switches = {
+            "streaming": streaming,
+            "trusted": source.trust_remote_code,
+            "has_further_layers": bool(source.unused),
+        }
+        worker = [sys.executable, "-P", Path(__file__).with_name("worker.py"), self.path, json.dumps(switches)]
+        command, offline = list(map(str, [*worker, *arguments])), os.environ | {"HF_HUB_OFFLINE": "1"}
         with (
             tempfile.TemporaryFile() as log,
             subprocess.Popen(
