@@ -44,7 +44,8 @@ class Peer:
 
     def dense(self) -> Path:
         if not (file := self._folder / "dense.gguf").exists():
-            exporter = GGUFFile(SourceModel(self._options.model))
+            exporter = GGUFFile(source := SourceModel(self._options.model))
+            assert source.model  # a template is matched with the weights
             exporter.check([])
             exporter.write(Compressed(Snapshot({}, {}), {}, 0), file)
         return file

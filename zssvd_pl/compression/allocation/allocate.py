@@ -1,10 +1,9 @@
 """Spending the budget: a scheme for each matrix, and the components that it keeps."""
 
-from functools import partial
 from typing import NamedTuple
 
 from zssvd_pl.algorithm.choice import Statistic
-from zssvd_pl.algorithm.selection import Spectrum
+from zssvd_pl.algorithm.selection import Selected, Spectrum
 from zssvd_pl.compression.allocation.probe import SensitivityProbe
 from zssvd_pl.compression.allocation.scoring import MatrixScores
 from zssvd_pl.compression.allocation.speed import within_time
@@ -28,7 +27,10 @@ def allocate(scores: MatrixScores, allowed: int) -> Allocation:
     with calibration.runner.progress.phase("selection"):
         probe = SensitivityProbe(calibration, scores.reducible, spendable, scores.truncated)
         selection, offers = calibration.plan.method.selection.informed(probe), [budget.joint(unit) for unit in units]
-        select = partial(selection.select, candidates=offers, budget=spendable)
+
+        def select(priced: list[Spectrum]) -> Selected:
+            return selection.select(priced, offers, spendable)
+
         if slowdown := calibration.plan.method.storage.slowdown:
             selected, time = within_time(select, spectra, _times(calibration.plan, units, spendable, slowdown))
             if time > 1:

@@ -25,7 +25,7 @@ class Estimated(Contents):
         model, holders = source.skeleton, dict[str, list[str]]()
         for target in targets:
             holders.setdefault(target.expert_group if target.fused else f"{target.name}.weight", []).append(target.name)
-        stack = next(target.block for target in targets if target.block).rsplit(".", 2)[0]
+        stack = next((target.block for target in targets if target.block), "").rsplit(".", 2)[0]
         head = model.get_output_embeddings().weight
         self.shapes = {n: tuple(w.shape) for n, w in model.named_parameters() if n.startswith(stack) or w is head}
         self.layers = {name: tuple(holders.get(name, ())) for name in self.shapes}
