@@ -26,6 +26,7 @@ COMMANDS = {  # the arguments, and something that only a finished run prints
     "kernels": (f"{{run}} {SIZE} --repeats=1 --prompt=32 --plot=speed.svg", "| run |"),
     "decoding": ("{run}/model {text} --model={model} --windows=1 --seq_len=32", "as decoded"),
     "gguf_files": (f"{{folder}} {TEXT} {{text}} --scored 1 --uncorrected --rows=gguf_as_Q2_K", "| gguf as Q2_K |"),
+    "gguf_types": ("{folder} --width=256 --blocks=1", '"IQ2_XXS": 1.0'),
     "serving": (f"{{run}} {{run}} {SIZE}", "over dense" if server.VLLM.exists() else "make serve-check"),
     "piqa": ("{folder}/items.jsonl {folder}/labels.lst --model={model}", "local_piqa"),
     "same_bytes": ("int4", "int4: results"),
@@ -53,7 +54,8 @@ def places(tokenizer, inputs, tmp_path_factory):
     tiny.zssvd("fit", "--config=mixed", "--config=int4", *options, f"--trainer.default_root_dir={folder}/run")
     (folder / "items.jsonl").write_text('{"goal": "Sit", "sol1": "on a chair", "sol2": "on a cloud"}')
     (folder / "labels.lst").write_text("0")
-    for program, work in {"llama-imatrix": 'touch "$6"', "llama-quantize": 'cp "$3" "$4"'}.items():  # stand-ins
+    stand_ins = {"llama-imatrix": 'touch "$6"', "llama-quantize": 'cp "$3" "$4"'}
+    for program, work in (stand_ins | {"llama-bench": """echo '[{"samples_ts": [1]}]'"""}).items():
         (folder / program).write_text(f"#!/bin/sh\n{work}\n")
         (folder / program).chmod(0o755)
     (folder / "int4").mkdir()

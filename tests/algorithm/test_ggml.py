@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from tests.algorithm.test_rounding import cost, problem
-from zssvd_pl.algorithm.hessians import Hessians
+from zssvd_pl.algorithm.hessians import Cholesky, Hessians
 from zssvd_pl.algorithm.quantizers.base import Quantizer
 from zssvd_pl.algorithm.storage import Job
 from zssvd_pl.algorithm.trainables import TrainableBlocks
@@ -17,6 +17,9 @@ from zssvd_pl.portable.layout_zssvd import layout_of
 
 
 def dequantized(blocks, name):
+    if name == "Q2_0":  # the library lacks it: a float16, and then four codes in each byte from its low bits up
+        codes = torch.stack([blocks[..., 2:] >> shift & 3 for shift in (0, 2, 4, 6)], -1).flatten(2)
+        return ((codes.float() - 1) * blocks[..., :2].contiguous().view(torch.float16)).flatten(1)
     return torch.from_numpy(gguf.dequantize(blocks.flatten(1).numpy(), gguf.GGMLQuantizationType[name]))
 
 
@@ -33,7 +36,9 @@ def test_any_bytes_mean_what_gguf_says_and_are_packed_again(name):
     for byte in kind.halves.values():
         blocks[..., byte : byte + 2] = torch.randn(9, 2, 1, generator=seeded).half().view(torch.uint8)
     fields = kind.unpack(blocks)
-    assert (kind.block, kind.size) == gguf.GGML_QUANT_SIZES[gguf.GGMLQuantizationType[name]]
+    assert (kind.block, kind.size) == (
+        (64, 18) if name == "Q2_0" else gguf.GGML_QUANT_SIZES[gguf.GGMLQuantizationType[name]]
+    )
     torch.testing.assert_close(
         kind.values(fields, Quantizer.named(name).codebook).flatten(1), dequantized(blocks, name)
     )
@@ -69,10 +74,21 @@ def test_zeros_and_weights_of_one_sign(name):
     assert ((layout.product(tensors) - weight).norm(dim=1) <= 0.4 * weight.norm(dim=1) + 1e-6).all()
 
 
-def test_training_finds_the_scales_of_least_squares():
-    weight, hessians = problem(6, 32)
-    layout, tensors = encoded("Q4_0", weight, hessians, column_scales="own")
-    wanted = layout.product(tensors) * torch.linspace(0.9, 1.1, 32) * torch.linspace(1.1, 0.9, 6)[:, None]
+def test_blocks_in_another_order_of_columns_are_those_of_the_matrix_in_that_order():
+    (weight, hessians), places = problem(6, 96), torch.arange(96).view(2, 3, 16).transpose(0, 1).flatten()
+    layout, tensors = encoded("Q4_0", weight, hessians, column_scales="own", column_order=(0, 3, 1, 4, 2, 5))
+    reordered = hessians._replace(input=Cholesky(matrix=hessians.input.hessian(weight[0])[places][:, places]))
+    plain, same = encoded("Q4_0", weight[:, places], reordered, column_scales="own")
+    torch.testing.assert_close(layout.product(tensors)[:, places], plain.product(same), rtol=2e-3, atol=1e-4)
+
+
+@pytest.mark.parametrize("order", [None, (0, 2, 1, 3)])
+def test_training_finds_the_scales_of_least_squares(order):
+    weight, hessians = problem(6, columns := 64 if order else 32)
+    layout, tensors = encoded("Q4_0", weight, hessians, column_scales="own", column_order=order)
+    wanted = layout.product(tensors) * torch.linspace(0.9, 1.1, columns) * torch.linspace(1.1, 0.9, 6)[:, None]
+    if order:  # the first block has the first and the third run
+        wanted.view(6, 2, 2, 16)[:, :, 0] *= torch.linspace(0.95, 1.05, 6)[:, None, None]
     trainable = TrainableBlocks(layout)
     state = trainable.start(tensors, weight, None)
     for number in range(1, 301):

@@ -12,6 +12,7 @@ from tokenizers import Regex, normalizers, pre_tokenizers
 
 from tests import tiny
 from tests.model import families
+from zssvd_pl.compression.plan.formats import FormatOptions
 from zssvd_pl.compression.state.weights import Snapshot
 from zssvd_pl.export.base import Compressed
 from zssvd_pl.export.gguf.exporter import GGUFFile
@@ -143,9 +144,11 @@ def save_sentencepiece(folder, kind="LlamaTokenizer"):
     tokenizer.save_pretrained(folder)
 
 
-def write_dense(source, file):
+def write_dense(source, file, **options):
     """Our GGUF file of a folder or a `SourceModel`, with nothing compressed. Gives the exporter's notices."""
-    exporter = GGUFFile(source if isinstance(source, SourceModel) else SourceModel(str(source)))
+    exporter = GGUFFile(
+        source if isinstance(source, SourceModel) else SourceModel(str(source)), FormatOptions(**options)
+    )
     exporter.check([])
     exporter.write(Compressed(Snapshot({}, {}), {}, 0), file)
     return exporter.notices

@@ -12,6 +12,7 @@ import transformers
 from tests import tiny
 from tests.export import ggufs
 
+ROOT = Path(__file__).parents[2]
 CONVERTER = Path(sys.prefix, "converter")  # `make test-slow` fetches it
 SPECIAL = ["<|endoftext|>", "<|user|>", "<|observation|>", "<|im_end|>", "[gMASK]", "[IMG]", "[IMG_BREAK]", "[IMG_END]"]
 

@@ -109,7 +109,7 @@ def test_a_gguf_source_hands_on_its_metadata(run, fit):
 @pytest.mark.parametrize(
     ("architecture", "changes", "size", "words"),
     [
-        ("opt", {}, "1MB", "this is opt"),
+        ("opt", {}, "1MB", "zssvd converter"),
         ("gemma2", {}, "1MB", "query_pre_attn_scalar"),
         ("llama", {"hidden_act": "relu"}, "1MB", "hidden_act"),
         ("qwen3", {"rope_parameters": {"rope_type": "dynamic", "factor": 2.0, "rope_theta": 1e4}}, "1MB", "dynamic"),

@@ -69,7 +69,7 @@ def test_a_model_that_also_sees_gives_its_language_model(llama, tmp_path):
     assert distance(llama, tmp_path / "model.gguf", small) < 0.05
 
 
-@pytest.mark.parametrize("kind", zssvd_pl.GGUF().offered())
+@pytest.mark.parametrize("kind", [*zssvd_pl.GGUF().offered(), "Q2_0"])
 def test_every_type_gives_our_logits(kind, llama, tmp_path):
     model = tiny.make_model("mistral", **ggufs.MODELS["mistral"] | {"num_hidden_layers": 1})
     small = compressed(model, tmp_path, kind, bits_per_weight=9, iterations=0, include=["v_proj"])

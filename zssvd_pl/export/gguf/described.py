@@ -22,7 +22,8 @@ from zssvd_pl.model.structure.targets import Target
 
 class Described(Contents):
     def __init__(self, source: SourceModel, targets: Sequence[Target]) -> None:
-        self._source, self._architecture, model = source, architecture_of(source.config), source.skeleton
+        self._source, self._architecture = source, architecture_of(source.config)
+        model = source.model if source.is_loaded else source.skeleton
         self._table = TensorTable(model, targets)
         self.folding = Folding.of(model, [t for t in targets if t.columns % NARROWEST_BLOCK == 0], within_experts=True)
         if files := source.gguf_files:  # the extras are no weights of the model

@@ -40,7 +40,7 @@ class Entry:
 
 
 class TensorTable:
-    """`model` may be a skeleton, unless `data` is asked for."""
+    """`model` may be a skeleton."""
 
     def __init__(self, model: Any, targets: Sequence[Target]) -> None:
         self._model, self.names = model, Names(model.config.get_text_config())
@@ -56,7 +56,7 @@ class TensorTable:
             layers, names = tuple(holders.get(parameter, ())), self.names.of(parameter)
             require(names, f"llama.cpp has no place for {parameter}. {OTHER_WAY}")
             if tensor.ndim < 3:
-                yield Entry(names[0], parameter, tuple(self._weight(parameter).shape), layers, slice(None))
+                yield Entry(names[0], parameter, tuple(_weight(self._model, parameter).shape), layers, slice(None))
                 continue
             require(len(layers) in (0, len(tensor)), f"A GGUF file holds {parameter} whole; include all its experts.")
             experts, count, columns = len(tensor), tensor.shape[1] // len(names), tensor.shape[2]
@@ -75,7 +75,7 @@ class TensorTable:
             blocks = [folded_blocks(layers, name, factors)[entry.rows] for name in entry.layers]
             values = torch.stack(blocks).view(*entry.shape[:-1], -1)
         else:
-            values, offset = self._weight(entry.parameter), self.names.offset(entry.name)
+            values, offset = _weight(layers.model, entry.parameter), self.names.offset(entry.name)
             values = values[:, entry.rows] if values.ndim == 3 else values
             values = values.float() + offset if offset else values
             if (module := entry.parameter.rpartition(".")[0]) in factors.folded:
@@ -83,6 +83,7 @@ class TensorTable:
             values = values.to(FLOATS[kind])
         return self.names.in_file_order(entry.name, values).contiguous().view(torch.uint8)
 
-    def _weight(self, parameter: str) -> Tensor:
-        layer, _, kind = parameter.rpartition(".")
-        return stock_weight(self._model, layer) if kind == "weight" else self._model.get_parameter(parameter).data
+
+def _weight(model: Any, parameter: str) -> Tensor:
+    layer, _, kind = parameter.rpartition(".")
+    return stock_weight(model, layer) if kind == "weight" else model.get_parameter(parameter).data

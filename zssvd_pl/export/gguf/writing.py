@@ -38,11 +38,11 @@ def file_type(kind: str) -> Metadata:
 
 
 def in_parts(metadata: Metadata, shapes: Shapes, kinds: Mapping[str, str], most: int | None) -> list[list[str]]:
-    """The tensors of each file. Only one that has a single tensor can take more than the `most` bytes."""
+    """The tensors of each file. Only one that has a single tensor or the metadata can exceed `most` bytes."""
     parts, size = [list[str]()], header_size(metadata, {}) + PART_BYTES
     for name, shape in shapes.items():
         more = aligned(tensor_bytes(shape, kinds[name])) + header_size({}, {name: len(shape)})
-        if most and size + more > most and parts[-1]:
+        if most and size + more > most and size > PART_BYTES:
             parts, size = [*parts, []], PART_BYTES
         parts[-1].append(name)
         size += more
@@ -76,5 +76,7 @@ def write_parts(
             writer.write_header_to_file()
             writer.write_kv_data_to_file()
             writer.write_ti_data_to_file()
+            assert writer.fout is not None
+            writer.write_padding(writer.fout[0], writer.fout[0].tell())  # also where no tensor follows
             for name in names:
                 writer.write_tensor_data(data(name).numpy())
