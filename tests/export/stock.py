@@ -4,10 +4,22 @@ import torch
 from safetensors.torch import save_file
 
 from tests import tiny
+from tests.export import templated
 from tests.model import families
 
 VLLM = ["--config=vllm", "--model.retention=null", "--model.bits_per_weight=6.5", "--data.calibration_windows=4"]
 VLLM += ["--data.generated_share=0", "--trainer.max_epochs=0"]
+TODAYS = [
+    "qwen3_5",
+    "qwen3_5_moe_text",
+    "qwen3_next",
+    "qwen3_vl_moe",
+    "gemma4_text",
+    "gemma4_text moe",
+    "glm4_moe_lite",
+]
+TODAYS += ["deepseek_v2", "nemotron_h", "nemotron_h moe", "granitemoe", "granitemoehybrid", "lfm2", "lfm2_moe"]
+TODAYS += ["mistral3", "falcon_h1", "jamba"]
 _WIDE = {"hidden_size": 128, "intermediate_size": 192, "head_dim": 32}
 
 
@@ -32,3 +44,17 @@ def source(family, folder, dtype=torch.float32, wide=False):
         save_file(renamed, folder / "source/model.safetensors", {"format": "pt"})
     tiny.make_tokenizer().save_pretrained(folder / "source")
     return f"--model.name_or_path={folder}/source"
+
+
+def todays(family, folder, dtype=torch.bfloat16):
+    """The options for one of `TODAYS`."""
+    templated.make_model(family).to(dtype).save_pretrained(folder)
+    tiny.make_tokenizer().save_pretrained(folder)
+    dense = ["--model.exclude=[mamba]"] if family in ("falcon_h1", "jamba") else []
+    return [
+        *dense,
+        f"--model.name_or_path={folder}",
+        "--model.bits_per_weight=4.6",
+        "--model.storage.annealing=0",
+        "--data.evaluation=[]",
+    ]

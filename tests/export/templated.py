@@ -32,6 +32,8 @@ _DELTA = {**_HEADS, "num_hidden_layers": 4, "linear_key_head_dim": 16, "linear_v
 _DELTA |= {"linear_num_key_heads": 2, "linear_num_value_heads": 6}
 _MROPE = {"rope_type": "default", "rope_theta": 1e4, "mrope_interleaved": True}
 _QWEN_3_5 = {**_DELTA, "rope_parameters": _MROPE | {"mrope_section": [2, 1, 1], "partial_rotary_factor": 0.25}}
+_QWEN_VL = {**_HEADS, **_TOP_2, "num_experts": 4, "norm_topk_prob": True}
+_QWEN_VL |= {"rope_parameters": _MROPE | {"mrope_section": [6, 5, 5]}}
 _QWEN_VIT = {"depth": 1, "hidden_size": 32, "intermediate_size": 32, "num_heads": 2, "out_hidden_size": 128}
 _QWEN_VIT |= {"patch_size": 4, "num_position_embeddings": 16, "deepstack_visual_indexes": []}
 _PIXTRAL = {"hidden_size": 32, "intermediate_size": 32, "num_hidden_layers": 3, "num_attention_heads": 2}
@@ -55,6 +57,14 @@ FAMILIES = {
     "qwen3_next": {**_DELTA, **_QWEN_MOE},
     "qwen2_moe": {**_GQA, **_QWEN_MOE},
     "gemma4_text": _GEMMA_4,
+    "gemma4_text moe": {
+        **_GEMMA_4,
+        "enable_moe_block": True,
+        "num_experts": 4,
+        "top_k_experts": 2,
+        "moe_intermediate_size": 64,
+    },
+    "qwen3_vl_moe": {"text_config": _QWEN_VL, "vision_config": _QWEN_VIT},
     "glm4": _HEADS,
     "glm4_moe": {**_HEADS, **_ROUTED},
     "glm4_moe_lite": _LATENT,
@@ -69,7 +79,7 @@ FAMILIES = {
     "granitemoe": {**_LOCAL, "attention_multiplier": 0.1, "tie_word_embeddings": True},
     "granitemoehybrid": {**_MAMBA_2, **_LOCAL, "layer_types": ["mamba", "attention"], "shared_intermediate_size": 64}
     | {"attention_multiplier": 0.1},
-    "lfm2": {**_CONVOLUTION, "block_auto_adjust_ff_dim": False},
+    "lfm2": {**_CONVOLUTION, "block_auto_adjust_ff_dim": False, "conv_dim": 128, "block_dim": 128},
     "lfm2_moe": {**_CONVOLUTION, **_TOP_2, "num_experts": 4, "num_dense_layers": 1},
     "mistral3": {"text_config": _MINISTRAL | {"model_type": "ministral3"}, "vision_config": _PIXTRAL},
     "olmo2": _GQA,
@@ -109,7 +119,7 @@ def make_model(family, **changes):
 
 def save(family, folder, model=None):
     (model or make_model(family)).save_pretrained(folder)
-    if family in ("gemma4_text", "nemotron", "jamba", "ernie4_5"):
+    if family.split()[0] in ("gemma4_text", "nemotron", "jamba", "ernie4_5"):
         ggufs.save_sentencepiece(folder, "GemmaTokenizer" if "gemma" in family else "LlamaTokenizer")
     else:
         (tokenizer := ggufs.make_tokenizer()).add_tokens(SPECIAL, special_tokens=True)

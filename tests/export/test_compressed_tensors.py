@@ -13,9 +13,13 @@ from transformers import AutoModelForCausalLM, AutoModelForImageTextToText
 
 import zssvd_pl
 from tests import tiny
-from tests.export.stock import VLLM, source
+from tests.export.stock import TODAYS, VLLM, source, todays
 from tests.model import families
+from zssvd_pl.compression.state.checkpoint_format import read_checkpoint, snapshot_of
+from zssvd_pl.export.compressed_tensors.reading import WrittenFolder
+from zssvd_pl.export.fold_scales import CompressedLayers, Folding
 from zssvd_pl.model.source.dense import SourceModel
+from zssvd_pl.model.structure.targets import find_structure, stock_weight
 
 INT4 = ["--config=mixed", "--config=int4", *VLLM[1:]]
 SMALL_GROUPS = "--model.storage.group_size=16"
@@ -59,6 +63,10 @@ def assert_unpacks_alike(run, stock_folder, transposed=False):
     save_file(tensors, stock_folder / "model.safetensors", {"format": "pt"})
     stock, own = AutoModelForCausalLM.from_pretrained(stock_folder), zssvd_pl.load(run / "model")
     torch.testing.assert_close(stock(tiny.SAMPLE_IDS).logits, own(tiny.SAMPLE_IDS).logits, atol=1e-3, rtol=1e-3)
+
+
+def layers_of(run, folder):
+    return CompressedLayers(SourceModel(str(folder)).model, snapshot_of(read_checkpoint(run / "checkpoints/last.ckpt")))
 
 
 def schemes_of(run):
@@ -117,6 +125,43 @@ def test_what_is_written_loads_again(family, fit, tmp_path, capsys):
     assert f"vllm serve {run}/vllm" in capsys.readouterr().err
     assert_loads_alike(run, family)
     assert family not in QUICK or any(scheme["column_scales"] for scheme in schemes_of(run).values())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", TODAYS)
+@torch.no_grad()
+def test_todays_families_compute_what_was_scored_with_their_scales_folded(family, fit, tmp_path):
+    """transformers cannot load the packed experts of most, so the tensors are unpacked into the source."""
+    with torch.enable_grad():
+        run = fit(*VLLM, *todays(family, tmp_path / "source", torch.float32), "--model.bits_per_weight=5.6")
+    assert any(scheme["column_scales"] for scheme in schemes_of(run).values())
+    own = zssvd_pl.load(run / "model", exact=True)
+    layers = layers_of(run, tmp_path / "source")
+    folding = Folding.of(
+        layers.model, [t for t in find_structure(layers.model).targets if t.name in layers.names], within_experts=False
+    )
+    written = WrittenFolder(run / "vllm", layers, folding)
+    for name in [*layers.names, *folding.offsets]:
+        (*rows,), bias = written.read(name)
+        scheme = layers.layout(name).scheme if name in layers.names else None
+        stock_weight(layers.model, name, scheme and scheme.slice).copy_(torch.cat(rows) - folding.offsets.get(name, 0))
+        if bias is not None:
+            layers.model.get_submodule(name).bias.copy_(bias)
+    torch.testing.assert_close(layers.model(tiny.SAMPLE_IDS).logits, own(tiny.SAMPLE_IDS).logits, atol=2e-3, rtol=1e-3)
+
+
+def test_a_checkpoint_from_before_a_family_had_column_scales_is_still_written(fit, tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(Folding, "probed", classmethod(lambda cls, *_: cls({}, {})))
+        run = fit(*VLLM, source("gpt_neox", tmp_path))
+    assert not any(scheme["column_scales"] for scheme in schemes_of(run).values())
+    tiny.zssvd(
+        "export",
+        f"--ckpt_path={run}/checkpoints/last.ckpt",
+        f"--output={tmp_path}/again",
+        "--format=compressed-tensors",
+    )
+    torch.testing.assert_close(tiny.tensors_of(tmp_path / "again"), tiny.tensors_of(run / "vllm"))
 
 
 @pytest.mark.parametrize("bits", [3.9, 6.5])

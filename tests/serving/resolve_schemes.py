@@ -1,5 +1,5 @@
-"""Has vLLM's own code build a model and load a folder into it. It runs in vLLM's environment, and prints as JSON what
-each layer has become.
+"""Has vLLM's own code build a model and load a folder into it, for each that is given. It runs in vLLM's
+environment, and prints as JSON what each layer has become.
 
 No kernel runs, so one that computes nothing stands in where this machine has none for a scheme.
 """
@@ -8,18 +8,26 @@ import importlib.util
 import json
 import sys
 import tempfile
+import traceback
 from unittest.mock import MagicMock
 
 from vllm import ModelRegistry
 from vllm.config import set_current_vllm_config
-from vllm.distributed import init_distributed_environment, initialize_model_parallel
+from vllm.distributed import (
+    destroy_model_parallel,
+    init_distributed_environment,
+    initialize_model_parallel,
+    model_parallel_is_initialized,
+)
 from vllm.engine.arg_utils import EngineArgs
+from vllm.model_executor.layers.fused_moe import config as experts_config
 from vllm.model_executor.layers.quantization.compressed_tensors.compressed_tensors_moe import (
     compressed_tensors_moe_wna16 as routed,
 )
 from vllm.model_executor.layers.quantization.compressed_tensors.schemes import compressed_tensors_wNa16 as plain
 from vllm.model_executor.model_loader import get_model_loader
 from vllm.model_executor.model_loader.utils import initialize_model
+from vllm.model_executor.models import registry
 from vllm.utils.torch_utils import set_default_torch_dtype
 
 
@@ -32,7 +40,9 @@ def resolved(folder):
     config = EngineArgs(folder, skip_tokenizer_init=True, enforce_eager=True, max_model_len=64)
     config = config.create_engine_config()
     with set_current_vllm_config(config), set_default_torch_dtype(config.model_config.dtype):
-        init_distributed_environment(1, 0, f"file://{tempfile.mkdtemp()}/store", 0, "gloo")
+        if not model_parallel_is_initialized():
+            init_distributed_environment(1, 0, f"file://{tempfile.mkdtemp()}/store", 0, "gloo")
+        destroy_model_parallel()  # the last model's may lack a group for experts
         initialize_model_parallel()
         model = initialize_model(config)
         expected = {name for name, _ in model.named_parameters() if "weight" in name}
@@ -48,10 +58,25 @@ def resolved(folder):
 
 if __name__ == "__main__":
     if not importlib.util.find_spec("torchvision"):  # only the image processor needs it
-        sys.modules["transformers.models.gemma3.image_processing_gemma3"] = MagicMock()
+        for kind, family in [
+            ("image", "gemma3"),
+            ("image", "qwen2_vl"),
+            ("image", "pixtral"),
+            ("video", "qwen3_vl"),
+            ("video", "qwen2_vl"),
+        ]:
+            sys.modules[f"transformers.models.{family}.{kind}_processing_{family}"] = MagicMock()
         from vllm.model_executor.models.gemma3_mm import Gemma3ForConditionalGeneration as Gemma3
 
         ModelRegistry.register_model(Gemma3.__name__, Gemma3)
+    registry._run_in_subprocess = lambda inspect: inspect()  # which would import vLLM anew for each family
+    experts_config.current_platform = MagicMock(wraps=experts_config.current_platform, is_cuda_alike=lambda: True)
     plain.choose_mp_linear_kernel = lambda _: NoKernel
     routed.select_wna16_moe_backend = lambda *_, **__: (routed.WNA16MoEBackend.MARLIN, NoKernel)
-    print(json.dumps(resolved(sys.argv[1])))
+    found = []
+    for folder in sys.argv[1:]:
+        try:
+            found.append(resolved(folder))
+        except Exception:
+            found.append({"error": traceback.format_exc()[-900:]})
+    print(json.dumps(found))

@@ -13,8 +13,9 @@ import torch
 import zssvd_pl
 from benchmarks import server
 from tests import shipped, tiny
-from tests.export.stock import VLLM, source
+from tests.export.stock import TODAYS, VLLM, source, todays
 from tests.serving.test_vllm import EAGER, compare
+from zssvd_pl.portable.families_zssvd import fused_with
 
 ALL_WIDTHS = "--model.storage.all_widths=true"
 CASES = {
@@ -27,6 +28,14 @@ CASES = {
 }
 
 
+def resolved(*runs):
+    command = [server.VLLM.with_name("python"), Path(__file__).with_name("resolve_schemes.py")]
+    environment = os.environ | server.SETTINGS | {"VLLM_PLUGINS": ""}
+    done = subprocess.run([*command, *(run / "vllm" for run in runs)], env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr[-3000:]
+    return json.loads(done.stdout.splitlines()[-1])
+
+
 def joined_name(name):
     """As far as it is the same in a checkpoint and in vLLM."""
     name = re.sub(r"\b[qkv]_proj", "qkv_proj", re.sub(r"\b(gate|up)_proj", "gate_up_proj", name))
@@ -36,12 +45,7 @@ def joined_name(name):
 @pytest.mark.parametrize("family", CASES)
 def test_vllm_resolves_and_loads_each_layer_as_it_was_written(family, fit, tmp_path):
     run = fit(*VLLM, *CASES[family], source(family, tmp_path, torch.bfloat16, wide=True))
-    command = [server.VLLM.with_name("python"), Path(__file__).with_name("resolve_schemes.py"), run / "vllm"]
-    done = subprocess.run(
-        command, env=os.environ | server.SETTINGS | {"VLLM_PLUGINS": ""}, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr[-3000:]
-    found, written = json.loads(done.stdout.splitlines()[-1]), {}
+    (found,), written = resolved(run), {}
     columns = {layer["name"]: layer["shape"][1] for layer in tiny.results_of(run)["layers"]}
     for name, scheme in json.loads((run / "model/config.json").read_text())["zssvd"]["layers"].items():
         group = -1 if scheme["group"] == columns[name] and columns[name] not in (32, 64, 128) else scheme["group"]
@@ -49,8 +53,32 @@ def test_vllm_resolves_and_loads_each_layer_as_it_was_written(family, fit, tmp_p
     for name, words in tiny.tensors_of(run / "vllm").items():
         if name.endswith("weight_packed"):
             written[joined_name(name.removesuffix(".weight_packed"))][3] += int(words.long().sum())
+    assert "error" not in found, found["error"]
     assert {joined_name(name): own for name, own in found["layers"].items()} == written
     assert not [name for name in found["lacking"] if "lm_head" not in name]
+
+
+def test_vllm_loads_todays_hybrid_expert_and_vision_families(fit, tmp_path):
+    """Their layers have other names there, so each is known by its scheme and the sum of its codes."""
+    runs = [fit(*VLLM, *todays(family, tmp_path / f"{family} source"), name=family) for family in TODAYS]
+    for run, found in zip(runs, resolved(*runs), strict=True):
+        assert "error" not in found, (run.name, found["error"])
+        packed = {
+            name.removesuffix(".weight_packed"): words
+            for name, words in tiny.tensors_of(run / "vllm").items()
+            if name.endswith("weight_packed")
+        }
+        sums = {}
+        for name, words in packed.items():
+            unit = name.partition(".experts.")[0] if ".experts." in name else fused_with(name, packed)[0]
+            sums[unit] = sums.get(unit, 0) + int(words.long().sum())
+        assert sorted(own[3] for own in found["layers"].values()) == sorted(sums.values()), run.name
+        schemes = json.loads((run / "model/config.json").read_text())["zssvd"]["layers"].values()
+        assert {(own[0], own[2]) for own in found["layers"].values()} == {(s["bits"], s["symmetric"]) for s in schemes}
+        unlisted = (
+            ("lm_head", "routed_experts") if run.name == "granitemoehybrid" else ("lm_head",)
+        )  # though it loads them
+        assert not [name for name in found["lacking"] if not any(part in name for part in unlisted)], run.name
 
 
 @pytest.mark.skipif(not server.serves_four_bits(), reason=server.NO_FOUR_BITS)

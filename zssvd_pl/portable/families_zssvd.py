@@ -19,12 +19,14 @@ _EXPERTS = ("gate_proj", "up_proj", "down_proj")
 
 @dataclass(frozen=True)
 class Family:
-    """One that is not listed is still written for stock vLLM, but without column scales, experts or a packed head.
+    """One that is not listed is still written for stock vLLM, but without experts or a packed head.
 
     Attributes:
-        norms: Within a block, the norms whose outputs nothing reads but these layers.
+        norms: Within a block, the norms whose outputs nothing reads but these layers; or else a probe finds them.
         norm_offset: What its norms add to their weight.
-        experts: The names of each expert's gate, up and down in a checkpoint.
+        experts: The names of each expert's gate, if it has one, and its up and down in a checkpoint.
+        vllm_names: What stands for a part of a layer's name where vLLM looks up its scheme.
+        vllm_dense: The part of a block whose layers vLLM cannot load packed.
         gguf: llama.cpp's name for the architecture, if we write that.
         plugin: Our vLLM plugin serves it. vLLM reorders some architectures' weights as it loads them, and would skip
             that for ours without a word, so these are the ones that `make serve-check` compares with transformers.
@@ -35,6 +37,8 @@ class Family:
     norms: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     norm_offset: float = 0.0
     experts: tuple[str, ...] = ()
+    vllm_names: Mapping[str, str] = field(default_factory=dict)
+    vllm_dense: str = ""
     gguf: str = ""
     plugin: bool = False
     plugin_embeddings: bool = True
@@ -60,8 +64,14 @@ FAMILIES = {  # by transformers' model type
     "qwen2_moe": replace(_LLAMA, experts=_EXPERTS),
     "olmoe": replace(_LLAMA, experts=_EXPERTS),
     "glm4_moe": replace(_LLAMA, experts=_EXPERTS),
-    "deepseek_v3": Family(experts=_EXPERTS),
-    "qwen3_next": Family(experts=_EXPERTS),
+    **dict.fromkeys(("deepseek_v2", "deepseek_v3", "glm4_moe_lite"), Family(experts=_EXPERTS)),
+    **dict.fromkeys(("qwen3_next", "qwen3_5_moe_text", "qwen3_vl_moe_text"), Family(experts=_EXPERTS)),
+    **dict.fromkeys(("gemma4_text", "granitemoe"), Family(experts=_EXPERTS)),
+    "granitemoehybrid": Family(experts=_EXPERTS, vllm_names={"mamba.": "mixer."}),
+    "falcon_h1": Family(vllm_names={"self_attn.": ""}, vllm_dense="mamba"),
+    "jamba": Family(experts=_EXPERTS, vllm_dense="mamba"),
+    "lfm2_moe": Family(experts=("w1", "w3", "w2")),
+    "nemotron_h": Family(experts=_EXPERTS[1:]),
 }
 
 

@@ -41,6 +41,10 @@ class CompressedTensors(FolderExporter):
         self._folding = Folding.of(self.source.skeleton, targets, within_experts=False)
         if any(isinstance(module, Conv1D) for module in self._modules.values()):
             self.notices.append("Only vLLM reads this family's folder `vllm`; give transformers the folder `model`.")
+        if any(self._family.vllm_dense in name.split(".") for name in packed):  # no refusal, so that older runs open
+            self.notices.append(
+                f"vLLM will not load this model unless you add --model.exclude '[{self._family.vllm_dense}]'."
+            )
         experts: dict[str, list[Target]] = {}
         for target in (target for target in targets if target.block):
             known = self._family.experts if target.expert_group else self._is_plain(target)
@@ -66,7 +70,7 @@ class CompressedTensors(FolderExporter):
         plain_int4 = scheme.symmetric is None
         if plain_int4 and (scheme.column_scales or scheme.bits != 4):
             return refusal
-        if not plain_int4 and scheme.column_scales != self._folding.column_scales_for(target.name):
+        if not plain_int4 and scheme.column_scales not in (False, self._folding.column_scales_for(target.name)):
             return refusal
         if (target.expert_group or not target.block) and not scheme.symmetric:
             return f"Experts and the head need symmetric grids. Use --config vllm, or exclude them. {_WITHOUT}"
@@ -78,6 +82,14 @@ class CompressedTensors(FolderExporter):
                 "--model.storage.group_size that divides them."
             )
         return ""
+
+    def refused(self, target: Target, schemes: Sequence[Scheme | None]) -> frozenset[int]:
+        """It holds a layer without the column scales that it could have, as from an older run, but offers none."""
+        scalable = self._folding.column_scales_for(target.name)
+        bare = (
+            isinstance(one, PackedScheme) and one.symmetric is not None and not one.column_scales for one in schemes
+        )
+        return super().refused(target, schemes) | {place for place, lacks in enumerate(bare) if scalable and lacks}
 
     def unit(self, target: Target) -> str:
         return f"{target.block}.experts" if target.expert_group else fused_with(target.name, self._modules)[0]

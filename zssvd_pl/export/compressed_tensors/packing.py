@@ -90,7 +90,7 @@ def _words(codes: Tensor, bits: int) -> Tensor:
 def expert_layers(name: str, parameter: str, family: Family) -> list[str]:
     """The layers that a slice of fused experts is in a checkpoint: its gate and up, or its down."""
     holder, _, _, number = name.rsplit(".", 3)
-    roles = family.experts[2:] if parameter == "down_proj" else family.experts[:2]
+    roles = family.experts[-1:] if parameter == "down_proj" else family.experts[:-1]
     return [f"{holder}.{number}.{role}" for role in roles]
 
 

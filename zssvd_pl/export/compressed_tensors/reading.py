@@ -59,7 +59,7 @@ class WrittenFolder:
 
 def _tail(name: str) -> str:
     found = re.search(r"\b\d+\..*", name)
-    return re.sub(r"\w+\.experts\.", "experts.", found[0]) if found else "head"
+    return re.sub(r"\b[a-z]\w*\.experts\.", "experts.", found[0]) if found else "head"
 
 
 def _codes(words: Tensor, bits: int, count: int) -> Tensor:

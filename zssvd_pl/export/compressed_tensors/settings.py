@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from transformers.pytorch_utils import Conv1D
 
 from zssvd_pl.algorithm.quantizers.stock import GROUPS
+from zssvd_pl.portable.families_zssvd import family_of
 from zssvd_pl.portable.layout_packed_zssvd import PackedLayout
 
 _FORMAT = "pack-quantized"
@@ -31,11 +32,13 @@ def quantization_config(model: Any, grids: Mapping[str, WeightGrid]) -> dict[str
     """Layers are listed by name, never by class, so a vision tower or a dense expert matches nothing."""
     named: dict[WeightGrid, list[str]] = {}
     routed: dict[WeightGrid, set[str]] = {}
+    renamed = family_of(model.config.get_text_config().model_type).vllm_names
     for name, grid in grids.items():
         if experts := re.search(r"\.layers\.(\d+)\..*\.slices\.", name):
             routed.setdefault(grid, set()).add(experts[1])
         else:
             named.setdefault(grid, []).append(name if "." in name else rf"re:(.*\.)?{name}$")
+            named[grid] += [name.replace(ours, theirs) for ours, theirs in renamed.items() if ours in name]
     targets = [*named.items(), *_refusals(model, routed)]
     targets += [(grid, [_experts_of(sorted(blocks))]) for grid, blocks in routed.items()]
     groups = {f"group_{number:03d}": _group(*entry) for number, entry in enumerate(targets)}
@@ -45,7 +48,7 @@ def quantization_config(model: Any, grids: Mapping[str, WeightGrid]) -> dict[str
 
 def _experts_of(blocks: list[str]) -> str:
     """Not those of the layers that predict further tokens, which are numbered from 0 too and stay dense."""
-    return rf"re:(?!(.*\.)?mtp\.).*\.layers\.({'|'.join(blocks)})\.\w+\.experts\.\d+\.\w+$"
+    return rf"re:(?!(.*\.)?mtp\.).*\.layers\.({'|'.join(blocks)})(\.\w+)?\.experts\.\d+\.\w+$"
 
 
 def _refusals(model: Any, routed: Mapping[WeightGrid, set[str]]) -> list[tuple[WeightGrid, list[str]]]:
