@@ -13,6 +13,7 @@ from lightning.pytorch import Trainer
 import zssvd_pl
 from tests import layouts, tiny
 from tests.algorithm.test_rounding import cost, problem, round_matrix
+from tests.export import templated, test_template
 from tests.lockstep import in_lockstep
 from tests.model import families
 from tests.portable import cases
@@ -287,16 +288,39 @@ def test_annealing_gains_as_much(grid, device):
     assert annealed < 0.93 * paid("cpu", 0)
 
 
-@pytest.mark.parametrize("name", ["Q2_K", "Q6_K", "Q4_1", "IQ4_XS", "IQ2_XS", "IQ3_S"])
+@pytest.mark.parametrize("name", ["Q2_K", "Q6_K", "Q4_1", "IQ4_XS", "IQ2_XS", "IQ3_S", "Q2_0"])
 def test_llama_cpps_types(name, device):
     (weight, hessians), quantizer = problem(2, 256), Quantizer.named(name).with_admm(4)
-    layout, costs = layout_of(2, 256, replace(quantizer.scheme, column_scales="own")), []
+    layout, costs = layout_of(2, 256, replace(quantizer.scheme, column_scales="own", column_order=(0, 2, 1, 3))), []
     for place in ("cpu", device.name):
         there = Hessians(*(Cholesky(side.factor.to(place)) for side in hessians))
         (tensors,) = quantizer.encode([Job(layout, [weight.to(place)], there)])
         (expected,) = quantizer.expected_errors([layout.scheme], weight.to(place), there, None)
         costs.append([cost(layout.product(tensors).cpu() - weight, hessians), expected])
     assert costs[1] == pytest.approx(costs[0], rel=device.tolerance + 2 * device.slack)
+
+
+@pytest.mark.parametrize(
+    "storage", [zssvd_pl.GGUF("Q4_1", annealing=4), zssvd_pl.VLLM(annealing=4)], ids=["gguf", "vllm"]
+)
+def test_experts_in_a_batch(storage, device):
+    layout, problems = layout_of(8, 32, storage.schemes(8, 32)[0]), [problem(8, 32, seed) for seed in range(6)]
+
+    def paid(place):
+        jobs = [
+            Job(layout, [w.to(place)], Hessians(*(Cholesky(side.factor.to(place)) for side in h))) for w, h in problems
+        ]
+        found = zip(storage.encode(jobs, torch.float32), problems, strict=True)
+        return sum(cost(layout.product(tensors).cpu() - weight, hessians) for tensors, (weight, hessians) in found)
+
+    assert paid(device.name) == pytest.approx(paid("cpu"), rel=device.tolerance + device.slack)
+
+
+def test_a_template(device, tmp_path):
+    source, template = test_template.saved(tmp_path / "source", "qwen3_moe")
+    options = [f"--model.gguf_template={template}", "--model.storage.slowdown=1.1", *test_template.SHORT]
+    run = templated.fit(source, tmp_path / "run", *options, *device.options)
+    test_template.assert_is_scored_model(run / "model.gguf", run)
 
 
 @pytest.mark.parametrize("seed", range(10))
