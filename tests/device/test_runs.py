@@ -289,15 +289,21 @@ def test_annealing_gains_as_much(grid, device):
 
 
 @pytest.mark.parametrize("name", ["Q2_K", "Q6_K", "Q4_1", "IQ4_XS", "IQ2_XS", "IQ3_S", "Q2_0"])
-def test_llama_cpps_types(name, device):
+def test_llama_cpps_types(name, device, monkeypatch):
+    """The device searches in torch. The CPU's kernel may break a near tie the other way, and all later codes follow."""
     (weight, hessians), quantizer = problem(2, 256), Quantizer.named(name).with_admm(4)
-    layout, costs = layout_of(2, 256, replace(quantizer.scheme, column_scales="own", column_order=(0, 2, 1, 3))), []
-    for place in ("cpu", device.name):
+    layout = layout_of(2, 256, replace(quantizer.scheme, column_scales="own", column_order=(0, 2, 1, 3)))
+
+    def costs(place):
         there = Hessians(*(Cholesky(side.factor.to(place)) for side in hessians))
         (tensors,) = quantizer.encode([Job(layout, [weight.to(place)], there)])
         (expected,) = quantizer.expected_errors([layout.scheme], weight.to(place), there, None)
-        costs.append([cost(layout.product(tensors).cpu() - weight, hessians), expected])
-    assert costs[1] == pytest.approx(costs[0], rel=device.tolerance + 2 * device.slack)
+        return [cost(layout.product(tensors).cpu() - weight, hessians), expected]
+
+    found, by_kernel = costs(device.name), costs("cpu")
+    monkeypatch.setattr("zssvd_pl.algorithm.quantizers.ggml_kernel.cpu_library", lambda: None)
+    assert found == pytest.approx(costs("cpu"), rel=device.tolerance + 2 * device.slack)
+    assert found == pytest.approx(by_kernel, rel=0.1 + device.slack)
 
 
 @pytest.mark.parametrize(
