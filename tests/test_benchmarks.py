@@ -15,7 +15,7 @@ ROOT = Path(__file__).parents[1]
 TEXT = "--model={model} {text} --windows=2 --seq_len=32"
 SIZE = "--width=256 --blocks=1 --vocabulary=512"
 COMMANDS = {  # the arguments, and something that only a finished run prints
-    "demo": ("--model={model}", "Report: "),
+    "demo": ("--model={model} --data.calibration_windows=4", "Ready to publish: "),
     "quality": (f"bits {TEXT} {{text}} --scored 2 --timed", "| trellis 2.25 | 2.2"),
     "paper": (f"{TEXT} {{text}} --scored 1 --quick --retentions 0.6", "| ZS-SVD remapped | "),
     "one_shot": (TEXT, "peak GB"),

@@ -11,6 +11,8 @@ LAYERS = [
     "cli",
     "api",
     "loading",
+    "release",
+    "writing",
     "module",
     "callbacks",
     "optimizer",

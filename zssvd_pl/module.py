@@ -271,6 +271,9 @@ class ZSSVDModule(LightningModule):
         if batch.ends_step:
             with self.progress.phase("correction"):
                 self.optimizers().step()  # type: ignore[union-attr]
+            if self.progress.timeline and self.progress.speaking:
+                done = self.current_epoch + (batch_idx + 1) / self.trainer.num_training_batches
+                self.progress.timeline.report("correcting", done / self.run.plan.work.iterations, "Correcting")
 
     # Validation
 

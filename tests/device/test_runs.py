@@ -17,6 +17,7 @@ from tests.export import templated, test_template
 from tests.lockstep import in_lockstep
 from tests.model import families
 from tests.portable import cases
+from tests.writing import test_writer
 from zssvd_pl import recipes
 from zssvd_pl.algorithm.hessians import Cholesky, Hessians
 from zssvd_pl.algorithm.quantizers.base import Quantizer
@@ -320,6 +321,33 @@ def test_experts_in_a_batch(storage, device):
         return sum(cost(layout.product(tensors).cpu() - weight, hessians) for tensors, (weight, hessians) in found)
 
     assert paid(device.name) == pytest.approx(paid("cpu"), rel=device.tolerance + device.slack)
+
+
+@pytest.mark.parametrize(("memory", "words"), [(None, ""), (450_000, "plainly to 8 bits"), (1000, "the CPU writes")])
+def test_a_model_writes_its_own_text(memory, words, device):
+    model = tiny.make_model(hidden_size=64, intermediate_size=128)
+    (writer, _, said), (on_cpu, *_) = (
+        test_writer.writer_of(model, device=torch.device(place), memory=size)
+        for place, size in ((device.name, memory), ("cpu", None))
+    )
+    found, right = (test_writer.written(one, "chat", 4, 16).ids for one in (writer, on_cpu))
+    assert (
+        words in "".join(said)
+        and bool(said) == bool(words)
+        and writer._model.device.type == ("cpu" if memory == 1000 else torch.device(device.name).type)
+    )
+    assert (found == right).float().mean() > (0.6 if "plainly" in words or device.slack else 0.99)
+
+
+def test_compress_and_compare(dense_folder, device, tmp_path, capsys):
+    few = ["--data.calibration_windows=4", "--data.seq_len=32", "--data.prompts=[]", "--model.storage.annealing=0"]
+    tiny.zssvd("compress", dense_folder, "--for=vllm", "--size=6bpw", f"--output={tmp_path}/out", *few, *device.options)
+    compare, found = ["compare", dense_folder, tmp_path / "out.runs/6bpw/model", f"--output={tmp_path}/page.html"], []
+    for place in ("cpu", device.name):
+        capsys.readouterr()
+        tiny.zssvd(*compare, "--windows=4", "--seq_len=32", f"--device={place}")
+        found.append(float(capsys.readouterr().out.splitlines()[1].split("\u00b1")[0].split()[-1]))
+    assert found[1] == pytest.approx(found[0], rel=0.01 + 5 * device.slack)
 
 
 def test_a_template(device, tmp_path):

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from importlib import import_module, metadata
 
 from zssvd_pl.cli import usage
+from zssvd_pl.cli.guesses import answer_guess
 from zssvd_pl.errors import ZSSVDError, first_line, suggestion
 
 _DISK_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
@@ -53,6 +54,8 @@ def _dispatch(arguments: list[str]) -> None:
         print(f"zssvd_pl {metadata.version('zssvd_pl')}")
         return
     command, *rest = arguments
+    if "-h" not in rest and "--help" not in rest:
+        answer_guess(command, rest, command in usage.COMMANDS)
     if command not in usage.COMMANDS:
         raise ZSSVDError(f"Unknown command {command!r}.{suggestion(command, list(usage.COMMANDS))}")
     if "-h" in rest or "--help" in rest:

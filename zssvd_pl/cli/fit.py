@@ -16,6 +16,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from zssvd_pl.callbacks.guard import refuse_overwrite
 from zssvd_pl.cli.arguments import DEFAULT_RUN, checkpoint_in, resolve
+from zssvd_pl.cli.compress import compress
 from zssvd_pl.cli.parser import Parser
 from zssvd_pl.cli.plan import describe_data, describe_plan, describe_remedy
 from zssvd_pl.cli.sweep import sweep
@@ -86,8 +87,10 @@ class _PlanCLI(_CLI):
 
 
 def run(command: str, arguments: list[str]) -> None:
-    if command == "sweep":
-        sweep(arguments, lambda command_line: _configured(command, resolve(command_line)))
+    if command in ("sweep", "compress"):
+        (sweep if command == "sweep" else compress)(
+            arguments, lambda command_line: _configured(command, resolve(command_line))
+        )
         return
     cli = _configured(command, resolve(arguments))
     module, data, trainer, path = cli.model, cli.datamodule, cli.trainer, cli.config.ckpt_path

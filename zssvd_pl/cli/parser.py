@@ -1,13 +1,14 @@
 """An argument parser whose errors are one line, with the nearest known name."""
 
+import inspect
 import itertools
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, NoReturn
 
 from jsonargparse import ArgumentParser
 
-from zssvd_pl.errors import ZSSVDError, suggestion
+from zssvd_pl.errors import ZSSVDError, require, suggestion
 
 _UNKNOWN = re.compile(
     r"unrecognized arguments: --([\w.+-]+)"
@@ -28,13 +29,32 @@ class Parser(ArgumentParser):
         raise ZSSVDError(message[:400])
 
 
+def split_positionals(arguments: list[str], switches: Collection[str] = ()) -> tuple[list[str], list[str]]:
+    """The words that belong to no option, and the others. `switches` may stand without a value."""
+    loose, rest = list[str](), list[str]()
+    for before, word in itertools.pairwise(["", *arguments]):
+        open_option = before.startswith("-") and "=" not in before and before in rest[-1:]
+        is_value = open_option and (before not in switches or word in ("true", "false"))
+        (rest if word.startswith("-") or is_value else loose).append(word)
+    return loose, rest
+
+
 def call(function: Callable[..., Any], arguments: list[str]) -> None:
     """Run a function with its arguments taken from the command line."""
     parser = Parser(prog=f"zssvd {function.__name__}")
-    parser.add_function_arguments(function)
     switches = {f"--{name}" for name, kind in function.__annotations__.items() if kind is bool}
+    names = [name for name, one in inspect.signature(function).parameters.items() if one.kind is one.POSITIONAL_ONLY]
+    parser.add_function_arguments(function, skip={len(names)} if names else None)
+    given: list[Any] = []
+    if names:  # the last takes all that are left
+        loose, arguments = split_positionals(arguments, switches)
+        require(
+            len(loose) >= len(names),
+            f"Give {' and '.join(map(str.upper, names))}; see `zssvd {function.__name__} --help`.",
+        )
+        given = [*loose[: len(names) - 1], loose[len(names) - 1 :]]
     arguments = [  # a bare switch means true
         f"{argument}=true" if argument in switches and following.startswith("--") else argument
         for argument, following in itertools.pairwise([*arguments, "--"])
     ]
-    function(**parser.parse_args(arguments).as_dict())
+    function(*given, **parser.parse_args(arguments).as_dict())

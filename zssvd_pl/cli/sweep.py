@@ -1,26 +1,22 @@
 """`zssvd sweep`: one `fit` for each size, which share the source, the text, its statistics and the dense scores."""
 
-import copy
 import json
 import math
 import shlex
-import shutil
-import sys
 from collections.abc import Callable
-from dataclasses import replace
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.cli import LightningCLI
 
 from zssvd_pl import recipes
 from zssvd_pl.cli.arguments import pairs_of, parsed_yaml
+from zssvd_pl.cli.series import Series
 from zssvd_pl.compression.plan.method import SIZES
-from zssvd_pl.compression.validation import DenseScores
 from zssvd_pl.errors import require
 from zssvd_pl.report.card import public_name
-from zssvd_pl.report.figures import METRICS, sweep_table
+from zssvd_pl.report.figures import METRICS, aligned_table, sweep_table
 from zssvd_pl.report.pages import sweep_page
 from zssvd_pl.runtime.files import write_text
 from zssvd_pl.runtime.progress import log
@@ -30,19 +26,6 @@ from zssvd_pl.trainer import processes_of, workload_of
 _USUAL = {"retention": [0.5, 0.6, 0.7, 0.8, 0.9], "bits_per_weight": [2.25, 2.75, 3.25, 3.75, 4.25]}
 _LARGEST = {"retention": 1, "bits_per_weight": 64}
 _FOLDER, _EPOCHS = "--trainer.default_root_dir", "--trainer.max_epochs"
-
-
-class _SharedDense(Callback):
-    """Hands the dense model's scores and answers from each size to the next."""
-
-    def __init__(self) -> None:
-        self._scores, self._answers = DenseScores(), list[dict[str, str]]()
-
-    def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
-        pl_module.run.validation.dense, pl_module.run.results.answers = self._scores, copy.deepcopy(self._answers)
-
-    def on_fit_end(self, trainer: Trainer, pl_module: Any) -> None:
-        self._answers = pl_module.run.results.answers
 
 
 def sweep(arguments: list[str], configure: Callable[[list[str]], LightningCLI]) -> None:
@@ -69,28 +52,19 @@ def sweep(arguments: list[str], configure: Callable[[list[str]], LightningCLI]) 
     # A size that cannot be reached must not wait for the calibration.
     plans = [module.plan(work, module.resources, method=module.method.sized(*size)) for size in sizes.values()]
 
-    scratch, sharing, points = folder / ".sweep-statistics", _SharedDense(), list[dict[str, Any]]()
+    series, points = Series(first, plans[0], folder / ".sweep-statistics"), list[dict[str, Any]]()
     quiet, preset = ["--trainer.enable_checkpointing=false", "--trainer.logger=false"], _sizes_in_recipes(pairs)
-    resources = module.resources
-    if plans[0].resources.statistics_dir is None:  # they are not to be kept, but the sizes must share them
-        resources = replace(resources, statistics_dir=scratch, statistics_limit=sys.maxsize)
-    try:
+    with closing(series):
         for label, (name, value) in sizes.items():
             cli = configure([*common, *unsized, f"--model.{name}={value}", *quiet, f"{_FOLDER}={folder}/sizes/{label}"])
-            cli.model.source, cli.model.writes_model = module.source, False
-            cli.model.resources = resources
-            cli.trainer.callbacks.append(sharing)  # type: ignore[attr-defined]
+            cli.model.writes_model = False
             if cli.trainer.is_global_zero:
                 log.info("Size %s, %d of %d ...", label, len(points) + 1, len(sizes))
-            cli.trainer.fit(cli.model, datamodule=first.datamodule)
-            results, process_index = cli.model.results, cli.trainer.global_rank
+            results, process_index = series.fit(cli), cli.trainer.global_rank
             others = [f"--model.{other}=null" for other in preset if other != name]
             command = ["zssvd", "fit", *common, *others, f"--model.{name}={value}", f"{_FOLDER}={folder}/fit-{label}"]
             points.append(_point(label, results) | {"command": shlex.join(command)})
             del cli
-    finally:
-        if resources.statistics_dir == scratch:
-            shutil.rmtree(scratch, ignore_errors=True)
     if process_index == 0:
         record = {"model": public_name(results), "dense": results["dense"]}
         record |= {"dense_model_bytes": results["sizes"]["dense_model_bytes"]}
@@ -134,10 +108,7 @@ def _point(label: str, results: dict[str, Any]) -> dict[str, Any]:
 def _publish(record: dict[str, Any], folder: Path) -> None:
     write_text(folder / "sweep.json", json.dumps(record, indent=1) + "\n")
     write_text(folder / "sweep.html", sweep_page(record))
-    header, rows = sweep_table(record)
-    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
-    for row in (header, *rows):
-        print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+    print(aligned_table(*sweep_table(record)))
     print(f"\nPlots: {folder / 'sweep.html'}\nEach size's report: {folder / 'sizes'}\n\nTo make one of these models:")
     print(*(point["command"] for point in record["points"]), sep="\n")
     if not any(point["iteration"] for point in record["points"]):

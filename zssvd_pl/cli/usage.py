@@ -9,7 +9,9 @@ from pathlib import Path
 from zssvd_pl import EXPORTS, recipes
 
 COMMANDS = {
-    "fit": "Compress a model, or resume a run.",
+    "compress": "Make a model smaller for a runtime, in one size or several, ready to publish.",
+    "compare": "Score model folders and GGUF files, ours or not, against the dense model.",
+    "fit": "One run, with every setting of the method; or resume one.",
     "sweep": "Calibrate once, and show what the model loses at each of several sizes.",
     "plan": "Show the targets, size, memory and disk of a run, from the model's config alone.",
     "data": "Show which text a run would read, and how, without loading the weights.",
@@ -22,10 +24,10 @@ COMMANDS = {
     "converter": "Fetch llama.cpp's converter, with which GGUF is written for any family that it knows.",
     "cache": "List or clear the saved statistics.",
 }
-TRAINER_COMMANDS = ("fit", "sweep", "plan", "data", "validate")
+TRAINER_COMMANDS = ("compress", "fit", "sweep", "plan", "data", "validate")
 HOMES = {  # of the other commands' functions
     **dict.fromkeys(("export", "spectra"), "cli.checkpoint_commands"),
-    **{name: f"cli.{name}" for name in ("generate", "evaluate", "benchmark", "cache", "converter")},
+    **{name: f"cli.{name}" for name in ("compare", "generate", "evaluate", "benchmark", "cache", "converter")},
 }
 
 _PACKAGE = Path(__file__).parents[1]
@@ -49,6 +51,19 @@ _TRAINER_OPTIONS = {
     "--trainer.precision (the model's)": "bf16-true, 16-true, bf16-mixed or 16-mixed.",
     "--help=all": "Also list all of Lightning's trainer options.",
 }
+_OPERANDS = {"compress": "MODEL --for RUNTIME ", "compare": "DENSE MODEL [MODEL ...] "}
+_COMPRESS_OPTIONS = {
+    "MODEL": "A hub id, a folder, a LoRA adapter or a .gguf file.",
+    "--for RUNTIME": "llama.cpp, ollama, vllm or transformers.",
+    "--size SIZE,...": "Bytes as 4.5GB, bits as 3.25bpw, or a recipe of llama.cpp's, for the bytes that it would take. "
+    "The default is Q4_K_M, for vllm 4.5bpw, and for transformers 4bpw.",
+    "--fits MEMORY": "In place of a size, the largest that leaves room for the cache in so much memory, such as 16GB.",
+    "--context (8192)": "The tokens in that cache.",
+    "--text SOURCE": "Calibrate on a file, a folder or a dataset. Repeat it for more, with shares as FILE::weight=3. "
+    "Without it the model writes its own.",
+    "--output DIR": "The folder to publish; its runs are in DIR.runs. The default is named after the model.",
+    "any option of fit": "See `zssvd fit --help`. The same command again resumes.",
+}
 _SIZES = (
     "A list such as '[0.4, 0.6]': retentions, or bits per weight with the recipe mixed, or whole-model sizes such as "
     "4GB. The default is five, from 0.5 to 0.9 or from 2.25 to 4.25 bits, or the nearest that the recipe reaches. "
@@ -63,7 +78,11 @@ def overview() -> str:
 
 
 def command_help(command: str) -> str:
-    sections = [f"usage: zssvd {command} [options]\n\n{COMMANDS[command]} Defaults are in brackets."]
+    sections = [
+        f"usage: zssvd {command} {_OPERANDS.get(command, '')}[options]\n\n{COMMANDS[command]} Defaults are in brackets."
+    ]
+    if command == "compress":
+        return "\n\n".join([*sections, "\n".join(_entry(name, text) for name, text in _COMPRESS_OPTIONS.items())])
     if command not in TRAINER_COMMANDS:
         return "\n\n".join([*sections, "\n".join(_options(_definition(HOMES[command], command), "--"))])
     if command == "sweep":

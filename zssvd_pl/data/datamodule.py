@@ -6,10 +6,12 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple, Protocol, cast
 
+import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
 from zssvd_pl.data import sources, windows
+from zssvd_pl.data.mixing import ChatSample, chat_windows, interleaved, shares_of
 from zssvd_pl.data.prompts import read_prompts
 from zssvd_pl.data.sources import Source
 from zssvd_pl.errors import require
@@ -78,7 +80,8 @@ class TextDataModule(LightningDataModule):
     """Text to calibrate on and to evaluate on.
 
     A source is `wikitext2`, `ptb`, `c4`, a hub dataset, a file, a folder or a glob, with options after it as in
-    `notes.csv::column=body::encoding=cp1252` or `NAME::config=en::split=train`. From Python it may also be a list of
+    `notes.csv::column=body::encoding=cp1252` or `NAME::config=en::split=train`. Calibration sources share
+    the windows by their size, or by `::weight=3` if any has that. From Python it may also be a list of
     strings, chats or records, a `Dataset` of any kind, or a data frame.
 
     Args:
@@ -94,6 +97,7 @@ class TextDataModule(LightningDataModule):
         generated_share: For each calibration window, so many more that the dense model writes itself, on any topic.
         split_special_tokens: Read <unk> and the like as ordinary text. null does so in the presets only.
         prompts: A file with a prompt on each line; the report shows both models' answers. null is three, and [] none.
+        align_chats: Begin each calibration window of chats where a conversation does.
     """
 
     def __init__(
@@ -110,6 +114,7 @@ class TextDataModule(LightningDataModule):
         generated_share: float = 0.0,
         split_special_tokens: bool | None = None,
         prompts: list[str] | str | None = None,
+        align_chats: bool = False,
     ) -> None:
         super().__init__()
         counts = {
@@ -129,7 +134,7 @@ class TextDataModule(LightningDataModule):
         self.seq_len, self.batch_size, self.seed, self.bos_per_window = seq_len, batch_size, seed, bos_per_window
         self.calibration_windows, self.held_back_windows = calibration_windows, held_back_windows
         self.evaluation_windows, self.generated_share = evaluation_windows, generated_share
-        self.split_special_tokens = split_special_tokens
+        self.split_special_tokens, self.align_chats = split_special_tokens, align_chats
         self.settings = {
             "calibration": sources.describe(calibration),
             "evaluation": [sources.describe(source) for source in self.evaluation],
@@ -140,6 +145,7 @@ class TextDataModule(LightningDataModule):
             "generated_share": generated_share,
             "split_special_tokens": split_special_tokens,
             "prompts": None if prompts is None else read_prompts(prompts),
+            "align_chats": align_chats,
         }
         self.summaries: list[str] = []  # of each source that has been read
         self._text, self._read_by = Text(None, {}, self.settings), ""
@@ -170,12 +176,14 @@ class TextDataModule(LightningDataModule):
         fitted, calibration, held_back = None, None, {}
         if calibrating:
             characters = max(2_000_000, _CHARACTERS_PER_TOKEN * self._needed * self.seq_len)
-            fitted = self._sample(self.calibration, "calibration", reader, progress, characters, self.seed)
-            calibration, held_back[HELD_OUT] = self._draw(fitted.text, reader, progress)
+            fitted, ids = self._calibration(reader, progress, characters)
+            calibration, held_back[HELD_OUT] = self._draw(ids, reader, progress)
         for source in self.evaluation:
             name = stem = sources.short_name(source)
             while name in sets or name == HELD_OUT:
                 name = f"{stem}-{len(sets) + 1}" if name == stem else f"{name}+"
+            weighted = any(map(sources.weight_of, sources.members(source)))
+            require(not weighted, f"Only calibration sources have a ::weight; leave it out of {name}.")
             scored = self._sample(source, "evaluation", reader, progress, windows.EVALUATION_CHARACTERS, 0)
             text = scored.text
             ids = self._cut(source, [windows.joined(text.passages)] if text.whole else text.passages, reader)
@@ -194,29 +202,68 @@ class TextDataModule(LightningDataModule):
     def _needed(self) -> int:
         return self.calibration_windows + self.held_back_windows
 
-    def _draw(self, text: windows.Sample, reader: Reader, progress: Progress) -> tuple[Tensor, ...]:
-        ids = self._cut(self.calibration, text.passages, reader)
+    def _calibration(self, reader: Reader, progress: Progress, characters: int) -> tuple[_Sampled, Tensor]:
+        """The windows in a random order. Sources without any weight count as one text."""
+        members = sources.members(self.calibration)
+        weights = [sources.weight_of(member) for member in members]
+        samples, drawn = [], []
+        for source in members if any(weights) else [self.calibration]:
+            chats = ChatSample(characters, self.seed) if self.align_chats else None
+            sample = self._sample(source, "calibration", reader, progress, characters, self.seed, chats)
+            ids = self._cut(source, sample.text.passages, reader)
+            if chats and chats.chats:
+                conversations = chat_windows(chats.chats, reader.tokenizer, self.seq_len)
+                ids = _in_shares(
+                    [ids, self._checked(conversations, reader)], [chats.passed, chats.taken], self._needed, self.seed
+                )
+            samples.append(
+                sample._replace(
+                    text=sample.text._replace(passages=sample.text.passages + (chats.chats if chats else []))
+                )
+            )
+            drawn.append(ids)
+        passages = windows.Sample([passage for sample in samples for passage in sample.text.passages], False)
+        fitted = _Sampled({origin for sample in samples for origin in sample.origins}, passages)
+        if not any(weights):
+            return fitted, windows.shuffled(drawn[0], self.seed)
+        shares = [weight or 1.0 for weight in weights]
+        for member, ids, share in zip(members, drawn, shares, strict=True):
+            if len(ids) < int(self._needed * share / sum(shares)):
+                progress.notice(
+                    f"{sources.short_name(member)} has only {len(ids)} windows, fewer than its weight asks for."
+                )
+        return fitted, _in_shares(drawn, shares, self._needed, self.seed)
+
+    def _draw(self, ids: Tensor, reader: Reader, progress: Progress) -> tuple[Tensor, ...]:
         require(
             len(ids) >= self._needed,
             f"The calibration text gives {len(ids)} windows of {self.seq_len} tokens, but {self._needed} are needed "
             f"({self.held_back_windows} are held out); add text, "
             "or lower --data.calibration_windows or --data.seq_len.",
         )
-        shuffled = windows.shuffled(ids, self.seed)
-        if sameness := windows.sameness(shuffled, reader.vocabulary):
+        if sameness := windows.sameness(ids, reader.vocabulary):
             progress.notice(
                 f"The calibration text {sameness}, so the model will lose more on any other text, and the held-out "
                 "scores look too good. Give more varied text, or raise --data.generated_share."
             )
-        drawn = shuffled[: self._needed].clone()
+        drawn = ids[: self._needed].clone()
         return tuple(drawn.split([self.calibration_windows, self.held_back_windows]))
 
     def _sample(
-        self, source: Source, role: sources.Role, reader: Reader, progress: Progress, characters: int, seed: int
+        self,
+        source: Source,
+        role: sources.Role,
+        reader: Reader,
+        progress: Progress,
+        characters: int,
+        seed: int,
+        chats: ChatSample | None = None,
     ) -> _Sampled:
         streams = [sources.Stream(member, role, reader.tokenizer) for member in sources.members(source)]
-        pieces = sources.end_to_end(streams, f"The {role} sources mix text and token ids; give only one kind.")
-        text = windows.sample_passages(pieces, _PASSAGE_PER_TOKEN * self.seq_len, characters, seed)
+        length = _PASSAGE_PER_TOKEN * self.seq_len
+        texts = [stream.joined(chats.others(stream, length)) if chats else stream for stream in streams]
+        pieces = sources.end_to_end(texts, f"The {role} sources mix text and token ids; give only one kind.")
+        text = windows.sample_passages(pieces, length, characters, seed)
         for stream in streams:
             self.summaries.append(f"{role.capitalize()} text: {stream.summary()}")
             progress.say(self.summaries[-1])
@@ -226,7 +273,12 @@ class TextDataModule(LightningDataModule):
 
     def _cut(self, source: Source, texts: list[Any], reader: Reader) -> Tensor:
         split = sources.is_preset(source) if self.split_special_tokens is None else self.split_special_tokens
-        ids = windows.cut_windows(texts, reader.tokenizer, self.seq_len, self.bos_per_window, split)
+        return self._checked(
+            windows.cut_windows(texts, reader.tokenizer, self.seq_len, self.bos_per_window, split), reader
+        )
+
+    @staticmethod
+    def _checked(ids: Tensor, reader: Reader) -> Tensor:
         largest = int(ids.max()) if len(ids) else 0
         require(
             largest < reader.vocabulary,
@@ -234,6 +286,13 @@ class TextDataModule(LightningDataModule):
             f"tokenizer {len(reader.tokenizer)} tokens; use the model's own, or call resize_token_embeddings first.",
         )
         return ids
+
+
+def _in_shares(groups: Sequence[Tensor], weights: Sequence[float], count: int, seed: int) -> Tensor:
+    """So many random windows in all, with each group's spread evenly."""
+    counts = shares_of(count, weights, [len(group) for group in groups])
+    taken = [windows.shuffled(group, seed)[:some] for group, some in zip(groups, counts, strict=True)]
+    return torch.cat(taken)[interleaved(taken)]
 
 
 def _shared(fitted: _Sampled, scored: _Sampled, tokenizer: Any) -> str:

@@ -23,7 +23,7 @@ STREAMED_CHARACTERS = 200_000_000  # how much of a hub dataset or an iterable on
 _SEPARATOR = "\n\n"
 _SAVED_DATASETS = (["dataset_dict.json"], ["state.json", "dataset_info.json"])
 _LIKE_A_PATH = re.compile(r"\S*/\S*|\S+\.[a-z]\w*|[/~].*\.[a-z]\w*")  # or a hub id
-_OPTIONS = ("config", "split", "column", "encoding")
+_OPTIONS = ("config", "split", "column", "encoding", "weight")
 
 
 def parse(source: str | os.PathLike) -> tuple[str, dict[str, str]]:
@@ -33,7 +33,14 @@ def parse(source: str | os.PathLike) -> tuple[str, dict[str, str]]:
     options = dict(pair.partition("=")[::2] for pair in pairs)
     for key, value in options.items():
         require(key in _OPTIONS and value, f"Bad option {key!r} in {source}; write ::KEY=VALUE with one of {_OPTIONS}.")
+    weight = options.get("weight", "1")
+    require(re.fullmatch(r"\d*\.?\d+", weight) and float(weight), f"The weight in {source} must be a number above 0.")
     return os.path.expanduser(place), options
+
+
+def weight_of(source: Source) -> float | None:
+    weight = parse(source)[1].get("weight") if isinstance(source, str | os.PathLike) else None
+    return float(weight) if weight else None
 
 
 def is_named(source: Source) -> bool:
@@ -41,7 +48,7 @@ def is_named(source: Source) -> bool:
 
 
 def is_preset(source: Source) -> bool:
-    return isinstance(source, str) and source in PRESETS
+    return isinstance(source, str) and source.partition("::weight=")[0] in PRESETS
 
 
 def members(source: Source) -> list[Source]:
@@ -84,6 +91,7 @@ class Stream:
     def __init__(self, source: Source, role: Role, tokenizer: Any) -> None:
         self._source, self._role, self._tokenizer = source, role, tokenizer
         self._place, self._options = parse(source) if isinstance(source, str | os.PathLike) else ("the given data", {})
+        self._options.pop("weight", None)
         self.files: list[Path] = []
         self.split: str | None = None
         self.tally = Tally()
@@ -91,7 +99,10 @@ class Stream:
         self._left_out: Sequence[Path] = ()
 
     def __iter__(self) -> Iterator[Piece]:
-        return end_to_end(self._documents(), f"{self._place} holds both text and token ids; name one ::column.")
+        return self.joined(self.documents())
+
+    def joined(self, documents: Iterable[Iterable[Piece]]) -> Iterator[Piece]:
+        return end_to_end(documents, f"{self._place} holds both text and token ids; name one ::column.")
 
     def summary(self) -> str:
         """Which files, split and fields were read, and whether the chat template was used."""
@@ -125,7 +136,7 @@ class Stream:
             return {(file.resolve(), self.split if file.is_dir() else None, fields) for file in self.files}
         return {(self._place, self._options.get("config"), self.split, fields)}
 
-    def _documents(self) -> Iterable[Iterable[Piece]]:
+    def documents(self) -> Iterable[Iterable[Piece]]:
         place, options = self._place, self._options
         if not is_named(self._source):
             return self._object(self._source, "The given data")

@@ -2,7 +2,7 @@
 
 import re
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -35,6 +35,15 @@ def shown_name(name: str) -> str:
     return Path(name).name if Path(name).is_absolute() else name
 
 
+def is_hub_id(name: str) -> bool:
+    return bool(_HUB_ID.fullmatch(name))
+
+
+def markdown_table(rows: Sequence[Sequence[str]]) -> str:
+    """The first is its header."""
+    return "\n".join(f"| {' | '.join(row)} |" for row in (rows[0], ["---"] * len(rows[0]), *rows[1:]))
+
+
 def describe_sizes(sizes: dict[str, float]) -> str:
     source = sizes.get("quantized_source_bytes")
     return (
@@ -51,22 +60,22 @@ def model_card(results: dict[str, Any], iteration: int, usage: Usage, licence: M
     """`licence` has those keys of the source's own card, and `size` is the bytes of the tensors as they are written."""
     source, (loading, serving) = public_name(results), usage
     metadata = {"library_name": "transformers", "pipeline_tag": "text-generation", "tags": ["zssvd"], **licence}
-    if _HUB_ID.fullmatch(source):
+    if is_hub_id(source):
         metadata["base_model"] = source
         metadata |= {"base_model_relation": "quantized"} if all(one["bits"] for one in results["layers"]) else {}
     sizes = f"Whole model: {format_size(results['sizes']['dense_model_bytes'])} -> {format_size(size)}."
     scores = results["iterations"][iteration]
-    rows = [["text", *METRICS.values(), "dense perplexity"], ["---"] * (2 + len(METRICS))]
-    rows += [[_plain(name), *score_cells(scores, name), f"{dense:.5g}"] for name, dense in results["dense"].items()]
+    rows = [["text", *METRICS.values(), "dense perplexity"]]
+    rows += [[plain(name), *score_cells(scores, name), f"{dense:.5g}"] for name, dense in results["dense"].items()]
     names = recipe_names(results["settings"]["model"])
     return "\n\n".join(
         [
             f"---\n{yaml.safe_dump(metadata, sort_keys=False)}---",
-            f"# {_plain(source)}, compressed",
-            f"A compressed version of {_plain(source)}, whose licence applies. Made by zssvd_pl "
-            f"{_plain(results['versions']['zssvd_pl'])}, which builds on Zero Sum SVD (arXiv 2602.02848).",
+            f"# {plain(source)}, compressed",
+            f"A compressed version of {plain(source)}, whose licence applies. Made by zssvd_pl "
+            f"{plain(results['versions']['zssvd_pl'])}, which builds on Zero Sum SVD (arXiv 2602.02848).",
             describe_sizes(results["sizes"]) if size == results["sizes"]["model_bytes"] else sizes,
-            "\n".join(f"| {' | '.join(row)} |" for row in rows),
+            markdown_table(rows),
             "KL is the divergence from the source in nats per token, and top-1 how often both pick the same token. "
             "held_back is unused calibration text.",
             f"## Use\n\n```python\n{loading}\n```\n\n{serving}\n\n```\nvllm serve FOLDER\n```",
@@ -87,6 +96,6 @@ def _recipe(settings: dict[str, Any]) -> dict[str, Any]:
     return {"model": model, "data": data, "trainer": {"max_epochs": settings["trainer"]["max_epochs"]}}
 
 
-def _plain(text: str) -> str:
+def plain(text: str) -> str:
     """Markdown that shows `text` as it is."""
     return re.sub(r"[^\w .,/-]|(?<![^\W_])_|_(?![^\W_])", lambda match: f"&#{ord(match[0])};", text)

@@ -1,6 +1,7 @@
 """Charts as inline SVG, drawn by matplotlib. Each is narrow enough for a phone, and their labels stay text."""
 
 import io
+import itertools
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -66,6 +67,17 @@ def lines(
     return svg[0]
 
 
+def points(values: Mapping[str, tuple[float, float, float]], x_label: str, y_label: str) -> str:
+    """A marker for each name at x and y, with the error of y."""
+    with _figure(1.6 * _WIDTH, _WIDTH + 0.2 * len(values)) as (axes, svg):
+        for (name, (x, y, error)), marker in zip(values.items(), itertools.cycle("osD^v")):
+            axes.errorbar(x, y, error, marker=marker, linestyle="", capsize=3, label=_short(name, 60).lstrip("_"))
+        axes.set(xlabel=x_label, ylabel=y_label, ylim=(0, None))
+        axes.grid()
+        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16))
+    return svg[0]
+
+
 def bars(values: Mapping[str, tuple[float, str]]) -> str:
     """A bar for each name, from its length and its caption."""
     lengths, captions = zip(*values.values(), strict=True)
@@ -77,8 +89,8 @@ def bars(values: Mapping[str, tuple[float, str]]) -> str:
     return svg[0]
 
 
-def _short(name: str) -> str:
-    return name if len(name) <= 32 else f"{name[:15]}…{name[-16:]}"
+def _short(name: str, most: int = 32) -> str:
+    return name if len(name) <= most else f"{name[: most // 2 - 1]}…{name[-most // 2 :]}"
 
 
 @contextmanager

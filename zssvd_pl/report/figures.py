@@ -1,6 +1,6 @@
 """Scores as the terminal, the pages and the model card all print them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from zssvd_pl.runtime.sizes import format_size
@@ -23,3 +23,24 @@ def sweep_table(sweep: Mapping[str, Any]) -> tuple[list[str], list[list[str]]]:
             rows.append([name, *sizes, *score_cells(point, name), state])
         rows.append([name, "dense", "", format_size(sweep["dense_model_bytes"]), "", "", f"{perplexity:.5g}", ""])
     return ["set", "size", "bits", "model", *METRICS.values(), ""], rows
+
+
+def comparison_table(models: Sequence[Mapping[str, Any]]) -> tuple[list[str], list[list[str]]]:
+    rows = [
+        [
+            one["model"],
+            f"{one['bytes']:,}",
+            f"{one['kl']:.4g} \u00b1 {one['standard_error']:.2g}",
+            f"{one['kl_99']:.3g}",
+            f"{one['top1']:.1%}",
+        ]
+        for one in models
+    ]
+    return ["model", "bytes", "mean KL", "99th percentile", "top-1"], rows
+
+
+def aligned_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    """For a terminal."""
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    lines = ("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)) for row in (header, *rows))
+    return "\n".join(line.rstrip() for line in lines)

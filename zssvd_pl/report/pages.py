@@ -1,4 +1,4 @@
-"""The pages: a run's report, and the plots of `zssvd sweep` and `zssvd spectra`."""
+"""The pages: a run's report, and the plots of `zssvd compare`, `zssvd sweep` and `zssvd spectra`."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -8,7 +8,7 @@ from typing import Any
 from zssvd_pl.compression.plan.method import CHOICES
 from zssvd_pl.report import charts
 from zssvd_pl.report.card import public_name
-from zssvd_pl.report.figures import METRICS, score_cells, sweep_table
+from zssvd_pl.report.figures import METRICS, comparison_table, score_cells, sweep_table
 from zssvd_pl.report.markup import heat_map, page, paragraph, table
 from zssvd_pl.runtime.sizes import format_size
 
@@ -16,6 +16,7 @@ _READING = (
     "KL is the divergence from the dense model, in nats per token, and top-1 how often both pick the same token. "
     "Dashed lines are the dense model. held_back is unused calibration text."
 )
+_DARKER = "One column for each block. Darker matrices have more bits."
 
 
 def run_report(results: dict[str, Any]) -> str:
@@ -24,14 +25,18 @@ def run_report(results: dict[str, Any]) -> str:
     summed = (
         "matrices, cheapest first" if settings["selection"]["class_path"] == "RankAndBits" else "components removed"
     )
+    factored = any(layer["rank"] for layer in results["layers"]) or not any(
+        layer["bits"] for layer in results["layers"]
+    )
+    running_sum = {"running sum": results["predicted_loss"]}
     sections = {
-        "Size": _sizes(results["sizes"]),
+        "Size": _sizes(results["sizes"], factored),
         "Notices": "".join(map(paragraph, results["notices"])),
         "Quality": _quality(results),
         "Answers": _answers(results.get("answers", [])),
         "Search for the size": _search(results.get("search", {})),
-        **_maps(results),
-        "Predicted loss": charts.lines({"running sum": results["predicted_loss"]}, summed, "nats per token"),
+        **_maps(results, factored),
+        "Predicted loss": charts.lines(running_sum, summed, "nats per token") if factored else "",
         "Time": charts.bars({name: (seconds, f"{seconds:.1f} s") for name, seconds in results["seconds"].items()}),
         "Method": table(["choice", "class", "settings"], choices, prose=True)
         + paragraph(", ".join(f"{name} {version}" for name, version in results["versions"].items())),
@@ -48,6 +53,20 @@ def sweep_page(sweep: dict[str, Any]) -> str:
     return page(f"Sizes of {sweep['model']}", {"Quality against size": body + table(*sweep_table(sweep))})
 
 
+def comparison_page(dense: str, dense_bytes: int, text: str, models: Sequence[Mapping[str, Any]]) -> str:
+    scale, unit = (1e9, "GB") if max(one["bytes"] for one in models) >= 1e9 else (1e6, "MB")
+    marks = {
+        f"{number}. {one['model']}": (one["bytes"] / scale, one["kl"], one["standard_error"])
+        for number, one in enumerate(models, 1)
+    }
+    reading = (
+        f"KL is the divergence from the dense model, which takes {format_size(dense_bytes)}, in nats per token "
+        f"on {text}. It is given with its standard error. Top-1 is how often both pick the same token."
+    )
+    body = paragraph(reading) + charts.points(marks, f"model, {unit}", "mean KL") + table(*comparison_table(models))
+    return page(f"Distance from {dense}", {"KL against size": body})
+
+
 def spectra_page(blocks: Mapping[str, Sequence[dict[str, Any]]], energy: float) -> str:
     sections = {}
     for block, rows in blocks.items():
@@ -61,16 +80,20 @@ def spectra_page(blocks: Mapping[str, Sequence[dict[str, Any]]], energy: float) 
     return page(f"Components that hold {energy:.0%} of the energy", sections)
 
 
-def _sizes(sizes: Mapping[str, float]) -> str:
+def _sizes(sizes: Mapping[str, float], factored: bool) -> str:
     bars = {
         "targets, dense": sizes["dense_matrix_bytes"],
         "targets": sizes["matrix_bytes"],
         "whole model, dense": sizes["dense_model_bytes"],
         "whole model": sizes["model_bytes"],
     }
+    kept = (
+        f"keep {sizes['retention']:.1%} of their storage"
+        if factored
+        else f"take {sizes['bits_per_weight']:.2f} bits a weight"
+    )
     return paragraph(
-        f"The target matrices keep {sizes['retention']:.1%} of their storage, "
-        f"and the whole model {sizes['model_retention']:.1%}."
+        f"The target matrices {kept}, and the whole model {'' if factored else 'keeps '}{sizes['model_retention']:.1%}."
     ) + charts.bars({name: (size, format_size(size)) for name, size in bars.items()})
 
 
@@ -111,7 +134,7 @@ def _search(search: Mapping[str, Any]) -> str:
     return table(["whole model", "held-out KL, uncorrected"], rows) if rows else ""
 
 
-def _maps(results: dict[str, Any]) -> dict[str, str]:
+def _maps(results: dict[str, Any], factored: bool) -> dict[str, str]:
     cells: dict[tuple[str, int], list[dict[str, Any]]] = {}  # the experts of a layer share one
     for layer in (layer for layer in results["layers"] if layer["block"] is not None):
         cells.setdefault((layer["projection"], layer["block"]), []).append(layer)
@@ -124,18 +147,25 @@ def _maps(results: dict[str, Any]) -> dict[str, str]:
         for place, members in cells.items()
         if all(one["bits"] for one in members)
     }
-    bits = {place: (width / 8, f"{width:.3g}") for place, width in widths.items()}
+    bits = {place: (width / 8, cells[place][0].get("type") or f"{width:.3g}") for place, width in widths.items()}
+    typed = any(layer.get("type") for layer in results["layers"])
     routed = {
         (name, expert): (count / max(1, *counts), f"{count / 1000:.0f}k" if count >= 9500 else str(count))
         for name, counts in results.get("expert_tokens", {}).items()
         for expert, count in enumerate(counts)
     }
-    embeddings = [f"{layer['name']}: {layer['bits']} bits." for layer in results["layers"] if layer["block"] is None]
+    embeddings = [
+        f"{layer['name']}: {layer.get('type') or str(layer['bits']) + ' bits'}."
+        for layer in results["layers"]
+        if layer["block"] is None and layer["bits"]
+    ]
     reading = "One column for each block. Darker matrices keep more of their storage; experts show their mean."
     return {
-        "Ranks": paragraph(reading) + heat_map(ranks),
-        "Bits": heat_map(bits) + "".join(map(paragraph, embeddings)) if bits else "",
-        "Expected loss": _losses(results.get("expected_loss", {}), cells),
+        "Ranks": paragraph(reading) + heat_map(ranks) if factored else "",
+        "Types" if typed else "Bits": paragraph(_DARKER) + heat_map(bits) + "".join(map(paragraph, embeddings))
+        if bits
+        else "",
+        "Expected loss" if factored else "Where the KL comes from": _losses(results.get("expected_loss", {}), cells),
         "Tokens per expert": heat_map(routed) if routed else "",
     }
 
@@ -145,10 +175,16 @@ def _losses(losses: Mapping[str, float], cells: Mapping[tuple[str, int], Sequenc
         return ""
     shares = {place: sum(losses.get(one["name"], 0) for one in members) / total for place, members in cells.items()}
     shaded = {place: (share / (max(shares.values()) or 1), f"{100 * share:.1f}") for place, share in shares.items()}
-    reading = "Each matrix's percentage of what the Hessians say the truncation loses, before any correction."
+    reading = "Each matrix's percentage of what the Hessians say is lost, before any correction."
+    kinds = {kind: sum(share for (own, _), share in shares.items() if own == kind) for kind, _ in shares}
     if (rest := 1 - sum(shares.values())) > 1e-6:
         reading += f" The embeddings and the head have the other {rest:.1%}."
-    return paragraph(reading) + heat_map(shaded)
+        kinds["embeddings and head"] = rest
+    return (
+        paragraph(reading)
+        + charts.bars({kind: (share, f"{share:.0%}") for kind, share in kinds.items()})
+        + heat_map(shaded)
+    )
 
 
 def _rank(layers: Sequence[dict[str, Any]]) -> str:

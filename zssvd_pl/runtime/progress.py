@@ -1,17 +1,56 @@
 """What a run says while it works, and the time that each phase takes."""
 
 import logging
+import math
 import time
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from contextlib import contextmanager
+from functools import partial
 from typing import TypeVar
 
 import torch
 from tqdm.auto import tqdm
 
+from zssvd_pl.runtime.timeline import LINE_EVERY, Timeline
+
 T = TypeVar("T")
 
 log = logging.getLogger("zssvd_pl")
+
+
+class _Tracked(Iterator[T]):
+    """No generator, as that would hold on to each item while the next is made."""
+
+    def __init__(
+        self,
+        items: Iterable[T],
+        label: str | Callable[[T], str],
+        total: int,
+        report: Callable[[float, str], None] | None,
+    ) -> None:
+        self._items, self._label, self._total, self._report = iter(items), label, total, report
+        self._bar = tqdm(total=total or None, leave=False, disable=True if report else None)
+        self._count, self._name, self._printed = 0, "", -math.inf
+
+    def __next__(self) -> T:
+        if self._count and self._report:
+            self._report(self._count / max(self._count, self._total), self._name)
+        self._bar.update(bool(self._count))
+        try:
+            item = next(self._items)
+        except BaseException:
+            self._bar.close()
+            raise
+        self._name = self._label(item) if callable(self._label) else self._label
+        if self._report:
+            self._report(self._count / max(1, self._count, self._total), self._name)
+        elif not self._bar.disable:
+            self._bar.set_description(self._name, refresh=not self._count)
+        elif time.monotonic() - self._printed >= LINE_EVERY:
+            log.info("%s ...", self._name)
+            self._printed = time.monotonic()
+        self._count += 1
+        return item
 
 
 class Progress:
@@ -19,6 +58,7 @@ class Progress:
 
     def __init__(self) -> None:
         self.speaking = True
+        self.timeline: Timeline | None = None  # takes the place of its own bars
         self.seconds: dict[str, float] = {}
         self.notices: list[str] = []
         self._phases: list[str] = []
@@ -34,14 +74,26 @@ class Progress:
             if self.speaking:
                 log.warning("Notice: %s", message)
 
-    def track(self, items: Iterable[T], label: str) -> Iterable[T]:
-        """A bar on a terminal, and one line anywhere else. Work without a label is not shown."""
+    def track(
+        self,
+        items: Iterable[T],
+        label: str | Callable[[T], str],
+        step: str = "",
+        part: tuple[int, int] = (0, 1),
+        total: int = 0,
+    ) -> Iterator[T]:
+        """A bar on a terminal, and a line now and then anywhere else. Work without a label is not shown.
+
+        The items, `total` if they have no length, are one `part` of so many of the timeline's `step`.
+        """
+        total = len(items) if isinstance(items, Sized) else total
         if not (self.speaking and label):
-            return items
-        bar = tqdm(items, desc=label, leave=False, disable=None)
-        if bar.disable:
-            self.say(f"{label} ...")
-        return bar  # type: ignore[no-any-return, unused-ignore]
+            return iter(items)
+        return _Tracked(items, label, total, partial(self._report, step, part) if self.timeline else None)
+
+    def _report(self, step: str, part: tuple[int, int], done: float, label: str) -> None:
+        assert self.timeline is not None
+        self.timeline.report(step, (part[0] + done) / part[1], label)
 
     def continue_from(self, seconds: Mapping[str, float], notices: Iterable[str]) -> None:
         """Add what an earlier process spent and said."""

@@ -67,7 +67,10 @@ def _decompose_missing(calibration: Calibration, weight_of: WeightOf, files: dic
     targets, storage = [target for target in weights.targets if target.name in missing], plan.method.storage
     batches = calibration.batches(range(calibration.corpus.count_for(plan.method.selection.tokens)))
     gradients = calibration.gradients(targets, batches)
-    for target, hessians, gradient in calibration.runner.progress.track(gradients, "Decomposing" if targets else ""):
+    count = sum(map(weights.owns, targets))
+    for target, hessians, gradient in calibration.runner.progress.track(
+        gradients, "Scoring matrices", "scoring", total=count
+    ):
         weight, candidates = weight_of(target), plan.budget.candidates[target.name]
         values, vectors = decompose(weight, hessians) if storage.needs_svd(candidates) else (weight.new_empty(0),) * 2
         changes = torch.zeros_like(values)

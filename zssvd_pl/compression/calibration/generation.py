@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from zssvd_pl.data.mixing import interleaved
 from zssvd_pl.model.passes.runner import BlockRunner
 from zssvd_pl.model.passes.sampling import sample
 from zssvd_pl.runtime.batches import deal
@@ -60,7 +61,9 @@ class Generation:
         more = 0 if model.resident or onloading <= budget.free else max(0, budget.free - model.head_bytes)
         together = min(len(prompts), 1 + more // max(1, batch_bytes))
         with budget.reserved((together - 1) * batch_bytes), runner.as_many_as_fit():
-            for dealt in runner.progress.track(deal(range(len(prompts)), processes, together), "Generating text"):
+            for dealt in runner.progress.track(
+                deal(range(len(prompts)), processes, together), "Generating text", "generation"
+            ):
                 if dealt or processes.sharded:  # without a batch, only to take part in the other processes' passes
                     chosen = dealt or [len(prompts) - 1]
                     starts, dealt_draws = (
@@ -77,6 +80,5 @@ class Generation:
 
 def interleave(given: Tensor, generated: Tensor) -> tuple[Tensor, Tensor]:
     """Both kinds of window, each spread evenly and in its own order, and which of them were given."""
-    places = torch.cat([(torch.arange(len(p), device=HOST).double() + 0.5) / len(p) for p in (given, generated)])
-    order = places.argsort(stable=True)
+    order = interleaved([given, generated])
     return torch.cat([given, generated])[order], order < len(given)

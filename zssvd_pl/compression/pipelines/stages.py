@@ -77,9 +77,18 @@ def fit_stages(scores: MatrixScores, allocation: Allocation, journal_key: str) -
             lambda target: scores.truncated(target, kept[target.name]),
             plan.memory.states,
         )
-        label, fits = "Truncating" if changing else "", plan.pipeline.fits(context, left)
-        for stage in progress.track(left, label if len(left) > 1 else ""):
-            owned = progress.track(list(filter(weights.owns, stage)), "" if len(left) > 1 else label)
+        fits, alone = plan.pipeline.fits(context, left), len(left) == 1
+
+        def label(target: Target) -> str:
+            verb, blocks = "Truncating" if target.name in kept else "Rounding", plan.structure.blocks
+            return (
+                f"{verb} block {blocks.index(target.block) + 1} of {len(blocks)}"
+                if target.block
+                else f"{verb} {target.name}"
+            )
+
+        for stage in left if alone else progress.track(left, lambda stage: label(stage[0]), "rounding"):
+            owned = progress.track(list(filter(weights.owns, stage)), label if alone else "", "rounding")
             yield FittedStage(scores, journal, stage, owned, next(fits))
         next(fits, None)  # it may have work left after the last stage
     weights.decisions = decisions

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -21,6 +21,7 @@ from zssvd_pl.runtime.sums import exact_products
 
 _SIDE_ON_CPU, _SIDE_ON_DEVICE = 512, 2048  # of the matrices that are timed
 _BESIDE_PRODUCTS = 1.5  # attention, norms and activations
+_CLOSE_FROM = 3.25  # bits a weight, from which a model is usually too close for a correction that may be left out
 _NUMBERS_PER_LOGIT = 8  # that a loss reads or writes
 
 
@@ -131,3 +132,22 @@ def estimate_seconds(plan: Plan, rates: Rates | None = None) -> dict[str, float]
         "rounding": rounding / min(work.processes.count, 1.4 if pipeline.pairs_models else math.inf),
         "correcting": corrected * (3 * blocks + 3 * head + method.correction.needs_teacher * blocks),
     }
+
+
+def steps_of(plans: Sequence[Plan]) -> list[dict[str, tuple[int, float]]]:
+    """For runs of one model, by the names under which they report: each step's stage, and its seconds."""
+    rates, found = measure_rates(plans[0]) if plans else None, []
+    for plan in plans:
+        seconds = estimate_seconds(plan, rates)
+        bits = 8 * plan.budget.itemsize * plan.budget.expected / plan.budget.dense
+        skipped = plan.method.correction.is_optional and bits >= _CLOSE_FROM
+        found.append(
+            {
+                "generation": (0, seconds["generating text"]),
+                "calibration": (0, seconds["calibrating"]),
+                "scoring": (0, seconds["scoring"]),
+                "rounding": (1, seconds["fitting"] + seconds["rounding"]),
+                "correcting": (2, 0.0 if skipped else seconds["correcting"]),
+            }
+        )
+    return found

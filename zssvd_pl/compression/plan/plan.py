@@ -142,10 +142,15 @@ _OPTIONAL: list[tuple[Callable[[Plan], str], dict[str, Any]]] = [
 
 def _size_notices(source: SourceModel, method: Method, budget: Budget) -> Iterator[str]:
     model_bytes = budget.dense + budget.other
+    by_bytes = (
+        "give the size as --model.target_bytes"
+        if method.storage.tables
+        else "use --config mixed with --model.target_bytes"
+    )
     if 2 * budget.dense < model_bytes:
         fixes = ["loosen --model.include and --model.exclude"] if method.include or method.exclude else []
         if not method.takes_embeddings:
-            fixes.append("use --config mixed with --model.target_bytes to compress the embeddings too")
+            fixes.append(f"{by_bytes} to compress the embeddings too")
         yield (
             f"The targets are only {budget.dense / model_bytes:.0%} of the model, so it stays above "
             f"{format_size(budget.other)}. To go further, "
@@ -159,5 +164,5 @@ def _size_notices(source: SourceModel, method: Method, budget: Budget) -> Iterat
             f"The source is quantized with {source.quantization}, and is dequantized first. Retention counts from the "
             f"{format_size(model_bytes)} that this gives."
             + (f" The result will be {expected / size:.0%} of the source's files." if size else "")
-            + (" For a smaller one use --config mixed with --model.target_bytes." if size and expected >= size else "")
+            + (f" For a smaller one {by_bytes}." if size and expected >= size else "")
         )

@@ -29,6 +29,7 @@ _DATA_SETTINGS = (
     "seed",
     "bos_per_window",
     "generated_share",
+    "align_chats",
 )
 _METHOD_SETTINGS = (*SIZES, "include", "exclude", "format", *CHOICES)
 _SAVINGS = {

@@ -75,6 +75,7 @@ class Results:
                     "shape": [target.rows, target.columns],
                     "rank": scheme and scheme.rank,
                     "bits": scheme and scheme.bits,
+                    "type": getattr(scheme, "type", None),
                     "bytes": budget.size(target.rows, target.columns, scheme),
                     "dense_bytes": dense,
                 }

@@ -33,7 +33,9 @@ from zssvd_pl.runtime.devices import HOST
 from zssvd_pl.runtime.files import atomic, write_text
 
 _RECIPE = "Run `zssvd fit --config gguf` for this format."
-_OUT_OF_RANGE = "Its scales are out of the range of float16, which GGUF has for them; use --config mixed."
+_OUT_OF_RANGE = (
+    "Its scales are out of the range of float16, which GGUF has for them; compress it for transformers or vLLM."
+)
 _BYTES_PER_TOKEN = 40  # about, with its type and its merge
 _ALIGNED_ROWS = 16  # as every block has an even number of bytes
 _NOT_IN_OLLAMA = "Q2_0"
@@ -42,7 +44,7 @@ _NOT_IN_OLLAMA = "Q2_0"
 class GGUFFile(Exporter):
     name, output = "gguf", "model.gguf"
     smaller = (
-        "Raise it, or use --config mixed for transformers. llama.cpp's narrowest type takes 2.06 bits, and 4.5 in a "
+        "Raise it: llama.cpp's narrowest type takes 2.06 bits, and 4.5 in a "
         "matrix whose rows are no multiple of 256 long."
     )
 

@@ -26,7 +26,7 @@ _LOOKS_SPECIAL = re.compile(
 _NEVER_MERGED = -1e9
 _REFUSAL = (
     "We know no rule of llama.cpp's that splits text as this tokenizer does, so the model would get other tokens. "
-    "Run `zssvd converter` to fetch llama.cpp's converter, which knows more rules, or use --config mixed."
+    "Run `zssvd converter` to fetch llama.cpp's converter, which knows more rules."
 )
 
 

@@ -9,7 +9,7 @@ import bisect
 import contextlib
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -85,14 +85,13 @@ class BlockRunner:
                 entering, groups = self._states_backwards(groups, first, batches), groups[first:][::-1]
             for number, group in enumerate(groups, 1):
                 counted = f"{label}, part {number} of {len(groups)}" if label and len(groups) > 1 else label
+                tracked = self.progress.track(batches, counted, phase, (number - 1, len(groups)))
                 with self.progress.phase(phase):
                     if measurement.backward:
                         further = number < len(groups)
-                        totals = self._backward(
-                            measurement, group, batches, next(entering), gradients, further, counted
-                        )
+                        totals = self._backward(measurement, group, tracked, next(entering), gradients, further)
                     else:
-                        totals = self._forward(measurement, group, batches, states, counted)
+                        totals = self._forward(measurement, group, tracked, states)
                 yield group.blocks, totals
                 totals.clear()
 
@@ -105,7 +104,7 @@ class BlockRunner:
         for wanted in reversed(range(first, len(groups))):
             states = list(kept[start := max(kept)])
             for number in range(start + 1, wanted + 1):
-                self._forward(Measurement(), _Group(groups[number - 1].blocks), batches, states, "")
+                self._forward(Measurement(), _Group(groups[number - 1].blocks), batches, states)
                 segment, offset = divmod(number - first, stride)
                 if number >= first and (not offset or segment == (wanted - first) // stride):
                     kept[number] = list(states)
@@ -167,11 +166,11 @@ class BlockRunner:
 
     @torch.no_grad()
     def _forward(
-        self, measurement: Measurement, group: _Group, batches: Sequence[Batch], states: list[Any], label: str
+        self, measurement: Measurement, group: _Group, batches: Iterable[Batch], states: list[Any]
     ) -> dict[Key, Tensor]:
         """Replace each batch's state by the one that leaves the group."""
         with self._onloaded(group) as (sums, run, last):
-            for number, batch in enumerate(self.progress.track(batches, label)):
+            for number, batch in enumerate(batches):
                 ids = batch.ids.to(self.processes.device)
                 with self.model.observing(measurement.watch(sums, batch)):
                     output = run(ids, self.fetched(states[number], copy=True))
@@ -185,11 +184,10 @@ class BlockRunner:
         self,
         measurement: Measurement,
         group: _Group,
-        batches: Sequence[Batch],
+        batches: Iterable[Batch],
         states: list[Any],
         gradients: list[Any],
         further: bool,
-        label: str,
     ) -> dict[Key, Tensor]:
         """Replace the gradient of what leaves the group by that of what enters it, if the pass goes `further`."""
         assert measurement.at_head is not None
@@ -199,7 +197,7 @@ class BlockRunner:
             self._onloaded(group) as (sums, run, last),
             to_embeddings if self.processes.sharded else contextlib.nullcontext(),
         ):
-            for number, batch in enumerate(self.progress.track(batches, label)):
+            for number, batch in enumerate(batches):
                 ids, entering = batch.ids.to(self.processes.device), self.fetched(states[number])
                 states[number] = None
                 leaves = [leaf.requires_grad_(further or self.processes.sharded) for leaf in floats_in(entering)]

@@ -34,8 +34,8 @@ def template_for(source: SourceModel, named: str | None) -> Template | None:
     classes = [name for part in (source.config, source.config.get_text_config()) for name in part.architectures or ()]
     require(
         not isinstance(template, Converter) or template.knows(classes),
-        f"llama.cpp's converter does not know {kind} models. Give a newer checkout as --model.gguf_template, or use "
-        "--config mixed for transformers.",
+        f"llama.cpp's converter does not know {kind} models. Give a newer checkout as --model.gguf_template, or "
+        "compress it for transformers or vLLM.",
     )
     return template
 

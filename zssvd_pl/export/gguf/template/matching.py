@@ -97,8 +97,8 @@ class Matched:
         self.unfit = dict(self._unfit())
         require(
             any(target.block and name not in self.unfit for name, target in self.layers.items()),
-            "None of the model's matrices is in llama.cpp's view of it, so there is nothing to replace. Use --config "
-            "mixed for transformers.",
+            "None of the model's matrices is in llama.cpp's view of it, so there is nothing to replace. Compress it "
+            "for transformers.",
         )
 
     def left_out(self, targets: Sequence[Target]) -> dict[str, str]:

@@ -7,7 +7,7 @@ from typing import Any
 from zssvd_pl.errors import require
 from zssvd_pl.portable.families_zssvd import FAMILIES, family_of
 
-OTHER_WAY = "Use --config mixed for transformers, or `zssvd export --dense` and llama.cpp's own converter."
+OTHER_WAY = "Compress it for transformers or vLLM, or give llama.cpp's own converter as --model.gguf_template."
 
 Settings = dict[str, int | float | str]  # by their key after the architecture's name
 
@@ -128,7 +128,7 @@ def architecture_of(whole_config: Any) -> Architecture:
         value = getattr(config, name, None)
         require(
             value in values,
-            f"llama.cpp takes {name} to be {values[-1]} in {config.model_type} models, and here it is {value}. Use "
-            "--config mixed for transformers.",
+            f"llama.cpp takes {name} to be {values[-1]} in {config.model_type} models, and here it is {value}. "
+            "Compress it for transformers or vLLM.",
         )
     return architecture

@@ -1,0 +1,1 @@
+"""What `zssvd compress` adds to a run: sizes by name, the files to publish, and their card."""

@@ -1,0 +1,115 @@
+"""From a size as people say it to the options of a run, and a name for its file."""
+
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from zssvd_pl.compression.plan.plan import Plan
+from zssvd_pl.errors import ZSSVDError, require, suggestion
+from zssvd_pl.release.llama_cpp_recipes import RECIPES, recipe_bytes
+from zssvd_pl.release.runtimes import Runtime
+from zssvd_pl.runtime.sizes import format_size, parse_size
+
+_USABLE, _MOST_BUFFERS = 0.9, 10**9  # a share of the memory, and bytes for the runtime's own needs
+_CACHE_ITEMSIZE = 2
+_SLOWDOWN = 1.1  # for a size that is named after K types, which people choose for their speed
+
+
+class Size(NamedTuple):
+    """`label` is the size as it was given, and `tag` what its file is named by."""
+
+    label: str
+    tag: str
+    option: str
+    value: float
+    slowdown: float | None = None
+
+    def arguments(self) -> list[str]:
+        return [
+            f"--model.{self.option}={self.value}",
+            *([f"--model.storage.slowdown={self.slowdown}"] if self.slowdown else []),
+        ]
+
+
+def spelt(given: str) -> str:
+    """Checks a size, without the model."""
+    size = given.replace(" ", "")
+    if size.upper() in RECIPES:
+        return size.upper()
+    if re.fullmatch(r"\d+(\.\d+)?bpw", size, re.IGNORECASE):
+        return size.lower()
+    if re.fullmatch(r"\d+(\.\d+)?[kmgt]i?b", size, re.IGNORECASE):
+        return size
+    hint = (
+        f" Did you mean {size}bpw or {size}GB?"
+        if re.fullmatch(r"[\d.]+", size)
+        else suggestion(size.upper(), [*RECIPES])
+    )
+    raise ZSSVDError(
+        f"--size takes bytes as 4.5GB, bits as 3.25bpw, or a recipe of llama.cpp's as Q4_K_M; got {given!r}.{hint}"
+    )
+
+
+def cache_bytes(plan: Plan, context: int) -> int:
+    """Of the keys, values and recurrent states of one sequence."""
+    fixed, per_token = plan.structure.cached_numbers
+    return _CACHE_ITEMSIZE * (fixed + per_token * context)
+
+
+def memory_for(size: int, cache: int) -> int:
+    """That a model of this size needs beside its cache."""
+    return int((size + cache + min(_MOST_BUFFERS, size // 8)) / _USABLE)
+
+
+class Sizer:
+    """For the model of a `plan` that takes in the embeddings."""
+
+    def __init__(self, plan: Plan, config: Any, runtime: Runtime) -> None:
+        self._plan, self._runtime, structure = plan, runtime, plan.structure
+        self._recipes = {
+            name: plan.budget.beside + recipe_bytes(name, structure.targets, structure.blocks, config)
+            for name in RECIPES
+        }
+
+    def sizes(self, labels: Sequence[str], taken: Sequence[str] = ()) -> list[Size]:
+        """The hub and Ollama select a GGUF file by a recipe's name, so other sizes take the nearest that is free."""
+        free, found = [name for name in RECIPES if name not in (*labels, *taken)], []
+        for label in labels:
+            size = self._size(label)
+            if self._runtime.is_gguf and label not in RECIPES:
+                require(free, "There are more sizes than names for them; give fewer.")
+                free.remove(nearest := min(free, key=lambda name: abs(self._recipes[name] - size.value)))
+                size = size._replace(tag=f"{label}-{nearest}")
+            found.append(size)
+        return found
+
+    def fitting(self, memory: int, context: int) -> str:
+        """The largest size that leaves room for the cache and the runtime."""
+        cache, (least, most) = cache_bytes(self._plan, context), self._plan.budget.reach(self._plan.structure.targets)
+        room = _USABLE * memory - cache
+        size = min(most, max(room - _MOST_BUFFERS, room * 8 / 9))
+        require(
+            size >= least,
+            f"The smallest model takes {format_size(least)}, and with the {format_size(cache)} that {context} tokens "
+            f"need it asks for {format_size(memory_for(int(least), cache))}. Raise --fits or lower --context.",
+        )
+        unit = 10 ** max(3, len(str(int(size))) - 3)
+        return format_size(max(size // unit, -(-least // unit)) * unit).replace(" ", "")
+
+    def _size(self, label: str) -> Size:
+        if label in RECIPES:
+            fast = self._runtime.is_gguf and label.startswith("Q") and "_K" in label
+            return Size(
+                label, label, "target_bytes", self._reachable(self._recipes[label]), _SLOWDOWN if fast else None
+            )
+        if not label.endswith("bpw"):
+            return Size(label, label, "target_bytes", parse_size(label, "--size"))
+        if not self._runtime.is_gguf:
+            return Size(label, label, "bits_per_weight", float(label[:-3]))
+        weights = sum(target.rows * target.columns for target in self._plan.structure.targets)  # with the embeddings
+        return Size(label, label, "target_bytes", int(float(label[:-3]) * weights / 8) + self._plan.budget.beside)
+
+    def _reachable(self, size: int) -> int:
+        """llama-quantize narrows matrices that we leave as they are, so its smallest file may be just out of reach."""
+        least = int(self._plan.budget.reach(self._plan.structure.targets)[0])
+        return max(size, least) if self._runtime.is_gguf else size

@@ -1,0 +1,72 @@
+"""Where a model writes: whole on the device, as a plainly rounded copy there, or on the host."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from zssvd_pl.algorithm.quantizers.grid_rounding import Grid, choose_grid
+from zssvd_pl.model.folder import compressed_model
+from zssvd_pl.model.source.dense import SourceModel, shallow_copy, stored_size
+from zssvd_pl.model.structure.targets import Structure, Target
+from zssvd_pl.portable.codec_packing_zssvd import Rounded, decode_scales, encode_scales, grouped
+from zssvd_pl.portable.layers_zssvd import select_kernels
+from zssvd_pl.portable.layout_packed_zssvd import PackedScheme
+from zssvd_pl.portable.layout_zssvd import Schemes, Tensors, layout_of
+from zssvd_pl.runtime.devices import HOST, compute_dtype, free_memory, moved
+from zssvd_pl.writing.writer import Writer
+
+_GROUP, _WIDTHS, _WHOLE = 64, (8, 4), 0
+_FOR_WEIGHTS, _USABLE = 0.75, 0.85  # shares of a device's memory
+_MOST_ON_HOST = 4 * 10**9  # for the cache; a larger batch is no faster there
+
+
+def writer_for(
+    source: SourceModel, structure: Structure, device: torch.device, memory: int | None, say: Callable[[str], None]
+) -> Writer:
+    """`memory` is all that the device may hold, or None for what is free."""
+    memory, dense = memory or free_memory(device, 1), stored_size(source.model)
+    inner = [target for target in structure.targets if target.block]
+    weights = sum(target.rows * target.columns for target in inner)
+    sizes = {bits: dense + int(weights * ((bits + 0.25) / 8 - source.model.dtype.itemsize)) for bits in _WIDTHS}
+    fitting = [bits for bits, size in ({_WHOLE: dense} | sizes).items() if size <= _FOR_WEIGHTS * memory]
+    if device.type == "cpu" or not fitting:
+        if device.type != "cpu":
+            say("Not even a rounded copy of the model fits the device, so the CPU writes.")
+        free, dtype = memory if device.type == "cpu" else free_memory(HOST, 1), compute_dtype(source.model.dtype, HOST)
+        wider = dense * dtype.itemsize // source.model.dtype.itemsize
+        model = _in_dtype(source.model, dtype if wider <= _FOR_WEIGHTS * free else source.model.dtype)
+        return Writer(
+            source, model, structure.cached_numbers, min(_MOST_ON_HOST, int((_USABLE - _FOR_WEIGHTS) * free * 2))
+        )
+    if (bits := fitting[0]) == _WHOLE:
+        model = shallow_copy(source.model).to(device)
+    else:
+        say(f"The model does not fit the device, so a copy that is rounded plainly to {bits} bits writes.")
+        model = rounded_copy(source.model, inner, bits, device)
+    return Writer(source, model, structure.cached_numbers, int(_USABLE * memory) - sizes.get(bits, dense))
+
+
+@torch.no_grad()
+def rounded_copy(dense: Any, targets: list[Target], bits: int, device: torch.device) -> Any:
+    schemes, tensors, grid = Schemes(), Tensors(), Grid(bits, _GROUP, whole_zeros=True)
+    for target in targets:
+        weight = moved(target.weight(dense), device).float()
+        scale, zero = choose_grid(weight, torch.ones_like(weight[0]), grid)
+        scale = decode_scales(*encode_scales(scale))
+        codes = (grouped(weight, _GROUP) / scale[..., None] + zero[..., None]).round_().clamp_(0, 2**bits - 1)
+        scheme = schemes[target.name] = target.placed(PackedScheme(bits=bits, group=_GROUP, column_scales=False))
+        layout: Any = layout_of(target.rows, target.columns, scheme)
+        stored = layout.encode_rounded([Rounded(codes.flatten(1)[:, : target.columns].byte(), scale, zero, _GROUP)])
+        tensors |= {f"{target.name}.{key}": moved(tensor, HOST) for key, tensor in stored.items()}
+    model = compressed_model(dense, schemes, tensors).to(device)
+    select_kernels(model)
+    return model
+
+
+def _in_dtype(dense: Any, dtype: torch.dtype) -> Any:
+    """Buffers, and weights that the architecture keeps wider, stay as they are."""
+    model = shallow_copy(dense)
+    for weight in model.parameters():
+        weight.data = weight.data.to(dtype) if weight.dtype == dense.dtype else weight.data
+    return model
