@@ -90,7 +90,7 @@ def test_the_cost_of_the_embeddings_predicts_its_kl(trained, tokenizer, tmp_path
     options["pipeline"] = zssvd_pl.Basic()
     zssvd_pl.compress(trained, tokenizer, [tiny.TEXT], recipe="mixed", storage=storage, target_bytes="1MB", **options)
     assert sum(tiny.results_of(tmp_path)["expected_loss"].values()) == pytest.approx(sum(costs), rel=0.5)
-    assert "<h2>Expected loss</h2>" in (tmp_path / "report.html").read_text()
+    assert "<h2>Where the KL comes from</h2>" in (tmp_path / "report.html").read_text()
     assert 0.5 < sum(costs) / tiny.results_of(tmp_path)["iterations"][0]["kl"]["held_back"] < 2
 
 

@@ -10,11 +10,12 @@ from transformers import AutoModelForCausalLM
 
 from tests import shipped, tiny
 from tests.export import ggufs
+from zssvd_pl import recipes
 
 
 def test_no_recipe_of_the_readme_is_left_out():
-    named = set(re.findall(r"--config (\w+)", (Path(__file__).parents[1] / "README.md").read_text()))
-    assert named - {"fsdp"} == shipped.SIZES.keys()
+    named = set(re.findall(r"(?:--config |`)(\w+)", (Path(__file__).parents[1] / "README.md").read_text()))
+    assert named.intersection(recipes.names()) - {"fsdp"} == shipped.SIZES.keys()
 
 
 def in_llama_cpp(file):

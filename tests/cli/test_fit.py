@@ -96,7 +96,9 @@ def test_help_explains_every_option_without_importing_torch():
         assert section and all(f".{field.name} (" in section for field in dataclasses.fields(kind))
     for command in usage.COMMANDS.keys() - set(usage.TRAINER_COMMANDS):
         function = getattr(import_module(f"zssvd_pl.{usage.HOMES[command]}"), command)
-        assert all(f"--{name} (" in usage.command_help(command) for name in inspect.signature(function).parameters)
+        for name, parameter in inspect.signature(function).parameters.items():
+            operand = parameter.kind is parameter.POSITIONAL_ONLY
+            assert (name.upper().removesuffix("S") if operand else f"--{name} (") in usage.command_help(command)
 
 
 def test_plan_needs_only_a_config(trained, finished, tmp_path, capsys):

@@ -67,7 +67,7 @@ def test_a_dataset_in_the_cache_is_read_offline(tmp_path, monkeypatch):
 def test_unk_is_a_word_in_the_presets_and_on_request(monkeypatch):
     core = tokenizers.Tokenizer.from_str(tiny.make_tokenizer().backend_tokenizer.to_str())
     tokenizer = transformers.PreTrainedTokenizerFast(tokenizer_object=core, unk_token="<unk>")
-    monkeypatch.setattr(sources.Stream, "_documents", lambda *_: [["the <unk> said " * 9]])
+    monkeypatch.setattr(sources.Stream, "documents", lambda *_: [["the <unk> said " * 9]])
 
     def has_the_token(source, **options):
         data = zssvd_pl.TextDataModule([], [source], seq_len=8, **options)
