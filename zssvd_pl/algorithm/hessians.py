@@ -172,7 +172,8 @@ def ldl_of(hessian: Tensor, groups: Sequence[int] = (1,), scales: Tensor | None 
         places = last_first.view(-1, side)
         for rows in _slices(side):
             some = hessian.reshape(-1, side).index_select(0, places[:, rows].flatten()).view(len(places), -1, side)
-            result.view(-1, side, side)[:, rows] = some.gather(2, (places % side)[:, None].expand_as(some))
+            torch.gather(some, 2, (places % side)[:, None].expand_as(some), out=result.view(-1, side, side)[:, rows])
+            del some  # before the next is made
         if scales is not None:
             result.mul_(scales[last_first][..., None]).mul_(scales[last_first][..., None, :])
         return result

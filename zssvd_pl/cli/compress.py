@@ -168,6 +168,6 @@ def _own_text(cli: LightningCLI, plan: Plan, otherwise: Path, timeline: Timeline
         )
     del writer
     gc.collect()
-    if device.type != "cpu":
-        torch.accelerator.empty_cache()  # or the plan would take its memory for used
+    if empty_cache := getattr(torch.get_device_module(device), "empty_cache", None):
+        empty_cache()  # or the plan would take its memory for used
     return path
