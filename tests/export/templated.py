@@ -8,6 +8,7 @@ from pathlib import Path
 
 import torch
 import transformers
+from safetensors.torch import load_file, save_file
 
 from tests import tiny
 from tests.export import ggufs
@@ -32,7 +33,7 @@ _DELTA = {**_HEADS, "num_hidden_layers": 4, "linear_key_head_dim": 16, "linear_v
 _DELTA |= {"linear_num_key_heads": 2, "linear_num_value_heads": 6}
 _MROPE = {"rope_type": "default", "rope_theta": 1e4, "mrope_interleaved": True}
 _QWEN_3_5 = {**_DELTA, "rope_parameters": _MROPE | {"mrope_section": [2, 1, 1], "partial_rotary_factor": 0.25}}
-_QWEN_VL = {**_HEADS, **_TOP_2, "num_experts": 4, "norm_topk_prob": True}
+_QWEN_VL = {**_HEADS, **_TOP_2, "moe_intermediate_size": 96, "num_experts": 4, "norm_topk_prob": True}
 _QWEN_VL |= {"rope_parameters": _MROPE | {"mrope_section": [6, 5, 5]}}
 _QWEN_VIT = {"depth": 1, "hidden_size": 32, "intermediate_size": 32, "num_heads": 2, "out_hidden_size": 128}
 _QWEN_VIT |= {"patch_size": 4, "num_position_embeddings": 16, "deepstack_visual_indexes": []}
@@ -119,6 +120,10 @@ def make_model(family, **changes):
 
 def save(family, folder, model=None):
     (model or make_model(family)).save_pretrained(folder)
+    if family == "qwen3_vl_moe":  # as it is published
+        weights = load_file(folder / "model.safetensors")
+        weights |= {name: weight.mT.contiguous() for name, weight in weights.items() if ".experts." in name}
+        save_file(weights, folder / "model.safetensors", {"format": "pt"})
     if family.split()[0] in ("gemma4_text", "nemotron", "jamba", "ernie4_5"):
         ggufs.save_sentencepiece(folder, "GemmaTokenizer" if "gemma" in family else "LlamaTokenizer")
     else:

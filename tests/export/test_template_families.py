@@ -75,6 +75,12 @@ def test_the_docs_list_them():
     assert not [family for family in templated.FAMILIES if f"`{family.split()[0]}`" not in page]
 
 
+def test_experts_that_the_converter_misreads_are_refused(fit, refused, tmp_path):
+    source = templated.save("qwen3_vl_moe", tmp_path / "source")
+    templated.make_model("qwen3_vl_moe").save_pretrained(source)
+    assert "_exps.weight transposed" in refused(fit, source, *ONE_SHOT)
+
+
 def test_a_swapped_row_order_is_caught(fit, llama, tmp_path, monkeypatch):
     """The read-back goes by the same match, so only llama.cpp can tell."""
     place = RowIndex.place

@@ -153,7 +153,17 @@ class Matched:
             if all(piece.layer in self.layers for piece in placement.pieces):
                 self.placements[tensor.name] = placement
             return True
-        return self.is_of_source or index.place(values.mT.flatten(0, -2)) is not None  # as the keys of latent attention
+        of_experts = tensor.name.endswith("_exps.weight")
+        if self.is_of_source and not of_experts:
+            return True
+        transposed = index.place(values.mT.flatten(0, -2)) is not None  # as the keys of latent attention
+        require(
+            not (transposed and of_experts),
+            f"llama.cpp's converter gives {tensor.name} transposed, so the file would not run. It expects the experts "
+            "laid out as the model's publisher has them, which transformers changes when it saves. Start from the "
+            "publisher's files, or swap the last two axes of the experts' tensors in yours.",
+        )
+        return self.is_of_source or transposed
 
     def _is_copied(self, model: Any, tensor: FileTensor, scope: str) -> bool:
         values = tensor.values().flatten().sort().values
