@@ -50,6 +50,13 @@ def test_with_more_memory_nothing_is_left_out(plan):
     assert "left out" not in printed and "No text" not in printed and needs(printed)[0] > 16
 
 
+def test_too_little_text_for_the_width_is_named_with_enough(plan):
+    little = ["--data.seq_len=512", "--data.generated_share=0"]
+    printed = " ".join(plan("8B", "vllm", 24, 64, *little, "--data.calibration_windows=56").split())
+    assert "only 2 tokens for each of the 14336 inputs" in printed and "calibration_windows to 224 " in printed
+    assert "overfit" not in plan("8B", "vllm", 24, 64, *little, "--data.calibration_windows=224")
+
+
 def test_a_run_that_does_not_fit_gets_a_command_that_does(plan, capsys):
     printed = plan("8B", "vllm", 5, 16, "--data.batch_size=16")
     command = shlex.split(printed.partition("This fits:")[2])

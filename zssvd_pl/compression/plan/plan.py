@@ -1,5 +1,6 @@
 """The plan of a run: what it compresses, to which size, and what that takes. It needs shapes, and no weights."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -26,6 +27,8 @@ from zssvd_pl.model.structure.targets import Structure, expert_groups, find_stru
 from zssvd_pl.runtime.sizes import format_size
 
 _MOST_COPIED = 2 * 10**12  # bytes, or some minutes
+_ENOUGH = 8  # calibration tokens for each input channel
+_WIDE = 4096  # channels; so little text for a narrower model is a trial run
 
 
 @dataclass(frozen=True)
@@ -91,6 +94,7 @@ class Plan:
             if notice := reason_against(plan):
                 notices.append(notice)
                 plan = within(resources, replace(plan.work, **change))
+        notices += _text_notices(plan)
         if plan.disk.statistics <= resources.statistics_limit:
             return plan
         notices.append(
@@ -138,6 +142,18 @@ _OPTIONAL: list[tuple[Callable[[Plan], str], dict[str, Any]]] = [
     (_against_generation, {"generated_windows": 0}),
     (_against_correction, {"iterations": 0}),
 ]
+
+
+def _text_notices(plan: Plan) -> Iterator[str]:
+    """Rounding moves its errors to where the text has no inputs, and other text may have some there."""
+    work, width = plan.work, max((target.columns for target in plan.structure.targets), default=0)
+    per_channel = (work.windows + work.generated_windows) * work.seq_len / max(1, width)
+    if plan.method.storage.needs_hessians and width >= _WIDE and 0 < per_channel <= _ENOUGH / 2:
+        yield (
+            f"The text has only {per_channel:.2g} tokens for each of the {width} inputs of the widest matrix, so "
+            "rounding will overfit it, and the model will forget rare facts. Raise --data.calibration_windows to "
+            f"{math.ceil(work.windows * _ENOUGH / per_channel)} or more."
+        )
 
 
 def _size_notices(source: SourceModel, method: Method, budget: Budget) -> Iterator[str]:
