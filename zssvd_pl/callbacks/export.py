@@ -54,6 +54,7 @@ def write_outputs(run: Run, iteration: int, outputs: Mapping[Path, Exporter]) ->
 
 
 def say_commands(run: Run, outputs: Mapping[Path, Exporter]) -> None:
-    for path, exporter in outputs.items():
+    """Only the process that wrote the files knows their names."""
+    for path, exporter in outputs.items() if run.weights.processes.index == 0 else ():
         if commands := exporter.commands(path):
             run.progress.say("\n  ".join([f"Run {path} with:", *commands]))
