@@ -59,7 +59,7 @@ class Matched:
     Attributes:
         layers: All that could be targets.
         placements: Of the tensors that hold nothing but rows of those.
-        kept: The others, as they will be written, and `rounded` those of them that were rounded plainly.
+        kept: The others, as they will be written.
         unfit: The layers that cannot be replaced, each with the reason.
     """
 
@@ -70,7 +70,6 @@ class Matched:
         self.shapes: dict[str, tuple[int, ...]] = {}
         self.placements: dict[str, Placement] = {}
         self.kept: dict[str, FileTensor] = {}
-        self.rounded: list[str] = []
         indices: dict[str, RowIndex] = {}
         with explained(scratch_place() or template.path), tempfile.TemporaryFile(dir=scratch_place()) as stash:
             places = {}
@@ -177,7 +176,6 @@ class Matched:
         rows = tensor.data.reshape(-1, tensor.data.shape[-1])
         for some in row_slices(len(rows), tensor.shape[-1]):
             stash.write(plainly_rounded(dequantized(rows[some], tensor.kind)).data)
-        self.rounded.append(tensor.name)
         return SAFE_KIND
 
     def _unfit(self) -> Iterator[tuple[str, str]]:
