@@ -14,7 +14,7 @@ _RENAMED = {
     **dict.fromkeys(("--dataset", "--calibration", "--calib"), "--text"),
 }
 _MODEL = ("--model", "--model_name", "--model-name", "--model_id", "-m")
-_OWN = ("--for", "--size", "--fits", "--context", "--text", "--output")
+OWN_OPTIONS = ("--for", "--size", "--fits", "--context", "--text", "--output")
 _RECIPES = {"gguf": "llama.cpp", "vllm": "vllm", "trellis": "transformers"}
 
 
@@ -29,7 +29,7 @@ def answer_guess(command: str, arguments: list[str], is_known: bool) -> None:
     if command == "compress":
         guessed = bool(foreign or named)
     elif command == "fit":
-        guessed = bool(foreign or first or named or options & {*_OWN})
+        guessed = bool(foreign or first or named or options & {*OWN_OPTIONS})
     else:
         guessed = not is_known and (command in _VERBS or "/" in command or command.endswith(".gguf"))
         loose = loose if command in _VERBS else [command]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from zssvd_pl import recipes
 from zssvd_pl.cli.arguments import pairs_of
+from zssvd_pl.cli.guesses import OWN_OPTIONS
 from zssvd_pl.cli.parser import split_positionals
 from zssvd_pl.compression.plan.method import SIZES
 from zssvd_pl.data.sources import members
@@ -14,7 +15,6 @@ from zssvd_pl.release.runtimes import RUNTIMES, Runtime, runtime_named
 from zssvd_pl.release.sizing import spelt
 from zssvd_pl.runtime.sizes import parse_size
 
-_OWN = ("--for", "--size", "--fits", "--context", "--text", "--output")
 _REPLACED = {f"--model.{name}": "--size" for name in SIZES} | {"--model.name_or_path": "MODEL"}
 _REPLACED |= {"--trainer.default_root_dir": "--output", "--ckpt_path": "the same command again"}
 _CONTEXT = 8192
@@ -50,7 +50,7 @@ def parse_request(arguments: list[str]) -> Request:
     own, options = defaultdict[str, list[str]](list), []
     for option, value in pairs_of(rest):
         require(option not in _REPLACED, f"In `compress`, {_REPLACED.get(option)} stands for {option}.")
-        if option in _OWN:
+        if option in OWN_OPTIONS:
             require(value, f"{option} needs a value; see --help.")
             own[option].append(str(value))
         else:
