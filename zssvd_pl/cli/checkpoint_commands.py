@@ -14,7 +14,7 @@ from zssvd_pl.export.base import Exporter
 from zssvd_pl.module import ZSSVDModule
 from zssvd_pl.report.pages import spectra_page
 from zssvd_pl.runtime.devices import named_device
-from zssvd_pl.runtime.files import write_text
+from zssvd_pl.runtime.files import is_vacant, write_text
 from zssvd_pl.runtime.progress import log
 
 
@@ -42,9 +42,7 @@ def export(
     """
     require(not dense or format == "zssvd", "Give --dense or --format, not both.")
     kind, path = Exporter.named("dense" if dense else format), Path(output).absolute()
-    require(
-        not path.exists() or (path.is_dir() and not any(path.iterdir())), f"{output} exists; choose a new --output."
-    )
+    require(is_vacant(path), f"{output} exists; choose a new --output.")
     given = {"gguf_template": gguf_template, "gguf_split_size": gguf_split_size}
     run = _from_checkpoint(ckpt_path, name_or_path, trust_remote_code, **{k: v for k, v in given.items() if v})
     outputs = {path: kind(run.source, run.plan.format.options)}

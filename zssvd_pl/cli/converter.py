@@ -4,6 +4,7 @@ from pathlib import Path
 
 from zssvd_pl.errors import require
 from zssvd_pl.runtime.converter import REQUIREMENT, SCRIPT, cached_converter, fetch_converter
+from zssvd_pl.runtime.files import is_vacant
 
 
 def converter(archive: str | None = None, output: str | None = None) -> None:
@@ -15,10 +16,7 @@ def converter(archive: str | None = None, output: str | None = None) -> None:
     """
     folder = Path(output).expanduser().absolute() if output else cached_converter()
     if not (folder / SCRIPT).is_file():
-        require(
-            not folder.exists() or (folder.is_dir() and not any(folder.iterdir())),
-            f"{folder} exists; choose a new --output.",
-        )
+        require(is_vacant(folder), f"{folder} exists; choose a new --output.")
         print(f"Taking llama.cpp's converter from {archive or REQUIREMENT} ...", flush=True)
         fetch_converter(folder, Path(archive).expanduser() if archive else None)
     print(f"The converter is in {folder}.")

@@ -13,7 +13,7 @@ from zssvd_pl.release.card import Entry, release_card
 from zssvd_pl.release.runtimes import Runtime
 from zssvd_pl.release.sizing import Size
 from zssvd_pl.runtime.cache import digest
-from zssvd_pl.runtime.files import atomic, write_text
+from zssvd_pl.runtime.files import atomic, is_vacant, write_text
 
 
 def file_stem(model: str) -> str:
@@ -30,8 +30,9 @@ class Release:
         self._stem, self._runtime, self._record = file_stem(model), runtime, self.runs / "release.json"
         about = {"model": model, "recipe": runtime.recipe}
         self._saved = json.loads(self._record.read_bytes()) if self._record.exists() else {}
-        unused = not folder.exists() or (folder.is_dir() and not any(folder.iterdir()))
-        require(self._saved or unused, f"{folder} exists, and is not from this command; choose a new --output.")
+        require(
+            self._saved or is_vacant(folder), f"{folder} exists, and is not from this command; choose a new --output."
+        )
         require(
             not self._saved or self._saved["about"] == about,
             f"{folder} is for another model or runtime; choose a new --output.",

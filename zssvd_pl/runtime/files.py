@@ -60,6 +60,11 @@ def absolute_if_local(name: str | os.PathLike) -> str:
     return os.path.abspath(path) if os.path.exists(path) else os.fspath(name)
 
 
+def is_vacant(path: Path) -> bool:
+    """Nothing is there, or an empty folder."""
+    return not path.exists() or (path.is_dir() and not any(path.iterdir()))
+
+
 def write_text(path: Path, text: str) -> None:
     with atomic(path) as partial:
         partial.write_text(text, encoding="utf-8", errors="backslashreplace")
