@@ -3,7 +3,7 @@
 model:
   whitening:
     class_path: TwoSidedWhitening
-    init_args: {ridge: 0.01, shrinkage: 0.05, damping: 0.1, sinks: true, sampled_labels: true, output_block: 2048}
+    init_args: {ridge: 0.01, shrinkage: 0.05, damping: 0.1, sinks: true, sampled_labels: true, output_block: 2048, prior: 2.0}
   selection:
     class_path: RankAndBits
   correction:

@@ -200,3 +200,17 @@ def test_the_choice_of_schemes_is_near_the_best_of_all(seed):
     options = itertools.product(*(range(len(row)) for row in sizes))
     assert total(sizes, levels) <= budget
     assert total(harms, levels) <= 1.15 * min(total(harms, one) for one in options if total(sizes, one) <= budget)
+
+
+def test_the_prior_blends_a_hessian_with_its_diagonal_and_helps_on_other_text():
+    """With two tokens for each channel, feedback on the plain covariance does worse than none at all."""
+    generator = torch.Generator().manual_seed(0)
+    x, weight = torch.randn(256, 128, generator=generator), torch.randn(64, 128, generator=generator)
+    covariance, whitening, errors = x.T @ x / 256, TwoSidedWhitening(ridge=0, shrinkage=0, prior=2), []
+    for share in (0, whitening.prior_weight(128, 256)):
+        cholesky = whitening.input_cholesky({Statistic.INPUT_COVARIANCE: covariance}).blended(share)
+        right = (covariance + share * covariance.diagonal().diag()) / (1 + share)
+        torch.testing.assert_close(cholesky.hessian(x[0]), right)
+        (rounded,) = grid_rounding.round_matrices([weight], [Hessians(cholesky)], [Grid(4, 64)])
+        errors.append((rounded.matrix() - weight).square().sum())  # the true covariance is the identity
+    assert share == 1 and errors[1] < 0.85 * errors[0]

@@ -31,8 +31,8 @@ def watched(model, name, ids):
     return {key: value.flatten(0, -2).double() for key, value in seen.items()}
 
 
-@pytest.mark.parametrize("architecture", ["llama", "gpt2"])
-def test_each_shift_is_the_damped_least_squares_step_on_the_real_inputs(architecture, tokenizer, monkeypatch):
+@pytest.mark.parametrize(("architecture", "prior"), [("llama", 0), ("gpt2", 0), ("llama", 2)])
+def test_each_shift_is_the_damped_least_squares_step_on_the_real_inputs(architecture, prior, tokenizer, monkeypatch):
     dense, fits, windows, solved = families.make(architecture), {}, [], sequential.Sequential.solved
 
     def watch(self, context, *more):
@@ -42,6 +42,7 @@ def test_each_shift_is_the_damped_least_squares_step_on_the_real_inputs(architec
 
     monkeypatch.setattr(sequential.Sequential, "solved", watch)
     options = {"seq_len": 32, "calibration_windows": 8, "batch_size": 4, "iterations": 0, "save_statistics": False}
+    options |= {"whitening": zssvd_pl.TwoSidedWhitening(prior=prior)} if prior else {}
     small = zssvd_pl.compress(dense, tokenizer, [tiny.TEXT], 0.6, pipeline=zssvd_pl.Sequential(step=1), **options)
     so_far, ids = copy.deepcopy(dense), torch.cat(windows)
     assert len(fits) >= 7
@@ -54,7 +55,11 @@ def test_each_shift_is_the_damped_least_squares_step_on_the_real_inputs(architec
             lengths = torch.stack([theirs[key].norm(dim=1) for key in streams]).amax(0).view(len(ids), -1)
             weights = (lengths.sort().values[:, 16, None] / lengths).clamp_max(1).view(-1, 1)
             x, lacking = x * weights, lacking * weights
-        damping = (0.05 * x.square().sum(0) + 0.01 * x.square().sum(0).mean()).sqrt().diag()
+        damping = (
+            ((0.05 + prior * target.columns / len(x)) * x.square().sum(0) + 0.01 * x.square().sum(0).mean())
+            .sqrt()
+            .diag()
+        )
         right = torch.linalg.lstsq(
             torch.cat([x, damping]), torch.cat([lacking, lacking.new_zeros(len(damping), target.rows)])
         )

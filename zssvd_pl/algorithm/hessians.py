@@ -68,6 +68,13 @@ class Cholesky:
         held = self._factor if self._matrix is None else self._matrix
         return 0 if held is None or self.is_diagonal else held.shape[-1]
 
+    def blended(self, weight: float) -> "Cholesky":
+        """Of (H + weight diag H) / (1 + weight), in place of this one, which nothing may have factored yet."""
+        if weight and self._matrix is not None:
+            diagonal = diagonal_of(self._matrix).clone()
+            diagonal_of(self._matrix.div_(1 + weight)).copy_(diagonal)
+        return self
+
     def multiply(self, x: Tensor) -> Tensor:
         """x S"""
         if (factor := self.factor) is None or factor.ndim == 1:

@@ -21,6 +21,11 @@ class Whitening(Choice, ABC):
     shortcut: ClassVar[tuple[Statistic, ...]] = ()  # cheaper ones, which suffice to truncate a wide matrix once
     sampled_labels: bool = False
     output_block: int | None = None
+    prior: float = 0.0
+
+    def prior_weight(self, channels: int, tokens: float) -> float:
+        """That of the prior that channels are uncorrelated, beside a weight of 1 for the text."""
+        return self.prior * channels / tokens
 
     def output_side(self, rows: int, columns: int, expert: bool) -> int:
         """That of the diagonal blocks that it keeps of a matrix's output Hessian."""
@@ -87,6 +92,8 @@ class TwoSidedWhitening(ActivationWhitening):
         sampled_labels: Take the gradients for tokens that are drawn from the model's own prediction, not the text's.
         output_block: Of the F of a tall matrix with over twice so many rows, keep only diagonal blocks up to this
             side. Experts take a quarter of it.
+        prior: Blend each covariance with its diagonal, which counts as so many tokens for each channel. Most
+            correlations in a short text are chance, and rounding that relies on them does harm.
     """
 
     ridge: float = 1e-3
@@ -95,6 +102,7 @@ class TwoSidedWhitening(ActivationWhitening):
     sinks: bool = False
     sampled_labels: bool = False
     output_block: int | None = None
+    prior: float = 0.0
     shortcut = ()
 
     @property
@@ -105,6 +113,7 @@ class TwoSidedWhitening(ActivationWhitening):
     def __post_init__(self) -> None:
         super().__post_init__()
         require(self.damping >= 0, f"whitening.damping must not be negative; got {self.damping}.")
+        require(self.prior >= 0, f"whitening.prior must not be negative; got {self.prior}.")
         block = self.output_block
         require(block is None or block >= _RUN, f"whitening.output_block must be at least {_RUN}; got {block}.")
 

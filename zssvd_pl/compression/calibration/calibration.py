@@ -11,7 +11,7 @@ from zssvd_pl.algorithm.choice import Statistic
 from zssvd_pl.algorithm.hessians import Hessians
 from zssvd_pl.compression.calibration.corpus import Corpus
 from zssvd_pl.compression.calibration.embedding_hessians import EmbeddingSums, embedding_file
-from zssvd_pl.compression.calibration.hessians import SavedHessians
+from zssvd_pl.compression.calibration.hessians import SavedHessians, TokenCounts
 from zssvd_pl.compression.plan.plan import Plan
 from zssvd_pl.compression.plan.statistics import file_of, save_statistic, statistic_shape
 from zssvd_pl.compression.state.weights import Weights
@@ -104,8 +104,11 @@ class Calibration:
         """For a pass that comes by the dense model's last hidden states, unless they are there already."""
         return self._keep_teacher if self._lacks_teacher(self.batches()) else None
 
-    def hessians(self, inputs: dict[Target, Tensor] | None = None) -> SavedHessians:
-        return SavedHessians(self.plan, self._statistics, self.corpus.windows.numel(), inputs or {})
+    def hessians(self, inputs: dict[Target, Tensor] | None = None, tokens: int | None = None) -> SavedHessians:
+        """With other covariances of the `inputs`, if given, which may be of another number of `tokens`."""
+        measured = self.corpus.windows[: self.measured].numel()
+        counts = TokenCounts(self.corpus.windows.numel(), tokens or measured, measured)
+        return SavedHessians(self.plan, self._statistics, counts, inputs or {})
 
     def gradients(
         self, targets: Sequence[Target], batches: Sequence[Batch], phase: str = "gradient", loss: Loss | None = None

@@ -2,7 +2,7 @@
 
 from collections import ChainMap
 from collections.abc import Mapping
-from typing import cast
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -17,6 +17,15 @@ from zssvd_pl.model.structure.targets import Target, expert_groups
 from zssvd_pl.runtime.cache import TensorCache
 
 _PER_LAYER = {Statistic.INPUT_FISHER, Statistic.WEIGHTED_INPUT}  # they differ between layers that share an input
+_GRADIENT_WORTH = 1 / 3  # of a token: a few have most of the gradient
+
+
+class TokenCounts(NamedTuple):
+    """Of the whole calibration text, and of the parts that the two Hessians have seen."""
+
+    text: int
+    inputs: int
+    outputs: int
 
 
 class SavedHessians:
@@ -26,7 +35,7 @@ class SavedHessians:
         inputs: Covariances that stand in for the saved ones. Each is taken out once it has served.
     """
 
-    def __init__(self, plan: Plan, cache: TensorCache, tokens: int, inputs: dict[Target, Tensor]) -> None:
+    def __init__(self, plan: Plan, cache: TensorCache, tokens: TokenCounts, inputs: dict[Target, Tensor]) -> None:
         self._plan, self._cache, self._tokens, self._inputs = plan, cache, tokens, inputs
         self._whitening = plan.method.whitening
         self._expert_groups = expert_groups(plan.structure.targets)
@@ -43,8 +52,11 @@ class SavedHessians:
         self._inputs.pop(target, None)
         if target.reads != self._reads or target.expert_group or not _PER_LAYER.isdisjoint(statistics):
             self._reads, self._cholesky = target.reads, Cholesky()  # the old one goes before the new one is made
-            self._cholesky = self._whitening.input_cholesky(statistics)
-        hessians = Hessians(self._cholesky, self._whitening.output_cholesky(statistics))
+            prior = self._whitening.prior_weight(target.columns, self._tokens.inputs)
+            self._cholesky = self._whitening.input_cholesky(statistics).blended(prior)
+        output = self._whitening.output_cholesky(statistics)
+        prior = self._whitening.prior_weight(output.side, self._tokens.outputs * _GRADIENT_WORTH)
+        hessians = Hessians(self._cholesky, output.blended(prior))
         if self._last_readers[target.reads] == target:
             self._reads, self._cholesky = "", Cholesky()
         return hessians
@@ -65,4 +77,5 @@ class SavedHessians:
                 for kind, value in self._statistics(member).items():
                     pool[kind] += value
         pool = self._pools[target.expert_group]
-        return borrowing(statistics, pool, len(members), self._tokens) if pool[Statistic.TOKEN_SHARE] else statistics
+        seen = pool[Statistic.TOKEN_SHARE]
+        return borrowing(statistics, pool, len(members), self._tokens.text) if seen else statistics

@@ -38,6 +38,7 @@ class PipelineContext(NamedTuple):
     Attributes:
         keep_teacher: Wants the dense model's last hidden states, if they come for free.
         ranks: Of the targets that are to be factored, and `truncated` gives the factors that `Basic` would store.
+        prior_weight: The whitening's, beside these batches, for so many input channels.
     """
 
     weights: Weights
@@ -47,6 +48,7 @@ class PipelineContext(NamedTuple):
     ranks: Mapping[str, int]
     truncated: Callable[[Target], Factors]
     states: StatePolicy
+    prior_weight: Callable[[int], float]
 
 
 class Pipeline(Choice, ABC):

@@ -123,7 +123,7 @@ class Sequential(InOrder):
     def solved(
         self, context: PipelineContext, stage: Stage, hessian: Tensor, drifts: Iterable[Tensor]
     ) -> dict[Target, Fit]:
-        shifts = least_squares_step(list(drifts), hessian)
+        shifts = least_squares_step(list(drifts), hessian, context.prior_weight(len(hessian)))
         return {target: Fit(shift.mul_(self.step), hessian) for target, shift in zip(stage, shifts, strict=True)}
 
 

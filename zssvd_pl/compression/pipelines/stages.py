@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -26,9 +27,11 @@ class FittedStage:
     targets: Stage
     owned: Iterable[Target]
     fits: dict[Target, Fit]
+    tokens: int  # that it has seen
 
     def hessians(self) -> Iterator[tuple[Target, Hessians]]:
-        saved = self.scores.calibration.hessians({t: f.hessian for t, f in self.fits.items() if f.hessian is not None})
+        inputs = {target: fit.hessian for target, fit in self.fits.items() if fit.hessian is not None}
+        saved = self.scores.calibration.hessians(inputs, self.tokens if inputs else None)
         for target in self.fits:
             self.fits[target] = self.fits[target]._replace(hessian=None)  # so that each goes once it has served
         return ((target, saved.of(target)) for target in self.owned)
@@ -68,14 +71,17 @@ def fit_stages(scores: MatrixScores, allocation: Allocation, journal_key: str) -
         journal = Journal(weights, key, progress)
         if len(left := journal.restore(stages, schemes)) < len(stages):
             progress.say(f"Resuming after {stages[-len(left) - 1][-1].name}.")
+        count, seq_len = calibration.corpus.windows.shape
+        windows = plan.pipeline.window_count(plan.structure, count, seq_len)
         context = PipelineContext(
             weights,
             calibration.runner,
-            calibration.batches(range(plan.pipeline.window_count(plan.structure, *calibration.corpus.windows.shape))),
+            calibration.batches(range(windows)),
             calibration.teacher_keeper() if plan.needs_teacher else None,
             {name: len(components) for name, components in kept.items()},
             lambda target: scores.truncated(target, kept[target.name]),
             plan.memory.states,
+            partial(plan.method.whitening.prior_weight, tokens=windows * seq_len),
         )
         fits, alone = plan.pipeline.fits(context, left), len(left) == 1
 
@@ -89,6 +95,6 @@ def fit_stages(scores: MatrixScores, allocation: Allocation, journal_key: str) -
 
         for stage in left if alone else progress.track(left, lambda stage: label(stage[0]), "rounding"):
             owned = progress.track(list(filter(weights.owns, stage)), label if alone else "", "rounding")
-            yield FittedStage(scores, journal, stage, owned, next(fits))
+            yield FittedStage(scores, journal, stage, owned, next(fits), windows * seq_len)
         next(fits, None)  # it may have work left after the last stage
     weights.decisions = decisions

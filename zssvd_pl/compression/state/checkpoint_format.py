@@ -35,6 +35,7 @@ _METHOD_SETTINGS = (*SIZES, "include", "exclude", "format", *CHOICES)
 _SAVINGS = {
     "sampled_labels",
     "output_block",
+    "prior",
     "most_tokens_per_channel",
 }  # an older run resumes under a recipe with them
 _OF_THE_SOURCE = {
