@@ -22,6 +22,7 @@ EXPORTS = {
     "compression.corrections.distillation": ["Distillation"],
     "algorithm.storage": ["Factored", "Pivoted", "Remapped"],
     "algorithm.quantized": ["Packed", "Quantized", "GGUF", "Trellis", "VLLM"],
+    "algorithm.runtime_storages": ["MLX", "NVFP4", "FP8"],
     "compression.corrections.requantization": ["Requantization"],
     "compression.pipelines.base": ["Basic"],
     "compression.pipelines.sequential": ["Sequential"],

@@ -6,7 +6,7 @@ from dataclasses import fields
 from typing import Any
 
 from zssvd_pl import recipes
-from zssvd_pl.algorithm import quantized
+from zssvd_pl.algorithm import quantized, runtime_storages
 from zssvd_pl.algorithm.selection import ZeroSum
 from zssvd_pl.algorithm.storage import Factored, Storage
 from zssvd_pl.algorithm.whitening import ActivationWhitening
@@ -18,7 +18,17 @@ from zssvd_pl.compression.pipelines.base import Basic
 from zssvd_pl.compression.plan.method import CHOICES, SIZES, Method
 from zssvd_pl.errors import ZSSVDError, require, suggestion
 
-CATALOGUE = (quantized, distillation, requantization, sequential, asvd, dip_svd, dobi_svd, svd_llm)  # known by import
+CATALOGUE = (
+    quantized,
+    runtime_storages,
+    distillation,
+    requantization,
+    sequential,
+    asvd,
+    dip_svd,
+    dobi_svd,
+    svd_llm,
+)  # known by import
 DEFAULTS: dict[str, Any] = {
     "whitening": ActivationWhitening,
     "selection": ZeroSum,
@@ -85,6 +95,10 @@ def recipe_names(settings: dict[str, Any]) -> list[str]:
         ["trellis"],
         ["gguf"],
         ["vllm"],
+        ["mlx"],
+        ["nvfp4"],
+        ["nvfp4", "w4a4"],
+        ["fp8"],
         ["mixed", "int4"],
         ["zssvd", "hq"],
         ["best", "hq"],

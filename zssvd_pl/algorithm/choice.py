@@ -14,6 +14,7 @@ class Statistic(StrEnum):
     INPUT_COVARIANCE = "input_covariance"  # x x', [n, n]
     INPUT_MAGNITUDE = "input_magnitude"  # |x|, [n]
     INPUT_SQUARE = "input_square"  # x^2, [n]
+    INPUT_SIXTH = "input_sixth"  # max |x|^6, [1]; its sum bounds the largest input, and is near that if it is rare
     RESPONSE = "response"  # W x x' W', [m, m]
     OUTPUT_COVARIANCE = "output_covariance"  # g g', [m, m]
     INPUT_FISHER = "input_fisher"  # each window's squared weight gradient, summed over the outputs, [n]
@@ -29,7 +30,7 @@ class Statistic(StrEnum):
         """Of the output covariance only diagonal blocks may be kept."""
         if self is Statistic.OUTPUT_COVARIANCE and 0 < block < rows:
             return (rows // block, block, block)
-        if self is Statistic.TOKEN_SHARE:
+        if self in (Statistic.TOKEN_SHARE, Statistic.INPUT_SIXTH):
             return (1,)
         if self in (Statistic.OUTPUT_COVARIANCE, Statistic.RESPONSE):
             return (rows, rows)

@@ -44,7 +44,12 @@ class Cholesky:
         factor: Lower triangular, or diagonal [n]. Without it or the `matrix`, it is the identity.
         response: W C W' for a part C of the Hessian that `factor` leaves out. Such a factor only decomposes that one W.
         power: Each input channel's mean square, which is the same for all layers that read that input.
+
+    Attributes:
+        peak: A bound on the size of those inputs, if the storage has asked for one.
     """
+
+    peak: Tensor | None = None
 
     def __init__(
         self,

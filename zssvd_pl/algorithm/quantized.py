@@ -85,7 +85,8 @@ class QuantizedStorage(Storage):
         )
 
     def encode(self, jobs: Sequence[Job], dtype: torch.dtype) -> list[Tensors]:
-        return self.offered()[jobs[0].layout.scheme.quantizer].encode(jobs)
+        found = self.offered()[jobs[0].layout.scheme.quantizer].encode(jobs)
+        return [{name: t.to(dtype) if t.is_floating_point() else t for name, t in one.items()} for one in found]
 
     def trainable(self, layout: Layout) -> Trainable | None:
         return self.offered()[layout.scheme.quantizer].trainable(layout)
@@ -131,7 +132,7 @@ class GGUF(Quantized):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _check_annealing(self.annealing)
+        check_annealing(self.annealing)
         require(self.slowdown is None or self.slowdown > 0, f"storage.slowdown must be above 0; got {self.slowdown}.")
 
     def relative_time(self, scheme: Scheme | None, bits: float) -> float:
@@ -161,7 +162,7 @@ class VLLM(QuantizedStorage):
     tensor_parallel: int = 1
 
     def __post_init__(self) -> None:
-        _check_annealing(self.annealing)
+        check_annealing(self.annealing)
         require(self.tensor_parallel >= 1, f"storage.tensor_parallel must be at least 1; got {self.tensor_parallel}.")
 
     def offered(self) -> dict[str | None, Quantizer]:
@@ -200,7 +201,7 @@ class Packed(QuantizedStorage):
             2 <= self.min_bits <= self.max_bits <= 8, f"storage.min_bits and max_bits must rise from 2 to 8; {widths}."
         )
         require(self.group_size >= 8, f"storage.group_size must be at least 8; got {self.group_size}.")
-        _check_annealing(self.annealing)
+        check_annealing(self.annealing)
 
     def offered(self) -> dict[str | None, Quantizer]:
         rotated = self.rotations and self.group_size.bit_count() == 1
@@ -244,5 +245,5 @@ class Trellis(QuantizedStorage):
         return {None: TrellisQuantizer([count / 8 for count in eighths], self.factors)}
 
 
-def _check_annealing(steps: int) -> None:
+def check_annealing(steps: int) -> None:
     require(steps >= 0, f"storage.annealing is a number of steps, and 0 leaves it out; got {steps}.")

@@ -10,7 +10,7 @@ from typing import ClassVar, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from zssvd_pl.algorithm.choice import Choice
+from zssvd_pl.algorithm.choice import Choice, Statistic
 from zssvd_pl.algorithm.hessians import Hessians
 from zssvd_pl.algorithm.trainables import Trainable, TrainableFactors
 from zssvd_pl.errors import require, suggestion
@@ -99,6 +99,11 @@ class Storage(Choice, ABC):
         require(self.bits in (None, 8), f"storage.bits must be 8 or null; got {self.bits}.")
         multiple = self.rank_multiple
         require(multiple is None or multiple >= 1, f"storage.rank_multiple must be at least 1; got {multiple}.")
+
+    @property
+    def statistics(self) -> tuple[Statistic, ...]:
+        """Those that it needs beside the whitening's."""
+        return ()
 
     def schemes(self, rows: int, columns: int) -> list[Scheme | None]:
         """The schemes on offer. A factored one counts only if it is smaller than a full-rank one."""

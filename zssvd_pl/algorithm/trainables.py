@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -9,8 +10,10 @@ from torch import Tensor
 from zssvd_pl.algorithm.decomposition import truncate
 from zssvd_pl.algorithm.hessians import Hessians
 from zssvd_pl.portable.codec_packing_zssvd import Rounded, encode_scales, grouped
+from zssvd_pl.portable.layout_affine_zssvd import AffineLayout
 from zssvd_pl.portable.layout_ggml_zssvd import GGMLLayout, column_places
 from zssvd_pl.portable.layout_packed_zssvd import PackedLayout
+from zssvd_pl.portable.layout_rows_zssvd import RowLayout, ScaledScheme
 from zssvd_pl.portable.layout_trellis_zssvd import TrellisLayout
 from zssvd_pl.portable.layout_zssvd import MATRICES, Layout, Tensors
 
@@ -137,8 +140,32 @@ class TrainableScales(_TrainableGroups):
         return stored._replace(scale=stored.scale * state[f"{name} log"].exp())
 
 
-class TrainableBlocks(_TrainableGroups):
-    """The float16 scales of llama.cpp's blocks, and the column scales, which in a GGUF file are the norm's weights."""
+class _InputScales(Trainable):
+    """Trains the column scales too. In the runtime's file they are the norm's weights."""
+
+    layout: RowLayout
+
+    def input_slope(self, state: Tensors, gradients: Sequence[Tensor]) -> Tensor | None:
+        return (gradients[0] * state["weight"]).sum(0) if "input log" in state else None
+
+    def step_input(self, state: Tensors, slope: Tensor, rate: float, number: int) -> None:
+        if "input log" in state:
+            state["weight"].mul_(_adam_step(state, "input", slope, -rate * _NORM_STEPS, number).exp_())
+
+    def _input_state(self, tensors: Tensors) -> Tensors:
+        scales = self.layout.column_scales(tensors)
+        return {} if scales is None else _adam_state("input", scales)
+
+    def _with_inputs(self, state: Tensors) -> Tensors:
+        """The stored tensors, with those scales as they are now."""
+        tensors = _stored(self.layout, state)
+        if "input log" in state and (scales := self.layout.column_scales(tensors)) is not None:
+            tensors["input_scale"] = (scales * state["input log"].exp()).view(torch.uint8)
+        return tensors
+
+
+class TrainableBlocks(_InputScales, _TrainableGroups):
+    """The float16 scales of llama.cpp's blocks."""
 
     layout: GGMLLayout
 
@@ -151,25 +178,56 @@ class TrainableBlocks(_TrainableGroups):
         return column_places(order, self.layout.columns, device) if order else None
 
     def start(self, tensors: Tensors, original: Tensor, hessians: Callable[[], Hessians]) -> Tensors:
-        scales = self.layout.column_scales(tensors)
-        return super().start(tensors, original, hessians) | ({} if scales is None else _adam_state("input", scales))
-
-    def input_slope(self, state: Tensors, gradients: Sequence[Tensor]) -> Tensor | None:
-        return (gradients[0] * state["weight"]).sum(0) if "input log" in state else None
-
-    def step_input(self, state: Tensors, slope: Tensor, rate: float, number: int) -> None:
-        if "input log" in state:
-            state["weight"].mul_(_adam_step(state, "input", slope, -rate * _NORM_STEPS, number).exp_())
+        return _TrainableGroups.start(self, tensors, original, hessians) | self._input_state(tensors)
 
     def finish(self, state: Tensors, dtype: torch.dtype) -> Tensors:
-        tensors = _stored(self.layout, state)
-        tensors["weight"] = self.layout.kind.rescaled(tensors["weight"], state["weight log"].exp()[..., None])
-        if "input log" in state and (scales := self.layout.column_scales(tensors)) is not None:
-            tensors["input_scale"] = (scales * state["input log"].exp()).view(torch.uint8)
-        return tensors
+        tensors = self._with_inputs(state)
+        return tensors | {"weight": self.layout.kind.rescaled(tensors["weight"], state["weight log"].exp()[..., None])}
 
     def _matrix(self, state: Tensors, name: str) -> Tensor:
         return self.layout.product(self.finish(state, torch.float32))
+
+
+class TrainableColumns(_InputScales):
+    """Only the column scales that the readers of a norm share. A layer's own must stay powers of two."""
+
+    def start(self, tensors: Tensors, original: Tensor, hessians: Callable[[], Hessians]) -> Tensors:
+        shared = cast(ScaledScheme, self.layout.scheme).column_scales == "shared"
+        state = _stored_state(self.layout, tensors, original) | (self._input_state(tensors) if shared else {})
+        return state | {"weight": self.layout.product(tensors).half()}
+
+    def step(self, state: Tensors, gradients: Sequence[Tensor], rate: float, number: int) -> None:
+        state["weight"].copy_(self.layout.product(self.finish(state, torch.float32)))
+
+    def finish(self, state: Tensors, dtype: torch.dtype) -> Tensors:
+        return self._with_inputs(state)
+
+
+class TrainableAffine(TrainableColumns):
+    """And of each group the logarithm of a factor about its grid's middle, and a shift in quarters of its grid."""
+
+    layout: AffineLayout
+
+    def start(self, tensors: Tensors, original: Tensor, hessians: Callable[[], Hessians]) -> Tensors:
+        groups = tensors["weight_scale"].float()
+        return super().start(tensors, original, hessians) | _adam_state("factor", groups) | _adam_state("shift", groups)
+
+    def step(self, state: Tensors, gradients: Sequence[Tensor], rate: float, number: int) -> None:
+        tensors, middle = self._with_inputs(state), (2**self.layout.bits - 1) / 2
+        columns = self.layout.column_scales(tensors)
+        groups = grouped(gradients[0] if columns is None else gradients[0].mul_(columns), self.layout.scheme.group)
+        total = groups.sum(-1)
+        slopes = {"shift": total, "factor": groups.mul_(self.layout.codes(tensors)).sum(-1) - middle * total}
+        for name, slope in slopes.items():  # Adam needs them only up to a positive factor
+            _adam_step(state, name, slope, state["unit"] * -rate, number)
+        super().step(state, gradients, rate, number)
+
+    def finish(self, state: Tensors, dtype: torch.dtype) -> Tensors:
+        tensors, middle = self._with_inputs(state), (2**self.layout.bits - 1) / 2
+        old = tensors["weight_scale"].float()
+        scale = (old * state["factor log"].exp()).to(dtype)
+        offset = tensors["weight_offset"] + middle * (old - scale + old * state["shift log"] / 2)
+        return tensors | {"weight_scale": scale, "weight_offset": offset.to(dtype)}
 
 
 class TrainableSides(Trainable):

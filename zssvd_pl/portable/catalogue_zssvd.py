@@ -3,7 +3,9 @@
 from .kernel_fused_zssvd import CPUKernel, ExactCPUKernel, TritonKernel
 from .kernel_int8_zssvd import Int8Kernel
 from .kernel_repacked_zssvd import RepackedKernel
+from .layout_affine_zssvd import AffineLayout
 from .layout_factored_zssvd import FactoredLayout, Int8Layout, PivotedLayout, RemappedLayout
+from .layout_float_zssvd import FP4Layout, FP8Layout
 from .layout_ggml_zssvd import GGMLLayout
 from .layout_packed_zssvd import PackedLayout
 from .layout_trellis_zssvd import TrellisLayout
@@ -18,5 +20,8 @@ LAYOUTS = (
     PackedLayout,
     GGMLLayout,
     TrellisLayout,
+    AffineLayout,
+    FP4Layout,
+    FP8Layout,
 )
 KERNELS = (CPUKernel, ExactCPUKernel, TritonKernel, RepackedKernel, Int8Kernel)

@@ -1,15 +1,14 @@
 """The layout that holds llama.cpp's blocks, byte for byte as a GGUF file does."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import partial
 
 import torch
 from torch import Tensor
 
 from .codec_ggml_zssvd import BLOCK_TYPES, BlockType
-from .kernel_piecewise_zssvd import piecewise_product, row_pieces
-from .layout_zssvd import Layout, Scheme, Shapes
+from .layout_rows_zssvd import RowLayout
+from .layout_zssvd import Scheme, Shapes
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,46 +34,25 @@ def column_places(order: tuple[int, ...], columns: int, device: torch.device) ->
     return torch.arange(columns, device=device).view(len(order), -1)[torch.tensor(order, device=device)].flatten()
 
 
-class GGMLLayout(Layout):
+class GGMLLayout(RowLayout):
     name, scheme_type = "ggml", GGMLScheme
     scheme: GGMLScheme
     format_version = 3
-    encodes_factors = False
     without_kernel = "only llama.cpp has kernels for these blocks, so run the model.gguf of the same run"
 
     @property
     def kind(self) -> BlockType:
         return BLOCK_TYPES[self.scheme.type]
 
-    def shapes(self) -> Shapes:
+    def coded_shapes(self) -> Shapes:
         kind = self.kind
         shapes: Shapes = {"weight": ((self.rows, self.columns // kind.block, kind.size), torch.uint8)}
         if kind.has_codebook:
             shapes["codebook"] = ((kind.top("codes") + 1, kind.vector), torch.int8)
-        if self.scheme.column_scales:
-            shapes["input_scale"] = ((4 * self.columns,), torch.uint8)
         return shapes
 
-    def column_scales(self, tensors: Mapping[str, Tensor]) -> Tensor | None:
-        return tensors["input_scale"].clone().view(torch.float32) if self.scheme.column_scales else None
-
-    def lookup(self, tensors: Mapping[str, Tensor], rows: Tensor | None) -> Tensor:
-        blocks = tensors["weight"] if rows is None else tensors["weight"][rows]
-        values, across = (
-            self.kind.values(self.kind.unpack(blocks), tensors.get("codebook")),
-            self.column_scales(tensors),
-        )
-        values = values.flatten(1)
+    def coded_rows(self, tensors: Mapping[str, Tensor], rows: Tensor | slice) -> Tensor:
+        values = self.kind.values(self.kind.unpack(tensors["weight"][rows]), tensors.get("codebook")).flatten(1)
         if order := self.scheme.column_order:
             values = values.index_select(1, column_places(order, self.columns, values.device).argsort())
-        return values if across is None else values.mul_(across)
-
-    def matrices(self, tensors: Mapping[str, Tensor], dtype: torch.dtype) -> list[Tensor]:
-        return [torch.cat(list(self._pieces(tensors, dtype)))]
-
-    def apply(self, x: Tensor, tensors: Mapping[str, Tensor]) -> Tensor:
-        return piecewise_product(x, partial(self._pieces, tensors))
-
-    def _pieces(self, tensors: Mapping[str, Tensor], dtype: torch.dtype) -> Iterator[Tensor]:
-        for some in row_pieces(self.rows, self.columns, tensors["weight"].device):
-            yield self.lookup(tensors, some).to(dtype)
+        return values

@@ -4,7 +4,7 @@ A layout is one class. Budgets, checkpoints, passes, saving and loading all work
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import MISSING, dataclass, fields
 from typing import Any, ClassVar
 
@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn.functional import linear
 
 Tensors = dict[str, Tensor]
+Rounding = Callable[[Tensor], Tensor]
 Shapes = dict[str, tuple[tuple[int, ...], torch.dtype | None]]
 
 FORMAT_VERSION = 4
@@ -112,6 +113,14 @@ class Layout:
         for matrix in self.matrices(tensors, x.dtype):
             x = linear(x, matrix)
         return x
+
+    def input_rounding(self, tensors: Mapping[str, Tensor]) -> Rounding | None:
+        """What `apply` first does to its inputs. Without the tensors, as it would be if they suited these inputs."""
+        return None
+
+    def times(self, x: Tensor, tensors: Mapping[str, Tensor]) -> Tensor:
+        """`apply` without that."""
+        return self.apply(x, tensors)
 
     def lookup(self, tensors: Mapping[str, Tensor], rows: Tensor) -> Tensor:
         """Some float32 rows, for a layout that holds embeddings. Override this, as it unpacks all of them."""

@@ -54,6 +54,8 @@ class SavedHessians:
             self._reads, self._cholesky = target.reads, Cholesky()  # the old one goes before the new one is made
             prior = self._whitening.prior_weight(target.columns, self._tokens.inputs)
             self._cholesky = self._whitening.input_cholesky(statistics).blended(prior)
+            if Statistic.INPUT_SIXTH in statistics:
+                self._cholesky.peak = statistics[Statistic.INPUT_SIXTH] ** (1 / 6) * self._tokens.outputs ** (1 / 6)
         output = self._whitening.output_cholesky(statistics)
         prior = self._whitening.prior_weight(output.side, self._tokens.outputs * _GRADIENT_WORTH)
         hessians = Hessians(self._cholesky, output.blended(prior))

@@ -13,6 +13,7 @@ from zssvd_pl.model.passes.runner import BlockRunner
 from zssvd_pl.model.passes.side_by_side import StatePolicy
 from zssvd_pl.model.structure.targets import Structure, Target
 from zssvd_pl.portable.codec_factors_zssvd import Factors
+from zssvd_pl.portable.layout_zssvd import Rounding
 from zssvd_pl.runtime.batches import Batch
 
 Stage = list[Target]  # those that are compressed together
@@ -39,6 +40,7 @@ class PipelineContext(NamedTuple):
         keep_teacher: Wants the dense model's last hidden states, if they come for free.
         ranks: Of the targets that are to be factored, and `truncated` gives the factors that `Basic` would store.
         prior_weight: The whitening's, beside these batches, for so many input channels.
+        input_rounding: What a target's scheme will do to its inputs.
     """
 
     weights: Weights
@@ -49,6 +51,7 @@ class PipelineContext(NamedTuple):
     truncated: Callable[[Target], Factors]
     states: StatePolicy
     prior_weight: Callable[[int], float]
+    input_rounding: Callable[[Target], Rounding | None]
 
 
 class Pipeline(Choice, ABC):

@@ -16,6 +16,7 @@ from zssvd_pl.errors import require
 from zssvd_pl.model.passes.side_by_side import Seen, SideBySide
 from zssvd_pl.model.passes.working import NON_FINITE_FIX, Observers
 from zssvd_pl.model.structure.targets import Structure, Target
+from zssvd_pl.portable.layout_zssvd import Rounding
 from zssvd_pl.runtime.batches import Batch
 from zssvd_pl.runtime.sums import Slot, Sums, as_rows, is_finite, mirrored
 
@@ -74,12 +75,17 @@ class InOrder(Pipeline):
         slot = weights.input_slot(first)
         drift_slot = slot._replace(shape=(first.rows, first.columns)) if gain else slot
         sums, share = _sums(context, {_HESSIAN: slot, _DRIFT: drift_slot})
+        rounding = context.input_rounding(first)
+        writer = weights.original(first) if rounding and gain else None
         for batch, dense, compressed in models.watch([target.name for target in stage], later, outputs=bool(gain)):
             if batch.indices:
-                inputs, drift = _written(dense, compressed, gain, len(batch.ids)) if gain else _read(dense, compressed)
+                lost = _round_inputs(compressed, rounding, writer) if rounding else None
+                inputs, drift = (
+                    _written(dense, compressed, gain, len(batch.ids), lost) if gain else _read(dense, compressed)
+                )
                 sums.add_gram(_HESSIAN, inputs, share)
                 sums.add_product(_DRIFT, drift, inputs, share)
-                del inputs, drift
+                del inputs, drift, lost
         totals, owned = sums.totals(), list(filter(weights.owns, stage))
         if not owned:
             return {}
@@ -148,7 +154,8 @@ def _routed(context: PipelineContext, stage: Stage, models: SideBySide) -> dict[
 
     def observers(batch: Batch) -> Observers:
         def add(target: Target, x: Tensor, _: Tensor) -> None:
-            sums.add_gram(target, x, share)
+            rounding = context.input_rounding(target)
+            sums.add_gram(target, rounding(x) if rounding else x, share)
 
         return Observers({target.name: partial(add, target) for target in stage if batch.indices})
 
@@ -163,13 +170,20 @@ def _is_paired(target: Target) -> bool:
     return bool(target.block and not target.expert_group)
 
 
+def _round_inputs(compressed: Seen, rounding: Rounding, weight: Tensor | None) -> Tensor | None:
+    """Have the layer's inputs as it will round them. Gives what that takes from the outputs of a `weight`."""
+    assert compressed.inputs is not None
+    exact, compressed.inputs = compressed.inputs, rounding(compressed.inputs)
+    return None if weight is None else as_rows(exact - compressed.inputs) @ weight.T
+
+
 def _read(dense: Seen, compressed: Seen) -> tuple[Tensor, Tensor]:
     """A layer's inputs, and what they lack of the dense model's."""
     assert dense.inputs is not None and compressed.inputs is not None
     return compressed.inputs, dense.inputs - compressed.inputs
 
 
-def _written(dense: Seen, compressed: Seen, gain: float, windows: int) -> tuple[Tensor, Tensor]:
+def _written(dense: Seen, compressed: Seen, gain: float, windows: int, lost: Tensor | None) -> tuple[Tensor, Tensor]:
     """A layer's inputs, and what its outputs lack for the residual stream to be the dense model's; both weighted."""
     assert dense.entering is not None and compressed.entering is not None and compressed.inputs is not None
     if dense.leaving is not None and compressed.leaving is not None:
@@ -177,6 +191,7 @@ def _written(dense: Seen, compressed: Seen, gain: float, windows: int) -> tuple[
     else:
         (theirs,), (ours,), streams = dense.outputs.values(), compressed.outputs.values(), [dense.entering]
         drift = (as_rows(dense.entering) - as_rows(compressed.entering)) / gain + as_rows(theirs) - as_rows(ours)
+    drift = drift if lost is None else drift + lost
     weights = token_weights([as_rows(stream) for stream in streams], windows)
     dtype = compressed.inputs.dtype
     return (compressed.inputs.flatten(0, -2) * weights).to(dtype), (drift * weights).to(dtype)

@@ -15,6 +15,7 @@ from zssvd_pl.compression.pipelines.base import Fit, PipelineContext, Stage
 from zssvd_pl.compression.state.journal import Journal
 from zssvd_pl.model.structure.targets import Target
 from zssvd_pl.portable.codec_factors_zssvd import Factors
+from zssvd_pl.portable.layout_zssvd import layout_of
 from zssvd_pl.runtime.cache import digest
 
 
@@ -82,6 +83,7 @@ def fit_stages(scores: MatrixScores, allocation: Allocation, journal_key: str) -
             lambda target: scores.truncated(target, kept[target.name]),
             plan.memory.states,
             partial(plan.method.whitening.prior_weight, tokens=windows * seq_len),
+            lambda target: layout_of(target.rows, target.columns, schemes[target.name]).input_rounding({}),
         )
         fits, alone = plan.pipeline.fits(context, left), len(left) == 1
 

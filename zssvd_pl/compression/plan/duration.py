@@ -73,6 +73,7 @@ def measure_rates(plan: Plan) -> Rates:
     offers = zip(candidates.sizes, candidates.schemes, strict=True)
     schemes = sorted((pair for pair in offers if pair[1] and not pair[1].rank), key=lambda pair: abs(pair[0] - wanted))
     hessians, rounding = Hessians(damped_cholesky(gram, 0.1), damped_cholesky(gram, 0.1)), 0.0
+    hessians.input.peak = wide.amax()
     if schemes and (scheme := schemes[0][1]):
         job = Job(layout_of(side, side, scheme), [wide[:, :side].clone()], hessians)
         rounding = timed(lambda: storage.encode([job], dtype), side**2, repeats=1 + (device.type != "cpu"))

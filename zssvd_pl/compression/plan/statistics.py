@@ -33,14 +33,14 @@ def required_statistics(
     """
     whitening, readers = method.whitening, Counter(target.reads for target in targets)
     reused = work.iterations or resources.statistics_dir or method.storage.needs_hessians or method.pipeline.cumulative
-    required: RequiredStatistics = {}
+    kinds, required = (*whitening.statistics, *method.storage.statistics), RequiredStatistics()
     for target in (target for target in targets if target.block):
         if target.expert_group:
-            required[target.name] = (*whitening.statistics, Statistic.TOKEN_SHARE)
+            required[target.name] = (*kinds, Statistic.TOKEN_SHARE)
         elif not reused and whitening.shortcut and target.rows < target.columns and readers[target.reads] == 1:
             required[target.name] = whitening.shortcut
         else:
-            required[target.name] = whitening.statistics
+            required[target.name] = kinds
     return required
 
 

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.nn.functional import linear
 
 from zssvd_pl.model.structure.targets import Target
-from zssvd_pl.portable.layout_zssvd import Layout, Tensors
+from zssvd_pl.portable.layout_zssvd import Layout, Rounding, Tensors
 from zssvd_pl.runtime.devices import moved
 
 InputObserver = Callable[[Tensor, Tensor], None]
@@ -54,6 +54,7 @@ class WorkingLinear(nn.Module):
         self.on_gradient: GradientObserver | None = None
         self._on_host = dense.weight.detach()
         self._onloaded: dict[bool, list[Tensor]] = {}  # by whether they are the dense one
+        self._rounding: Rounding | None = None
 
     def hold(self, value: Value | None, device: torch.device) -> None:
         """Take a new value, or with None go back to the dense weight, which is on the device only while in use."""
@@ -69,9 +70,15 @@ class WorkingLinear(nn.Module):
             return [matrix.to(dtype) for matrix in self._onloaded[self._is_dense]]
         if self.value is not None and not self.dense:
             tensors = self.value.fetch(self.value.tensors)
-            return self.value.layout.matrices({name: moved(tensor, device) for name, tensor in tensors.items()}, dtype)
+            tensors = {name: moved(tensor, device) for name, tensor in tensors.items()}
+            self._rounding = self.value.layout.input_rounding(tensors)
+            return self.value.layout.matrices(tensors, dtype)
         weight = moved(self.weight, device).to(dtype)
         return [weight.T if self.target.transposed else weight]
+
+    def rounded(self, x: Tensor) -> Tensor:
+        """Inputs as the `matrices` that it has last given are to get them."""
+        return x if self._is_dense or self._rounding is None else self._rounding(x)
 
     @property
     def _is_dense(self) -> bool:
@@ -126,8 +133,9 @@ class _Chain(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, layer: WorkingLinear, _: Tensor) -> Tensor:
-        inputs = []
-        for matrix in layer.matrices(x.dtype, x.device):
+        inputs, matrices = [], layer.matrices(x.dtype, x.device)
+        x = layer.rounded(x)
+        for matrix in matrices:
             inputs.append(x)
             x = linear(x, matrix)
         ctx.layer = layer
