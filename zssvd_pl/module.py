@@ -68,12 +68,13 @@ class ZSSVDModule(LightningModule):
         text_only: Of a model that also sees, take only the language model, where transformers has a class for that.
         statistics_limit: The most that statistics_dir holds; those of the oldest finished runs are deleted first.
         max_kl: In place of a size, find the smallest model whose KL from the dense one on held-out text is within it.
-        format: Also write the model for another runtime, and keep to what that can hold: gguf or compressed-tensors.
+        format: Also write it for another runtime, and keep to what that can hold: gguf, compressed-tensors or mlx.
         pipeline: Whether a matrix is fitted to the dense model's inputs or to the compressed one's. null is Basic.
         require_format: Refuse a model that the format cannot hold. With false it is left out then, with a notice.
         gguf_template: A llama.cpp checkout, or this model's BF16 or F16 GGUF file, also as OWNER/REPOSITORY/FILE.gguf.
             null is our own description of the family if we have one, and else what `zssvd converter` has fetched.
         gguf_split_size: Write the GGUF model in parts of at most this size, such as 48GB.
+        rotate: First fold Hadamard rotations of the residual stream and of each head's values into the weights.
     """
 
     writes_model = True
@@ -107,6 +108,7 @@ class ZSSVDModule(LightningModule):
         require_format: bool = True,
         gguf_template: str | None = None,
         gguf_split_size: int | str | None = None,
+        rotate: bool = False,
     ) -> None:
         super().__init__()
         require(export in ("best", "last"), f"--model.export must be best or last; got {export!r}.")
@@ -133,7 +135,7 @@ class ZSSVDModule(LightningModule):
             Path(statistics_dir or default_folder()).expanduser().absolute() if save_statistics else None,
             parse_size(statistics_limit, "--model.statistics_limit"),
         )
-        self.source = SourceModel(name_or_path and str(name_or_path), trust_remote_code, revision, text_only)
+        self.source = SourceModel(name_or_path and str(name_or_path), trust_remote_code, revision, text_only, rotate)
         self._format_options = FormatOptions(
             gguf_template and absolute_if_local(gguf_template), _size(gguf_split_size, "gguf_split_size")
         )
@@ -148,7 +150,7 @@ class ZSSVDModule(LightningModule):
     def from_model(cls, model: Any, tokenizer: Any, **options: Any) -> Self:
         """A module for a model that is already loaded, which it leaves unchanged."""
         module = cls(**options)
-        module.source = SourceModel.holding(model, tokenizer)
+        module.source = SourceModel.holding(model, tokenizer, module.source.rotate)
         return module
 
     @classmethod
@@ -237,6 +239,7 @@ class ZSSVDModule(LightningModule):
     def _load(self) -> None:
         source, output = self.source, {"export": self._export, "require_format": self._require_format}
         settings = {"name_or_path": source.name, "revision": source.revision, "text_only": source.text_only}
+        settings |= {"rotate": True} if source.rotate else {}
         settings |= self.method.describe() | self.resources.describe() | output | vars(self._format_options)
         with self.progress.phase("loading"):
             self.progress.say(f"Loading {source.name} ...")

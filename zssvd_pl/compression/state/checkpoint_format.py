@@ -39,7 +39,7 @@ _SAVINGS = {
     "most_tokens_per_channel",
 }  # an older run resumes under a recipe with them
 _OF_THE_SOURCE = {
-    "model": "the source model's weights, or --model.text_only, differ",
+    "model": "the source model's weights, --model.text_only or --model.rotate differ",
     "buffers": "the source model's buffers differ",
     "code": "the source model's own code differs",
 }

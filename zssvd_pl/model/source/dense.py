@@ -23,6 +23,7 @@ from zssvd_pl.model.source.fingerprints import fingerprints_of, settings_of
 from zssvd_pl.model.source.gguf.files import GGUFFiles
 from zssvd_pl.model.source.gguf.reader import GGUFReader
 from zssvd_pl.model.source.readers import Reader
+from zssvd_pl.model.source.rotation import fold_rotation, free_rotation
 from zssvd_pl.runtime.devices import HOST
 from zssvd_pl.runtime.files import absolute_if_local
 from zssvd_pl.runtime.hub import hub_problem, require_hub
@@ -113,18 +114,20 @@ class SourceModel:
         trust_remote_code: bool = False,
         revision: str | None = None,
         text_only: bool = False,
+        rotate: bool = False,
     ) -> None:
         self.name = absolute_if_local(name_or_path or "")
         self.trust_remote_code, self.revision = trust_remote_code, revision
         self.in_memory, self.text_only = False, text_only
+        self.rotate = rotate
         self.processor: Any = None
 
     @classmethod
-    def holding(cls, model: Any, tokenizer: Any) -> "SourceModel":
+    def holding(cls, model: Any, tokenizer: Any, rotate: bool = False) -> "SourceModel":
         """Wrap a model that is already in memory. `tokenizer` may be a processor, or None for the model's own."""
         model = architectures.unwrapped(model)
         name = type(model).__name__
-        source = cls(model.config.name_or_path or name)
+        source = cls(model.config.name_or_path or name, rotate=rotate)
         source._check(model.config)
         method = architectures.quantization_method(model.config)
         require(
@@ -206,7 +209,19 @@ class SourceModel:
 
     @property
     def model(self) -> Any:
-        return self._loaded[0]
+        return self._rotated[0]
+
+    @cached_property
+    def _rotated(self) -> tuple[Any, list[str]]:
+        """The model to compress, and what of it is rotated."""
+        if not self.rotate:
+            return self._loaded[0], []
+        model = shallow_copy(self._loaded[0])
+        is_whole = model.config.get_text_config() is model.config and not self.unused
+        rotation = free_rotation(model, is_whole, shallow_copy)
+        with reading(f"the model {self.name}, to rotate it"):
+            fold_rotation(model, rotation)
+        return model, rotation.parts
 
     @property
     def is_loaded(self) -> bool:
@@ -236,7 +251,11 @@ class SourceModel:
         return {key: value for key, value in self.reader.card().items() if key in _LICENCE_KEYS}
 
     def notices(self) -> list[str]:
-        return [] if self.in_memory else list(self.reader.notices())
+        found = [] if self.in_memory else list(self.reader.notices())
+        if self.rotate and self.is_loaded and len(parts := self._rotated[1]) < 2:
+            what = f"Only the {parts[0]} can" if parts else "Nothing can"
+            found.append(f"{what} be rotated in this model without changing its outputs or its size.")
+        return found
 
     def save_companions(self, folder: Path) -> None:
         """The licence, the tokenizer, and for a model that takes more than text its processor."""
@@ -265,7 +284,9 @@ class SourceModel:
 
     @cached_property
     def fingerprints(self) -> dict[str, str]:
-        return fingerprints_of(self.model, stored_tensors(self.model))
+        """Of the weights as they were read: rotated ones may differ in a last digit from one CPU to another."""
+        found = fingerprints_of(self._loaded[0], stored_tensors(self._loaded[0]))
+        return found | {"model": ", ".join([found["model"], *self._rotated[1]])}
 
     @cached_property
     def settings(self) -> dict[str, Any]:

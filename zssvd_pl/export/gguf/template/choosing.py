@@ -25,6 +25,7 @@ def template_for(source: SourceModel, named: str | None) -> Template | None:
     cached, kind = _cached(), source.config.model_type
     if not named and is_described(source.config) and not (cached and _splits_by_another_rule(source)):
         return None
+    require(not source.rotate, "A GGUF file from a template cannot be rotated; leave out --model.rotate.")
     template = _named(named) if named else cached
     require(
         template,
