@@ -9,7 +9,7 @@ from statistics import median
 from benchmarks.random_model import add_size_options, large_model, random_packed, random_tensors
 from benchmarks.server import NO_FOUR_BITS, VLLM, serves_four_bits, serving
 from zssvd_pl.compression.state.weights import Snapshot
-from zssvd_pl.export.compressed_tensors.packing import pack_quantized_model
+from zssvd_pl.export.compressed_tensors.packing import stock_model
 from zssvd_pl.export.fold_scales import CompressedLayers, Folding
 from zssvd_pl.runtime.quiet import quiet_libraries
 
@@ -37,7 +37,7 @@ def main() -> None:
         dense, folder = large_model(options), Path(scratch)
         dense.save_pretrained(folder / "dense")
         layers = CompressedLayers(dense, Snapshot(*random_tensors(dense, options.int4)))
-        pack_quantized_model(layers, Folding({}, {}), dense.dtype).save_pretrained(folder / "int4")
+        stock_model(layers, Folding({}, {}), dense.dtype).save_pretrained(folder / "int4")
         random_packed(dense, options.mixed).save_pretrained(folder / "mixed")
         del dense, layers
         if not VLLM.exists():

@@ -12,6 +12,9 @@ SIZES = {
     "mixed": "--model.bits_per_weight=3",
     "gguf": "--model.target_bytes=330kB",
     "vllm": "--model.bits_per_weight=4.25",
+    "mlx": "--model.target_bytes=400kB",
+    "nvfp4": "--model.bits_per_weight=5",
+    "fp8": "--model.bits_per_weight=8.3",
 }
 
 

@@ -59,14 +59,22 @@ VISION = {
     | {"vision_config": {**_QWEN_VIT, "deepstack_visual_indexes": [0]}},
     "qwen3_5": {**_QWEN, "text_config": _QWEN_TEXT | _DELTA, "vision_config": _QWEN_VIT},
 }
+_QWEN_3_5 = {**_QWEN_TEXT, **_DELTA}
+_QWEN_3_5_MOE = _MOE | _QWEN_3_5 | {"shared_expert_intermediate_size": 16}
+VARIANTS = {  # of those above, for the tests that name them
+    "qwen3_5_text": _QWEN_3_5,
+    "qwen3_5_moe": {**_QWEN, "text_config": _QWEN_3_5_MOE, "vision_config": _QWEN_VIT},
+}
 
 
 def make(family, **changes):
     """With weights large enough for compression to show."""
     torch.manual_seed(0)
-    settings = copy.deepcopy((TEXT | VISION)[family]) | changes
+    settings = copy.deepcopy((TEXT | VISION | VARIANTS)[family]) | changes
     config = transformers.AutoConfig.for_model(family.split()[0], **settings)
-    kind = transformers.AutoModelForImageTextToText if family in VISION else transformers.AutoModelForCausalLM
+    kind = (
+        transformers.AutoModelForImageTextToText if "vision_config" in settings else transformers.AutoModelForCausalLM
+    )
     model = kind.from_config(config).eval()
     for name, weight in model.named_parameters():
         if weight.ndim > 1 or name.endswith("bias"):

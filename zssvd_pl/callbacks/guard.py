@@ -22,7 +22,10 @@ from zssvd_pl.runtime.sizes import format_size
 def earlier_output(folder: Path) -> Path | None:
     outputs = [
         *sorted(folder.glob("checkpoints/*.ckpt")),
-        *(folder / name for name in ("model", "model.gguf", "vllm/config.json", "results.json", "report.html")),
+        *(
+            folder / name
+            for name in ("model", "model.gguf", "vllm/config.json", "mlx/config.json", "results.json", "report.html")
+        ),
     ]
     return next((path for path in outputs if path.exists()), None)
 

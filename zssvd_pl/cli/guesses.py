@@ -15,7 +15,14 @@ _RENAMED = {
 }
 _MODEL = ("--model", "--model_name", "--model-name", "--model_id", "-m")
 OWN_OPTIONS = ("--for", "--size", "--fits", "--context", "--text", "--output")
-_RECIPES = {"gguf": "llama.cpp", "vllm": "vllm", "trellis": "transformers"}
+_RECIPES = {
+    "gguf": "llama.cpp",
+    "vllm": "vllm",
+    "trellis": "transformers",
+    "mlx": "mlx",
+    "nvfp4": "nvfp4",
+    "fp8": "fp8",
+}
 
 
 def answer_guess(command: str, arguments: list[str], is_known: bool) -> None:

@@ -54,9 +54,9 @@ _TRAINER_OPTIONS = {
 _OPERANDS = {"compress": "MODEL --for RUNTIME ", "compare": "DENSE MODEL [MODEL ...] "}
 _COMPRESS_OPTIONS = {
     "MODEL": "A hub id, a folder, a LoRA adapter or a .gguf file.",
-    "--for RUNTIME": "llama.cpp, ollama, vllm or transformers.",
+    "--for RUNTIME": "llama.cpp, ollama, vllm, transformers, mlx, or for vLLM nvfp4 and fp8.",
     "--size SIZE,...": "Bytes as 4.5GB, bits as 3.25bpw, or a recipe of llama.cpp's, for the bytes that it would take. "
-    "The default is Q4_K_M, for vllm 4.5bpw, and for transformers 4bpw.",
+    "The default is Q4_K_M, for transformers 4bpw, for fp8 8.1bpw, and else about 4.5bpw.",
     "--fits MEMORY": "In place of a size, the largest that leaves room for the cache in so much memory, such as 16GB.",
     "--context (8192)": "The tokens in that cache.",
     "--text SOURCE": "Calibrate on a file, a folder or a dataset. Repeat it for more, with shares as FILE::weight=3. "

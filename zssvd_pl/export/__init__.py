@@ -3,5 +3,6 @@
 from zssvd_pl.export.compressed_tensors.exporter import CompressedTensors
 from zssvd_pl.export.folder import DenseFolder, PortableFolder
 from zssvd_pl.export.gguf.exporter import GGUFFile
+from zssvd_pl.export.mlx.exporter import MLXFolder
 
-CATALOGUE = (PortableFolder, DenseFolder, CompressedTensors, GGUFFile)  # known by import
+CATALOGUE = (PortableFolder, DenseFolder, CompressedTensors, GGUFFile, MLXFolder)  # known by import

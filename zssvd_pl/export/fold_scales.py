@@ -1,6 +1,7 @@
 """Folding a layer's column scales into the outputs of what comes before it, as stock formats have no place for them."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -75,6 +76,12 @@ class Folding:
     def column_scales_for(self, layer: str) -> str | bool:
         """The kind that a layer can have. All readers of a norm share theirs."""
         return layer in self.producers and ("shared" if self.producers[layer] in self.offsets else "own")
+
+    def unscaled(self, layer: str, schemes: Sequence[Any]) -> frozenset[int]:
+        """The places of those without column scales, where their twin with the layer's kind is on offer too."""
+        kind, offered = self.column_scales_for(layer), set(schemes)
+        bare = ((place, scheme) for place, scheme in enumerate(schemes) if not getattr(scheme, "column_scales", True))
+        return frozenset(place for place, scheme in bare if kind and replace(scheme, column_scales=kind) in offered)
 
     def factors(self, layers: "CompressedLayers") -> dict[str, Tensor]:
         """By the producer, the factors on its last outputs: where gate and up are one layer, the gate comes first."""

@@ -3,10 +3,12 @@
 Random inputs go through each layer in both, after the layers that its column scales were folded into.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from pathlib import Path
 from typing import NamedTuple
 
 import torch
+from safetensors import safe_open
 from torch import Tensor
 
 from zssvd_pl.errors import require
@@ -24,6 +26,26 @@ class Written(NamedTuple):
 
     rows: Iterable[Tensor]
     bias: Tensor | None
+
+
+class SavedTensors(Mapping[str, Tensor]):
+    """Those in a folder's safetensors files. Each is read when it is asked for."""
+
+    def __init__(self, folder: Path) -> None:
+        self._files: dict[str, Path] = {}
+        for file in folder.glob("*.safetensors"):
+            with safe_open(file, "pt") as tensors:
+                self._files |= dict.fromkeys(tensors.keys(), file)
+
+    def __getitem__(self, name: str) -> Tensor:
+        with HOST, safe_open(self._files[name], "pt") as tensors:
+            return tensors.get_tensor(name)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._files)
+
+    def __len__(self) -> int:
+        return len(self._files)
 
 
 def row_slices(rows: int, columns: int) -> list[slice]:
@@ -68,7 +90,7 @@ def _scored(scored: CompressedLayers, folding: Folding, name: str, x: Tensor) ->
     if name not in scored.names:
         offset = folding.offsets.get(name, 0.0)
         return _applied(Written([_dense_weight(scored, name).float() + offset], bias), x)
-    y: Tensor = scored.layout(name).apply(x, scored.tensors(name))
+    y: Tensor = scored.layout(name).times(x, scored.tensors(name))
     return y if bias is None else y + bias.float()
 
 

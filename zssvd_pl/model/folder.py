@@ -64,18 +64,23 @@ def save(model: Any, source: SourceModel, card: str, folder: Path, verify: Calla
         with atomic(folder) as partial:
             everything = {"state_dict": model.state_dict() | source.unused} if source.unused else {}
             model.save_pretrained(partial, max_shard_size="5GB", **everything)
-            _require_whole(partial, stored_tensors(model) | source.unused)
+            require_whole(partial, stored_tensors(model) | source.unused)
             verify(partial)
-            generation.to_json_file(partial / "generation_config.json")
-            source.save_companions(partial)
-            (partial / "README.md").write_text(card, encoding="utf-8", errors="backslashreplace")
-            for weights in partial.glob("*.safetensors"):  # they are created for their owner's eyes only
-                shutil.copymode(partial / "README.md", weights)
+            finish_folder(partial, source, card)
     finally:
         model.generation_config = generation
 
 
-def _require_whole(folder: Path, expected: Mapping[str, Tensor]) -> None:
+def finish_folder(folder: Path, source: SourceModel, card: str) -> None:
+    """Add what lies beside the weights and the config."""
+    source.model.generation_config.to_json_file(folder / "generation_config.json")
+    source.save_companions(folder)
+    (folder / "README.md").write_text(card, encoding="utf-8", errors="backslashreplace")
+    for weights in folder.glob("*.safetensors"):  # they are created for their owner's eyes only
+        shutil.copymode(folder / "README.md", weights)
+
+
+def require_whole(folder: Path, expected: Mapping[str, Tensor]) -> None:
     """Numbers are counted, as transformers may rename or regroup a stock model's tensors when it saves them."""
     written: dict[str, int] = {}
     for file in folder.glob("*.safetensors"):

@@ -31,7 +31,7 @@ def release_card(
 ) -> str:
     """`results` are those of any one size, and `cache` is a context and the bytes that it takes."""
     source, entries = public_name(results), sorted(entries, key=lambda entry: entry.size)
-    metadata = {"pipeline_tag": "text-generation", "tags": ["zssvd", *(["gguf"] if runtime.is_gguf else [])], **licence}
+    metadata = {"pipeline_tag": "text-generation", "tags": ["zssvd", *{"gguf", "mlx"} & {runtime.recipe}], **licence}
     metadata |= {"base_model": source, "base_model_relation": "quantized"} if is_hub_id(source) else {}
     terms = f" ({plain(str(licence.get('license_name') or licence['license']))})" if "license" in licence else ""
     rows = [["file" if runtime.is_gguf else "folder", "size", "KL", "top-1", "memory"]]
@@ -66,8 +66,10 @@ def release_card(
 
 def commands(entry: Entry, runtime: Runtime, files: Sequence[str]) -> list[str]:
     """For within the release's folder, which has these `files`."""
-    if runtime.name == "vllm":
+    if runtime.output == "vllm":
         return [f"vllm serve ./{entry.name}"]
+    if runtime.output == "mlx":
+        return [f"mlx_lm.chat --model ./{entry.name}"]
     if not runtime.is_gguf:
         return [f'model = AutoModelForCausalLM.from_pretrained("./{entry.name}", trust_remote_code=True)']
     options = "".join([f"-m {entry.name}", *(f" --mmproj {name}" for name in files if name.startswith("mmproj-"))])

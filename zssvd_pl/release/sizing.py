@@ -104,7 +104,7 @@ class Sizer:
             )
         if not label.endswith("bpw"):
             return Size(label, label, "target_bytes", parse_size(label, "--size"))
-        if not self._runtime.is_gguf:
+        if not self._runtime.counts_embeddings:
             return Size(label, label, "bits_per_weight", float(label[:-3]))
         weights = sum(target.rows * target.columns for target in self._plan.structure.targets)  # with the embeddings
         return Size(label, label, "target_bytes", int(float(label[:-3]) * weights / 8) + self._plan.budget.beside)

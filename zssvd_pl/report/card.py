@@ -18,10 +18,12 @@ _HUB_ID = re.compile(r"\w[\w.-]*/\w[\w.-]*", re.ASCII)  # a local folder is know
 
 
 class Usage(NamedTuple):
-    """The Python that loads a folder, and a sentence on serving it."""
+    """The Python that loads a folder, and a sentence on the `command` that serves it."""
 
     loading: str
     serving: str
+    command: str = "vllm serve FOLDER"
+    library: str = "transformers"
 
 
 def public_name(results: dict[str, Any]) -> str:
@@ -58,8 +60,8 @@ def describe_sizes(sizes: dict[str, float]) -> str:
 
 def model_card(results: dict[str, Any], iteration: int, usage: Usage, licence: Mapping[str, Any], size: int) -> str:
     """`licence` has those keys of the source's own card, and `size` is the bytes of the tensors as they are written."""
-    source, (loading, serving) = public_name(results), usage
-    metadata = {"library_name": "transformers", "pipeline_tag": "text-generation", "tags": ["zssvd"], **licence}
+    source, (loading, serving, command, library) = public_name(results), usage
+    metadata = {"library_name": library, "pipeline_tag": "text-generation", "tags": ["zssvd"], **licence}
     if is_hub_id(source):
         metadata["base_model"] = source
         metadata |= {"base_model_relation": "quantized"} if all(one["bits"] for one in results["layers"]) else {}
@@ -78,7 +80,7 @@ def model_card(results: dict[str, Any], iteration: int, usage: Usage, licence: M
             markdown_table(rows),
             "KL is the divergence from the source in nats per token, and top-1 how often both pick the same token. "
             "held_back is unused calibration text.",
-            f"## Use\n\n```python\n{loading}\n```\n\n{serving}\n\n```\nvllm serve FOLDER\n```",
+            f"## Use\n\n```python\n{loading}\n```\n\n{serving}\n\n```\n{command}\n```",
             f"## Recipe\n\nIteration {iteration} of {' with '.join(f'`{name}`' for name in names) or 'this recipe'}:",
             textwrap.indent(yaml.safe_dump(_recipe(results["settings"]), sort_keys=False), "    ", lambda _: True),
         ]
@@ -89,7 +91,7 @@ def _recipe(settings: dict[str, Any]) -> dict[str, Any]:
     """As a config file, without any source."""
     model = {
         key: settings["model"][key]
-        for key in (*SIZES, *CHOICES, "include", "exclude", "format")
+        for key in (*SIZES, *CHOICES, "include", "exclude", "format", "rotate")
         if settings["model"].get(key)
     }
     data = {key: settings["data"][key] for key in _DATA if key in settings["data"]}

@@ -11,18 +11,21 @@ from transformers.pytorch_utils import Conv1D
 from zssvd_pl.algorithm.quantizers.stock import GROUPS
 from zssvd_pl.compression.state.weights import Snapshot
 from zssvd_pl.errors import require
-from zssvd_pl.export.compressed_tensors.packing import dtype_for, pack_quantized_model, packed_bytes
+from zssvd_pl.export.compressed_tensors.floats import float_bytes
+from zssvd_pl.export.compressed_tensors.packing import dtype_for, packed_bytes, stock_model
 from zssvd_pl.export.compressed_tensors.reading import WrittenFolder
 from zssvd_pl.export.fold_scales import CompressedLayers, Folding
 from zssvd_pl.export.folder import STOCK_LOADING, FolderExporter
 from zssvd_pl.export.read_back import require_faithful
 from zssvd_pl.model.structure.targets import Target
+from zssvd_pl.portable.codec_floats_zssvd import BLOCK
 from zssvd_pl.portable.families_zssvd import family_of, fused_with
+from zssvd_pl.portable.layout_float_zssvd import FloatScheme
 from zssvd_pl.portable.layout_packed_zssvd import PackedScheme
 from zssvd_pl.portable.layout_zssvd import Scheme
 from zssvd_pl.report.card import Usage
 
-_RECIPE = "Run `zssvd fit --config vllm`, or `--config mixed --config int4`, for this format."
+_RECIPE = "Run `zssvd fit --config vllm`, nvfp4 or fp8, or `--config mixed --config int4`, for this format."
 _WITHOUT = "Without this format, by --model.format null, the model still runs in transformers."
 
 
@@ -32,7 +35,7 @@ class CompressedTensors(FolderExporter):
     usage = Usage(
         f"{STOCK_LOADING}  # needs the compressed-tensors library\n"
         "# That fails on GPT-2, nor dense experts or those of several widths; use the run's `model` then.",
-        "The linear layers are pack-quantized, which stock vLLM serves:",
+        "The linear layers are in compressed-tensors, which stock vLLM serves:",
     )
 
     def check(self, targets: Sequence[Target]) -> None:
@@ -62,9 +65,12 @@ class CompressedTensors(FolderExporter):
     def unsupported_reason(self, target: Target, scheme: Scheme | None) -> str:
         refusal = f"compressed-tensors cannot hold the scheme of {target.name}. {_RECIPE}"
         if not scheme:
-            return refusal if target.block else ""
+            odd = f"The {target.columns} columns of {target.name} do not fill blocks of {BLOCK}; exclude that layer."
+            return (odd if target.columns % BLOCK else refusal) if target.block else ""
         if not (target.block or (target.name == "lm_head" and self._family.norms and not target.lookup)):
             return refusal
+        if isinstance(scheme, FloatScheme):
+            return refusal if scheme.column_scales and self._folding.column_scales_for(target.name) != "shared" else ""
         if not isinstance(scheme, PackedScheme) or scheme.rank or scheme.rotated:
             return refusal
         plain_int4 = scheme.symmetric is None
@@ -85,24 +91,22 @@ class CompressedTensors(FolderExporter):
 
     def refused(self, target: Target, schemes: Sequence[Scheme | None]) -> frozenset[int]:
         """It holds a layer without the column scales that it could have, as from an older run, but offers none."""
-        scalable = self._folding.column_scales_for(target.name)
-        bare = (
-            isinstance(one, PackedScheme) and one.symmetric is not None and not one.column_scales for one in schemes
-        )
-        return super().refused(target, schemes) | {place for place, lacks in enumerate(bare) if scalable and lacks}
+        return super().refused(target, schemes) | self._folding.unscaled(target.name, schemes)
 
     def unit(self, target: Target) -> str:
         return f"{target.block}.experts" if target.expert_group else fused_with(target.name, self._modules)[0]
 
     def size(self, layout: Any, itemsize: int) -> int:
         """The recipe int4 has only one scheme, which must fit the default size, so that counts as in our own folder."""
+        if isinstance(layout.scheme, FloatScheme):
+            return float_bytes(layout, itemsize)
         return int(layout.size(itemsize) if layout.scheme.symmetric is None else packed_bytes(layout, itemsize))
 
     def model(self, snapshot: Snapshot) -> Any:
         layers = CompressedLayers(self.source.model, snapshot)
         if (dtype := dtype_for(layers, self._folding)) != self.source.model.dtype:
             self.notices.append("The model for vLLM is in bfloat16, as some of its scales would underflow float16.")
-        return pack_quantized_model(layers, self._folding, dtype)
+        return stock_model(layers, self._folding, dtype)
 
     def verify(self, folder: Path, snapshot: Snapshot) -> None:
         layers = CompressedLayers(self.source.model, snapshot)

@@ -1,4 +1,4 @@
-"""The `quantization_config` of a pack-quantized checkpoint. Writing it takes nothing of the format's library."""
+"""The `quantization_config` of a compressed-tensors checkpoint. Writing it takes nothing of the format's library."""
 
 import re
 from collections.abc import Mapping
@@ -7,25 +7,32 @@ from typing import Any, NamedTuple
 from transformers.pytorch_utils import Conv1D
 
 from zssvd_pl.algorithm.quantizers.stock import GROUPS
+from zssvd_pl.portable.codec_floats_zssvd import BLOCK
 from zssvd_pl.portable.families_zssvd import family_of
-from zssvd_pl.portable.layout_packed_zssvd import PackedLayout
+from zssvd_pl.portable.layout_float_zssvd import FloatScheme
 
-_FORMAT = "pack-quantized"
 _NO_WIDTH = 1_000_003  # a group size that divides no layer
 
 
 class WeightGrid(NamedTuple):
-    """`group` is None for a scale on each row."""
+    """`group` is None for a scale on each row. Floats may round their inputs to the same kind of number."""
 
     bits: int
     group: int | None
     symmetric: bool
+    floats: bool = False
+    rounds_inputs: bool = False
 
     @classmethod
-    def of(cls, layout: PackedLayout) -> "WeightGrid":
-        scheme = layout.scheme
+    def of(cls, layout: Any) -> "WeightGrid":
+        if isinstance(scheme := layout.scheme, FloatScheme):
+            return cls(scheme.bits, BLOCK if scheme.bits == 4 else None, True, True, scheme.rounds_inputs)
         whole_rows = scheme.group == layout.columns and scheme.group not in GROUPS
         return cls(scheme.bits, None if whole_rows else scheme.group, bool(scheme.symmetric))
+
+    @property
+    def format(self) -> str:
+        return {4: "nvfp4-pack-quantized", 8: "float-quantized"}[self.bits] if self.floats else "pack-quantized"
 
 
 def quantization_config(model: Any, grids: Mapping[str, WeightGrid]) -> dict[str, Any]:
@@ -42,7 +49,9 @@ def quantization_config(model: Any, grids: Mapping[str, WeightGrid]) -> dict[str
     targets = [*named.items(), *_refusals(model, routed)]
     targets += [(grid, [_experts_of(sorted(blocks))]) for grid, blocks in routed.items()]
     groups = {f"group_{number:03d}": _group(*entry) for number, entry in enumerate(targets)}
-    settings = {"quant_method": "compressed-tensors", "format": _FORMAT, "quantization_status": "compressed"}
+    format, *others = {grid.format for grid in grids.values()}
+    format = "mixed-precision" if others else format
+    settings = {"quant_method": "compressed-tensors", "format": format, "quantization_status": "compressed"}
     return settings | {"config_groups": groups, "ignore": [], "kv_cache_scheme": None}
 
 
@@ -61,12 +70,17 @@ def _refusals(model: Any, routed: Mapping[WeightGrid, set[str]]) -> list[tuple[W
 
 
 def _group(grid: WeightGrid, targets: list[str]) -> dict[str, Any]:
-    weights = {"num_bits": grid.bits, "type": "int", "symmetric": grid.symmetric, "group_size": grid.group}
-    weights |= {"strategy": "group" if grid.group else "channel", "dynamic": False}
+    kind = "float" if grid.floats else "int"
+    weights: dict[str, Any] = {"num_bits": grid.bits, "type": kind, "symmetric": grid.symmetric}
+    weights |= {"group_size": grid.group, "strategy": "group" if grid.group else "channel", "dynamic": False}
+    inputs: dict[str, Any] = {"strategy": "token", "dynamic": True}
+    if grid.floats and grid.group:
+        weights |= {"strategy": "tensor_group", "scale_dtype": "torch.float8_e4m3fn"}
+        inputs = {"dynamic": "local"}
     return {
         "targets": targets,
         "weights": weights,
-        "input_activations": None,
+        "input_activations": weights | inputs if grid.rounds_inputs else None,
         "output_activations": None,
-        "format": _FORMAT,
+        "format": grid.format,
     }

@@ -1,0 +1,20 @@
+# FP8 weights and activations for stock vLLM: RUN/vllm. It has one size, and no scale to distil.
+model:
+  format: compressed-tensors
+  whitening:
+    class_path: TwoSidedWhitening
+    init_args: {ridge: 0.01, shrinkage: 0.05, damping: 0.1, sinks: true, sampled_labels: true, output_block: 2048, prior: 2.0}
+  selection:
+    class_path: RankAndBits
+  correction:
+    class_path: Distillation
+    init_args: {label_weight: 0.0, judge: kl, rate: 8.0e-4, skip_below: 0.1}
+  storage:
+    class_path: FP8
+  pipeline:
+    class_path: Sequential
+    init_args: {most_tokens_per_channel: 24}
+data:
+  generated_share: 0.5
+trainer:
+  max_epochs: 0

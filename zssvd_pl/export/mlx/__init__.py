@@ -1,0 +1,1 @@
+"""Folders for MLX, which stock mlx-lm loads."""

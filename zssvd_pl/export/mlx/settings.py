@@ -1,0 +1,50 @@
+"""The config.json of an MLX folder."""
+
+import json
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+from zssvd_pl.export.mlx.families import MLXFamily, rope_of
+from zssvd_pl.portable.layout_affine_zssvd import AffineScheme
+
+
+def mlx_config(
+    config: Any, own: Mapping[str, Any], family: MLXFamily, schemes: Mapping[str, AffineScheme]
+) -> dict[str, Any]:
+    """`own` is the source's file, and `schemes` go by mlx-lm's names."""
+    settings = _spelt_out(config, own)
+    if (text := config.get_text_config()) is not config:
+        settings["text_config"] = _spelt_out(text, own.get("text_config", {}))
+        settings["text_config"]["tie_word_embeddings"] = config.tie_word_embeddings
+        settings["vocab_size"] = text.vocab_size
+    elif family.model_type:
+        settings = {"text_config": settings}
+    grids = {name: (scheme.group, scheme.bits) for name, scheme in schemes.items()}
+    ((usual, _),) = Counter(grids.values()).most_common(1)
+    others = {name: _grid(*grid) for name, grid in grids.items() if grid != usual}
+    return settings | {"model_type": family.model_type or config.model_type, "quantization": _grid(*usual) | others}
+
+
+def _grid(group: int, bits: int) -> dict[str, Any]:
+    return {"group_size": group, "bits": bits, "mode": "affine"}
+
+
+def _spelt_out(config: Any, own: Mapping[str, Any]) -> dict[str, Any]:
+    """With every default, and under the older keys too: without those, mlx-lm silently takes defaults of its own."""
+    settings = dict(own) | json.loads(config.to_json_string(use_diff=False))
+    settings |= {alias: getattr(config, alias) for alias in config.attribute_map if hasattr(config, alias)}
+    if rope := rope_of(config):
+        settings["head_dim"] = settings.get("head_dim") or config.hidden_size // config.num_attention_heads
+        scaling = None if rope["rope_type"] == "default" else rope | {"type": rope["rope_type"]}
+        settings |= {"rope_theta": rope["rope_theta"], "rope_scaling": scaling}
+        settings |= {"partial_rotary_factor": rope.get("partial_rotary_factor", 1.0)}
+    if "sliding_attention" in (getattr(config, "rope_parameters", None) or {}):
+        settings["rope_local_base_freq"] = rope_of(config, "sliding_attention")["rope_theta"]
+    if kinds := getattr(config, "layer_types", None):
+        period = [*kinds, "full_attention"].index("full_attention") + 1
+        key = "full_attention_interval" if "linear_attention" in kinds else "sliding_window_pattern"
+        settings |= {key: period} if period > 1 else {}
+    if config.model_type == "gpt2":
+        settings["n_ctx"] = config.n_positions
+    return {key: value for key, value in settings.items() if key not in ("quantization_config", "_name_or_path")}
