@@ -1,6 +1,7 @@
-"""Runs the peer, llm-compressor, on the windows that our own runs are given."""
+"""Runs the peers: llm-compressor, on the windows that our own runs are given, and mlx-lm."""
 
 import argparse
+import contextlib
 import subprocess
 import sys
 import sysconfig
@@ -33,7 +34,7 @@ def install() -> Path:
 
 
 def quantize(method: str, options: argparse.Namespace, run: Path) -> None:
-    """Write `run`/model, by GPTQ or AWQ."""
+    """Write `run`/model, by GPTQ or AWQ, or as NVFP4A16 by GPTQ."""
     python, source = install(), SourceModel(options.model)
     data = TextDataModule(options.calibration, seq_len=options.seq_len, calibration_windows=options.windows)
     text = data.read(Reader.of(source.skeleton, source.tokenizer), Progress(), calibrating=True)
@@ -46,3 +47,13 @@ def quantize(method: str, options: argparse.Namespace, run: Path) -> None:
         command: list[str | Path] = [python, "-P", script, options.model, run / "windows.safetensors", partial]
         passes = str(compute_dtype(source.skeleton.dtype, HOST)).removeprefix("torch.")
         subprocess.run([*command, passes, method], stdout=sys.stderr, check=True)
+
+
+def convert_for_mlx(options: argparse.Namespace, run: Path) -> None:
+    """Write `run`/model, rounded to the nearest of 4 bits in groups of 64."""
+    from mlx_lm import convert
+
+    config = SourceModel(options.model).reader.file("config.json")
+    assert config is not None and SourceModel(options.model).model is not None  # so its files are at hand
+    with contextlib.redirect_stdout(sys.stderr):
+        convert(str(config.parent), str(run / "model"), quantize=True, q_group_size=64, q_bits=4)

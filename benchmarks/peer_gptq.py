@@ -1,6 +1,6 @@
 """llm-compressor's GPTQ or AWQ at 4 bits. It runs in that library's environment, which has nothing of ours.
 
-python -P peer_gptq.py DENSE WINDOWS.safetensors OUTPUT DTYPE_OF_THE_PASSES GPTQ|AWQ
+python -P peer_gptq.py DENSE WINDOWS.safetensors OUTPUT DTYPE_OF_THE_PASSES GPTQ|AWQ|NVFP4A16
 """
 
 import sys
@@ -57,6 +57,8 @@ def main() -> None:
     if method == "AWQ":
         smoothing = AWQModifier(mappings=GPT2_MAPPINGS if made_linear else None)
         recipe = [smoothing, QuantizationModifier(**scheme, ignore=["lm_head"])]
+    elif method == "NVFP4A16":
+        recipe = [GPTQModifier(targets="Linear", scheme=method, ignore=["lm_head"])]
     else:
         recipe = [GPTQModifier(**scheme, ignore=["lm_head"])]
     oneshot(

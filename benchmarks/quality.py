@@ -17,7 +17,10 @@ from zssvd_pl import recipes
 from zssvd_pl.cli import main as zssvd
 from zssvd_pl.runtime.quiet import quiet_libraries
 
-PEERS = {f"llm-compressor {method}": method for method in ("GPTQ", "AWQ")}
+PEERS: dict[str, Callable[[argparse.Namespace, Path], None]] = {
+    **{f"llm-compressor {method}": partial(peer.quantize, method) for method in ("GPTQ", "AWQ", "NVFP4A16")},
+    "mlx_lm.convert": peer.convert_for_mlx,
+}
 ONE_SHOT = "--trainer.max_epochs=0"
 BEST = "--config=best"
 MIXED = "--config=mixed"
@@ -61,8 +64,12 @@ SUITES = {
         **sized("vllm", 4.25, 4.31, 5),
         "vllm 3.25": [*sized("vllm", 3.25)["vllm 3.25"], "--model.storage.all_widths=true"],
         "int4": [MIXED, "--config=int4"],
-        **{name: [] for name in PEERS},
+        "vllm 4.31 rotated": [*sized("vllm", 4.31)["vllm 4.31"], "--model.rotate=true"],
+        "llm-compressor GPTQ": [],
+        "llm-compressor AWQ": [],
     },
+    "mlx": {"mlx": ["--config=mlx", "--model.target_bytes=75715200"], "mlx_lm.convert": []},  # its bytes for SmolLM2
+    "nvfp4": {"nvfp4": ["--config=nvfp4"], "llm-compressor NVFP4A16": []},
     "pipeline": {
         f"{recipe} 2.28, {name}": [f"--config={recipe}", "--model.bits_per_weight=2.28", ONE_SHOT, *more]
         for recipe in ("mixed", "trellis")
@@ -128,7 +135,7 @@ def print_rows(makers: Mapping[str, Callable[[Path], None]], options: argparse.N
                 seconds = time.process_time() - start
                 if options.timed:
                     timing["forward passes"] = round(seconds / forward_pass(options, time.process_time, timed=8), 2)
-            export = next(path for path in (run / "model.gguf", run / "vllm", run / "model") if path.exists())
+            export = next(run / name for name in ("model.gguf", "vllm", "mlx", "model") if (run / name).exists())
             record.write_text(json.dumps(scorer().score(export) | timing))
         row = json.loads(record.read_text())
         if not number:
@@ -143,7 +150,7 @@ def main() -> None:
     add_options(parser)
     options = parser.parse_intermixed_args()
     makers = {
-        name: partial(peer.quantize, PEERS[name], options) if name in PEERS else partial(fit, arguments, options)
+        name: partial(PEERS[name], options) if name in PEERS else partial(fit, arguments, options)
         for name, arguments in SUITES[options.suite].items()
     }
     with quiet_libraries():

@@ -11,6 +11,7 @@ from safetensors.torch import load_file, save_file
 from torch import Tensor
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
+from benchmarks.unpacking import needs_unpacking, unpacked_model
 from zssvd_pl.data.windows import opening
 from zssvd_pl.runtime.cache import digest
 from zssvd_pl.runtime.devices import HOST, compute_dtype
@@ -45,7 +46,10 @@ class Scorer:
             place["pretrained_model_name_or_path"] = export.with_name("model")
         if export.is_file():
             place = {"pretrained_model_name_or_path": export.parent, "gguf_file": export.name}
-        model = AutoModelForCausalLM.from_pretrained(**place, dtype=self._dtype).eval()
+        if needs_unpacking(export):
+            model = unpacked_model(export).to(self._dtype)
+        else:
+            model = AutoModelForCausalLM.from_pretrained(**place, dtype=self._dtype).eval()
         for name, windows in self._windows.items():
             loss, kl = torch.stack([self._compare(model, window[None]) for window in windows]).mean(0).tolist()
             row |= {name: round(math.exp(loss), 2), f"kl-{name}": round(kl, 4)}

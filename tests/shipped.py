@@ -12,9 +12,9 @@ SIZES = {
     "mixed": "--model.bits_per_weight=3",
     "gguf": "--model.target_bytes=330kB",
     "vllm": "--model.bits_per_weight=4.25",
-    "mlx": "--model.target_bytes=400kB",
+    "mlx": "--model.target_bytes=420kB",
     "nvfp4": "--model.bits_per_weight=5",
-    "fp8": "--model.bits_per_weight=8.3",
+    "fp8": "--model.bits_per_weight=8.2",
 }
 
 
@@ -25,7 +25,7 @@ def run_as_shipped(recipe, folder, dtype=torch.float32):
         "mistral", num_hidden_layers=1 if recipe == "trellis" else 2, intermediate_size=128, tie_word_embeddings=False
     )
     # Sharp predictions, so that distillation is not left out as needless. The more bits, the sharper they must be.
-    model.lm_head.weight.data *= 12 if recipe == "vllm" else 8
+    model.lm_head.weight.data *= 12 if recipe in ("vllm", "mlx", "nvfp4") else 8
     model.to(dtype).save_pretrained(folder / "source")
     tiny.make_tokenizer().save_pretrained(folder / "source")
     for name, text in (("text", tiny.TEXT), ("other", tiny.OTHER_TEXT)):
@@ -41,6 +41,8 @@ def run_as_shipped(recipe, folder, dtype=torch.float32):
     ]
     tiny.zssvd("fit", f"--config={recipe}", *places, *sizes, "--trainer.accelerator=cpu")
     results = tiny.results_of(folder / "run")
-    assert len(results["iterations"]) > 1 and "left out" not in str(results["notices"]), results["iterations"]
+    assert (len(results["iterations"]) > 1) == (recipe != "fp8") and "left out" not in str(results["notices"]), results[
+        "iterations"
+    ]
     assert ("generation" in results["seconds"]) == (recipe != "zssvd")
     return folder / "run", model

@@ -77,16 +77,19 @@ def test_a_benchmark_runs(name, places, tmp_path):
     assert done.returncode == 0 or sign == "make serve-check", done.stderr
 
 
-def test_the_peer_runs(places, tmp_path):
+@pytest.mark.parametrize(
+    ("suite", "row"), [("vllm", "llm-compressor GPTQ"), ("nvfp4", "llm-compressor NVFP4A16"), ("mlx", "mlx_lm.convert")]
+)
+def test_the_peer_runs(suite, row, places, tmp_path):
     try:
         peer.install()
     except subprocess.CalledProcessError:
         pytest.skip("llm-compressor cannot be installed here")
-    text, rows = str(places["text"]), ["--rows", "llm-compressor GPTQ"]
-    done = run("quality", ["vllm", text, text, f"--model={places['model']}", "--seq_len=32", *rows], tmp_path)
+    text, rows = str(places["text"]), ["--rows", row]
+    done = run("quality", [suite, text, text, f"--model={places['model']}", "--seq_len=32", *rows], tmp_path)
     assert done.returncode == 0, done.stderr
     bits, *_, kl = done.stdout.splitlines()[-1].split("|")[2:-1]
-    assert 4 < float(bits) < 5 and 0 < float(kl) < 0.1
+    assert 4 < float(bits) < 5.1 and 0 < float(kl) < 0.1
 
 
 def test_without_a_hub_the_demo_asks_for_a_folder(tmp_path):

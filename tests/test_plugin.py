@@ -83,7 +83,7 @@ def test_two_ranks_experts_add_up_to_transformers(schemes, tmp_path):
 
 
 def test_every_layout_can_be_cut():
-    shipped = {kind.name for kind in LAYOUTS} - {"ggml"}
+    shipped = {kind.name for kind in LAYOUTS} - {"ggml", "affine", "fp4", "fp8"}
     assert shipped == _CUTS.keys() - {"plain"} == {scheme.layout for scheme in layouts.SCHEMES}
 
 
@@ -105,6 +105,7 @@ def test_which_models_are_served(finished):
         ({"model_type": "gpt_neox"}, "cannot serve gpt_neox"),
         ({"zssvd": config["zssvd"] | {"format_version": 99}}, "upgrade"),
         ({"zssvd": {"format_version": 3, "layers": {"lm_head": {"layout": "ggml"}}}}, "llama.cpp"),
+        ({"zssvd": {"format_version": 4, "layers": {"lm_head": {"layout": "fp4"}}}}, "folder `vllm`"),
         ({"model_type": "gemma2", "zssvd": tables}, "tables false"),
     ]:
         with pytest.raises(ValueError, match=words):

@@ -8,6 +8,7 @@ import pytest
 import torch
 from transformers import AutoModelForCausalLM
 
+from benchmarks.unpacking import unpacked_model
 from tests import shipped, tiny
 from tests.export import ggufs
 from zssvd_pl import recipes
@@ -40,8 +41,10 @@ def test_the_result_has_the_kl_that_was_reported(recipe, tmp_path):
     if recipe == "gguf":  # llama.cpp rounds the inputs of quantized products, which adds a little
         assert tiny.plain_kl_and_top1(in_llama_cpp(run / "model.gguf"), dense)[0] == pytest.approx(reported, rel=0.05)
         loaded = in_llama_cpp(ggufs.rewritten(run / "model.gguf", tmp_path / "plain.gguf", unpack=True))
+    elif recipe in ("mlx", "nvfp4"):
+        loaded = unpacked_model(run / ("mlx" if recipe == "mlx" else "vllm"))
     else:
         loaded = AutoModelForCausalLM.from_pretrained(
-            run / ("vllm" if recipe == "vllm" else "model"), trust_remote_code=True
+            run / ("vllm" if recipe in ("vllm", "fp8") else "model"), trust_remote_code=True
         )
     assert tiny.plain_kl_and_top1(loaded, dense)[0] == pytest.approx(reported, rel=2e-3)

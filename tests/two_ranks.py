@@ -64,6 +64,7 @@ def compare_with_one(fit, fit_arguments, finished, tmp_path, options=(), toleran
         "experts, best": [*SEQUENTIAL, *routed, "--model.correction.windows_per_step=3"],
         "gguf": ["--config=gguf", *packed[1:], "--model.target_bytes=55kB", *distilled],
         "trellis": ["--config=trellis", *packed[1:], "--model.correction=Requantization"],
+        "w4a4": ["--config=nvfp4", "--config=w4a4", *packed[1:], "--model.target_bytes=50kB", "--trainer.max_epochs=0"],
         "packed": [*packed, *distilled],
     }
     commands = []
@@ -75,7 +76,7 @@ def compare_with_one(fit, fit_arguments, finished, tmp_path, options=(), toleran
         commands += [["sweep", *fit_arguments(many / "sweep", *CASES["uneven"], *two)[1:], "--sizes=[0.6, 0.8]"]]
         commands += [["validate", *map(str, resumed(many / "best", 1)), *two, "--trainer.accelerator=cpu", *options]]
     singles = {"grown": finished}
-    for name in ("packed", "gguf", "trellis"):
+    for name in ("packed", "gguf", "trellis", "w4a4"):
         with in_lockstep(tmp_path / f"codes-{name}", leading=True):
             singles[name] = fit(*own[name], name=name)
     with started(

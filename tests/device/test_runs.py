@@ -32,12 +32,16 @@ FEW += ["--data.batch_size=12"]
 OPTIONS = {"seq_len": 32, "calibration_windows": 8, "batch_size": 8, "iterations": 1, "save_statistics": False}
 SLOW = pytest.mark.slow
 MAIN = [["zssvd"], ["best", "hq"]]
-OTHERS = [[name] for name in recipes.names() if name not in ("zssvd", "ddp", "fsdp", "int4")] + [["mixed", "int4"]]
+OTHERS = [[name] for name in recipes.names() if name not in ("zssvd", "ddp", "fsdp", "int4", "w4a4")]
+OTHERS += [["mixed", "int4"], ["nvfp4", "w4a4"]]
 DISTILLED = ["--model.correction.skip_below=0", "--data.generated_share=0"]
 SETTINGS = {  # so that each takes all its steps, and no longer than that needs
     "mixed": DISTILLED,
     "int4": ["--model.storage.group_size=16"],
     "vllm": DISTILLED,
+    "mlx": [*DISTILLED, "--model.retention=0.18", "--model.storage.annealing=8"],
+    "nvfp4": [*DISTILLED, "--model.retention=0.18", "--model.storage.annealing=8"],
+    "fp8": ["--data.generated_share=0", "--model.rotate=true"],
     "trellis": [*DISTILLED, "--model.retention=0.1", "--model.storage.max_bits=3", "--model.include=[1.mlp]"],
     "gguf": [*DISTILLED, "--model.storage.quantizers=Q4_0,IQ4_NL,Q8_0", "--model.include=[layers.1]"],
     "baselines/asvd-search": ["--model.selection.sizes=2"],
@@ -59,7 +63,7 @@ def test_recipes(fit_arguments, device, tmp_path, names):
     for name, options in (("cpu", []), ("device", device.options)):
         options = [*options, *(own for recipe in names for own in SETTINGS.get(recipe, ()))]
         command, *arguments = fit_arguments(tmp_path / name, *FEW, *options)
-        annealed = names[0] in ("mixed", "vllm", "gguf")
+        annealed = names[0] in ("mixed", "vllm", "gguf", "mlx", "nvfp4")
         with in_lockstep(tmp_path / "codes", name == "cpu", 10 * device.tolerance) if annealed else nullcontext():
             tiny.zssvd(command, *(f"--config={recipe}" for recipe in names), *arguments)
     assert_alike(tmp_path / "device", tmp_path / "cpu", device)

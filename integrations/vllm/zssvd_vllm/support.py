@@ -8,6 +8,11 @@ from .portable.layout_zssvd import FORMAT_VERSION, Scheme, schemes_from_json
 
 MODEL_TYPES = {name: family.plugin_embeddings for name, family in FAMILIES.items() if family.plugin}
 OTHER_WAYS = "Use the recipe vllm, or `zssvd export --dense`."
+_ELSEWHERE = {
+    "ggml": "llama.cpp's blocks; run the model.gguf beside it there",
+    "affine": "MLX's grids; run the folder `mlx` beside it there",
+    **dict.fromkeys(("fp4", "fp8"), "numbers that stock vLLM reads; serve the folder `vllm` beside it"),
+}
 
 
 def servable_schemes(config: Mapping[str, Any]) -> dict[str, Scheme]:
@@ -19,10 +24,8 @@ def servable_schemes(config: Mapping[str, Any]) -> dict[str, Scheme]:
         raise ValueError(f"The model has format version {version}, newer than {FORMAT_VERSION}; upgrade zssvd_vllm.")
     if kind not in MODEL_TYPES or "base_class" in config["zssvd"]:
         raise ValueError(f"zssvd_vllm cannot serve {kind} models, only {', '.join(MODEL_TYPES)}. {OTHER_WAYS}")
-    if any(scheme["layout"] == "ggml" for scheme in schemes.values()):
-        raise ValueError(
-            "This model is in llama.cpp's blocks; run the model.gguf beside it there, or use the recipe mixed."
-        )
+    for layout in sorted(_ELSEWHERE.keys() & {scheme["layout"] for scheme in schemes.values()}):
+        raise ValueError(f"This model is in {_ELSEWHERE[layout]}, or use the recipe mixed.")
     if "model.embed_tokens" in schemes and not MODEL_TYPES[kind]:
         raise ValueError(f"vLLM needs dense embeddings in {kind}; compress it with --model.storage.tables false.")
     return schemes_from_json(schemes)
