@@ -1,6 +1,7 @@
 """The choices that ship: their defaults, and reading them from recipes and saved settings."""
 
 import contextlib
+import functools
 from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any
@@ -36,6 +37,8 @@ DEFAULTS: dict[str, Any] = {
     "storage": Factored,
     "pipeline": Basic,
 }
+_NAMED = ["zssvd", "best", "mixed", "trellis", "gguf", "vllm", "mlx", "nvfp4", "fp8"]  # that a model card may name
+_NAMED += ["nvfp4 w4a4", "mixed int4", "zssvd hq", "best hq", "zssvd remap"]
 
 
 def make_method(**settings: Any) -> Method:
@@ -88,24 +91,14 @@ def merged_recipes(names: Sequence[Any]) -> dict[str, dict[str, Any]]:
 
 def recipe_names(settings: dict[str, Any]) -> list[str]:
     """The shipped recipes that give exactly these choices, if any do."""
-    for names in (
-        ["zssvd"],
-        ["best"],
-        ["mixed"],
-        ["trellis"],
-        ["gguf"],
-        ["vllm"],
-        ["mlx"],
-        ["nvfp4"],
-        ["nvfp4", "w4a4"],
-        ["fp8"],
-        ["mixed", "int4"],
-        ["zssvd", "hq"],
-        ["best", "hq"],
-        ["zssvd", "remap"],
-    ):
-        theirs = restore_choices(merged_recipes(names)["model"])
-        ours = restore_choices({key: settings[key] for key in CHOICES.keys() & settings})
-        if all(theirs.get(key, DEFAULTS[key]()) == ours.get(key, DEFAULTS[key]()) for key in CHOICES):
-            return names
-    return []
+    ours = _choices_in(settings)
+    return next((names.split() for names in _NAMED if _choices_of(names) == ours), [])
+
+
+@functools.cache
+def _choices_of(names: str) -> dict[str, Any]:
+    return _choices_in(merged_recipes(names.split())["model"])
+
+
+def _choices_in(settings: dict[str, Any]) -> dict[str, Any]:
+    return {key: kind.restore(settings[key]) if key in settings else DEFAULTS[key]() for key, kind in CHOICES.items()}

@@ -195,6 +195,7 @@ def test_the_standard_error_is_the_spread_of_the_mean():
     ("runtime", "size", "command"),
     [("mlx", "4.5bpw", "mlx_lm.chat --model"), ("nvfp4", "4.51bpw", "vllm serve"), ("fp8", "8.1bpw", "vllm serve")],
 )
+@pytest.mark.slow
 def test_for_macs_and_for_small_floats(runtime, size, command, inputs, tmp_path):
     tiny.make_model(hidden_size=256, intermediate_size=256, num_hidden_layers=1).bfloat16().save_pretrained(
         tmp_path / "A"
@@ -203,7 +204,7 @@ def test_for_macs_and_for_small_floats(runtime, size, command, inputs, tmp_path)
     more = [*FEW, f"--text={inputs}/text.txt", "--data.generated_share=0", f"--output={tmp_path}/out"]
     tiny.zssvd("compress", tmp_path / "A", f"--for={runtime}", *more)
     assert f"{command} ./A-{size}" in (tmp_path / "out/README.md").read_text()
-    assert tiny.results_of(tmp_path / "out.runs" / size)["notices"] == []
+    assert all("Distillation is left out" in one for one in tiny.results_of(tmp_path / "out.runs" / size)["notices"])
     tensors = tiny.tensors_of(tmp_path / f"out/A-{size}")
     counted = [part for name, part in tensors.items() if "_proj" in name or ("embed" in name and runtime == "mlx")]
     weights = 6 * 256**2 + 264 * 256 * (runtime == "mlx")

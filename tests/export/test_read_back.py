@@ -57,6 +57,6 @@ def test_an_export_that_is_wrong_does_not_appear(fit, refused, tmp_path, monkeyp
 
 
 def test_codes_that_are_packed_wrongly_are_caught(fit, refused, tmp_path, monkeypatch):
-    words = packing._words
-    monkeypatch.setattr(packing, "_words", lambda codes, bits: words(codes.roll(1, 1), bits))
+    words = packing.to_words
+    monkeypatch.setattr(packing, "to_words", lambda codes, bits: words(codes.roll(1, 1), bits))
     assert "off the model that was scored" in refused(fit, "--config=vllm", *SHORT, source(tmp_path))

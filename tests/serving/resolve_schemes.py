@@ -11,6 +11,7 @@ import tempfile
 import traceback
 from unittest.mock import MagicMock
 
+import torch
 from vllm import ModelRegistry
 from vllm.config import set_current_vllm_config
 from vllm.distributed import (
@@ -21,9 +22,13 @@ from vllm.distributed import (
 )
 from vllm.engine.arg_utils import EngineArgs
 from vllm.model_executor.layers.fused_moe import config as experts_config
+from vllm.model_executor.layers.quantization.compressed_tensors.compressed_tensors import CompressedTensorsConfig
 from vllm.model_executor.layers.quantization.compressed_tensors.compressed_tensors_moe import (
     compressed_tensors_moe_wna16 as routed,
 )
+from vllm.model_executor.layers.quantization.compressed_tensors.schemes import compressed_tensors_w4a4_nvfp4 as fp4
+from vllm.model_executor.layers.quantization.compressed_tensors.schemes import compressed_tensors_w8a8_fp8 as fp8
+from vllm.model_executor.layers.quantization.compressed_tensors.schemes import compressed_tensors_w8a16_fp8 as fp8_alone
 from vllm.model_executor.layers.quantization.compressed_tensors.schemes import compressed_tensors_wNa16 as plain
 from vllm.model_executor.model_loader import get_model_loader
 from vllm.model_executor.model_loader.utils import initialize_model
@@ -47,13 +52,18 @@ def resolved(folder):
         model = initialize_model(config)
         expected = {name for name, _ in model.named_parameters() if "weight" in name}
         loaded = model.load_weights(get_model_loader(config.load_config).get_all_weights(config.model_config, model))
-    layers = {}
+    layers, floats = {}, {}
     for name, layer in model.named_modules():
         own = getattr(layer, "scheme", None) or getattr(layer, "quant_method", None)
         words = [part for key, part in layer.named_parameters(recurse=False) if key.endswith("weight_packed")]
-        if words:
+        if isinstance(own, fp4.CompressedTensorsW4A4Fp4):
+            floats[name] = ["FP4", not own.use_a16, int(words[0].long().sum())]
+        elif isinstance(own, fp8.CompressedTensorsW8A8Fp8 | fp8_alone.CompressedTensorsW8A16Fp8):
+            total = int(layer.weight.data.view(torch.uint8).long().sum())
+            floats[name] = ["FP8", isinstance(own, fp8.CompressedTensorsW8A8Fp8), total]
+        elif words:
             layers[name] = [own.num_bits, own.group_size, own.symmetric, sum(int(part.long().sum()) for part in words)]
-    return {"layers": layers, "lacking": sorted(expected - loaded)}
+    return {"layers": layers, "floats": floats, "lacking": sorted(expected - loaded)}
 
 
 if __name__ == "__main__":
@@ -72,6 +82,9 @@ if __name__ == "__main__":
     registry._run_in_subprocess = lambda inspect: inspect()  # which would import vLLM anew for each family
     experts_config.current_platform = MagicMock(wraps=experts_config.current_platform, is_cuda_alike=lambda: True)
     plain.choose_mp_linear_kernel = lambda _: NoKernel
+    fp4.init_nvfp4_linear_kernel = fp8.init_fp8_linear_kernel = fp8_alone.init_wfp8_a16_linear_kernel = NoKernel
+    fp4.expose_input_quant_key = fp8.expose_input_quant_key = NoKernel
+    CompressedTensorsConfig._check_scheme_supported = lambda *_, **__: True  # as on the newest GPU
     routed.select_wna16_moe_backend = lambda *_, **__: (routed.WNA16MoEBackend.MARLIN, NoKernel)
     found = []
     for folder in sys.argv[1:]:

@@ -105,3 +105,22 @@ def test_the_recipe_as_it_ships_has_the_perplexity_that_was_reported(tmp_path):
     assert (served - ours).norm() < 0.2 * (theirs - ours).norm()  # bfloat16 is all that is left
     reported = tiny.perplexities(run)[tiny.results_of(run)["exported_iteration"]]
     assert -served.mean() == pytest.approx(math.log(reported), rel=0.005)
+
+
+def test_vllm_loads_small_floats(fit, tmp_path):
+    cases = {
+        "A16": ["--config=nvfp4", "--model.bits_per_weight=5.5"],
+        "A4": ["--config=nvfp4", "--config=w4a4", "--model.bits_per_weight=5.5"],
+        "FP8": ["--config=fp8", "--model.bits_per_weight=9"],
+    }
+    name = source("qwen2", tmp_path, torch.bfloat16, wide=True)
+    runs = [fit(*options, "--model.retention=null", *VLLM[3:], name, name=case) for case, options in cases.items()]
+    for run, found in zip(runs, resolved(*runs), strict=True):
+        assert "error" not in found and not found["lacking"], found
+        written = {}
+        for name, codes in tiny.tensors_of(run / "vllm").items():
+            if name.endswith("_proj.weight_packed") or name.endswith("_proj.weight"):
+                kind = "FP4" if codes.dtype == torch.uint8 else "FP8"
+                layer = written.setdefault(joined_name(name.rpartition(".")[0]), [kind, run.name != "A16", 0])
+                layer[2] += int(codes.view(torch.uint8).long().sum())
+        assert {joined_name(name): own for name, own in found["floats"].items()} == written
