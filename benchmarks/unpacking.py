@@ -8,6 +8,7 @@ import numpy
 import torch
 from transformers import AutoConfig, AutoModelForCausalLM
 
+from zssvd_pl.export.read_back import SavedTensors
 from zssvd_pl.model.source.architectures import unquantized
 
 
@@ -44,4 +45,5 @@ def _by_mlx(export: Path) -> dict[str, torch.Tensor]:
 def _by_transformers(export: Path) -> dict[str, torch.Tensor]:
     model = AutoModelForCausalLM.from_pretrained(export, dtype=torch.bfloat16)
     model(torch.zeros(1, 1, dtype=torch.long))  # which unpacks it
-    return dict(model.state_dict())
+    saved = SavedTensors(export).items()  # those that are not packed may have more digits
+    return dict(model.state_dict()) | {name: tensor for name, tensor in saved if tensor.dtype.itemsize > 1}
