@@ -36,7 +36,7 @@ class FloatQuantizer(GroupQuantizer):
     scheme: FloatScheme
 
     def __init__(self, rounds_inputs: bool) -> None:
-        self.column_scales = (False,) if rounds_inputs else (False, "shared")
+        self.scale_kinds = (False,) if rounds_inputs else (False, "shared")
         self.scheme = FloatScheme(
             layout=f"fp{self.bits}", bits=self.bits, column_scales=False, rounds_inputs=rounds_inputs
         )

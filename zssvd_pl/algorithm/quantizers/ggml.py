@@ -5,11 +5,8 @@ integer scales are then searched for on the targets as the sub-blocks before it 
 rounded one after the other. In a long row several sub-blocks, and several weights, go at once.
 """
 
-import copy
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from typing import cast
 
@@ -17,30 +14,25 @@ import torch
 from torch import Tensor
 
 from zssvd_pl.algorithm.admm import ADMM, REFITTING, best_factors
-from zssvd_pl.algorithm.hessians import Cholesky, Hessians, factor_together
-from zssvd_pl.algorithm.ldlq import Codes, Problem, Tiles, by_columns
-from zssvd_pl.algorithm.quantizers.block import BlockQuantizer
+from zssvd_pl.algorithm.hessians import Cholesky
+from zssvd_pl.algorithm.ldlq import Codes, Tiles, by_columns
 from zssvd_pl.algorithm.quantizers.ggml_kernel import NativeSearch
-from zssvd_pl.algorithm.quantizers.grid_rounding import even_columns, shared_columns
+from zssvd_pl.algorithm.quantizers.scaled import ScaledQuantizer, trials_at_once
 from zssvd_pl.algorithm.storage import Job
 from zssvd_pl.algorithm.trainables import Trainable, TrainableBlocks
 from zssvd_pl.portable.codec_ggml_zssvd import BLOCK_TYPES
 from zssvd_pl.portable.layout_ggml_zssvd import GGMLScheme, column_places
 from zssvd_pl.portable.layout_zssvd import Layout, Tensors
 
-_OWN_EVENING = 0.2  # an exponent, chosen on matrices of SmolLM2-135M and GPT-2
-_TRIED_ON_CPU, _TRIED_ON_DEVICE = 2**18, 2**26  # numbers at once
-
 Scales = tuple[Tensor, Tensor]  # of sub-blocks: the factor on their levels, and what is then subtracted
 
 
-class GGMLQuantizer(BlockQuantizer):
+class GGMLQuantizer(ScaledQuantizer):
     """A subclass is named after its block type. In its methods the last dimension is one sub-block."""
 
     scheme: GGMLScheme
     native: NativeSearch
     codebook: Tensor | None = None
-    annealing = 0
 
     def __init__(self) -> None:
         kind = self.kind = BLOCK_TYPES[self.name]
@@ -62,45 +54,21 @@ class GGMLQuantizer(BlockQuantizer):
 
     def misses_by_torch(self, targets: Tensor, weights: Tensor, inverses: Tensor, starts: Tensor) -> Tensor:
         """Those at the places `targets * inverses + starts`, for each trial."""
-        count = max(1, (_TRIED_ON_CPU if targets.is_cpu else _TRIED_ON_DEVICE) // targets.numel())
+        count = trials_at_once(targets)
         trials = zip(starts.split(count), inverses.split(count), strict=True)
         return torch.cat([self.misses(torch.addcmul(start, targets, inverse), weights) for start, inverse in trials])
 
-    def schemes(self, rows: int, columns: int) -> list[GGMLScheme]:
-        kinds = () if columns % self.kind.block else (False, "shared", "own")
-        return [replace(self.scheme, column_scales=kind) for kind in kinds]
+    def storable(self, own: Tensor) -> Tensor:
+        """Mostly above one, where the float16 scales that take them over keep their digits."""
+        return own.clamp(math.exp(-2), math.e) * math.e
 
-    def expected_errors(
-        self, schemes: Sequence[GGMLScheme], weight: Tensor, hessians: Hessians, vectors: Tensor
-    ) -> list[float]:
-        down, across = hessians.output.importances(weight[:, 0]), hessians.input.importances(weight[0])
-        scales = (column_scales(hessians.input, weight, scheme.column_scales) for scheme in schemes)
-        return [self.sampled_error(weight, down, across, divisors) for divisors in scales]
-
-    def encode(self, jobs: Sequence[Job]) -> list[Tensors]:
-        kinds = [cast(GGMLScheme, job.layout.scheme).column_scales for job in jobs]
-        factor_together((job.hessians.input for job, kind in zip(jobs, kinds, strict=True) if kind == "own"), False)
-        scales = [
-            column_scales(job.hessians.input, job.matrices[0], kind) for job, kind in zip(jobs, kinds, strict=True)
-        ]
-        coded, divisors = zip(*map(_as_coded, jobs, scales), strict=True)
-        found = self.solve(self.problems(coded, divisors))
-        return [
-            self.tensors(job.layout, codes) | ({"input_scale": factors.view(torch.uint8)} if kind else {})
-            for job, kind, factors, codes in zip(jobs, kinds, scales, found, strict=True)
-        ]
-
-    def with_admm(self, steps: int) -> "GGMLQuantizer":
-        twin = copy.copy(self)
-        twin.annealing = steps
-        return twin
-
-    def solve(self, problems: Sequence[Problem]) -> list[Codes]:
-        found = dict(enumerate(super().solve(problems)))
-        for places in ADMM.batches(problems) if self.annealing else ():
-            refined = self._refine([found[place] for place in places], ADMM([problems[place] for place in places]))
-            found |= zip(places, refined, strict=True)
-        return list(found.values())
+    def as_coded(self, job: Job, scales: Tensor) -> tuple[Job, Tensor]:
+        job, scales = super().as_coded(job, scales)
+        if not (order := cast(GGMLScheme, job.layout.scheme).column_order):
+            return job, scales
+        places = column_places(order, len(scales), scales.device)
+        across = Cholesky(matrix=job.hessians.input.hessian(scales)[places][:, places])
+        return Job(job.layout, [job.matrices[0][:, places]], job.hessians._replace(input=across)), scales[places]
 
     def tensors(self, layout: Layout, codes: Codes) -> Tensors:
         blocks = self.kind.pack(
@@ -125,8 +93,8 @@ class GGMLQuantizer(BlockQuantizer):
         values, codes = by_columns(tiles, span, partial(self._round_sub_blocks, halves))
         return values, codes | halves
 
-    def _refine(self, starts: list[Codes], annealing: ADMM) -> list[Codes]:
-        """Other codes and scales, if they are better. Here it is [matrices, rows, blocks, sub-blocks, weights]."""
+    def refined(self, starts: list[Codes], annealing: ADMM) -> list[Codes]:
+        """Here it is [matrices, rows, blocks, sub-blocks, weights]."""
         kind, weights = self.kind, annealing.across.units.square().view(len(starts), 1, -1, self.kind.block)
         shape = (weights.shape[2], -1, kind.sub_block)
         fields = {name: torch.stack([one[name] for one in starts]).unflatten(2, (shape[0], -1)) for name in starts[0]}
@@ -209,29 +177,6 @@ class GGMLQuantizer(BlockQuantizer):
         errors = search(targets, weights, inverses, mins * inverses)
         nothing = ((targets + mins[:1]).square_().mul_(weights)).sum(-1, keepdim=True)
         return torch.where(scales == 0, nothing, errors.mul_(scales.square())).min(0, keepdim=True).indices
-
-
-def column_scales(cholesky: Cholesky, weight: Tensor, kind: str | bool) -> Tensor:
-    """Smaller steps where errors cost more, after AWQ (Lin et al., arXiv 2306.00978).
-
-    A layer's `own` go into the float16 scales of the layer before it, so they are mostly above one, where those keep
-    their digits.
-    """
-    ones = torch.ones_like(weight[0])
-    if kind == "own":
-        return even_columns(weight, cholesky.importances(ones), _OWN_EVENING).clamp(math.exp(-2), math.e) * math.e
-    return shared_columns(cholesky, ones) if kind else ones
-
-
-def _as_coded(job: Job, scales: Tensor) -> tuple[Job, Tensor]:
-    """With the matrix that the blocks are to stand for, and the Hessian and the scales in the order of its columns."""
-    scheme, (weight,), hessians = cast(GGMLScheme, job.layout.scheme), job.matrices, job.hessians
-    weight = weight / scales if scheme.column_scales else weight
-    if scheme.column_order:
-        places = column_places(scheme.column_order, len(scales), scales.device)
-        hessians = hessians._replace(input=Cholesky(matrix=hessians.input.hessian(scales)[places][:, places]))
-        weight, scales = weight[:, places], scales[places]
-    return Job(job.layout, [weight], hessians), scales
 
 
 def _as_half(values: Tensor) -> Tensor:
