@@ -2,6 +2,7 @@ import os
 
 os.environ.update(HF_HUB_OFFLINE="1", OMP_NUM_THREADS="1", TOKENIZERS_PARALLELISM="false")
 
+import gc
 import subprocess
 import sys
 
@@ -27,6 +28,17 @@ def pytest_ignore_collect(collection_path, config):
 
 def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: "test_two_ranks" not in item.name)  # the longest test must not start last
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection would go through all that torch and transformers have imported
+
+
+@pytest.fixture(autouse=True)
+def _charts_only_where_they_are_read(request, monkeypatch):
+    """Laying them out takes a tenth of a tiny run."""
+    if request.path.parent.name in ("compression", "device", "export", "model"):
+        monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, file, **__: file.write("<svg></svg>"))
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -19,8 +19,19 @@ RUNS = {
     "best": ["--config=best", "--model.retention=0.5"],
     "gguf": ["--config=gguf", "--model.bits_per_weight=3.2", "--model.include=[1.mlp]", "--model.storage.annealing=2"],
     "vllm": ["--config=vllm", "--model.bits_per_weight=5", "--model.storage.annealing=2"],
-    "mlx": ["--config=mlx", "--model.target_bytes=45kB", "--model.storage.annealing=2"],
-    "nvfp4": ["--config=nvfp4", "--config=w4a4", "--model.bits_per_weight=6", "--model.storage.annealing=2"],
+    "mlx": [
+        "--config=mlx",
+        "--model.target_bytes=200kB",
+        "--model.include=[1.mlp.down_proj,lm_head]",
+        "--model.storage.annealing=2",
+    ],
+    "nvfp4": [
+        "--config=nvfp4",
+        "--config=w4a4",
+        "--model.bits_per_weight=6.5",
+        "--model.include=[1.mlp]",
+        "--model.storage.annealing=2",
+    ],
     "mixed": ["--config=mixed", "--model.target_bytes=90kB", "--model.storage.annealing=2"],
     "trellis": ["--config=trellis", "--model.bits_per_weight=3", "--model.include=[1.self_attn.k_proj]"],
 }
