@@ -125,3 +125,22 @@ def test_experts_are_written_one_by_one(preset, fit, tmp_path):
     torch.testing.assert_close(torch.cat(found), layer.layout.product(layer.stored()), rtol=0, atol=0)
     inputs = {float(value) for key, value in tensors.items() if "1.mlp.experts" in key and "up_proj.input_g" in key}
     assert len(inputs) == (preset == "NVFP4")
+
+
+@pytest.mark.parametrize("options", [RECIPES["NVFP4A16"], RECIPES["FP8_DYNAMIC"], VLLM], ids=["FP4", "FP8", "integers"])
+def test_compare_and_evaluate_score_the_folder(options, fit, inputs, tmp_path, capsys):
+    run = fit(*options, *FEW, source("llama", tmp_path, torch.bfloat16))
+    reported, few = tiny.results_of(run)["iterations"][0]["kl"]["other"], [f"{inputs}/other.txt", "--seq_len=32"]
+    capsys.readouterr()
+    tiny.zssvd("compare", tmp_path / "source", run / "vllm", "--text", *few, "--windows=5", f"--output={run}/page.html")
+    printed = capsys.readouterr()
+    kl = float(printed.out.split("±")[-2].split()[-1])
+    if options is RECIPES["FP8_DYNAMIC"]:
+        assert 0 < kl < reported and "without the rounding of its activations" in printed.err
+    else:
+        assert kl == pytest.approx(reported, rel=0.15) and "Notice" not in printed.err
+    models = [f"--model={run}/vllm", f"--dense={tmp_path}/source"]
+    tiny.zssvd("evaluate", *models, f"--evaluation=[{few[0]}]", few[1], "--evaluation_windows=5")
+    scores = json.loads(capsys.readouterr().out)
+    assert scores["kl"]["other"] == pytest.approx(kl, rel=0.02)
+    assert scores["bytes"] == (run / "vllm/model.safetensors").stat().st_size

@@ -114,6 +114,12 @@ def test_in_bfloat16_mlx_unpacks_the_distilled_weights_exactly_and_a_checkpoint_
     assert (tmp_path / "again/model.safetensors").read_bytes() == (run / "mlx/model.safetensors").read_bytes()
 
 
+def test_transformers_is_never_given_the_folder(fit, refused, tmp_path):
+    """Under mlx-lm's names it would find none of GPT-2's weights, and make up its own."""
+    run = fit(*MLX, *source("gpt2", tmp_path))
+    assert "quantized for MLX" in refused(tiny.zssvd, "generate", f"--model={run}/mlx", "--prompt=The")
+
+
 @pytest.mark.parametrize(
     ("family", "changes", "options", "words"),
     [

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from zssvd_pl.cli.options import load_on_host, require_positive
+from zssvd_pl.cli.options import load_to_score, require_positive
 from zssvd_pl.data.datamodule import Reader, TextDataModule
 from zssvd_pl.data.windows import opening
 from zssvd_pl.errors import require
@@ -70,7 +70,7 @@ def compare(
         gc.collect()
         same = _spelling(load_tokenizer(name, trust_remote_code), ids) == spelling
         require(same, f"{name} has another tokenizer than {dense}, so they cannot be compared; leave it out.")
-        model = load_on_host(name, trust_remote_code, None, dtype=dtype)
+        model = load_to_score(name, trust_remote_code, None, dtype=dtype)
         return WorkingModel(model, without_targets(model), dtype).to(where), _bytes_of(name, model)
 
     model, dense_bytes = loaded(dense)

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from zssvd_pl.cli.options import DType, load_on_host, require_positive
+from zssvd_pl.cli.options import DType, load_to_score, require_positive
 from zssvd_pl.compression.state.results import versions
 from zssvd_pl.data.datamodule import Reader, TextDataModule
 from zssvd_pl.evaluation.reference import Reference, score_sets
@@ -63,11 +63,11 @@ def evaluate(
     references: list[Reference] = []
 
     def score(name: str, revision: str | None, is_dense: bool) -> dict[str, Any]:
-        loaded = load_on_host(name, trust_remote_code, revision)
+        loaded = load_to_score(name, trust_remote_code, revision)
         tokenizer = load_tokenizer(name, trust_remote_code, revision)
         chosen = compute_dtype(loaded.dtype, where) if dtype == "auto" else getattr(torch, dtype)
         scores: dict[str, Any] = {"model": name, "bytes": size_of(name, loaded, revision), "perplexity": {}}
-        loaded = loaded if chosen == loaded.dtype else load_on_host(name, trust_remote_code, revision, dtype=chosen)
+        loaded = loaded if chosen == loaded.dtype else load_to_score(name, trust_remote_code, revision, dtype=chosen)
         if sources:
             data = TextDataModule([], sources, seq_len, evaluation_windows=evaluation_windows, **reading)  # type: ignore[arg-type]
             sets = data.read(Reader.of(loaded, tokenizer), progress, calibrating=False).sets

@@ -127,5 +127,5 @@ def load_tokenizer(name_or_path: str, trust_remote_code: bool = False, revision:
 def size_of(name_or_path: str, model: Any, revision: str | None = None) -> int:
     """The bytes of a loaded model's tensors. One that may have been unpacked counts as its files."""
     reader = reader_of(name_or_path, {"revision": revision})
-    packed = isinstance(reader, GGUFReader) or quantization_method(model.config)
+    packed = isinstance(reader, GGUFReader) or quantization_method(reader.config())
     return (packed and sum(file.stat().st_size for file in reader.weight_files())) or stored_size(model)

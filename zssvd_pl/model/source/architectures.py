@@ -39,6 +39,12 @@ def quantization_method(config: Any) -> str | None:
     return None
 
 
+def scheme_groups(config: Any) -> list[dict[str, Any]]:
+    """Those of a compressed-tensors checkpoint."""
+    settings = getattr(config, "quantization_config", None)
+    return list((settings.get("config_groups") or {}).values()) if isinstance(settings, dict) else []
+
+
 def dequantizing(config: Any, name: str) -> dict[str, Any]:
     """The options with which `from_pretrained` turns a quantized checkpoint into plain weights."""
     if (method := quantization_method(config)) is None:

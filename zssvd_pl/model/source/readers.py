@@ -33,6 +33,10 @@ class Reader:
 
     def config(self) -> Any:
         config = AutoConfig.from_pretrained(**self.arguments)
+        require(
+            "group_size" not in (getattr(config, "quantization", None) or {}),
+            f"{self.name} is quantized for MLX, which transformers cannot read; give its source, or a run's `model`.",
+        )
         if architectures.quantization_method(config) and config.dtype not in (torch.float16, torch.float32):
             config.dtype = torch.bfloat16
         return config
@@ -43,11 +47,16 @@ class Reader:
     def model(self, auto_class: Any, config: Any, dtype: torch.dtype | None = None) -> tuple[Any, dict[str, Tensor]]:
         """With plain weights, and the tensors in its files that the architecture has no place for."""
         quantized = architectures.quantization_method(config)
-        options = architectures.dequantizing(config, self.name)
+        groups = architectures.scheme_groups(config)
+        by_a_pass = any(not group["weights"].get("symmetric", True) for group in groups if group.get("weights"))
+        options = {} if by_a_pass else architectures.dequantizing(config, self.name)  # which fails on zero points
         model, unexpected = self._from_pretrained(
             auto_class, dtype=dtype or (config.dtype if quantized else "auto"), **options
         )
         unused = source_files.unused_tensors(model, unexpected, self.weight_files())
+        if by_a_pass:
+            with torch.no_grad():
+                model(input_ids=torch.zeros(1, 1, dtype=torch.long, device=model.device))
         if architectures.quantization_method(model.config):
             model = self._unquantized(model, auto_class, config, dtype or config.dtype)
         return model, unused
