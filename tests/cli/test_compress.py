@@ -55,6 +55,7 @@ def test_a_ladder_without_text_is_ready_to_publish(release):
     assert "calibration" in runs[1]["seconds"] and "calibration" not in runs[0]["seconds"]
     page = (release.with_suffix(".runs") / "230kB/report.html").read_text()
     assert "<h2>Types" in page and "Where the KL comes from" in page and not re.search("Ranks|mixed|Predicted", page)
+    assert ">rounding</text>" in page and not re.search(">(truncation|iteration)</text>", page)
 
 
 def test_the_same_command_resumes_and_another_size_joins_the_card(release, source, tmp_path, monkeypatch, capsys):

@@ -17,6 +17,7 @@ _READING = (
     "Dashed lines are the dense model. held_back is unused calibration text."
 )
 _DARKER = "One column for each block. Darker matrices have more bits."
+_FOR_A_QUANTIZER = {"decomposition": "pricing", "truncation": "rounding"}
 
 
 def run_report(results: dict[str, Any]) -> str:
@@ -37,7 +38,7 @@ def run_report(results: dict[str, Any]) -> str:
         "Search for the size": _search(results.get("search", {})),
         **_maps(results, factored),
         "Predicted loss": charts.lines(running_sum, summed, "nats per token") if factored else "",
-        "Time": charts.bars({name: (seconds, f"{seconds:.1f} s") for name, seconds in results["seconds"].items()}),
+        "Time": _times(results["seconds"], {} if factored else _FOR_A_QUANTIZER),
         "Method": table(["choice", "class", "settings"], choices, prose=True)
         + paragraph(", ".join(f"{name} {version}" for name, version in results["versions"].items())),
     }
@@ -105,7 +106,8 @@ def _quality(results: dict[str, Any]) -> str:
             remark = " (exported)" if row["iteration"] == results["exported_iteration"] else ""
             remark += " (undone)" if row["undone"] else ""
             rows.append(["", f"{row['iteration']}{remark}", *score_cells(row, name)])
-    curves = _curves([(row["iteration"], row) for row in iterations], "iteration", dense) if iterations[1:] else ""
+    changed = any(row["perplexity"] != iterations[0]["perplexity"] for row in iterations)
+    curves = _curves([(row["iteration"], row) for row in iterations], "iteration", dense) if changed else ""
     return paragraph(_READING) + curves + table(["set", "iteration", *METRICS.values()], rows)
 
 
@@ -127,6 +129,10 @@ def _answers(answers: Sequence[Mapping[str, str]]) -> str:
         for answer in answers
         if "model" in answer
     )
+
+
+def _times(seconds: Mapping[str, float], renamed: Mapping[str, str]) -> str:
+    return charts.bars({renamed.get(phase, phase): (spent, f"{spent:.1f} s") for phase, spent in seconds.items()})
 
 
 def _search(search: Mapping[str, Any]) -> str:
