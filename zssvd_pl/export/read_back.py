@@ -41,6 +41,9 @@ class SavedTensors(Mapping[str, Tensor]):
         with HOST, safe_open(self._files[name], "pt") as tensors:
             return tensors.get_tensor(name)
 
+    def __contains__(self, name: object) -> bool:
+        return name in self._files  # a Mapping would read the tensor to tell
+
     def __iter__(self) -> Iterator[str]:
         return iter(self._files)
 
