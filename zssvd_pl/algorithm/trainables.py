@@ -178,7 +178,7 @@ class TrainableBlocks(_InputScales, _TrainableGroups):
         return column_places(order, self.layout.columns, device) if order else None
 
     def start(self, tensors: Tensors, original: Tensor, hessians: Callable[[], Hessians]) -> Tensors:
-        return _TrainableGroups.start(self, tensors, original, hessians) | self._input_state(tensors)
+        return super().start(tensors, original, hessians) | self._input_state(tensors)
 
     def finish(self, state: Tensors, dtype: torch.dtype) -> Tensors:
         tensors = self._with_inputs(state)
