@@ -25,6 +25,7 @@ ONE_SHOT = "--trainer.max_epochs=0"
 BEST = "--config=best"
 MIXED = "--config=mixed"
 GIVEN_TEXT = "--data.generated_share=0"
+RANKS_ALONE = "--model.selection=SecondOrder"
 BASIC = "--model.pipeline=Basic"
 FACTORED = "--model.storage=Factored"
 
@@ -52,6 +53,7 @@ SUITES = {
         **{f"best {retention}": at(retention, BEST) for retention in (0.6, 0.4, 0.8)},
         "best hq 0.4": at(0.4, BEST, "--config=hq"),
     },
+    "pruned": {f"pruned {retention}": at(retention, "--config=pruned") for retention in (0.6, 0.8)},
     "mixed": {
         **sized("mixed", 4.31, 3.3, 2.28, 1.5),
         "mixed 60MB": [MIXED, "--model.target_bytes=60MB"],
@@ -77,10 +79,11 @@ SUITES = {
     },
     "ingredients": {
         "one-shot": at(0.6, ONE_SHOT),
-        "with two-sided whitening": at(0.6, BEST, ONE_SHOT, GIVEN_TEXT, FACTORED, "--model.selection=ZeroSum"),
-        "with second-order ranks": at(0.6, BEST, ONE_SHOT, GIVEN_TEXT, FACTORED),
-        "with pivoted storage": at(0.6, BEST, ONE_SHOT, GIVEN_TEXT),
-        "with generated text": at(0.6, BEST, ONE_SHOT),
+        "with two-sided whitening": at(0.6, BEST, ONE_SHOT, GIVEN_TEXT, BASIC, FACTORED, "--model.selection=ZeroSum"),
+        "with second-order ranks": at(0.6, BEST, ONE_SHOT, GIVEN_TEXT, BASIC, FACTORED, RANKS_ALONE),
+        "with pivoted storage": at(0.6, BEST, ONE_SHOT, GIVEN_TEXT, BASIC, RANKS_ALONE),
+        "with generated text": at(0.6, BEST, ONE_SHOT, BASIC, RANKS_ALONE),
+        "with width, block by block": at(0.6, BEST, ONE_SHOT),
         "with distillation": at(0.6, BEST),
     },
     "table": {

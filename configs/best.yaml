@@ -1,13 +1,16 @@
-# The best quality that factors in the source's own dtype reach, at any retention. `mixed` loses less at the same size.
+# The best quality in the source's own dtype, by factors and pruning, at any retention. `mixed` loses less at that size.
 model:
   whitening:
     class_path: TwoSidedWhitening
   selection:
-    class_path: SecondOrder
+    class_path: RankAndWidth
   correction:
     class_path: Distillation
+    init_args: {label_weight: 0.0, judge: kl}
   storage:
     class_path: Pivoted
+  pipeline:
+    class_path: Sequential
 data:
   generated_share: 0.5
 trainer:

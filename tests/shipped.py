@@ -8,6 +8,7 @@ from tests.export import ggufs
 SIZES = {
     "zssvd": "--model.retention=0.6",
     "best": "--model.retention=0.6",
+    "pruned": "--model.retention=0.7",
     "trellis": "--model.bits_per_weight=3",
     "mixed": "--model.bits_per_weight=3",
     "gguf": "--model.target_bytes=330kB",

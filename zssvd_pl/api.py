@@ -16,7 +16,7 @@ from zssvd_pl.choices import merged_recipes, restore_choices
 from zssvd_pl.data.datamodule import TextDataModule
 from zssvd_pl.data.sources import Source
 from zssvd_pl.errors import ZSSVDError, require, suggestion
-from zssvd_pl.model.folder import compressed_model
+from zssvd_pl.export.folder import model_of
 from zssvd_pl.module import ZSSVDModule
 from zssvd_pl.portable.layers_zssvd import select_kernels
 from zssvd_pl.runtime.devices import named_device
@@ -81,6 +81,6 @@ def compress(
             logger=False,
         )
         trainer.fit(module, datamodule=TextDataModule(**sections["data"]))
-        small = copy.deepcopy(compressed_model(module.source.model, *module.run.weights.gather())).to(device)
+        small = copy.deepcopy(model_of(module.run, module.run.weights.gather())).to(device)
     select_kernels(small)
     return small

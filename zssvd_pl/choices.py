@@ -12,6 +12,7 @@ from zssvd_pl.algorithm.selection import ZeroSum
 from zssvd_pl.algorithm.storage import Factored, Storage
 from zssvd_pl.algorithm.whitening import ActivationWhitening
 from zssvd_pl.baselines import asvd, dip_svd, dobi_svd, svd_llm
+from zssvd_pl.compression.allocation import widths
 from zssvd_pl.compression.corrections import distillation, requantization
 from zssvd_pl.compression.corrections.one_step import ProjectOntoGradient
 from zssvd_pl.compression.pipelines import sequential
@@ -25,6 +26,7 @@ CATALOGUE = (
     distillation,
     requantization,
     sequential,
+    widths,
     asvd,
     dip_svd,
     dobi_svd,
@@ -37,7 +39,18 @@ DEFAULTS: dict[str, Any] = {
     "storage": Factored,
     "pipeline": Basic,
 }
-_NAMED = ["zssvd", "best", "mixed", "trellis", "gguf", "vllm", "mlx", "nvfp4", "fp8"]  # that a model card may name
+_NAMED = [
+    "zssvd",
+    "best",
+    "pruned",
+    "mixed",
+    "trellis",
+    "gguf",
+    "vllm",
+    "mlx",
+    "nvfp4",
+    "fp8",
+]  # that a model card may name
 _NAMED += ["nvfp4 w4a4", "mixed int4", "zssvd hq", "best hq", "zssvd remap"]
 
 

@@ -27,8 +27,8 @@ from zssvd_pl.compression.state.checkpoint_format import FORMAT_VERSION, KEY, re
 from zssvd_pl.compression.state.weights import Snapshot
 from zssvd_pl.errors import ZSSVDError, require
 from zssvd_pl.export.base import Exporter
+from zssvd_pl.export.folder import model_of
 from zssvd_pl.export.planning import make_plan
-from zssvd_pl.model.folder import compressed_model
 from zssvd_pl.model.source.dense import SourceModel
 from zssvd_pl.optimizer import CorrectionOptimizer
 from zssvd_pl.portable.layers_zssvd import select_kernels
@@ -68,7 +68,7 @@ class ZSSVDModule(LightningModule):
         text_only: Of a model that also sees, take only the language model, where transformers has a class for that.
         statistics_limit: The most that statistics_dir holds; those of the oldest finished runs are deleted first.
         max_kl: In place of a size, find the smallest model whose KL from the dense one on held-out text is within it.
-        format: Also write it for another runtime, and keep to what that can hold: gguf, compressed-tensors or mlx.
+        format: Write it for another runtime, and keep to what that can hold: gguf, compressed-tensors, mlx or pruned.
         pipeline: Whether a matrix is fitted to the dense model's inputs or to the compressed one's. null is Basic.
         require_format: Refuse a model that the format cannot hold. With false it is left out then, with a notice.
         gguf_template: A llama.cpp checkout, or this model's BF16 or F16 GGUF file, also as OWNER/REPOSITORY/FILE.gguf.
@@ -182,7 +182,7 @@ class ZSSVDModule(LightningModule):
         snapshot = self.run.weights.gather()
         if self.run.weights.processes.index != 0:
             return None
-        model = compressed_model(self.source.model, *snapshot)
+        model = model_of(self.run, snapshot)
         select_kernels(model)
         return model
 

@@ -13,6 +13,7 @@ class Statistic(StrEnum):
 
     INPUT_COVARIANCE = "input_covariance"  # x x', [n, n]
     INPUT_MAGNITUDE = "input_magnitude"  # |x|, [n]
+    INPUT_MEAN = "input_mean"  # x, [n]
     INPUT_SQUARE = "input_square"  # x^2, [n]
     INPUT_SIXTH = "input_sixth"  # max |x|^6, [1]; its sum bounds the largest input, and is near that if it is rare
     RESPONSE = "response"  # W x x' W', [m, m]

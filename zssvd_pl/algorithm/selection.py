@@ -4,7 +4,7 @@ import heapq
 import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, NamedTuple
 
@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from zssvd_pl.algorithm.choice import Choice
+from zssvd_pl.algorithm.choice import Choice, Statistic
 from zssvd_pl.algorithm.storage import Candidates
 from zssvd_pl.errors import require
-from zssvd_pl.portable.layout_zssvd import Scheme
+from zssvd_pl.portable.layout_zssvd import Scheme, Schemes
 
 _SLACK = 0.002  # share of the dense size that may go unspent before components are given back
 
@@ -39,19 +39,28 @@ class Selected(NamedTuple):
         levels: For each matrix, which of the schemes in its `Candidates` it takes.
         kept: For each matrix, the components that its factors hold; None if it is not factored.
         running_sum: Of the predicted loss changes.
+        pruned: In place of all that, by a matrix's name: its scheme, and the rows or columns that it keeps.
     """
 
     levels: list[int]
     kept: list[list[int] | None]
     running_sum: list[float]
+    pruned: Mapping[str, tuple[Scheme, list[int]]] = {}
 
 
 class Selection(Choice, ABC):
-    """A rule that spends the budget."""
+    """A rule that spends the budget.
+
+    Attributes:
+        statistics: Those that it needs beside the whitening's.
+        compensates: The columns that a pruned matrix keeps make up for the others.
+    """
 
     floor: float | None = 0.0
     chooses: ClassVar[set[str]] = {"rank"}
     takes_experts: ClassVar[bool] = True
+    statistics: ClassVar[tuple[Statistic, ...]] = ()
+    compensates: ClassVar[bool] = True
     tokens: int = 0  # how many calibration tokens' gradient scores the components; 0 when no scores are needed
 
     def __post_init__(self) -> None:
@@ -64,6 +73,14 @@ class Selection(Choice, ABC):
     def informed(self, probe: Any) -> "Selection":
         """The rule to follow, for one that must first run the model by a `SensitivityProbe`. Collective."""
         return self
+
+    def removable(self, budget: Any) -> int:
+        """The bytes of a `Budget` that it can take from the `smallest_size` by pruning."""
+        return 0
+
+    def foreseen(self, budget: Any) -> Schemes:
+        """Schemes like those that it will come to, if the shapes alone decide them. A format can then refuse early."""
+        return {}
 
     def least_ranks(self, candidates: Sequence[Candidates], budget: int) -> list[int]:
         floor = self.floor
@@ -215,12 +232,7 @@ class SecondOrder(Selection):
     floor: float | None = 0.1
 
     def select(self, spectra: Sequence[Spectrum], candidates: Sequence[Candidates], budget: int) -> Selected:
-        harms: list[Tensor] = []
-        for spectrum, options, least in zip(spectra, candidates, self.least_ranks(candidates, budget), strict=True):
-            tails = (_exact(spectrum.singular_values) ** 2 / 2).flip(0).cumsum(0).flip(0)
-            harms.append(torch.cat([tails[options.ranks], tails.new_zeros(1)]))
-            harms[-1][: options.level(least)] = math.inf
-        sizes = [_exact(options.sizes) for options in candidates]
+        harms, sizes = self.harms(spectra, candidates, budget), [_exact(options.sizes) for options in candidates]
 
         def levels_at(pressure: float) -> list[int]:
             return [int((harm + math.exp(pressure) * size).argmin()) for harm, size in zip(harms, sizes, strict=True)]
@@ -231,6 +243,15 @@ class SecondOrder(Selection):
         return _leading(
             _fill(_bisect(levels_at, -150, 150, candidates, budget), candidates, budget, gain), spectra, candidates
         )
+
+    def harms(self, spectra: Sequence[Spectrum], candidates: Sequence[Candidates], budget: int) -> list[Tensor]:
+        """Of each matrix in each of its schemes; infinite below the floor."""
+        harms: list[Tensor] = []
+        for spectrum, options, least in zip(spectra, candidates, self.least_ranks(candidates, budget), strict=True):
+            tails = (_exact(spectrum.singular_values) ** 2 / 2).flip(0).cumsum(0).flip(0)
+            harms.append(torch.cat([tails[options.ranks], tails.new_zeros(1)]))
+            harms[-1][: options.level(least)] = math.inf
+        return harms
 
 
 @dataclass

@@ -12,9 +12,10 @@ from torch import Tensor
 
 from zssvd_pl.algorithm.choice import Choice, Statistic
 from zssvd_pl.algorithm.hessians import Hessians
-from zssvd_pl.algorithm.trainables import Trainable, TrainableFactors
+from zssvd_pl.algorithm.trainables import Trainable, TrainableFactors, TrainableMatrix
 from zssvd_pl.errors import require, suggestion
 from zssvd_pl.portable.layout_factored_zssvd import Int8Layout
+from zssvd_pl.portable.layout_pruned_zssvd import PrunedLayout, PrunedScheme
 from zssvd_pl.portable.layout_zssvd import Layout, Scheme, Tensors, layout_of
 
 _KERNEL_WIDTH = 16  # matrix products are fastest when rows hold whole vectors of this many numbers
@@ -105,6 +106,11 @@ class Storage(Choice, ABC):
         """Those that it needs beside the whitening's."""
         return ()
 
+    @property
+    def prunable(self) -> bool:
+        """A pruned matrix, which has the model's own precision, can stand beside its schemes."""
+        return not (self.bits or self.needs_hessians)
+
     def schemes(self, rows: int, columns: int) -> list[Scheme | None]:
         """The schemes on offer. A factored one counts only if it is smaller than a full-rank one."""
         step = self.rank_multiple or (_KERNEL_WIDTH if min(rows, columns) >= 32 * _KERNEL_WIDTH else 1)
@@ -175,6 +181,8 @@ class Storage(Choice, ABC):
 
     def trainable(self, layout: Layout) -> Trainable | None:
         """How distillation trains a layer of this layout; None if it does not."""
+        if isinstance(layout, PrunedLayout):
+            return TrainableMatrix(layout) if layout.width and not layout.scheme.offset else None
         return TrainableFactors(layout) if layout.rank else None
 
 
@@ -226,3 +234,21 @@ class Remapped(Storage):
     rank_multiple: int | None = 1
     layout = "remapped"
     unpacks_to = 1.5
+
+
+@dataclass
+class Unfactored(Storage):
+    """Plain matrices at the model's own precision, for a selection that prunes.
+
+    Args:
+        refit: The matrices that keep their size are fitted and distilled too.
+    """
+
+    refit: bool = False
+    varies: ClassVar[set[str]] = {"width"}
+
+    def schemes(self, rows: int, columns: int) -> list[Scheme | None]:
+        return [PrunedScheme.keeping(rows) if self.refit else None]
+
+    def needs_svd(self, candidates: Candidates) -> bool:
+        return False

@@ -13,6 +13,7 @@ from zssvd_pl.portable.codec_packing_zssvd import Rounded, encode_scales, groupe
 from zssvd_pl.portable.layout_affine_zssvd import AffineLayout
 from zssvd_pl.portable.layout_ggml_zssvd import GGMLLayout, column_places
 from zssvd_pl.portable.layout_packed_zssvd import PackedLayout
+from zssvd_pl.portable.layout_pruned_zssvd import PrunedLayout
 from zssvd_pl.portable.layout_rows_zssvd import RowLayout, ScaledScheme
 from zssvd_pl.portable.layout_trellis_zssvd import TrellisLayout
 from zssvd_pl.portable.layout_zssvd import MATRICES, Layout, Tensors
@@ -66,23 +67,53 @@ class TrainableFactors(Trainable):
         left, right = truncate(self.layout.product(tensors), hessians(), self.layout.rank).balanced()
         state = {}
         for name, exact in zip(self.shown, (right, left), strict=True):
-            state[name] = exact.half().contiguous()
-            state[f"{name} pending"] = (exact - state[name]).bfloat16().contiguous()
-            state[f"{name} unit"] = exact.square().mean().sqrt()
-            state[f"{name} rows"], state[f"{name} columns"] = map(exact.new_zeros, exact.shape)
+            state |= _matrix_state(name, exact)
         return state
 
     def step(self, state: Tensors, gradients: Sequence[Tensor], rate: float, number: int) -> None:
         for name, gradient in zip(self.shown, gradients, strict=True):
-            value, pending = state[name], state[f"{name} pending"]
-            direction = factored_direction(gradient, state[f"{name} rows"], state[f"{name} columns"], number)
-            waiting = direction.mul_(state[f"{name} unit"] * -rate).add_(pending)
-            before = value.float()
-            value.copy_(before.add(waiting, alpha=1 - MOMENTUM))
-            pending.copy_(waiting.add_(before.sub_(value)))
+            _matrix_step(state, name, state[name], gradient, rate, number)
 
     def finish(self, state: Tensors, dtype: torch.dtype) -> Tensors:
         return self.layout.encode([state[name].float() + state[f"{name} pending"] for name in self.shown], dtype)
+
+
+class TrainableMatrix(Trainable):
+    """What is kept of a pruned matrix, as each of `TrainableFactors`. It is shown at its full size."""
+
+    layout: PrunedLayout
+
+    def start(self, tensors: Tensors, original: Tensor, hessians: Callable[[], Hessians]) -> Tensors:
+        matrix = self.layout.product(tensors)
+        state = _matrix_state("weight", self.layout.compact(matrix, tensors))
+        return tensors | state | {"weight": matrix.half()}
+
+    def step(self, state: Tensors, gradients: Sequence[Tensor], rate: float, number: int) -> None:
+        value, gradient = (self.layout.compact(matrix, state) for matrix in (state["weight"], gradients[0]))
+        _matrix_step(state, "weight", value, gradient, rate, number)
+        if not self.layout.is_whole:
+            state["weight"].index_copy_(self.layout.axis, state["kept"].long(), value)
+
+    def finish(self, state: Tensors, dtype: torch.dtype) -> Tensors:
+        exact = self.layout.compact(state["weight"], state).float() + state["weight pending"]
+        shapes = self.layout.shapes()
+        return {name: state[name] for name in shapes} | {"weight": exact.to(dtype).view(shapes["weight"][0])}
+
+
+def _matrix_state(name: str, exact: Tensor) -> Tensors:
+    state = {name: exact.half().contiguous(), f"{name} unit": exact.square().mean().sqrt()}
+    state[f"{name} pending"] = (exact - state[name]).bfloat16().contiguous()
+    state[f"{name} rows"], state[f"{name} columns"] = map(exact.new_zeros, exact.shape)
+    return state
+
+
+def _matrix_step(state: Tensors, name: str, value: Tensor, gradient: Tensor, rate: float, number: int) -> None:
+    pending = state[f"{name} pending"]
+    direction = factored_direction(gradient, state[f"{name} rows"], state[f"{name} columns"], number)
+    waiting = direction.mul_(state[f"{name} unit"] * -rate).add_(pending)
+    before = value.float()
+    value.copy_(before.add(waiting, alpha=1 - MOMENTUM))
+    pending.copy_(waiting.add_(before.sub_(value)))
 
 
 class _TrainableGroups(Trainable):

@@ -35,7 +35,7 @@ def compress_to(scores: MatrixScores, allowed: int, journal_key: str = "") -> Al
     for stage in fit_stages(scores, allocation, journal_key):
         for target, hessians in stage.hessians():
             scheme, kept = allocation.decisions[target.name]
-            matrices = stage.fitted(target) if kept is None else stage.truncated(target, kept, hessians)
+            matrices = stage.fitted(target) if kept is None else stage.reduced(target, scheme, kept, hessians)
             encoder.add(target, scheme, matrices, hessians)  # rounds them, together with others of their shape
             del matrices, hessians  # before the next are made
         encoder.flush()

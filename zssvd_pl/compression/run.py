@@ -18,6 +18,7 @@ from zssvd_pl.compression.validation import Validation
 from zssvd_pl.data.datamodule import HELD_OUT, Text
 from zssvd_pl.data.windows import opening
 from zssvd_pl.errors import require
+from zssvd_pl.model.passes.routing import route_around_removed_experts
 from zssvd_pl.model.passes.runner import BlockRunner
 from zssvd_pl.model.passes.working import Precision, WorkingModel
 from zssvd_pl.model.source.dense import SourceModel
@@ -77,6 +78,7 @@ def start_run(
     require(alike, f"{source.name} differs between the nodes.")
     checkpointing = plan.resources.activation_checkpointing
     model = WorkingModel(source.model, plan.structure, plan.work.dtype, precision, checkpointing, memory.resident)
+    route_around_removed_experts(model, plan.budget.couplings)
     if mesh is not None:
         model.shard(mesh, processes.device)
     workspace = Workspace(processes.device, memory.device_budget, memory.host_budget, folder)

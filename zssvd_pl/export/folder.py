@@ -1,14 +1,21 @@
-"""Hugging Face folders: the project's own, and the stock one with the weights multiplied out."""
+"""Hugging Face folders: the project's own, and stock ones with the weights multiplied out or pruned."""
 
+import math
 from abc import abstractmethod
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar
 
+from zssvd_pl.compression.run import Run
 from zssvd_pl.compression.state.weights import Snapshot
 from zssvd_pl.export.base import Compressed, Exporter
 from zssvd_pl.model.folder import compressed_model, expanded_model, save
+from zssvd_pl.model.narrow import Narrowing
 from zssvd_pl.model.source.dense import stored_size
+from zssvd_pl.model.structure.targets import Target
+from zssvd_pl.portable.layout_pruned_zssvd import PrunedScheme
+from zssvd_pl.portable.layout_zssvd import Layout, Scheme
 from zssvd_pl.report.card import Usage, model_card
 
 STOCK_LOADING = "model = AutoModelForCausalLM.from_pretrained(FOLDER)"
@@ -40,6 +47,9 @@ class PortableFolder(FolderExporter):
         "vLLM serves it with the plugin in `integrations/vllm` of zssvd_pl, if that knows the architecture:",
     )
 
+    def unsupported_reason(self, target: Target, scheme: Scheme | None) -> str:
+        return _against_removed_experts(target, scheme)
+
     def model(self, snapshot: Snapshot) -> Any:
         return compressed_model(self.source.model, *snapshot)
 
@@ -50,5 +60,46 @@ class DenseFolder(FolderExporter):
         STOCK_LOADING, "The weights are multiplied out, so this is a stock checkpoint that saves no space or time:"
     )
 
+    def unsupported_reason(self, target: Target, scheme: Scheme | None) -> str:
+        if isinstance(scheme, PrunedScheme) and scheme.offset:
+            return f"{target.name} has an offset, which a stock model has no place for; export it without --dense."
+        return _against_removed_experts(target, scheme)
+
     def model(self, snapshot: Snapshot) -> Any:
         return expanded_model(self.source.model, *snapshot)
+
+
+class PrunedFolder(FolderExporter):
+    """It takes the place of the project's own folder."""
+
+    name, output = "pruned", "model"
+    smaller = "Raise it, or lower selection.multiple, or set selection.remove_heads or selection.remove_blocks."
+    usage = Usage(STOCK_LOADING, "It is a smaller model of the source's own architecture, so any runtime serves it:")
+
+    def unsupported_reason(self, target: Target, scheme: Scheme | None) -> str:
+        if scheme is None or (isinstance(scheme, PrunedScheme) and not scheme.offset):
+            return ""
+        return f"The format pruned holds only plain matrices, and {target.name} is none; use --config pruned."
+
+    def size(self, layout: Layout, itemsize: int) -> int:
+        return math.prod(layout.shapes()["weight"][0]) * itemsize
+
+    def require_holds(self, targets: Sequence[Target], schemes: Mapping[str, Scheme]) -> None:
+        super().require_holds(targets, schemes)
+        Narrowing(self.source.skeleton, dict(schemes))
+
+    def model(self, snapshot: Snapshot) -> Any:
+        return Narrowing(self.source.model, snapshot.schemes).model(snapshot.tensors)
+
+
+def model_of(run: Run, snapshot: Snapshot) -> Any:
+    """What its folder `model` holds."""
+    kind = PrunedFolder if run.plan.method.format == PrunedFolder.name else PortableFolder
+    exporter = kind(run.source)
+    exporter.require_holds(run.weights.targets, snapshot.schemes)
+    return exporter.model(snapshot)
+
+
+def _against_removed_experts(target: Target, scheme: Scheme | None) -> str:
+    removed = target.expert_group and isinstance(scheme, PrunedScheme) and not scheme.width
+    return "Only the format pruned can hold a model that has lost experts; use that." if removed else ""

@@ -10,6 +10,7 @@ from safetensors import safe_open
 from torch import Tensor
 
 from zssvd_pl.errors import require
+from zssvd_pl.model.narrow import MARK
 from zssvd_pl.model.source.architectures import auto_class, quantization_method, stored_tensors
 from zssvd_pl.model.source.dense import SourceModel, reader_of, reading, shallow_copy, stored_size
 from zssvd_pl.model.source.gguf.reader import GGUFReader
@@ -115,7 +116,8 @@ def load_model(
         if hasattr(config, "zssvd"):
             options |= {"widen": widen, "exact": exact}
             return modeling_zssvd.ZSSVDForCausalLM.from_pretrained(path, config=config, **options)
-        require(not compressed_only, f"{name_or_path} is not a compressed model; give the `model` folder of a run.")
+        is_ours = hasattr(config, MARK) or not compressed_only
+        require(is_ours, f"{name_or_path} is not a compressed model; give the `model` folder of a run.")
         return reader.as_stored(auto_class(config, name_or_path), config, kwargs.get("dtype", "auto"))
 
 

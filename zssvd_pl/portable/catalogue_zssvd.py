@@ -8,6 +8,7 @@ from .layout_factored_zssvd import FactoredLayout, Int8Layout, PivotedLayout, Re
 from .layout_float_zssvd import FP4Layout, FP8Layout
 from .layout_ggml_zssvd import GGMLLayout
 from .layout_packed_zssvd import PackedLayout
+from .layout_pruned_zssvd import PrunedLayout
 from .layout_trellis_zssvd import TrellisLayout
 from .layout_zssvd import MergedLayout
 
@@ -23,5 +24,6 @@ LAYOUTS = (
     AffineLayout,
     FP4Layout,
     FP8Layout,
+    PrunedLayout,
 )
 KERNELS = (CPUKernel, ExactCPUKernel, TritonKernel, RepackedKernel, Int8Kernel)

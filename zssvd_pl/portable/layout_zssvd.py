@@ -118,8 +118,12 @@ class Layout:
         """What `apply` first does to its inputs. Without the tensors, as it would be if they suited these inputs."""
         return None
 
+    def offset(self, tensors: Mapping[str, Tensor]) -> Tensor | None:
+        """What `apply` adds to every output, which no matrix can say."""
+        return None
+
     def times(self, x: Tensor, tensors: Mapping[str, Tensor]) -> Tensor:
-        """`apply` without that."""
+        """`apply` without the `input_rounding`."""
         return self.apply(x, tensors)
 
     def lookup(self, tensors: Mapping[str, Tensor], rows: Tensor) -> Tensor:
@@ -203,6 +207,9 @@ class MergedLayout(Layout):
         return [
             (self.inner.product(tensors) + tensors["added_left"].float() @ tensors["added_weight"].float()).to(dtype)
         ]
+
+    def offset(self, tensors: Mapping[str, Tensor]) -> Tensor | None:
+        return self.inner.offset(tensors)
 
     def apply(self, x: Tensor, tensors: Mapping[str, Tensor]) -> Tensor:
         return self.beside(self.inner.apply(x, tensors), x, tensors)

@@ -43,6 +43,7 @@ def allocate(scores: MatrixScores, allowed: int) -> Allocation:
     decisions: Decisions = {name: (offer.schemes[-1], None) for name, offer in budget.candidates.items()}
     for unit, level, kept in zip(units, selected.levels, selected.kept, strict=True):
         decisions |= {target.name: (budget.candidates[target.name].schemes[level], kept) for target in unit}
+    decisions.update(selected.pruned)
     return Allocation(decisions, selected.running_sum)
 
 
@@ -52,6 +53,8 @@ def expected_losses(scores: MatrixScores, allocation: Allocation) -> dict[str, f
     two_sided = Statistic.OUTPUT_COVARIANCE in plan.method.whitening.statistics
     for name, (values, _, costs) in scores.spectra.items() if two_sided else ():
         scheme, kept = allocation.decisions[name]
+        if scheme not in plan.budget.candidates[name].schemes:  # pruned, at a cost that several matrices share
+            continue
         dropped = sum(values[place] ** 2 for place in set(range(len(values))) - set(kept)) / 2 if kept else 0.0
         losses[name] = dropped + (costs[plan.budget.candidates[name].schemes.index(scheme)] if costs else 0.0)
     return losses

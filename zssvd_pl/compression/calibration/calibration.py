@@ -13,7 +13,7 @@ from zssvd_pl.compression.calibration.corpus import Corpus
 from zssvd_pl.compression.calibration.embedding_hessians import EmbeddingSums, embedding_file
 from zssvd_pl.compression.calibration.hessians import SavedHessians, TokenCounts
 from zssvd_pl.compression.plan.plan import Plan
-from zssvd_pl.compression.plan.statistics import file_of, save_statistic, statistic_shape
+from zssvd_pl.compression.plan.statistics import SavedStatistics, file_of, save_statistic, statistic_shape
 from zssvd_pl.compression.state.weights import Weights
 from zssvd_pl.errors import require
 from zssvd_pl.model.passes.gradient_scale import choose_gradient_scale
@@ -143,6 +143,10 @@ class Calibration:
 
     def choose_gradient_scale(self) -> None:
         choose_gradient_scale(self.runner, self.corpus.windows[0])
+
+    def statistic(self, kind: Statistic, target: Target) -> Tensor:
+        """Of an owned target, once it is collected."""
+        return SavedStatistics(self._statistics, target, [kind])[kind]
 
     def token_share(self, target: Target) -> float:
         """The share of the calibration tokens that reached an owned target."""

@@ -35,6 +35,7 @@ class Correction(Choice, ABC):
         needs_teacher: It learns from the dense model's last hidden states.
         undoes_setbacks: An iteration that makes the held-out score worse is taken back.
         judge: The held-out score that says which iteration is better.
+        recompute: Each iteration measures the compressed model, and spends the budget anew.
     """
 
     statistics: ClassVar[tuple[Statistic, ...]] = ()
@@ -42,6 +43,7 @@ class Correction(Choice, ABC):
     needs_teacher: ClassVar[bool] = False
     undoes_setbacks: ClassVar[bool] = False
     judge: Literal["perplexity", "kl"] = "perplexity"
+    recompute: bool = False
 
     @property
     def is_optional(self) -> bool:

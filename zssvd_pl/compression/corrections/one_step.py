@@ -25,7 +25,6 @@ class OneStep(Correction):
     """One update that leaves the low-rank manifold. Truncating again brings the weight back."""
 
     tokens: int = 0
-    recompute: bool = False
 
     def __post_init__(self) -> None:
         require(self.tokens >= 1, f"correction.tokens must be at least 1; got {self.tokens}.")

@@ -33,6 +33,13 @@ class Fit(NamedTuple):
     factors: Factors | None = None
 
 
+class Narrowed(NamedTuple):
+    """A matrix with zeros in all but the `kept` columns."""
+
+    matrix: Tensor
+    kept: Tensor
+
+
 class PipelineContext(NamedTuple):
     """What a pipeline works with.
 
@@ -41,6 +48,7 @@ class PipelineContext(NamedTuple):
         ranks: Of the targets that are to be factored, and `truncated` gives the factors that `Basic` would store.
         prior_weight: The whitening's, beside these batches, for so many input channels.
         input_rounding: What a target's scheme will do to its inputs.
+        narrowed: What `Basic` would store of a target, if that is to lose columns.
     """
 
     weights: Weights
@@ -52,6 +60,7 @@ class PipelineContext(NamedTuple):
     states: StatePolicy
     prior_weight: Callable[[int], float]
     input_rounding: Callable[[Target], Rounding | None]
+    narrowed: Callable[[Target], Narrowed | None]
 
 
 class Pipeline(Choice, ABC):

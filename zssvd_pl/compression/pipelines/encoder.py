@@ -19,10 +19,14 @@ class Encoder:
         self._weights, self._budget = weights, budget
         self._waiting: dict[object, dict[Target, Job]] = {}
 
-    def add(self, target: Target, scheme: Scheme | None, value: Factors | Tensor, hessians: Hessians) -> None:
+    def add(
+        self, target: Target, scheme: Scheme | None, value: Factors | Tensor | list[Tensor], hessians: Hessians
+    ) -> None:
         """Have an owned target stored in a scheme, as near to `value` under the Hessians as that allows."""
         assert scheme is not None
-        matrices = [value.right, value.left] if isinstance(value, Factors) else [value]
+        matrices = (
+            [value.right, value.left] if isinstance(value, Factors) else [value] if isinstance(value, Tensor) else value
+        )
         require_finite(target, matrices)
         layout = layout_of(target.rows, target.columns, target.placed(scheme))
         key = self._weights.storage.batch_key(layout)

@@ -7,15 +7,19 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from zssvd_pl.algorithm.choice import Statistic
 from zssvd_pl.algorithm.decomposition import decompose, project
-from zssvd_pl.algorithm.hessians import Hessians
+from zssvd_pl.algorithm.hessians import Cholesky, Hessians
+from zssvd_pl.algorithm.pruning import compensated
 from zssvd_pl.compression.allocation.allocate import Allocation
 from zssvd_pl.compression.allocation.scoring import MatrixScores
-from zssvd_pl.compression.pipelines.base import Fit, PipelineContext, Stage
+from zssvd_pl.compression.calibration.calibration import Calibration
+from zssvd_pl.compression.pipelines.base import Fit, Narrowed, PipelineContext, Stage
 from zssvd_pl.compression.state.journal import Journal
 from zssvd_pl.model.structure.targets import Target
 from zssvd_pl.portable.codec_factors_zssvd import Factors
-from zssvd_pl.portable.layout_zssvd import layout_of
+from zssvd_pl.portable.layout_pruned_zssvd import COLUMNS, PrunedScheme
+from zssvd_pl.portable.layout_zssvd import Scheme, layout_of
 from zssvd_pl.runtime.cache import digest
 
 
@@ -37,12 +41,20 @@ class FittedStage:
             self.fits[target] = self.fits[target]._replace(hessian=None)  # so that each goes once it has served
         return ((target, saved.of(target)) for target in self.owned)
 
+    def reduced(
+        self, target: Target, scheme: Scheme | None, kept: Sequence[int], hessians: Hessians
+    ) -> Factors | list[Tensor]:
+        """With only the `kept` components, or rows or columns."""
+        if isinstance(scheme, PrunedScheme):
+            return self._pruned(target, scheme, kept)
+        return self._truncated(target, kept, hessians)
+
     def fitted(self, target: Target) -> Tensor:
         """The full-rank matrix to round."""
         weight, shift = self.scores.calibration.weights.original(target), self.fits.pop(target, Fit()).shift
         return weight if shift is None else shift.add_(weight)
 
-    def truncated(self, target: Target, kept: Sequence[int], hessians: Hessians) -> Factors:
+    def _truncated(self, target: Target, kept: Sequence[int], hessians: Hessians) -> Factors:
         """Under Hessians that the pipeline has measured, a matrix is decomposed anew."""
         fit = self.fits.pop(target, Fit())
         if not self.scores.calibration.plan.pipeline.measures_inputs:
@@ -51,10 +63,33 @@ class FittedStage:
         weight = weight if fit.shift is None else fit.shift.add_(weight)
         return project(weight, hessians, decompose(weight, hessians)[1][torch.tensor(kept, device=weight.device)])
 
+    def _pruned(self, target: Target, scheme: PrunedScheme, kept: Sequence[int]) -> list[Tensor]:
+        """As its layout encodes it: the matrix at its full size, what is kept of it, and the offset if it has one."""
+        calibration = self.scores.calibration
+        shifted = self.fits.get(target, Fit()).shift is not None
+        narrowed = None if shifted else _narrowed(calibration, target, scheme, kept)
+        matrix = narrowed.matrix if narrowed else self.fitted(target)
+        indices = torch.tensor(kept, dtype=torch.long, device=matrix.device)
+        if not scheme.offset:
+            return [matrix, indices]
+        mean = calibration.statistic(Statistic.INPUT_MEAN, target)
+        return [matrix, indices, calibration.weights.original(target) @ mean - matrix[:, indices] @ mean[indices]]
+
     def finish(self) -> None:
         """Show the new weights to the model on every process, and keep them for a resume. Collective."""
         self.scores.calibration.weights.publish(self.targets)
         self.journal.keep(self.targets)
+
+
+def _narrowed(
+    calibration: Calibration, target: Target, scheme: Scheme | None, kept: Sequence[int] | None
+) -> Narrowed | None:
+    if not isinstance(scheme, PrunedScheme) or scheme.axis != COLUMNS:
+        return None
+    weight, compensates = calibration.weights.original(target), calibration.plan.method.selection.compensates
+    columns = torch.tensor(kept, dtype=torch.long, device=weight.device)
+    inputs = calibration.hessians().of(target).input if compensates else Cholesky()
+    return Narrowed(compensated(weight, inputs, columns), columns)
 
 
 def fit_stages(scores: MatrixScores, allocation: Allocation, journal_key: str) -> Iterator[FittedStage]:
@@ -64,7 +99,7 @@ def fit_stages(scores: MatrixScores, allocation: Allocation, journal_key: str) -
     changing = [target for target in weights.targets if decisions[target.name] != weights.decisions.get(target.name)]
     changing = weights.targets if changing and plan.pipeline.cumulative else changing
     schemes = {name: scheme for name, (scheme, _) in decisions.items() if scheme is not None}
-    kept = {name: components for name, (_, components) in decisions.items() if components}
+    kept = {name: components for name, (_, components) in decisions.items() if components and schemes[name].rank}
     with progress.phase("truncation"):
         weights.reset(changing)
         stages = plan.pipeline.stages(plan.structure, [target for target in changing if target.name in schemes])
@@ -84,11 +119,13 @@ def fit_stages(scores: MatrixScores, allocation: Allocation, journal_key: str) -
             plan.memory.states,
             partial(plan.method.whitening.prior_weight, tokens=windows * seq_len),
             lambda target: layout_of(target.rows, target.columns, schemes[target.name]).input_rounding({}),
+            lambda target: _narrowed(calibration, target, *decisions[target.name]),
         )
         fits, alone = plan.pipeline.fits(context, left), len(left) == 1
 
         def label(target: Target) -> str:
-            verb, blocks = "Truncating" if target.name in kept else "Rounding", plan.structure.blocks
+            verb = "Truncating" if target.name in kept else "Pruning" if plan.method.prunes else "Rounding"
+            blocks = plan.structure.blocks
             return (
                 f"{verb} block {blocks.index(target.block) + 1} of {len(blocks)}"
                 if target.block

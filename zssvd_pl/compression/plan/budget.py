@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 from zssvd_pl.algorithm.storage import Candidates
@@ -9,6 +10,7 @@ from zssvd_pl.compression.plan.formats import Format
 from zssvd_pl.compression.plan.method import SIZES, Method
 from zssvd_pl.errors import ZSSVDError, require
 from zssvd_pl.model.source.dense import stored_size
+from zssvd_pl.model.structure.couplings import Coupling
 from zssvd_pl.model.structure.targets import Target
 from zssvd_pl.portable.layout_zssvd import Scheme, layout_of
 
@@ -19,10 +21,19 @@ class Budget:
     `unused` is what the source holds beside the model, which an export keeps too. Where the run is for another
     format, the targets count as that holds them, and `beside` is what it has in place of `other`.
 
-    Under `max_kl` the size is not known beforehand, so the largest is allowed.
+    Under `max_kl` the size is not known beforehand, so the largest is allowed. `couplings` are what may be pruned.
     """
 
-    def __init__(self, method: Method, model: Any, targets: list[Target], format: Format, unused: int = 0) -> None:
+    def __init__(
+        self,
+        method: Method,
+        model: Any,
+        targets: list[Target],
+        format: Format,
+        unused: int = 0,
+        couplings: Sequence[Coupling] = (),
+    ) -> None:
+        self.couplings = couplings
         self.itemsize: int = model.dtype.itemsize
         self._method, self._format, self._by_shape = method, format, functools.cache(self._candidates)
         self._schemes = functools.cache(method.storage.schemes)
@@ -53,6 +64,11 @@ class Budget:
             if scheme
             else rows * columns * self.itemsize
         )
+
+    def saving(self, coupling: Coupling, width: int, offset: bool = False) -> int:
+        """The bytes that keeping only so many units takes from its targets' largest schemes."""
+        schemes = coupling.schemes(range(width), offset).items()
+        return sum(self.candidates[t.name].sizes[-1] - self.size(t.rows, t.columns, scheme) for t, scheme in schemes)
 
     @property
     def repacked(self) -> int:
@@ -107,7 +123,8 @@ class Budget:
     def least(self, reducible: list[Target], allowed: int) -> int:
         """The selection's floor may depend on what is allowed."""
         candidates, fixed = [self.candidates[target.name] for target in reducible], self.fixed(reducible)
-        return fixed + self._method.selection.smallest_size(candidates, max(0, allowed - fixed))
+        selection = self._method.selection
+        return fixed + selection.smallest_size(candidates, max(0, allowed - fixed)) - selection.removable(self)
 
     def reach(self, reducible: list[Target]) -> tuple[float, float]:
         """The least and the most that the size's option can usefully be."""

@@ -10,7 +10,7 @@ from zssvd_pl.algorithm.storage import Storage
 from zssvd_pl.algorithm.whitening import Whitening
 from zssvd_pl.compression.corrections.base import Correction
 from zssvd_pl.compression.pipelines.base import Pipeline
-from zssvd_pl.errors import require
+from zssvd_pl.errors import ZSSVDError, require
 
 CHOICES: dict[str, type[Choice]] = {
     "whitening": Whitening,
@@ -20,6 +20,11 @@ CHOICES: dict[str, type[Choice]] = {
     "pipeline": Pipeline,
 }
 SIZES = ("retention", "target_bytes", "bits_per_weight", "max_kl")
+_NEEDS = {
+    "bits": "bits too; use --config mixed, or --model.selection RankAndBits",
+    "rank": "ranks; use --model.storage Unfactored, and compress the pruned model in a second run",
+    "width": "widths; use --config pruned, or --model.selection UniformWidth",
+}
 
 
 @dataclass(frozen=True)
@@ -54,10 +59,13 @@ class Method:
         for name, kind in CHOICES.items():
             choice = getattr(self, name)
             require(isinstance(choice, kind), f"{name} must be an instance of a {kind.__name__} class; got {choice!r}.")
+        selection, storage = type(self.selection).__name__, type(self.storage).__name__
+        for lacking in sorted(self.storage.varies - self.selection.chooses):
+            chosen = " and ".join(sorted(self.selection.chooses)).replace("rank", "ranks")
+            raise ZSSVDError(f"{selection} chooses only {chosen}, and {storage} needs {_NEEDS[lacking]}.")
         require(
-            self.storage.varies <= self.selection.chooses,
-            f"{type(self.selection).__name__} chooses only ranks, and {type(self.storage).__name__} needs bits too; "
-            "use --config mixed, or --model.selection RankAndBits.",
+            self.prunes or "width" not in self.storage.varies,
+            "A pruned model's budget cannot be spent anew; set --model.correction.recompute false.",
         )
         require(
             Statistic.OUTPUT_COVARIANCE in self.whitening.statistics or not self.takes_embeddings,
@@ -71,6 +79,10 @@ class Method:
     @property
     def takes_embeddings(self) -> bool:
         return self.storage.tables and (self.target_bytes is not None or self.max_kl is not None)
+
+    @property
+    def prunes(self) -> bool:
+        return "width" in self.selection.chooses and self.storage.prunable and not self.correction.recompute
 
     def sized(self, option: str, value: Any) -> Self:
         """The same method at another size."""

@@ -23,6 +23,7 @@ from zssvd_pl.compression.plan.statistics import (
 from zssvd_pl.compression.plan.workload import Resources, Workload
 from zssvd_pl.errors import require
 from zssvd_pl.model.source.dense import SourceModel
+from zssvd_pl.model.structure.couplings import find_couplings
 from zssvd_pl.model.structure.targets import Structure, expert_groups, find_structure
 from zssvd_pl.runtime.sizes import format_size
 
@@ -69,7 +70,11 @@ class Plan:
             f"{type(method.selection).__name__} is not defined for routed experts; add --model.exclude '[experts]'.",
         )
         format.check(structure.targets)
-        budget = Budget(method, model, structure.targets, format, sum(tensor.nbytes for tensor in unused.values()))
+        couplings = find_couplings(model, structure) if method.prunes else []
+        beside = sum(tensor.nbytes for tensor in unused.values())
+        budget = Budget(method, model, structure.targets, format, beside, couplings)
+        if foreseen := method.selection.foreseen(budget):
+            format.require_holds(structure.targets, foreseen)
         notices = [
             *structure.notices,
             *source.notices(),

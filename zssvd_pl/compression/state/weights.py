@@ -20,7 +20,7 @@ from zssvd_pl.runtime.processes import Processes, Specs
 from zssvd_pl.runtime.sums import Slot, is_finite
 from zssvd_pl.runtime.workspace import Workspace
 
-Decisions = dict[str, tuple[Scheme | None, list[int] | None]]  # each target's scheme, and the components that it keeps
+Decisions = dict[str, tuple[Scheme | None, list[int] | None]]  # each target's scheme, and what it keeps
 
 
 class Snapshot(NamedTuple):

@@ -55,6 +55,7 @@ class WorkingLinear(nn.Module):
         self._on_host = dense.weight.detach()
         self._onloaded: dict[bool, list[Tensor]] = {}  # by whether they are the dense one
         self._rounding: Rounding | None = None
+        self._offset: Tensor | None = None
 
     def hold(self, value: Value | None, device: torch.device) -> None:
         """Take a new value, or with None go back to the dense weight, which is on the device only while in use."""
@@ -71,7 +72,7 @@ class WorkingLinear(nn.Module):
         if self.value is not None and not self.dense:
             tensors = self.value.fetch(self.value.tensors)
             tensors = {name: moved(tensor, device) for name, tensor in tensors.items()}
-            self._rounding = self.value.layout.input_rounding(tensors)
+            self._rounding, self._offset = self.value.layout.input_rounding(tensors), self.value.layout.offset(tensors)
             return self.value.layout.matrices(tensors, dtype)
         weight = moved(self.weight, device).to(dtype)
         return [weight.T if self.target.transposed else weight]
@@ -83,6 +84,11 @@ class WorkingLinear(nn.Module):
     @property
     def _is_dense(self) -> bool:
         return self.dense or self.value is None
+
+    @property
+    def is_removed(self) -> bool:
+        """Nothing is left of what it computes with now."""
+        return not self.dense and self.value is not None and getattr(self.value.layout.scheme, "width", None) == 0
 
     @contextmanager
     def onloaded(self, dtype: torch.dtype, device: torch.device) -> Iterator[None]:
@@ -113,6 +119,8 @@ class WorkingLinear(nn.Module):
         y = _Chain.apply(x, self, x.new_empty(0).requires_grad_(self.on_gradient is not None))
         if self.on_input is not None:
             self.on_input(x.detach(), y.detach())
+        if self._offset is not None and not self._is_dense:
+            y = y + self._offset.to(y.dtype)
         return y if self.bias is None else y + self.bias.to(y.dtype)
 
     def follow(self, device: torch.device) -> None:

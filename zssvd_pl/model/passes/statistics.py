@@ -42,6 +42,8 @@ def statistics(
             sums.add_gram(key, x, weight)
         if (key := (Statistic.INPUT_MAGNITUDE, name)) in slots:
             sums.add(key, lambda total: total.add_(as_rows(x).abs().sum(0), alpha=weight))
+        if (key := (Statistic.INPUT_MEAN, name)) in slots:
+            sums.add(key, lambda total: total.add_(as_rows(x).sum(0), alpha=weight))
         if (key := (Statistic.INPUT_SIXTH, name)) in slots:
             sums.add(key, lambda total: total.add_(as_rows(x).abs().amax(1).pow(6).sum(), alpha=weight))
         if (key := (Statistic.TOKEN_SHARE, name)) in slots:

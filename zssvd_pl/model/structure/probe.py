@@ -1,7 +1,7 @@
 """What two tokens show about a model when its linear layers are replaced by cheap stand-ins."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from functools import partial
@@ -53,6 +53,7 @@ class Probe:
         self._seen: dict[str, list[Tensor]] = {}
         self._widths = widths
         self._speaking: set[str] | None = None
+        self._silent: Mapping[str, Sequence[int]] | None = None
         self._hidden: list[Tensor] = []
         self.experts, called = ExpertWatch(model, fused), list[str]()
         for number, (name, rows) in enumerate(widths.items()):
@@ -116,6 +117,21 @@ class Probe:
         self._speaking, self.experts.answer = None, 1.0
         return found
 
+    def changes_only(self, silent: Mapping[str, Sequence[int]], expected: Mapping[str, Sequence[int]]) -> bool:
+        """Whether zeros in some outputs of some layers change no input of any layer, but for the `expected` ones."""
+        passes = []
+        for self._silent in ({}, silent):
+            self._seen = {}
+            self._forward(tokens=3)
+            passes.append(self._seen | {"": self._hidden[-1:]})
+        self._silent, self._seen = None, {}
+        for name, (before, *_) in passes[0].items():
+            differs = ~torch.isclose(before, passes[1].get(name, [before])[0], rtol=0, atol=1e-6, equal_nan=True)
+            differs[..., list(expected.get(name, ()))] = False
+            if differs.any():
+                return False
+        return True
+
     def reads_embeddings(self) -> bool:
         """Whether the model's code looks at the weight of its embeddings or head, if only for its dtype."""
         embedding, ids = self._model.get_input_embeddings(), torch.ones(1, 2, dtype=torch.long, device=HOST)
@@ -150,6 +166,11 @@ class Probe:
             return answer + _marked(rows).view_as(answer).to(x.dtype) if name in self._speaking else answer
         self._seen.setdefault(name, []).append(x)
         phases = torch.arange(number, number + rows, dtype=torch.float32, device=HOST)
+        if self._silent is not None:  # it then depends on the token's place alone
+            places = torch.arange(1, x.shape[:-1].numel() + 1, dtype=torch.float32, device=HOST)
+            answer = (places[:, None] * phases).sin().view(*x.shape[:-1], rows).to(x.dtype)
+            answer[..., list(self._silent.get(name, ()))] = 0
+            return answer
         return (x.float().nan_to_num().tanh().sum(-1, keepdim=True) + phases).sin().to(x.dtype)
 
     def _send_ramp(self, x: Tensor) -> Tensor:

@@ -112,10 +112,7 @@ def find_structure(
     lists = _blocks(model)
     linears, fused = _linears(model, lists), fused_parameters(model, lists)
     require(linears or fused, f"{type(model).__name__} has no Linear or Conv1D layers inside a list of decoder blocks.")
-    try:
-        probe = _probe(model, lists, fused)
-    except (TypeError, AttributeError):  # its code does more with the experts' weights than multiply by them
-        probe = _probe(model, lists, [])
+    probe = probe_of(model)
     blocks = list(dict.fromkeys(probe.calls))
     separable, slices = probe.separable(blocks), _slices(probe, blocks)
     outside = _embeddings(model) if embeddings else []
@@ -237,6 +234,14 @@ def _blocks(module: nn.Module, prefix: str = "") -> list[str]:
 def is_router(model: nn.Module, name: str) -> bool:
     beside_experts = hasattr(model.get_submodule(name.rpartition(".")[0]), "experts")
     return "router" in name or (beside_experts and not name.endswith("_proj"))
+
+
+def probe_of(model: Any) -> Probe:
+    lists = _blocks(model)
+    try:
+        return _probe(model, lists, fused_parameters(model, lists))
+    except (TypeError, AttributeError):  # its code does more with the experts' weights than multiply by them
+        return _probe(model, lists, [])
 
 
 def _probe(model: Any, blocks: list[str], fused: list[Fused]) -> Probe:

@@ -1,0 +1,21 @@
+# A narrower model of the source's own architecture: RUN/model loads anywhere, and is a source for any other recipe.
+# --model.selection.multiple 256 suits a later gguf run, and 128 a later vllm run.
+model:
+  format: pruned
+  whitening:
+    class_path: TwoSidedWhitening
+    init_args: {shrinkage: 0.02}
+  selection:
+    class_path: UniformWidth
+  correction:
+    class_path: Distillation
+    init_args: {label_weight: 0.0, judge: kl}
+  storage:
+    class_path: Unfactored
+    init_args: {refit: true}
+  pipeline:
+    class_path: Sequential
+data:
+  generated_share: 0.5
+trainer:
+  max_epochs: 1
