@@ -1,4 +1,4 @@
-"""The paper's main table for any model: every low-rank method at three retentions, from shared statistics."""
+"""The paper's main table for any model: every low-rank and pruning method, from shared statistics."""
 
 import argparse
 import json
@@ -16,13 +16,23 @@ METHODS = {
     "SVD-LLM with its update": ["baselines/svd-llm-update"],
     "Dip-SVD": ["baselines/dip-svd"],
     "Dobi-SVD": ["baselines/dobi-svd"],
+    "Wanda-sp": ["baselines/wanda-sp"],
+    "FLAP": ["baselines/flap"],
+    "LLM-Pruner": ["baselines/llm-pruner"],
+    "Bonsai": ["baselines/bonsai"],
+    "SliceGPT": ["baselines/slicegpt"],
     "ZS-SVD": [],
     "ZS-SVD 5x": [],
     "Dobi-SVD remapped": ["baselines/dobi-svd", "remap"],
     "ZS-SVD remapped": ["remap"],
 }
 QUICK = {
-    "baselines/asvd-search": ["--model.selection.windows=1", "--model.selection.sizes=3"],
+    "baselines/asvd-search": [
+        "--model.selection.windows=1",
+        "--model.selection.sizes=5",
+        "--model.selection.length=128",
+    ],
+    "baselines/bonsai": ["--model.selection.windows=1", "--model.selection.submodels=16"],
     "baselines/dobi-svd": ["--model.selection.steps=16", "--model.pipeline.windows=16"],
 }
 
@@ -39,7 +49,9 @@ def main() -> None:
     quality.add_options(parser)
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--retentions", nargs="+", type=float, default=[0.8, 0.6, 0.4])
-    parser.add_argument("--quick", action="store_true", help="shorten ASVD's search and Dobi-SVD's training")
+    parser.add_argument(
+        "--quick", action="store_true", help="shorten ASVD's and Bonsai's searches and Dobi-SVD's training"
+    )
     options = parser.parse_intermixed_args()
     if not options.texts or options.rows:
         parser.error("give a text to score, and choose rows by --methods and --retentions")

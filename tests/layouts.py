@@ -12,6 +12,7 @@ from zssvd_pl.algorithm.storage import Job
 from zssvd_pl.model.folder import compressed_model
 from zssvd_pl.model.structure.targets import find_structure, stock_weight
 from zssvd_pl.portable.layout_packed_zssvd import PackedScheme
+from zssvd_pl.portable.layout_pruned_zssvd import PrunedScheme
 from zssvd_pl.portable.layout_trellis_zssvd import TrellisScheme
 from zssvd_pl.portable.layout_zssvd import MergedScheme, Scheme, layout_of
 
@@ -32,6 +33,8 @@ SCHEMES = [
     *(Scheme(layout=name, rank=24, bits=bits) for name in ("factored", "pivoted") for bits in (None, 8)),
     Scheme(layout="remapped", rank=24),
     Scheme(layout="dense", bits=8),
+    PrunedScheme.keeping(20, 0),
+    merged(PrunedScheme.keeping(24, 1)),
     packed(4, group=64, column_scales=False),
     packed(3, rank=28, rotated=True),
     packed(2, group=64),
@@ -60,6 +63,9 @@ def encoded(weight, scheme, dtype=torch.float32):
         added = {"added_weight": weight[: scheme.added], "added_left": weight[:, : scheme.added]}
         return layout, encoded(weight, scheme.inner, dtype)[1] | {k: v.to(dtype).clone() for k, v in added.items()}
     matrices = list(truncate(weight, Hessians(), scheme.rank))[::-1] if scheme.rank else [weight]
+    if scheme.layout == "pruned":  # in a wide layer, some ranks keep all of their part and some nothing
+        kept = torch.arange(scheme.width) + torch.arange(scheme.width) // 17
+        return layout, layout.encode([weight, kept, weight[:, 0]], dtype)
     if scheme.layout == "packed":
         return layout, quantized(layout, matrices, Hessians(), column_scales=scheme.column_scales)
     if scheme.layout == "trellis":

@@ -83,8 +83,16 @@ def test_two_ranks_experts_add_up_to_transformers(schemes, tmp_path):
 
 
 def test_every_layout_can_be_cut():
-    shipped = {kind.name for kind in LAYOUTS} - {"ggml", "affine", "fp4", "fp8"}
+    shipped = {kind.name for kind in LAYOUTS} - {"ggml", "affine", "fp4", "fp8", "sliced"}
     assert shipped == _CUTS.keys() - {"plain"} == {scheme.layout for scheme in layouts.SCHEMES}
+
+
+def test_ranks_that_share_a_pruned_layers_columns_add_its_offset_once():
+    scheme, x = layouts.PrunedScheme.keeping(20, 1, offset=True), torch.randn(3, 64)
+    parts = [
+        piece_of(scheme, (16, 64), [range(16)], range(at, at + 16))[0](x[:, at : at + 16]) for at in (0, 16, 32, 48)
+    ]
+    torch.testing.assert_close(sum(parts), piece_of(scheme, (16, 64), [range(16)], range(64))[0](x))
 
 
 def test_a_damaged_model_is_refused():
@@ -106,6 +114,7 @@ def test_which_models_are_served(finished):
         ({"zssvd": config["zssvd"] | {"format_version": 99}}, "upgrade"),
         ({"zssvd": {"format_version": 3, "layers": {"lm_head": {"layout": "ggml"}}}}, "llama.cpp"),
         ({"zssvd": {"format_version": 4, "layers": {"lm_head": {"layout": "fp4"}}}}, "folder `vllm`"),
+        ({"zssvd": {"format_version": 4, "layers": {"lm_head": {"layout": "sliced"}}}}, "shortcuts"),
         ({"model_type": "gemma2", "zssvd": tables}, "tables false"),
     ]:
         with pytest.raises(ValueError, match=words):

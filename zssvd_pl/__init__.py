@@ -31,6 +31,9 @@ EXPORTS = {
     "baselines.dip_svd": ["AmplifiedWhitening", "BlockImportance"],
     "baselines.dobi_svd": ["LearnedRanks", "OutputProjection"],
     "baselines.svd_llm": ["LeftUpdate"],
+    "baselines.scored_pruning": ["Wanda", "Fluctuation", "TaylorGroups"],
+    "baselines.bonsai": ["SubmodelRegression"],
+    "baselines.slice_gpt": ["Slicing"],
 }
 _HOMES = {name: home for home, names in EXPORTS.items() for name in names}
 __all__ = list(_HOMES)

@@ -11,7 +11,7 @@ from zssvd_pl.algorithm import quantized, runtime_storages
 from zssvd_pl.algorithm.selection import ZeroSum
 from zssvd_pl.algorithm.storage import Factored, Storage
 from zssvd_pl.algorithm.whitening import ActivationWhitening
-from zssvd_pl.baselines import asvd, dip_svd, dobi_svd, svd_llm
+from zssvd_pl.baselines import asvd, bonsai, dip_svd, dobi_svd, scored_pruning, slice_gpt, svd_llm
 from zssvd_pl.compression.allocation import widths
 from zssvd_pl.compression.corrections import distillation, requantization
 from zssvd_pl.compression.corrections.one_step import ProjectOntoGradient
@@ -31,6 +31,9 @@ CATALOGUE = (
     dip_svd,
     dobi_svd,
     svd_llm,
+    scored_pruning,
+    bonsai,
+    slice_gpt,
 )  # known by import
 DEFAULTS: dict[str, Any] = {
     "whitening": ActivationWhitening,

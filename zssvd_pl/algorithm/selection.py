@@ -13,8 +13,10 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from zssvd_pl.algorithm.choice import Choice, Statistic
+from zssvd_pl.algorithm.pruning import compensated
 from zssvd_pl.algorithm.storage import Candidates
 from zssvd_pl.errors import require
+from zssvd_pl.portable.layout_pruned_zssvd import COLUMNS
 from zssvd_pl.portable.layout_zssvd import Scheme, Schemes
 
 _SLACK = 0.002  # share of the dense size that may go unspent before components are given back
@@ -53,14 +55,12 @@ class Selection(Choice, ABC):
 
     Attributes:
         statistics: Those that it needs beside the whitening's.
-        compensates: The columns that a pruned matrix keeps make up for the others.
     """
 
     floor: float | None = 0.0
     chooses: ClassVar[set[str]] = {"rank"}
     takes_experts: ClassVar[bool] = True
     statistics: ClassVar[tuple[Statistic, ...]] = ()
-    compensates: ClassVar[bool] = True
     tokens: int = 0  # how many calibration tokens' gradient scores the components; 0 when no scores are needed
 
     def __post_init__(self) -> None:
@@ -73,6 +73,17 @@ class Selection(Choice, ABC):
     def informed(self, probe: Any) -> "Selection":
         """The rule to follow, for one that must first run the model by a `SensitivityProbe`. Collective."""
         return self
+
+    def unsupported_reason(self, model: Any, structure: Any, budget: Any) -> str:
+        """Why it cannot serve a model, and the way out."""
+        return ""
+
+    def pruned(self, calibration: Any, target: Any, scheme: Any, kept: Tensor) -> list[Tensor]:
+        """What the layout of a target that it prunes encodes. The columns that are kept make up for the others."""
+        weight = calibration.weights.original(target)
+        if scheme.axis == COLUMNS:
+            weight = compensated(weight, calibration.hessians().of(target).input, kept)
+        return [weight, kept]
 
     def removable(self, budget: Any) -> int:
         """The bytes of a `Budget` that it can take from the `smallest_size` by pruning."""

@@ -182,7 +182,7 @@ class Storage(Choice, ABC):
     def trainable(self, layout: Layout) -> Trainable | None:
         """How distillation trains a layer of this layout; None if it does not."""
         if isinstance(layout, PrunedLayout):
-            return TrainableMatrix(layout) if layout.width and not layout.scheme.offset else None
+            return TrainableMatrix(layout) if layout.width and layout.scheme.is_matrix else None
         return TrainableFactors(layout) if layout.rank else None
 
 

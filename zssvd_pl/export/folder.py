@@ -61,8 +61,10 @@ class DenseFolder(FolderExporter):
     )
 
     def unsupported_reason(self, target: Target, scheme: Scheme | None) -> str:
-        if isinstance(scheme, PrunedScheme) and scheme.offset:
-            return f"{target.name} has an offset, which a stock model has no place for; export it without --dense."
+        if isinstance(scheme, PrunedScheme) and not scheme.is_matrix:
+            return (
+                f"{target.name} is more than a matrix, which a stock model has no place for; export it without --dense."
+            )
         return _against_removed_experts(target, scheme)
 
     def model(self, snapshot: Snapshot) -> Any:
@@ -77,7 +79,7 @@ class PrunedFolder(FolderExporter):
     usage = Usage(STOCK_LOADING, "It is a smaller model of the source's own architecture, so any runtime serves it:")
 
     def unsupported_reason(self, target: Target, scheme: Scheme | None) -> str:
-        if scheme is None or (isinstance(scheme, PrunedScheme) and not scheme.offset):
+        if scheme is None or (isinstance(scheme, PrunedScheme) and scheme.is_matrix):
             return ""
         return f"The format pruned holds only plain matrices, and {target.name} is none; use --config pruned."
 

@@ -9,6 +9,7 @@ from .layout_float_zssvd import FP4Layout, FP8Layout
 from .layout_ggml_zssvd import GGMLLayout
 from .layout_packed_zssvd import PackedLayout
 from .layout_pruned_zssvd import PrunedLayout
+from .layout_sliced_zssvd import SlicedLayout
 from .layout_trellis_zssvd import TrellisLayout
 from .layout_zssvd import MergedLayout
 
@@ -25,5 +26,6 @@ LAYOUTS = (
     FP4Layout,
     FP8Layout,
     PrunedLayout,
+    SlicedLayout,
 )
 KERNELS = (CPUKernel, ExactCPUKernel, TritonKernel, RepackedKernel, Int8Kernel)

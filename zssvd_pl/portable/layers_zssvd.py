@@ -32,6 +32,7 @@ def swap_layers(model: Any, schemes: dict[str, Scheme]) -> None:
         like = dense.weight
         rows, columns = like.shape if isinstance(dense, nn.Linear | nn.Embedding) else like.shape[::-1]
         layout = layout_of(rows, columns, scheme)
+        layout.attach(model, name)
         if isinstance(dense, nn.Embedding):
             QuantizedLookup.take_over(dense, layout)
         else:

@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 from torch.nn.functional import linear
 
-from .layout_zssvd import Layout, Scheme, Shapes, Tensors
+from .layout_zssvd import Addition, Layout, Scheme, Shapes, Tensors
 
 ROWS, COLUMNS = 0, 1
 
@@ -20,6 +21,11 @@ class PrunedScheme(Scheme):
     width: int
     offset: bool = False
 
+    @property
+    def is_matrix(self) -> bool:
+        """It is no more than a matrix, so a stock layer can hold it."""
+        return not self.offset
+
     @classmethod
     def keeping(cls, width: int, axis: int = ROWS, offset: bool = False) -> "PrunedScheme":
         return cls(layout=PrunedLayout.name, axis=axis, width=width, offset=offset)
@@ -31,6 +37,7 @@ class PrunedLayout(Layout):
     name, scheme_type = "pruned", PrunedScheme
     format_version = 4
     encodes_factors = False
+    given: ClassVar[tuple[str, ...]] = ("weight", "kept", "offset")
     scheme: PrunedScheme
 
     def __init__(self, rows: int, columns: int, scheme: PrunedScheme) -> None:
@@ -45,8 +52,8 @@ class PrunedLayout(Layout):
         return shapes | ({"offset": ((self.rows,), None)} if self.scheme.offset else {})
 
     def encode(self, matrices: Sequence[Tensor], dtype: torch.dtype) -> Tensors:
-        """From [W], or [W, kept], or [W, kept, offset]. W has its full size."""
-        given = dict(zip(("weight", "kept", "offset"), matrices, strict=False))
+        """From as many of the tensors that are `given` as it has. The weight comes at its full size."""
+        given = dict(zip(self.given, matrices, strict=False))
         given["weight"] = self.compact(given["weight"], given)
         shapes = self.shapes().items()
         return {name: given[name].to(fixed or dtype).reshape(shape).contiguous() for name, (shape, fixed) in shapes}
@@ -61,8 +68,9 @@ class PrunedLayout(Layout):
             return [weight]
         return [weight.new_zeros(self.rows, self.columns).index_copy_(self.axis, tensors["kept"].long(), weight)]
 
-    def offset(self, tensors: Mapping[str, Tensor]) -> Tensor | None:
-        return tensors["offset"] if self.scheme.offset else None
+    def addition(self, tensors: Mapping[str, Tensor]) -> Addition | None:
+        offset = tensors.get("offset")
+        return None if offset is None else lambda y: y + offset.to(y.dtype)
 
     def apply(self, x: Tensor, tensors: Mapping[str, Tensor]) -> Tensor:
         weight = tensors["weight"].view(self.compact_shape)
@@ -73,4 +81,4 @@ class PrunedLayout(Layout):
         else:
             y = linear(x, weight)
             y = y.new_zeros(*y.shape[:-1], self.rows).scatter(-1, tensors["kept"].long().expand_as(y), y)
-        return y + tensors["offset"].to(y.dtype) if self.scheme.offset else y
+        return addition(y) if (addition := self.addition(tensors)) else y

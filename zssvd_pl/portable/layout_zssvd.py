@@ -14,6 +14,7 @@ from torch.nn.functional import linear
 
 Tensors = dict[str, Tensor]
 Rounding = Callable[[Tensor], Tensor]
+Addition = Callable[[Tensor], Tensor]
 Shapes = dict[str, tuple[tuple[int, ...], torch.dtype | None]]
 
 FORMAT_VERSION = 4
@@ -118,9 +119,12 @@ class Layout:
         """What `apply` first does to its inputs. Without the tensors, as it would be if they suited these inputs."""
         return None
 
-    def offset(self, tensors: Mapping[str, Tensor]) -> Tensor | None:
-        """What `apply` adds to every output, which no matrix can say."""
+    def addition(self, tensors: Mapping[str, Tensor]) -> Addition | None:
+        """What `apply` last does to its outputs, which no matrix can say."""
         return None
+
+    def attach(self, model: Any, name: str) -> None:
+        """Prepare a model to have such a layer under that name. It may be asked more than once."""
 
     def times(self, x: Tensor, tensors: Mapping[str, Tensor]) -> Tensor:
         """`apply` without the `input_rounding`."""
@@ -208,8 +212,11 @@ class MergedLayout(Layout):
             (self.inner.product(tensors) + tensors["added_left"].float() @ tensors["added_weight"].float()).to(dtype)
         ]
 
-    def offset(self, tensors: Mapping[str, Tensor]) -> Tensor | None:
-        return self.inner.offset(tensors)
+    def addition(self, tensors: Mapping[str, Tensor]) -> Addition | None:
+        return self.inner.addition(tensors)
+
+    def attach(self, model: Any, name: str) -> None:
+        self.inner.attach(model, name)
 
     def apply(self, x: Tensor, tensors: Mapping[str, Tensor]) -> Tensor:
         return self.beside(self.inner.apply(x, tensors), x, tensors)

@@ -37,7 +37,9 @@ def run_report(results: dict[str, Any]) -> str:
         "Answers": _answers(results.get("answers", [])),
         "Search for the size": _search(results.get("search", {})),
         **_maps(results, factored),
-        "Predicted loss": charts.lines(running_sum, summed, "nats per token") if factored else "",
+        "Predicted loss": charts.lines(running_sum, summed, "nats per token")
+        if factored and len(results["predicted_loss"]) > 1
+        else "",
         "Time": _times(results["seconds"], {} if factored else _FOR_A_QUANTIZER),
         "Method": table(["choice", "class", "settings"], choices, prose=True)
         + paragraph(", ".join(f"{name} {version}" for name, version in results["versions"].items())),
@@ -166,6 +168,8 @@ def _maps(results: dict[str, Any], factored: bool) -> dict[str, str]:
         if layer["block"] is None and layer["bits"]
     ]
     reading = "One column for each block. Darker matrices keep more of their storage; experts show their mean."
+    if any(layer.get("width") is not None for layer in results["layers"]):
+        reading += " A w marks the rows or columns that a pruned matrix keeps."
     return {
         "Ranks": paragraph(reading) + heat_map(ranks) if factored else "",
         "Types" if typed else "Bits": paragraph(_DARKER) + heat_map(bits) + "".join(map(paragraph, embeddings))
@@ -194,6 +198,8 @@ def _losses(losses: Mapping[str, float], cells: Mapping[tuple[str, int], Sequenc
 
 
 def _rank(layers: Sequence[dict[str, Any]]) -> str:
+    if any(layer.get("width") is not None and layer["bytes"] < layer["dense_bytes"] for layer in layers):
+        return f"w{mean(layer['shape'][0] if layer['width'] is None else layer['width'] for layer in layers):.0f}"
     if not any(layer["rank"] for layer in layers):
         return "full"
     return f"{mean(layer['rank'] or min(layer['shape']) for layer in layers):.0f}"

@@ -4,6 +4,7 @@ A factor that is not cut is held whole by every rank, so the ranks exchange no m
 """
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -12,8 +13,9 @@ from torch import Tensor
 from .portable.codec_packing_zssvd import pack, unpack
 from .portable.codec_streams_zssvd import TILE, padded_to
 from .portable.layout_packed_zssvd import PackedLayout, PackedScheme
+from .portable.layout_pruned_zssvd import ROWS, PrunedScheme
 from .portable.layout_trellis_zssvd import TrellisScheme
-from .portable.layout_zssvd import Layout, Tensors
+from .portable.layout_zssvd import Layout, MergedScheme, Scheme, Tensors
 
 _SIGN_PERIOD = 64
 
@@ -31,8 +33,15 @@ def cut(layout: Layout, tensors: Mapping[str, Tensor], rows: Tensor, columns: sl
     if (len(rows), columns.stop - columns.start) == (layout.rows, layout.columns):
         return layout, dict(tensors)
     cut_tensors = _CUTS[layout.scheme.layout](layout, dict(tensors), rows, columns)
-    smaller = type(layout)(len(rows), columns.stop - columns.start, layout.scheme)
+    smaller = type(layout)(len(rows), columns.stop - columns.start, _resized(layout.scheme, cut_tensors))
     return smaller, {name: tensor.clone(memory_format=torch.contiguous_format) for name, tensor in cut_tensors.items()}
+
+
+def _resized(scheme: Any, tensors: Tensors) -> Scheme:
+    """A pruned layer's says how much it keeps."""
+    if isinstance(scheme, MergedScheme):
+        return replace(scheme, inner=_resized(scheme.inner, tensors))
+    return replace(scheme, width=len(tensors["kept"])) if isinstance(scheme, PrunedScheme) else scheme
 
 
 def _taken(tensors: Tensors, **indices: Any) -> Tensors:
@@ -83,6 +92,17 @@ def _trellis(layout: Any, tensors: Tensors, rows: Tensor, columns: slice) -> Ten
     return _taken(tensors, input_scale=columns, output_scale=rows)
 
 
+def _pruned(layout: Any, tensors: Tensors, rows: Tensor, columns: slice) -> Tensors:
+    """Of ranks that share the columns, the first adds the offset."""
+    weight, device = tensors["weight"].view(layout.compact_shape), rows.device
+    kept = tensors.get("kept", torch.arange(layout.width, device=device)).long()
+    wanted = rows if layout.axis == ROWS else torch.arange(columns.start, columns.stop, device=device)
+    inside = torch.isin(kept, wanted)
+    tensors["weight"] = weight[inside, columns] if layout.axis == ROWS else weight[rows][:, inside]
+    tensors["kept"] = torch.searchsorted(wanted, kept[inside]).int()
+    return tensors | ({"offset": tensors["offset"][rows] * (columns.start == 0)} if "offset" in tensors else {})
+
+
 def _merged(layout: Any, tensors: Tensors, rows: Tensor, columns: slice) -> Tensors:
     tensors = _CUTS[layout.inner.name](layout.inner, tensors, rows, columns)
     return _taken(tensors, added_weight=(..., columns), added_left=rows)
@@ -96,5 +116,6 @@ _CUTS: dict[str, Callable[[Layout, Tensors, Tensor, slice], Tensors]] = {
     "remapped": _remapped,
     "packed": _packed,
     "trellis": _trellis,
+    "pruned": _pruned,
     "merged": _merged,
 }

@@ -26,6 +26,8 @@ def servable_schemes(config: Mapping[str, Any]) -> dict[str, Scheme]:
         raise ValueError(f"zssvd_vllm cannot serve {kind} models, only {', '.join(MODEL_TYPES)}. {OTHER_WAYS}")
     for layout in sorted(_ELSEWHERE.keys() & {scheme["layout"] for scheme in schemes.values()}):
         raise ValueError(f"This model is in {_ELSEWHERE[layout]}, or use the recipe mixed.")
+    if any(scheme.get("inner", scheme)["layout"] == "sliced" for scheme in schemes.values()):
+        raise ValueError("vLLM cannot serve SliceGPT's shortcuts; use transformers, or the recipe pruned.")
     if "model.embed_tokens" in schemes and not MODEL_TYPES[kind]:
         raise ValueError(f"vLLM needs dense embeddings in {kind}; compress it with --model.storage.tables false.")
     return schemes_from_json(schemes)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
@@ -17,6 +17,13 @@ from zssvd_pl.model.passes.runner import Measurement
 from zssvd_pl.model.structure.targets import Target
 from zssvd_pl.portable.codec_factors_zssvd import Factors
 from zssvd_pl.runtime.batches import Batch
+
+
+class Start(NamedTuple):
+    """A block's number, and what enters it for each batch."""
+
+    place: int
+    states: Sequence[Any]
 
 
 @dataclass(frozen=True)
@@ -45,10 +52,11 @@ class SensitivityProbe:
         count = len(self.calibration.corpus.windows)
         return self.calibration.batches([(first + number) % count for number in range(min(windows, count))])
 
-    def loss(self, batches: Sequence[Batch], backward: bool = False) -> float:
-        """The mean next-token loss of the model as it is. `backward` also sends its gradient back."""
+    def loss(self, batches: Sequence[Batch], backward: bool = False, start: Start | None = None) -> float:
+        """The mean next-token loss of the model as it is. `backward` also sends its gradient back. Otherwise the
+        blocks before a `start` need not run."""
         model, sums = self.calibration.weights.model, [0.0]
-        share = 1 / (batches[0].step_windows * (self.calibration.corpus.windows.shape[1] - 1))
+        share = 1 / (batches[0].step_windows * (batches[0].ids.shape[1] - 1))
 
         def at_head(batch: Batch, ids: Tensor, hidden: Tensor) -> None:
             weight = share * bool(batch.indices)
@@ -56,8 +64,20 @@ class SensitivityProbe:
             if backward:
                 Head(model).backward(hidden, ids, weight)
 
-        list(self.calibration.runner.run(Measurement(at_head=at_head, backward=backward), batches, "selection"))
+        measurement, runner = Measurement(at_head=at_head, backward=backward), self.calibration.runner
+        if start is None:
+            list(runner.run(measurement, batches, "selection"))
+        else:
+            runner.advance(model.structure.blocks[start.place :], batches, start.states, measurement)
         return sum(self.calibration.weights.processes.gather(sum(sums)))
+
+    def starts(self, batches: Sequence[Batch]) -> Iterator[tuple[str, Start | None]]:
+        """Each block, with what enters it in the model as it is then."""
+        structure, states = self.calibration.plan.structure, [None] * len(batches)
+        for place, block in enumerate(structure.blocks):
+            yield block, Start(place, states) if structure.separable else None
+            if structure.separable:
+                states = self.calibration.runner.advance([block], batches, states, Measurement())
 
 
 class ProbingSelection(Selection):

@@ -22,7 +22,7 @@ from zssvd_pl.portable.layout_zssvd import Scheme, Schemes
 from zssvd_pl.runtime.cache import digest
 from zssvd_pl.runtime.devices import HOST
 
-Kept = Mapping[Coupling, Sequence[int]]  # the units that stay
+Pruned = dict[str, tuple[Scheme, list[int]]]  # as in `Selected`
 
 
 class _Deferred(Selection):
@@ -36,22 +36,17 @@ class _Deferred(Selection):
 
 
 class Pruning(Selection):
-    """Only removes units, and factors nothing.
-
-    Attributes:
-        offsets: What the removed units gave on average is added to their consumer's outputs.
-    """
+    """Only narrows matrices, and factors none."""
 
     chooses: ClassVar[set[str]] = {"width"}
-    offsets: ClassVar[bool] = False
 
     @abstractmethod
-    def kept(self, probe: SensitivityProbe, excess: int) -> Kept:
+    def decide(self, probe: SensitivityProbe, excess: int) -> Pruned:
         """Such that `excess` bytes are saved. Collective."""
 
     def informed(self, probe: SensitivityProbe) -> Selection:
         excess = sum(offer.sizes[-1] for offer in probe.candidates) - probe.budget
-        pruned = _decisions(self.kept(probe, excess), self.offsets)
+        pruned = self.decide(probe, excess)
         return _Deferred(lambda *given: self.select(*given)._replace(pruned=pruned))
 
     def select(self, spectra: Sequence[Spectrum], candidates: Sequence[Candidates], budget: int) -> Selected:
@@ -88,16 +83,15 @@ class UniformWidth(Pruning):
         widths = self._widths(budget, max(1, budget.largest - budget.allowed), self._last_blocks(budget))
         return {t.name: scheme for one, width in widths.items() for t, scheme in one.schemes(range(width)).items()}
 
-    def kept(self, probe: SensitivityProbe, excess: int) -> Kept:
+    def decide(self, probe: SensitivityProbe, excess: int) -> Pruned:
         budget = probe.calibration.plan.budget
-        ranked = rankings(probe.calibration, list(self._widths(budget, excess, self._last_blocks(budget))))
-        if self.remove_blocks:
-            ranked = rankings(probe.calibration, budget.couplings)
+        priced = budget.couplings if self.remove_blocks else list(self._widths(budget, excess, []))
+        ranked = rankings(probe.calibration, priced)
         harms = dict.fromkeys((coupling.consumer.block for coupling in ranked), 0.0)
         for coupling, ranking in ranked.items():
             harms[coupling.consumer.block] += sum(ranking.harms)
         widths = self._widths(budget, excess, sorted(harms, key=harms.__getitem__)[: self.remove_blocks])
-        return {coupling: ranked[coupling].kept(width) for coupling, width in widths.items()}
+        return keeping({coupling: ranked[coupling].kept(width) for coupling, width in widths.items()})
 
     def _last_blocks(self, budget: Budget) -> list[str]:
         """They stand in for those that will go."""
@@ -170,7 +164,7 @@ class RankAndWidth(SecondOrder):
             others = self.select([spectra[n] for n in rest], [candidates[n] for n in rest], allowed)
             chosen = dict(zip(rest, zip(others.levels, others.kept, strict=True), strict=True))
             every = [chosen.get(place, (-1, None)) for place in places.values()]
-            pruned = _decisions({coupling: ranked[coupling].kept(width) for coupling, width in widths.items()})
+            pruned = keeping({coupling: ranked[coupling].kept(width) for coupling, width in widths.items()})
             return Selected([level for level, _ in every], [kept for _, kept in every], others.running_sum, pruned)
 
         return _Deferred(rule) if ranked else self
@@ -245,7 +239,8 @@ def rankings(calibration: Calibration, couplings: Sequence[Coupling]) -> dict[Co
     return {coupling: found[coupling.consumer.name] for coupling in couplings}
 
 
-def _decisions(kept: Kept, offset: bool = False) -> dict[str, tuple[Scheme, list[int]]]:
+def keeping(kept: Mapping[Coupling, Sequence[int]], offset: bool = False) -> Pruned:
+    """From the units that stay."""
     return {
         target.name: (scheme, coupling.indices(target, units))
         for coupling, units in kept.items()

@@ -7,10 +7,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from zssvd_pl.algorithm.choice import Statistic
 from zssvd_pl.algorithm.decomposition import decompose, project
-from zssvd_pl.algorithm.hessians import Cholesky, Hessians
-from zssvd_pl.algorithm.pruning import compensated
+from zssvd_pl.algorithm.hessians import Hessians
 from zssvd_pl.compression.allocation.allocate import Allocation
 from zssvd_pl.compression.allocation.scoring import MatrixScores
 from zssvd_pl.compression.calibration.calibration import Calibration
@@ -64,16 +62,11 @@ class FittedStage:
         return project(weight, hessians, decompose(weight, hessians)[1][torch.tensor(kept, device=weight.device)])
 
     def _pruned(self, target: Target, scheme: PrunedScheme, kept: Sequence[int]) -> list[Tensor]:
-        """As its layout encodes it: the matrix at its full size, what is kept of it, and the offset if it has one."""
         calibration = self.scores.calibration
-        shifted = self.fits.get(target, Fit()).shift is not None
-        narrowed = None if shifted else _narrowed(calibration, target, scheme, kept)
-        matrix = narrowed.matrix if narrowed else self.fitted(target)
-        indices = torch.tensor(kept, dtype=torch.long, device=matrix.device)
-        if not scheme.offset:
-            return [matrix, indices]
-        mean = calibration.statistic(Statistic.INPUT_MEAN, target)
-        return [matrix, indices, calibration.weights.original(target) @ mean - matrix[:, indices] @ mean[indices]]
+        indices = torch.tensor(kept, dtype=torch.long, device=calibration.weights.processes.device)
+        if self.fits.get(target, Fit()).shift is not None:
+            return [self.fitted(target), indices]
+        return calibration.plan.method.selection.pruned(calibration, target, scheme, indices)
 
     def finish(self) -> None:
         """Show the new weights to the model on every process, and keep them for a resume. Collective."""
@@ -86,10 +79,8 @@ def _narrowed(
 ) -> Narrowed | None:
     if not isinstance(scheme, PrunedScheme) or scheme.axis != COLUMNS:
         return None
-    weight, compensates = calibration.weights.original(target), calibration.plan.method.selection.compensates
-    columns = torch.tensor(kept, dtype=torch.long, device=weight.device)
-    inputs = calibration.hessians().of(target).input if compensates else Cholesky()
-    return Narrowed(compensated(weight, inputs, columns), columns)
+    columns = torch.tensor(kept, dtype=torch.long, device=calibration.weights.processes.device)
+    return Narrowed(*calibration.plan.method.selection.pruned(calibration, target, scheme, columns))
 
 
 def fit_stages(scores: MatrixScores, allocation: Allocation, journal_key: str) -> Iterator[FittedStage]:

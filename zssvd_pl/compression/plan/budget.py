@@ -33,9 +33,9 @@ class Budget:
         unused: int = 0,
         couplings: Sequence[Coupling] = (),
     ) -> None:
-        self.couplings = couplings
+        self.couplings, self.method = couplings, method
         self.itemsize: int = model.dtype.itemsize
-        self._method, self._format, self._by_shape = method, format, functools.cache(self._candidates)
+        self._format, self._by_shape = format, functools.cache(self._candidates)
         self._schemes = functools.cache(method.storage.schemes)
         self.candidates = {target.name: self._candidates_of(target) for target in targets}
         for unit in self.units(targets):
@@ -51,7 +51,6 @@ class Budget:
         self._unit, self._offset = scales.get(self._option, (1, self.beside))
         self.largest = sum(offer.sizes[-1] for offer in self.candidates.values())
         self.allowed = self.largest if method.max_kl else int(getattr(method, self._option) * self._unit) - self._offset
-        self.check_reachable(targets)
 
     @functools.cached_property
     def expected(self) -> int:
@@ -101,7 +100,7 @@ class Budget:
             scheme for place, scheme in schemes if place not in refused and not (embeddings and scheme and scheme.rank)
         ]
         allowed = [
-            self._method.storage.embedding_scheme(scheme) if embeddings and scheme else scheme for scheme in allowed
+            self.method.storage.embedding_scheme(scheme) if embeddings and scheme else scheme for scheme in allowed
         ]
         return Candidates.among(allowed, functools.partial(self.size, rows, columns), rows, columns)
 
@@ -123,7 +122,7 @@ class Budget:
     def least(self, reducible: list[Target], allowed: int) -> int:
         """The selection's floor may depend on what is allowed."""
         candidates, fixed = [self.candidates[target.name] for target in reducible], self.fixed(reducible)
-        selection = self._method.selection
+        selection = self.method.selection
         return fixed + selection.smallest_size(candidates, max(0, allowed - fixed)) - selection.removable(self)
 
     def reach(self, reducible: list[Target]) -> tuple[float, float]:
@@ -136,6 +135,6 @@ class Budget:
         value = least + self._offset if self._unit == 1 else f"{math.ceil(1e4 * least / self._unit) / 1e4:.4f}"
         require(
             least <= self.allowed,
-            f"--model.{self._option} {getattr(self._method, self._option)} cannot be reached; the least is {value}. "
+            f"--model.{self._option} {getattr(self.method, self._option)} cannot be reached; the least is {value}. "
             + self._format.smaller,
         )

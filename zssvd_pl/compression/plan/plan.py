@@ -21,7 +21,7 @@ from zssvd_pl.compression.plan.statistics import (
     statistics_bytes,
 )
 from zssvd_pl.compression.plan.workload import Resources, Workload
-from zssvd_pl.errors import require
+from zssvd_pl.errors import ZSSVDError, require
 from zssvd_pl.model.source.dense import SourceModel
 from zssvd_pl.model.structure.couplings import find_couplings
 from zssvd_pl.model.structure.targets import Structure, expert_groups, find_structure
@@ -73,6 +73,9 @@ class Plan:
         couplings = find_couplings(model, structure) if method.prunes else []
         beside = sum(tensor.nbytes for tensor in unused.values())
         budget = Budget(method, model, structure.targets, format, beside, couplings)
+        if reason := method.selection.unsupported_reason(model, structure, budget):
+            raise ZSSVDError(reason)
+        budget.check_reachable(structure.targets)
         if foreseen := method.selection.foreseen(budget):
             format.require_holds(structure.targets, foreseen)
         notices = [
@@ -110,7 +113,7 @@ class Plan:
 
 
 def _structure_for(model: Any, method: Method, format: Format, work: Workload) -> Structure:
-    options = work.processes.sharded, method.takes_embeddings, method.pipeline.cumulative
+    options = work.processes.sharded, method.takes_embeddings, method.pipeline.cumulative or method.prunes
     structure = find_structure(model, method.include, method.exclude, *options)
     reasons = format.left_out(structure.targets)
     return find_structure(model, method.include, method.exclude, *options, reasons) if reasons else structure

@@ -34,10 +34,8 @@ def required_statistics(
     whitening, readers = method.whitening, Counter(target.reads for target in targets)
     reused = work.iterations or resources.statistics_dir or method.storage.needs_hessians or method.pipeline.cumulative
     reused = reused or method.prunes
-    kinds, required = (
-        (*whitening.statistics, *method.storage.statistics, *method.selection.statistics),
-        RequiredStatistics(),
-    )
+    kinds = tuple(dict.fromkeys((*whitening.statistics, *method.storage.statistics, *method.selection.statistics)))
+    required = RequiredStatistics()
     for target in (target for target in targets if target.block):
         if target.expert_group:
             required[target.name] = (*kinds, Statistic.TOKEN_SHARE)

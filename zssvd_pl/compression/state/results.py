@@ -74,6 +74,7 @@ class Results:
                     "projection": (target.expert_group or target.name).removeprefix(f"{target.block}."),
                     "shape": [target.rows, target.columns],
                     "rank": scheme and scheme.rank,
+                    "width": getattr(scheme, "width", None),
                     "bits": scheme and scheme.bits,
                     "type": getattr(scheme, "type", None),
                     "bytes": budget.size(target.rows, target.columns, scheme),

@@ -209,6 +209,8 @@ class Weights:
 
     def _hold(self, target: Target, value: Value | None, counted: bool = True) -> None:
         self.model.holders[target.name].hold(value, self.model.device)
+        if value is not None:
+            value.layout.attach(self.model.model, target.name)
         self._count(target, value, counted)
 
     def _count(self, target: Target, value: Value | None, counted: bool = True) -> None:

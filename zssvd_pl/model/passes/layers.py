@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.nn.functional import linear
 
 from zssvd_pl.model.structure.targets import Target
-from zssvd_pl.portable.layout_zssvd import Layout, Rounding, Tensors
+from zssvd_pl.portable.layout_zssvd import Addition, Layout, Rounding, Tensors
 from zssvd_pl.runtime.devices import moved
 
 InputObserver = Callable[[Tensor, Tensor], None]
@@ -55,7 +55,7 @@ class WorkingLinear(nn.Module):
         self._on_host = dense.weight.detach()
         self._onloaded: dict[bool, list[Tensor]] = {}  # by whether they are the dense one
         self._rounding: Rounding | None = None
-        self._offset: Tensor | None = None
+        self._addition: Addition | None = None
 
     def hold(self, value: Value | None, device: torch.device) -> None:
         """Take a new value, or with None go back to the dense weight, which is on the device only while in use."""
@@ -72,7 +72,8 @@ class WorkingLinear(nn.Module):
         if self.value is not None and not self.dense:
             tensors = self.value.fetch(self.value.tensors)
             tensors = {name: moved(tensor, device) for name, tensor in tensors.items()}
-            self._rounding, self._offset = self.value.layout.input_rounding(tensors), self.value.layout.offset(tensors)
+            self._rounding = self.value.layout.input_rounding(tensors)
+            self._addition = self.value.layout.addition(tensors)
             return self.value.layout.matrices(tensors, dtype)
         weight = moved(self.weight, device).to(dtype)
         return [weight.T if self.target.transposed else weight]
@@ -119,8 +120,8 @@ class WorkingLinear(nn.Module):
         y = _Chain.apply(x, self, x.new_empty(0).requires_grad_(self.on_gradient is not None))
         if self.on_input is not None:
             self.on_input(x.detach(), y.detach())
-        if self._offset is not None and not self._is_dense:
-            y = y + self._offset.to(y.dtype)
+        if self._addition is not None and not self._is_dense:
+            y = self._addition(y)
         return y if self.bias is None else y + self.bias.to(y.dtype)
 
     def follow(self, device: torch.device) -> None:

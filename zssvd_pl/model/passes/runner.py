@@ -95,6 +95,18 @@ class BlockRunner:
                 yield group.blocks, totals
                 totals.clear()
 
+    def advance(
+        self, blocks: Sequence[str], batches: Sequence[Batch], states: Sequence[Any], measurement: Measurement
+    ) -> list[Any]:
+        """Take the states that enter some consecutive blocks of a separable model through them. It builds no sums."""
+        wanted = [place for place, batch in enumerate(batches) if batch.indices or self.processes.sharded]
+        leaving, groups = [states[place] for place in wanted], self._groups(Measurement(at_head=lambda *_: None))
+        with self.workspace.on_device.reserved(max(group.size for group in groups)):
+            for group in groups:
+                if some := [block for block in group.blocks if block in blocks]:
+                    self._forward(measurement, _Group(some), [batches[place] for place in wanted], leaving)
+        return [dict(zip(wanted, leaving, strict=True)).get(place) for place in range(len(batches))]
+
     def _states_backwards(self, groups: list[_Group], first: int, batches: Sequence[Batch]) -> Iterator[list[Any]]:
         """What enters each group, from the last to the `first`."""
         width = self.model.model.get_output_embeddings().in_features * self.model.dtype.itemsize

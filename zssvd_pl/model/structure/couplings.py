@@ -16,7 +16,7 @@ from zssvd_pl.portable.layout_pruned_zssvd import COLUMNS, ROWS, PrunedScheme
 CHANNELS, HEADS, EXPERTS = "channels", "heads", "experts"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Coupling(ABC):
     """Matrices that share `units` of one kind, of which the `least` must stay."""
 
@@ -39,7 +39,7 @@ class Coupling(ABC):
         """The rows or columns that such a target keeps."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Features(Coupling):
     """A unit is some rows of each producer, and some adjacent columns of the consumer.
 
@@ -67,7 +67,7 @@ class Features(Coupling):
         return [start + unit * size + place for start, size in stretches for unit in kept for place in range(size)]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Experts(Coupling):
     """A unit is one expert. The targets go by the matrix, and then by the expert.
 
