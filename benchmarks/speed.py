@@ -47,6 +47,12 @@ def time_inference(label: str, models: dict[str, Any], prompt: int, new: int, re
                     figures[f"{label} {name} {key.split('_')[0]}, over dense"].append(speed / speeds["dense"][key])
 
 
+def print_figures(figures: Figures) -> None:
+    print("| figure | median | range |\n| --- | --- | --- |")
+    for name, values in figures.items():
+        print(f"| {name} | {median(values):.2f} | {min(values):.2f} to {max(values):.2f} |")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add_model_option(parser)
@@ -75,9 +81,7 @@ def main() -> None:
         large = large_model(options)
         models = {"dense": large} | {name: random_factors(large, storage, 0.6) for name, storage in storages.items()}
         time_inference("random", models, 4, 8, options.inference_repeats, figures)
-    print("| figure | median | range |\n| --- | --- | --- |")
-    for name, values in figures.items():
-        print(f"| {name} | {median(values):.2f} | {min(values):.2f} to {max(values):.2f} |")
+    print_figures(figures)
 
 
 if __name__ == "__main__":

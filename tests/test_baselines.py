@@ -105,3 +105,26 @@ def test_asvds_trials_are_saved_and_beat_uniform_ranks(fit, monkeypatch):
 def test_experts_are_refused_at_the_start(tokenizer):
     with pytest.raises(zssvd_pl.ZSSVDError, match="not defined for routed experts"):
         zssvd_pl.compress(families.make("mixtral"), tokenizer, [tiny.TEXT], recipe="baselines/dip-svd", seq_len=32)
+
+
+@pytest.mark.parametrize("starved", [False, True])
+def test_a_run_says_when_uniform_ranks_do_better(starved, fit, monkeypatch):
+    uniform = fit("--config=baselines/svd-llm", *FEW, name="uniform")
+    if starved:  # the largest components go first
+        monkeypatch.setattr(zssvd_pl.ZeroSum, "_place", lambda _, value, change: (0, -value))
+    results = tiny.results_of(fit(*FEW))
+    assert results["uniform"]["perplexity"] == pytest.approx(tiny.perplexities(uniform, "held_back")[0], rel=1e-5)
+    assert ("worse than uniform" in str(results["notices"])) == starved
+
+
+def test_a_trial_that_starts_at_its_block_has_the_loss_of_a_whole_pass(fit, monkeypatch):
+    loss, pairs = SensitivityProbe.loss, []
+
+    def both(self, batches, start):
+        pairs.append((loss(self, batches, start=start), loss(self, batches)))
+        return pairs[-1][0]
+
+    monkeypatch.setattr(SensitivityProbe, "loss", both)
+    short = ["--model.selection.sizes=2", "--model.selection.length=20", "--model.memory_limit=1kB"]
+    fit("--config=baselines/asvd-search", *FEW, *short)
+    assert len(set(pairs)) == 28 and all(own == pytest.approx(whole, rel=1e-6) for own, whole in pairs)

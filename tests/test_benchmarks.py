@@ -21,6 +21,7 @@ COMMANDS = {  # the arguments, and something that only a finished run prints
     "one_shot": (TEXT, "peak GB"),
     "sweeping": (f"{TEXT} --sizes=[0.5,0.6] --prompts=[]", "all over the first"),
     "speed": (f"{TEXT} {SIZE} --repeats=0 --inference_repeats=1", "random pivoted decode"),
+    "pruned_speed": (f"{SIZE} --repeats=1 --prompt=16", "random pruned prefill"),
     "memory": ("--model={model} --width=256 --blocks=1 --seq_len=16 --windows 2 --iterations 0", "| 2 | 0 |"),
     "growth": ("--model={model} --experts=2 --megabytes=1", "text, memory"),
     "kernels": (f"{{run}} {SIZE} --repeats=1 --prompt=32 --plot=speed.svg", "| run |"),

@@ -17,7 +17,7 @@ from tests.lockstep import in_lockstep
 from tests.model import families
 
 FEW = ["--data.calibration_windows=7", "--trainer.max_epochs=1"]
-SEQUENTIAL = ["--config=best", "--model.pipeline=Sequential", "--model.whitening.sinks=true"]
+SEQUENTIAL = ["--config=best", "--model.whitening.sinks=true"]
 CASES = {
     "uneven": [*FEW, "--model.selection.tokens=160", "--model.correction.tokens=96", "--data.batch_size=2"],
     "one window": [*FEW, "--data.calibration_windows=1", "--data.evaluation_windows=1", "--model.whitening.ridge=0.1"],
@@ -29,6 +29,9 @@ CASES = {
     "max_kl": [*FEW, "--model.retention=null", "--model.max_kl=0.2", "--prompts=[The, A b]"],
     "dip": ["--config=baselines/dip-svd", *FEW[:1], "--model.selection.windows=3"],
     "dobi": ["--config=baselines/dobi-svd", *FEW[:1], "--model.selection.steps=1", "--model.selection.windows=3"],
+    "pruned": ["--config=pruned", *FEW, "--model.correction.windows_per_step=3", "--data.generated_share=0"],
+    "sliced": ["--config=baselines/slicegpt", *FEW[:1], "--trainer.max_epochs=0"],
+    "taylor": ["--config=baselines/llm-pruner", *FEW[:1], "--trainer.max_epochs=0"],
     "recompute": ["--config=ablations/recompute", *FEW],
 }
 
@@ -62,6 +65,7 @@ def compare_with_one(fit, fit_arguments, finished, tmp_path, options=(), toleran
     own = CASES | {
         "experts": [*routed, "--model.whitening.ridge=0.01"],
         "experts, best": [*SEQUENTIAL, *routed, "--model.correction.windows_per_step=3"],
+        "experts, pruned": ["--config=pruned", *routed, "--data.generated_share=0", "--trainer.max_epochs=0"],
         "gguf": ["--config=gguf", *packed[1:], "--model.target_bytes=55kB", *distilled],
         "trellis": ["--config=trellis", *packed[1:], "--model.correction=Requantization"],
         "w4a4": ["--config=nvfp4", "--config=w4a4", *packed[1:], "--model.target_bytes=50kB", "--trainer.max_epochs=0"],

@@ -46,6 +46,8 @@ SETTINGS = {  # so that each takes all its steps, and no longer than that needs
     "gguf": [*DISTILLED, "--model.storage.quantizers=Q4_0,IQ4_NL,Q8_0", "--model.include=[layers.1]"],
     "baselines/asvd-search": ["--model.selection.sizes=2"],
     "baselines/dobi-svd": ["--model.selection.steps=3"],
+    "baselines/bonsai": ["--model.selection.submodels=4", "--model.selection.step=0.2"],
+    "pruned": ["--data.generated_share=0", "--model.selection.multiple=8", "--model.selection.remove_heads=1"],
 }
 IDS = tiny.windows_of(tiny.OTHER_TEXT)[:2]
 
@@ -90,7 +92,6 @@ def recipes_first(recipe):
 )
 def test_little_memory(fit, device, recipe, memory):
     common = [*recipes_first(recipe), *FEW, "--data.batch_size=5"]
-    common += ["--model.pipeline=Sequential"] if recipe == "best" else []
     assert_alike(fit(*common, *memory, *device.options, name="device"), fit(*common), device)
 
 
@@ -213,6 +214,14 @@ def test_experts(fit, tokenizer, device, tmp_path, family):
     families.make(family).save_pretrained(tmp_path / "source")
     tokenizer.save_pretrained(tmp_path / "source")
     common = ["--config=best", *FEW, f"--model.name_or_path={tmp_path}/source", "--data.generated_share=0"]
+    assert_alike(fit(*common, *device.options, "--model.device_memory=1", name="device"), fit(*common), device)
+
+
+@SLOW
+def test_removing_experts(fit, tokenizer, device, tmp_path):
+    families.make("mixtral").save_pretrained(tmp_path / "source")
+    tokenizer.save_pretrained(tmp_path / "source")
+    common = ["--config=pruned", *FEW, f"--model.name_or_path={tmp_path}/source", "--data.generated_share=0"]
     assert_alike(fit(*common, *device.options, "--model.device_memory=1", name="device"), fit(*common), device)
 
 

@@ -55,12 +55,14 @@ class Selection(Choice, ABC):
 
     Attributes:
         statistics: Those that it needs beside the whitening's.
+        may_lose: Uniform ranks beat it on some models, so a run tries those too, and says if they do.
     """
 
     floor: float | None = 0.0
     chooses: ClassVar[set[str]] = {"rank"}
     takes_experts: ClassVar[bool] = True
     statistics: ClassVar[tuple[Statistic, ...]] = ()
+    may_lose: ClassVar[bool] = False
     tokens: int = 0  # how many calibration tokens' gradient scores the components; 0 when no scores are needed
 
     def __post_init__(self) -> None:
@@ -171,6 +173,7 @@ class ZeroSum(_Removal):
     floor: float | None = None
     tokens: int = 2048
     spectral_order: bool = True
+    may_lose = True
 
     def _place(self, singular_value: float, loss_change: float) -> tuple[int, float]:
         return int(loss_change < 0), abs(loss_change)

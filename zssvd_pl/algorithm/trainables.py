@@ -65,7 +65,7 @@ class TrainableFactors(Trainable):
 
     def start(self, tensors: Tensors, original: Tensor, hessians: Callable[[], Hessians]) -> Tensors:
         left, right = truncate(self.layout.product(tensors), hessians(), self.layout.rank).balanced()
-        state = {}
+        state = Tensors()
         for name, exact in zip(self.shown, (right, left), strict=True):
             state |= _matrix_state(name, exact)
         return state

@@ -5,6 +5,7 @@ from typing import Any
 
 from lightning.pytorch import Callback, Trainer
 
+from zssvd_pl.compression.allocation.uniform_check import uniform_notice
 from zssvd_pl.compression.compress import compress
 from zssvd_pl.compression.run import Run, prepare_calibration
 from zssvd_pl.compression.state.journal import has_foreign_layers
@@ -34,6 +35,8 @@ class Truncation(Callback):
                 "no larger scheme of any matrix fits."
             )
         _record(trainer, run, run.validation.take("Evaluating the truncated model"))
+        if notice := uniform_notice(run):
+            run.progress.notice(notice)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
         scores = pl_module.run.validation.take("Evaluating")

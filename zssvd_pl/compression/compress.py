@@ -7,9 +7,11 @@ from functools import partial
 
 import torch
 
+from zssvd_pl.algorithm.selection import Selection
 from zssvd_pl.compression.allocation.allocate import Allocation, allocate, expected_losses
 from zssvd_pl.compression.allocation.scoring import MatrixScores, score_matrices
 from zssvd_pl.compression.allocation.size_search import search_size
+from zssvd_pl.compression.allocation.uniform_check import try_uniform_ranks
 from zssvd_pl.compression.pipelines.encoder import Encoder
 from zssvd_pl.compression.pipelines.stages import fit_stages
 from zssvd_pl.compression.run import Run, prepare_calibration
@@ -21,6 +23,7 @@ def compress(run: Run, journal_key: str) -> None:
     scores = score_matrices(calibration, run.weights.original)  # from their Hessians, in a sweep from the last block
     if run.plan.method.max_kl is not None:
         run.results.search = search_size(run, scores, partial(compress_to, scores, journal_key=journal_key))
+    run.results.uniform = try_uniform_ranks(run, partial(compress_to, scores, run.allowed, ""))
     allocation = compress_to(scores, run.allowed, journal_key)
     run.results.set_running_sum(allocation.running_sum)
     run.results.expected_loss = expected_losses(scores, allocation)
@@ -28,9 +31,9 @@ def compress(run: Run, journal_key: str) -> None:
 
 
 @torch.no_grad()
-def compress_to(scores: MatrixScores, allowed: int, journal_key: str = "") -> Allocation:
-    """Bring the targets to `allowed` bytes."""
-    allocation = allocate(scores, allowed)
+def compress_to(scores: MatrixScores, allowed: int, journal_key: str = "", rule: Selection | None = None) -> Allocation:
+    """Bring the targets to `allowed` bytes, by the method's selection or another `rule`."""
+    allocation = allocate(scores, allowed, rule)
     encoder = Encoder(scores.calibration.weights, scores.calibration.plan.memory.rounding)
     for stage in fit_stages(scores, allocation, journal_key):
         for target, hessians in stage.hessians():

@@ -123,10 +123,9 @@ class Narrowing:
             if target.block not in self._removed and not target.slice:
                 shapes[f"{target.name}.weight"] = layout.compact_shape[:: -1 if target.transposed else 1]
                 shapes |= dict.fromkeys(shapes.keys() & {f"{target.name}.bias"}, layout.compact_shape[:1])
-        for coupling, width in self._widths.items():
-            for name in shapes if isinstance(coupling, Experts) else ():
-                if name.startswith(coupling.holders):
-                    shapes[name] = (shapes[name][0] * width // coupling.units, *shapes[name][1:])
+        for coupling in (one for one in self._widths if isinstance(one, Experts)):
+            for name in (name for name in shapes if name.startswith(coupling.holders)):
+                shapes[name] = (shapes[name][0] * self._widths[coupling] // coupling.units, *shapes[name][1:])
         found = {name: tuple(tensor.shape) for name, tensor in self._model.state_dict().items()}
         wrong = {self._renamed(name): shape for name, shape in shapes.items()}.items() ^ found.items()
         require(

@@ -34,7 +34,8 @@ class PrunedScheme(Scheme):
 class PrunedLayout(Layout):
     """`weight` has the rows or columns that are `kept`. If those are all, it is flat and there is no list."""
 
-    name, scheme_type = "pruned", PrunedScheme
+    name = "pruned"
+    scheme_type: ClassVar[type[Scheme]] = PrunedScheme
     format_version = 4
     encodes_factors = False
     given: ClassVar[tuple[str, ...]] = ("weight", "kept", "offset")

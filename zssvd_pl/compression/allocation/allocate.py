@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from zssvd_pl.algorithm.choice import Statistic
-from zssvd_pl.algorithm.selection import Selected, Spectrum
+from zssvd_pl.algorithm.selection import Selected, Selection, Spectrum
 from zssvd_pl.compression.allocation.probe import SensitivityProbe
 from zssvd_pl.compression.allocation.scoring import MatrixScores
 from zssvd_pl.compression.allocation.speed import within_time
@@ -19,14 +19,15 @@ class Allocation(NamedTuple):
     running_sum: list[float]
 
 
-def allocate(scores: MatrixScores, allowed: int) -> Allocation:
+def allocate(scores: MatrixScores, allowed: int, rule: Selection | None = None) -> Allocation:
     """By default, drop components across the whole model until it fits, so that the changes cancel. Collective."""
     calibration, budget = scores.calibration, scores.calibration.plan.budget
     units, spendable = budget.units(scores.reducible), allowed - budget.fixed(scores.reducible)
     spectra = [_joined([scores.spectra[target.name] for target in unit]) for unit in units]
     with calibration.runner.progress.phase("selection"):
         probe = SensitivityProbe(calibration, scores.reducible, spendable, scores.truncated)
-        selection, offers = calibration.plan.method.selection.informed(probe), [budget.joint(unit) for unit in units]
+        selection = (rule or calibration.plan.method.selection).informed(probe)
+        offers = [budget.joint(unit) for unit in units]
 
         def select(priced: list[Spectrum]) -> Selected:
             return selection.select(priced, offers, spendable)

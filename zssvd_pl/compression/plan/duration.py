@@ -124,6 +124,7 @@ def estimate_seconds(plan: Plan, rates: Rates | None = None) -> dict[str, float]
         if method.storage.annealing and coupled and max(columns, coupled) <= LONGEST_SIDE:
             rounding += rates.fast * 2 * method.storage.annealing * rows * columns * (columns + coupled)
             rounding += rates.eigh * (columns**3 + rows * coupled**2) / 2
+    scoring += sum(rates.plain * 3 * coupling.consumer.columns**3 for coupling in plan.budget.couplings)
     corrected = work.iterations * tokens(method.correction.tokens_for(work))
     return {
         "generating text": 2 * work.generated_windows * work.seq_len / work.processes.count * (blocks + head),

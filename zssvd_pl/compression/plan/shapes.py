@@ -24,7 +24,8 @@ class Shapes(NamedTuple):
     """`state` is the residual stream of one window.
 
     Attributes:
-        weights: How many the blocks have, and `block_weights` one. Compressed, they hold `kept` times as many.
+        weights: How many the blocks have, and `block_weights` one. Compressed, they hold `kept` times as many;
+            passes compute with a pruned matrix at its full size.
         statistics: A block's sums, and `fitting` those of one of its stages.
         activations: What a block keeps of a batch for its backward pass; `passing` is what else a pass takes.
         pricing: The scratch memory for one matrix; likewise `encoding`, and `embedding` for the embeddings.
@@ -114,7 +115,7 @@ def measure_shapes(
         state=work.seq_len * head.in_features * width,
         weights=weights,
         block_weights=largest_block(lambda block: sum(target.rows * target.columns for target in block)),
-        kept=storage.kept_share(budget.expected / weights, budget.itemsize),
+        kept=1.0 if budget.couplings else storage.kept_share(budget.expected / weights, budget.itemsize),
         statistics=largest_block(sums),
         fitting=largest_block(fitting),
         activations=activations,

@@ -30,6 +30,7 @@ class Results:
     expected_loss: dict[str, float] = field(default_factory=dict)
     expert_tokens: dict[str, list[int]] = field(default_factory=dict)
     search: dict[str, Any] = field(default_factory=dict)
+    uniform: dict[str, float] = field(default_factory=dict)
     answers: list[dict[str, str]] = field(default_factory=list)
     statistics: dict[str, Any] = field(default_factory=dict)
     seconds: dict[str, float] = field(default_factory=dict)
