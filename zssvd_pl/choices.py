@@ -12,7 +12,7 @@ from zssvd_pl.algorithm.selection import ZeroSum
 from zssvd_pl.algorithm.storage import Factored, Storage
 from zssvd_pl.algorithm.whitening import ActivationWhitening
 from zssvd_pl.baselines import asvd, bonsai, dip_svd, dobi_svd, scored_pruning, slice_gpt, svd_llm
-from zssvd_pl.compression.allocation import widths
+from zssvd_pl.compression.allocation import rank_and_width, uniform_width
 from zssvd_pl.compression.corrections import distillation, requantization
 from zssvd_pl.compression.corrections.one_step import ProjectOntoGradient
 from zssvd_pl.compression.pipelines import sequential
@@ -26,7 +26,8 @@ CATALOGUE = (
     distillation,
     requantization,
     sequential,
-    widths,
+    rank_and_width,
+    uniform_width,
     asvd,
     dip_svd,
     dobi_svd,

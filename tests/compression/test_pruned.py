@@ -5,6 +5,7 @@ import json
 
 import pytest
 import torch
+from safetensors.torch import save_file
 from transformers import AutoModelForCausalLM
 
 import zssvd_pl
@@ -130,3 +131,22 @@ def test_best_prunes_an_mlp_with_idle_channels_and_factors_the_attention(trained
     assert both.model.layers[0].mlp.up_proj.kept.max() < 32
     assert any(scheme["rank"] for name, scheme in both.config.zssvd["layers"].items() if "attn" in name)
     assert tiny.plain_kl_and_top1(both, model)[0] < tiny.plain_kl_and_top1(ranks, model)[0]
+
+
+def test_tensors_beside_the_model_are_left_out_with_a_notice_and_options_reach_the_loader(fit, trained, tmp_path):
+    trained.save_pretrained(source := tmp_path / "source")
+    tiny.make_tokenizer().save_pretrained(source)
+    more = {"mtp.mlp.up_proj.weight": torch.ones(80, 32)}
+    save_file(tiny.tensors_of(source) | more, source / "model.safetensors", {"format": "pt"})
+    run = fit(*PRUNED, f"--model.name_or_path={source}", "--trainer.max_epochs=0")
+    assert more.keys().isdisjoint(tiny.tensors_of(run / "model")) and "mtp.mlp" in str(tiny.results_of(run)["notices"])
+    assert zssvd_pl.load(run / "model", attn_implementation="eager").config._attn_implementation == "eager"
+
+
+@pytest.mark.slow
+def test_the_least_size_within_a_kl_and_a_resumed_run(fit):
+    run = fit(*PRUNED, "--model.retention=null", "--model.max_kl=0.1", "--trainer.max_epochs=0")
+    assert tiny.results_of(run)["iterations"][0]["kl"]["held_back"] <= 0.1
+    fit(*PRUNED, "--trainer.max_epochs=0", name="broken")
+    resumed, unbroken = fit(*PRUNED, *MOST, "--ckpt_path=last", name="broken"), fit(*PRUNED, *MOST, name="unbroken")
+    torch.testing.assert_close(tiny.tensors_of(resumed / "model"), tiny.tensors_of(unbroken / "model"))

@@ -124,3 +124,10 @@ def test_vllm_loads_small_floats(fit, tmp_path):
                 layer = written.setdefault(joined_name(name.rpartition(".")[0]), [kind, run.name != "A16", 0])
                 layer[2] += int(codes.view(torch.uint8).long().sum())
         assert {joined_name(name): own for name, own in found["floats"].items()} == written
+
+
+def test_a_pruned_model_is_served_with_nothing_of_ours(fit, tmp_path):
+    options = ["--config=pruned", "--model.retention=0.8", "--data.generated_share=0", "--trainer.max_epochs=0"]
+    run = fit(*options, source("llama", tmp_path, torch.bfloat16, wide=True))
+    with server.serving(run / "model", *EAGER, plugin=False) as complete:
+        compare(complete, zssvd_pl.load(run / "model", dtype=torch.float32), 0.15)

@@ -216,7 +216,7 @@ class Proportional(Selection):
 
     def select(self, spectra: Sequence[Spectrum], candidates: Sequence[Candidates], budget: int) -> Selected:
         offers = zip(candidates, self._shares, strict=True)
-        factors = [_exact(options.sizes) / options.sizes[-1] / max(share, 1e-6) for options, share in offers]
+        factors = [exact(options.sizes) / options.sizes[-1] / max(share, 1e-6) for options, share in offers]
 
         def levels_at(cut: float) -> list[int]:
             return [max(0, int((needed <= math.exp(-cut)).sum()) - 1) for needed in factors]
@@ -246,7 +246,7 @@ class SecondOrder(Selection):
     floor: float | None = 0.1
 
     def select(self, spectra: Sequence[Spectrum], candidates: Sequence[Candidates], budget: int) -> Selected:
-        harms, sizes = self.harms(spectra, candidates, budget), [_exact(options.sizes) for options in candidates]
+        harms, sizes = self.harms(spectra, candidates, budget), [exact(options.sizes) for options in candidates]
 
         def levels_at(pressure: float) -> list[int]:
             return [int((harm + math.exp(pressure) * size).argmin()) for harm, size in zip(harms, sizes, strict=True)]
@@ -262,7 +262,7 @@ class SecondOrder(Selection):
         """Of each matrix in each of its schemes; infinite below the floor."""
         harms: list[Tensor] = []
         for spectrum, options, least in zip(spectra, candidates, self.least_ranks(candidates, budget), strict=True):
-            tails = (_exact(spectrum.singular_values) ** 2 / 2).flip(0).cumsum(0).flip(0)
+            tails = (exact(spectrum.singular_values) ** 2 / 2).flip(0).cumsum(0).flip(0)
             harms.append(torch.cat([tails[options.ranks], tails.new_zeros(1)]))
             harms[-1][: options.level(least)] = math.inf
         return harms
@@ -291,12 +291,12 @@ class RankAndBits(Selection):
     def select(self, spectra: Sequence[Spectrum], candidates: Sequence[Candidates], budget: int) -> Selected:
         rows = []
         for spectrum, options, least in zip(spectra, candidates, self.least_ranks(candidates, budget), strict=True):
-            tails = (_exact([*spectrum.singular_values, 0]) ** 2 / 2).flip(0).cumsum(0).flip(0).tolist()
+            tails = (exact([*spectrum.singular_values, 0]) ** 2 / 2).flip(0).cumsum(0).flip(0).tolist()
             costs = spectrum.costs or [0.0] * len(options.schemes)
             offers = zip(options.schemes, costs, self._allowed(options, least), strict=True)
-            rows.append(_exact([tails[_rank(scheme) or -1] + cost if ok else math.inf for scheme, cost, ok in offers]))
+            rows.append(exact([tails[_rank(scheme) or -1] + cost if ok else math.inf for scheme, cost, ok in offers]))
         harms = pad_sequence(rows, batch_first=True, padding_value=math.inf)
-        sizes = pad_sequence([_exact(options.sizes) for options in candidates], batch_first=True)
+        sizes = pad_sequence([exact(options.sizes) for options in candidates], batch_first=True)
         levels = _bisect(
             lambda pressure: (harms + math.exp(pressure) * sizes).argmin(1).tolist(), -150, 150, candidates, budget
         )
@@ -322,7 +322,7 @@ def _rank(scheme: Scheme | None) -> int | None:
     return scheme.rank if scheme else None
 
 
-def _exact(numbers: Sequence[float]) -> Tensor:
+def exact(numbers: Sequence[float]) -> Tensor:
     return torch.tensor(numbers, dtype=torch.float64, device="cpu")
 
 

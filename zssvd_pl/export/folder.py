@@ -7,6 +7,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar
 
+from torch import Tensor
+
 from zssvd_pl.compression.run import Run
 from zssvd_pl.compression.state.weights import Snapshot
 from zssvd_pl.export.base import Compressed, Exporter
@@ -32,7 +34,11 @@ class FolderExporter(Exporter):
     def write(self, compressed: Compressed, path: Path) -> None:
         model = self.model(compressed.snapshot)
         card = model_card(compressed.results, compressed.iteration, self.usage, self.source.licence, stored_size(model))
-        save(model, self.source, card, path, partial(self.verify, snapshot=compressed.snapshot))
+        save(model, self.source, card, path, partial(self.verify, snapshot=compressed.snapshot), self.unused())
+
+    def unused(self) -> Mapping[str, Tensor]:
+        """What it keeps of the source's tensors that transformers does not load."""
+        return self.source.unused
 
     def verify(self, folder: Path, snapshot: Snapshot) -> None:
         """Beyond the check that the files hold the model's tensors: that those stand for the snapshot."""
@@ -82,6 +88,17 @@ class PrunedFolder(FolderExporter):
         if scheme is None or (isinstance(scheme, PrunedScheme) and scheme.is_matrix):
             return ""
         return f"The format pruned holds only plain matrices, and {target.name} is none; use --config pruned."
+
+    def unused(self) -> Mapping[str, Tensor]:
+        """Such as a multi-token head, whose shapes would no longer be those of the config."""
+        if lost := self.source.unused:
+            self.notices.append(
+                f"{len(lost)} tensors that transformers does not load are left out, such as {min(lost)}."
+            )
+        return {}
+
+    def other_bytes(self, model: Any, targets: Sequence[Target]) -> int:
+        return stored_size(model) - sum(target.weight(model).nbytes for target in targets)
 
     def size(self, layout: Layout, itemsize: int) -> int:
         return math.prod(layout.shapes()["weight"][0]) * itemsize

@@ -18,7 +18,7 @@ from zssvd_pl.model.source.readers import HUB_OPTIONS
 from zssvd_pl.model.structure.targets import stock_weight
 from zssvd_pl.portable import modeling_zssvd
 from zssvd_pl.portable.layers_zssvd import format_version, swap_layers
-from zssvd_pl.portable.layout_zssvd import Scheme, Schemes, layout_of, schemes_as_json
+from zssvd_pl.portable.layout_zssvd import FORMAT_VERSION, Scheme, Schemes, layout_of, schemes_as_json
 from zssvd_pl.runtime.cache import checksum
 from zssvd_pl.runtime.devices import HOST
 from zssvd_pl.runtime.files import atomic
@@ -57,15 +57,22 @@ def _parameter_of(layer: str, scheme: Scheme) -> str:
     return f"{layer.rsplit('.', 3)[0]}.{scheme.slice[0]}" if scheme.slice else f"{layer}.weight"
 
 
-def save(model: Any, source: SourceModel, card: str, folder: Path, verify: Callable[[Path], None]) -> None:
-    """`verify` is given the files before they appear."""
+def save(
+    model: Any,
+    source: SourceModel,
+    card: str,
+    folder: Path,
+    verify: Callable[[Path], None],
+    unused: Mapping[str, Tensor],
+) -> None:
+    """`verify` is given the files before they appear. The `unused` tensors are saved beside the model's."""
     # A source may pair sampling settings with greedy decoding. transformers loads that but refuses to save it.
     generation, model.generation_config = model.generation_config, type(model.generation_config)()
     try:
         with atomic(folder) as partial:
-            everything = {"state_dict": model.state_dict() | source.unused} if source.unused else {}
+            everything = {"state_dict": {**model.state_dict(), **unused}} if unused else {}
             model.save_pretrained(partial, max_shard_size="5GB", **everything)
-            require_whole(partial, stored_tensors(model) | source.unused)
+            require_whole(partial, {**stored_tensors(model), **unused})
             verify(partial)
             finish_folder(partial, source, card)
     finally:
@@ -116,8 +123,11 @@ def load_model(
         if hasattr(config, "zssvd"):
             options |= {"widen": widen, "exact": exact}
             return modeling_zssvd.ZSSVDForCausalLM.from_pretrained(path, config=config, **options)
-        is_ours = hasattr(config, MARK) or not compressed_only
-        require(is_ours, f"{name_or_path} is not a compressed model; give the `model` folder of a run.")
+        if compressed_only and hasattr(config, MARK):
+            newer = getattr(config, MARK)["format_version"] > FORMAT_VERSION
+            require(not newer, f"{name_or_path} has a format version newer than {FORMAT_VERSION}; upgrade zssvd_pl.")
+            return auto_class(config, name_or_path).from_pretrained(path, config=config, **options)
+        require(not compressed_only, f"{name_or_path} is not a compressed model; give the `model` folder of a run.")
         return reader.as_stored(auto_class(config, name_or_path), config, kwargs.get("dtype", "auto"))
 
 
