@@ -36,9 +36,10 @@ def pytest_collection_finish():
 
 @pytest.fixture(autouse=True)
 def _charts_only_where_they_are_read(request, monkeypatch):
-    """Laying them out takes a tenth of a tiny run."""
-    if request.path.parent.name in ("compression", "device", "export", "model"):
-        monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, file, **__: file.write("<svg></svg>"))
+    """Drawing them takes half of a tiny run. The recipes as they ship, and the session's own runs, keep theirs."""
+    if request.path.parent.name != "report" and request.path.stem not in ("test_commands", "test_recipes"):
+        for chart in ("lines", "bars"):
+            monkeypatch.setattr(f"zssvd_pl.report.charts.{chart}", lambda *_, **__: "<svg></svg>")
 
 
 @pytest.fixture(scope="session", autouse=True)

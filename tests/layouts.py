@@ -63,8 +63,9 @@ def encoded(weight, scheme, dtype=torch.float32):
         added = {"added_weight": weight[: scheme.added], "added_left": weight[:, : scheme.added]}
         return layout, encoded(weight, scheme.inner, dtype)[1] | {k: v.to(dtype).clone() for k, v in added.items()}
     matrices = list(truncate(weight, Hessians(), scheme.rank))[::-1] if scheme.rank else [weight]
-    if scheme.layout == "pruned":  # in a wide layer, some ranks keep all of their part and some nothing
-        kept = torch.arange(scheme.width) + torch.arange(scheme.width) // 17
+    if scheme.layout == "pruned":
+        side = weight.shape[scheme.axis]
+        kept = ((torch.arange(scheme.width) * side // scheme.width + 5) % side).sort().values
         return layout, layout.encode([weight, kept, weight[:, 0]], dtype)
     if scheme.layout == "packed":
         return layout, quantized(layout, matrices, Hessians(), column_scales=scheme.column_scales)

@@ -87,12 +87,18 @@ def test_every_layout_can_be_cut():
     assert shipped == _CUTS.keys() - {"plain"} == {scheme.layout for scheme in layouts.SCHEMES}
 
 
-def test_ranks_that_share_a_pruned_layers_columns_add_its_offset_once():
-    scheme, x = layouts.PrunedScheme.keeping(20, 1, offset=True), torch.randn(3, 64)
-    parts = [
-        piece_of(scheme, (16, 64), [range(16)], range(at, at + 16))[0](x[:, at : at + 16]) for at in (0, 16, 32, 48)
-    ]
-    torch.testing.assert_close(sum(parts), piece_of(scheme, (16, 64), [range(16)], range(64))[0](x))
+@pytest.mark.parametrize("width", [2, 63], ids=["some keep nothing", "some keep all"])
+@pytest.mark.parametrize("axis", [0, 1])
+def test_the_ranks_of_a_pruned_layer_add_its_offset_once(width, axis):
+    scheme, x = layouts.PrunedScheme.keeping(width, axis, offset=True), torch.randn(3, 64)
+    quarters = [range(start, start + 16) for start in range(0, 64, 16)]
+    whole = piece_of(scheme, (64, 64), [range(64)], range(64))[0](x)
+    torch.testing.assert_close(
+        sum(piece_of(scheme, (64, 64), [range(64)], own)[0](x[:, own]) for own in quarters), whole
+    )
+    torch.testing.assert_close(
+        torch.cat([piece_of(scheme, (64, 64), [own], range(64))[0](x) for own in quarters], 1), whole
+    )
 
 
 def test_a_damaged_model_is_refused():

@@ -34,7 +34,7 @@ _PACKAGE = Path(__file__).parents[1]
 _CHOICE_HOMES = ("algorithm.", "baselines.", "compression.")
 _CHOICE_BASES = {  # how the names of their base classes end, as nothing is imported here
     "whitening": ("Whitening",),
-    "selection": ("Selection", "_Removal", "ProbingSelection"),
+    "selection": ("Selection", "_Removal", "SecondOrder", "Pruning"),
     "correction": ("Correction", "OneStep"),
     "storage": ("Storage", "Quantized"),
     "pipeline": ("Pipeline", "InOrder"),
