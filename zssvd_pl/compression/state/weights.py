@@ -182,8 +182,8 @@ class Weights:
             if target.name in self.schemes:
                 value = self._value(target)
                 for key, tensor in value.fetch(value.tensors).items():
-                    if self.processes.index == 0:
-                        tensors[f"{target.name}.{key}"] = moved(tensor, HOST)
+                    if self.processes.index == 0:  # an empty view of a file has its neighbour's address
+                        tensors[f"{target.name}.{key}"] = moved(tensor if tensor.numel() else tensor.clone(), HOST)
         return Snapshot(dict(self.schemes), tensors)
 
     def _value(self, target: Target) -> Value:
