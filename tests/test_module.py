@@ -9,6 +9,7 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 
 import zssvd_pl
 from tests import tiny
+from tests.test_pruning_baselines import NAMES as PRUNING
 from zssvd_pl import recipes
 from zssvd_pl.runtime.sums import Sums
 
@@ -108,7 +109,10 @@ def test_an_iteration_is_the_papers_formula(trained, tokenizer, tmp_path):
         )
 
 
-@pytest.mark.parametrize("recipe", [name for name in recipes.names() if name.startswith(("baselines", "ablations"))])
+COMPARISONS = [name for name in recipes.names() if name.startswith(("baselines", "ablations"))]
+
+
+@pytest.mark.parametrize("recipe", [name for name in COMPARISONS if name.partition("/")[2] not in PRUNING])
 @pytest.mark.slow
 def test_baselines_and_ablations_meet_the_budget_and_load(fit, recipe):
     run = fit("--data.calibration_windows=8", "--config", recipe)

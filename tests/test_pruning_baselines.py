@@ -91,14 +91,19 @@ def test_llm_pruner(trained, pruned):
 @torch.no_grad()
 def test_flap_removes_the_lowest_standardised_scores_and_puts_the_mean_in_their_place(trained, pruned):
     small, windows = pruned(trained, "flap")
-    model, inputs, staying, going = copy.deepcopy(trained), inputs_of(trained, consumers(trained), windows), [], []
+    model, inputs, staying, going = (
+        copy.deepcopy(trained),
+        inputs_of(trained, consumers(trained), windows),
+        [[], []],
+        [[], []],
+    )
     for name, layer in consumers(model).items():
         scores, stays = inputs[name].var(0) * layer.weight.square().sum(0), kept_of(small, name)
         scores = by_unit(name, (scores - scores.mean()) / scores.std())
-        staying += scores[stays].tolist()
-        going += scores[~stays].tolist()
+        staying["down" in name] += scores[stays].tolist()
+        going["down" in name] += scores[~stays].tolist()
         layer.register_forward_pre_hook(lambda _, args, s=stays, x=inputs[name]: args[0].where(s, x.mean(0)))
-    assert min(staying) > max(going)
+    assert min(staying[1]) > max(going[1]) and min(staying[0]) > max(going[0] + going[1])  # heads, and channels
     torch.testing.assert_close(small(windows).logits, model(windows).logits, atol=1e-4, rtol=1e-4)
 
 
@@ -142,7 +147,7 @@ def test_slicegpt_projects_the_stream_onto_its_principal_components_before_each_
 def test_each_keeps_to_the_budget_and_reports_what_it_exports(name, fit):
     options = [f"--model.selection.{key}={value}" for key, value in NAMES[name].items()]
     run = fit(f"--config=baselines/{name}", "--data.calibration_windows=8", "--trainer.max_epochs=0", *options)
-    assert (0.4 if name == "slicegpt" else 0.56) < tiny.results_of(run)["sizes"]["retention"] <= 0.6
+    assert (0.4 if name == "slicegpt" else 0.595) < tiny.results_of(run)["sizes"]["retention"] <= 0.6
     assert tiny.plain_perplexity(zssvd_pl.load(run / "model")) == pytest.approx(tiny.perplexities(run)[0], rel=1e-4)
 
 

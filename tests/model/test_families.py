@@ -30,7 +30,6 @@ def test_fit_export_reload_and_generate(family, recipe, fit, tokenizer, tmp_path
     (source / "preprocessor_config.json").write_text('{"size": 8}')
     assert find_structure(SourceModel(str(source)).skeleton) == find_structure(dense)
     options = [] if recipe == "zssvd" else [f"--config={recipe}", "--data.generated_share=0.2"]
-    options += ["--model.pipeline=Sequential"] if recipe == "best" else []
     quantized = recipe in ("mixed", "trellis")
     options += ["--model.retention=null", "--model.target_bytes=70kB"] if quantized else []
     options += ["--data.calibration_windows=6", "--trainer.max_epochs=1", "--model.save_statistics=false"]

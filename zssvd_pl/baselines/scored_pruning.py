@@ -160,16 +160,23 @@ def evenly(scores: Mapping[Coupling, Sequence[float]]) -> Scores:
 def remove_lowest(
     offers: Iterable[tuple[float, Coupling, int]], alive: Alive, budget: Budget, excess: float, offsets: bool = False
 ) -> int:
-    """Take units out of `alive` by their keys, until `excess` bytes are saved in all. Gives those that are."""
+    """Take units out of `alive` by their keys, until `excess` bytes are saved in all. If the last was a large one, the
+    ones before it come back as far as they fit. Gives the bytes that are saved."""
     savings = {coupling: budget.saving(coupling, len(units), offsets) for coupling, units in alive.items()}
-    saved = sum(savings.values())
+    saved, removed = sum(savings.values()), []
     for _, coupling, unit in sorted(offers, key=lambda offer: offer[0]):
         if saved >= excess:
             break
         if len(alive[coupling]) > coupling.least:
             alive[coupling].remove(unit)
+            removed.append((coupling, unit))
             before, savings[coupling] = savings[coupling], budget.saving(coupling, len(alive[coupling]), offsets)
             saved += savings[coupling] - before
+    for coupling, unit in reversed(removed):
+        cost = savings[coupling] - budget.saving(coupling, len(alive[coupling]) + 1, offsets)
+        if saved - cost >= excess:
+            alive[coupling].add(unit)
+            saved, savings[coupling] = saved - cost, savings[coupling] - cost
     return saved
 
 

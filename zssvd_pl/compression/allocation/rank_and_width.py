@@ -23,16 +23,17 @@ class RankAndWidth(SecondOrder):
 
     Args:
         floor: The least rank, as a share of m n / (m + n), and the least share of the channels or heads.
-        multiple: An MLP's width is a multiple of this.
+        multiple: An MLP's width is a multiple of this. null is 16 from 512 channels up, else 1.
     """
 
     floor: float | None = 0.1
-    multiple: int = 16
+    multiple: int | None = None
     chooses: ClassVar[set[str]] = {"rank", "width"}
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(self.multiple >= 1, f"selection.multiple must be at least 1; got {self.multiple}.")
+        multiple = self.multiple
+        require(multiple is None or multiple >= 1, f"selection.multiple must be at least 1; got {multiple}.")
 
     def informed(self, probe: SensitivityProbe) -> Selection:
         budget, places = probe.calibration.plan.budget, {target: n for n, target in enumerate(probe.targets)}
@@ -44,10 +45,12 @@ class RankAndWidth(SecondOrder):
             narrowed = {one: self._offers(budget, one, ranking) for one, ranking in ranked.items()}
             members = {coupling: [places[target] for target in coupling.targets] for coupling in ranked}
             levels = _cheaper_pruned(factored, narrowed, members, allowed)
-            widths = {coupling: self._widths(coupling)[level] for coupling, level in levels.items()}
-            rest = sorted(set(places.values()).difference(*(members[coupling] for coupling in widths)))
+            rest = sorted(set(places.values()).difference(*(members[coupling] for coupling in levels)))
             allowed -= sum(int(narrowed[coupling].sizes[level]) for coupling, level in levels.items())
             others = self.select([spectra[n] for n in rest], [candidates[n] for n in rest], allowed)
+            allowed -= sum(candidates[n].sizes[level] for n, level in zip(rest, others.levels, strict=True))
+            levels = _widened(levels, narrowed, allowed)
+            widths = {coupling: self._widths(coupling)[level] for coupling, level in levels.items()}
             chosen = dict(zip(rest, zip(others.levels, others.kept, strict=True), strict=True))
             every = [chosen.get(place, (-1, None)) for place in places.values()]
             pruned = keeping({coupling: ranked[coupling].kept(width) for coupling, width in widths.items()})
@@ -56,7 +59,7 @@ class RankAndWidth(SecondOrder):
         return Deferred(rule) if ranked else self
 
     def _widths(self, coupling: Coupling) -> list[int]:
-        step = self.multiple if coupling.kind == CHANNELS else 1
+        step = (self.multiple or (16 if coupling.units >= 512 else 1)) if coupling.kind == CHANNELS else 1
         return [width for width in range(step, coupling.units, step) if width >= (self.floor or 0) * coupling.units]
 
     def _offers(self, budget: Budget, coupling: Coupling, ranking: Ranking) -> "_Offers":
@@ -104,3 +107,18 @@ def _cheaper_pruned(
         middle = (low + high) / 2
         low, high = (middle, high) if at(middle)[1] > allowed else (low, middle)
     return at(high)[0]
+
+
+def _widened(levels: dict[Coupling, int], narrowed: Mapping[Coupling, _Offers], spare: int) -> dict[Coupling, int]:
+    """Spend what the ranks have left over, the best gain for each byte first."""
+    while True:
+        steps = [
+            (float(narrowed[one].harms[level] - narrowed[one].harms[level + 1]) / extra, extra, one)
+            for one, level in levels.items()
+            if level + 1 < len(sizes := narrowed[one].sizes)
+            and (extra := int(sizes[level + 1] - sizes[level])) <= spare
+        ]
+        if not steps:
+            return levels
+        _, extra, coupling = max(steps, key=lambda step: step[0])
+        levels, spare = levels | {coupling: levels[coupling] + 1}, spare - extra
