@@ -145,7 +145,11 @@ def test_each_storage_is_as_small_as_promised_in_16_bits(fit, trained, tokenizer
 
 
 def test_the_best_recipe_truncates_better_and_distillation_helps(fit, finished):
-    held_back = tiny.perplexities(fit("--config", "best"), "held_back")
+    """As it ships it learns only from the dense model. With the text's own tokens it lowers the perplexity too."""
+    kl = [row["kl"]["held_back"] for row in tiny.results_of(fit("--config", "best"))["iterations"]]
+    assert kl[-1] < kl[0] < tiny.results_of(finished)["iterations"][0]["kl"]["held_back"]
+    labelled = ["--model.correction.label_weight=0.2", "--model.correction.judge=perplexity"]
+    held_back = tiny.perplexities(fit("--config", "best", *labelled, name="labelled"), "held_back")
     assert held_back[-1] < held_back[0] < tiny.perplexities(finished, "held_back")[0]
 
 
