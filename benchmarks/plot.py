@@ -15,6 +15,7 @@ SERIES = {
     "llm-compressor GPTQ": "llm-compressor-GPTQ",
     "llm-compressor AWQ": "llm-compressor-AWQ",
     "best": "best-0.?",
+    "pruned": "pruned-0.?",
     "zssvd, one-shot": "one-shot-0.?",
 }
 
