@@ -16,7 +16,7 @@ from zssvd_pl.model.narrow import Narrowing
 from zssvd_pl.model.source.dense import SourceModel
 from zssvd_pl.model.structure.couplings import find_couplings
 from zssvd_pl.model.structure.targets import find_structure
-from zssvd_pl.portable.layout_zssvd import layout_of
+from zssvd_pl.portable.layout_zssvd import Tensors, layout_of
 from zssvd_pl.runtime.quiet import quiet_libraries
 
 
@@ -24,7 +24,7 @@ def narrowed(model: Any, retention: float) -> Any:
     """A stock model that keeps each MLP's first channels."""
     settings = restore_choices(merged_recipes(["pruned"])["model"])
     method, structure = zssvd_pl.ZSSVDModule(retention=retention, **settings).method, find_structure(model)
-    exporter, tensors = PrunedFolder(SourceModel(None)), {}
+    exporter, tensors = PrunedFolder(SourceModel(None)), Tensors()
     schemes = method.selection.foreseen(
         Budget(method, model, structure.targets, exporter, 0, find_couplings(model, structure))
     )
