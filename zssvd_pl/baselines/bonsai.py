@@ -28,7 +28,7 @@ class SubmodelRegression(PlainPruning):
 
     Args:
         step: The share of the targets' bytes that a round removes. Twice that share of each layer's units is tried.
-        submodels: How many are evaluated in a round. Every other one is the complement of the one before.
+        submodels: How many are evaluated in a round. Half of them are the complements of the others.
         windows: Calibration windows for each.
     """
 
@@ -69,7 +69,8 @@ class SubmodelRegression(PlainPruning):
 def relevances(left_out: Tensor, losses: Sequence[float]) -> list[float]:
     """What leaving out each unit adds to the loss, by ridge regression over the submodels [submodels, units]."""
     x, y = left_out.double(), torch.tensor(losses, dtype=torch.float64, device=HOST)
-    y = y.nan_to_num(nan=float(y.nan_to_num(0, 0, 0).max()), posinf=float(y.nan_to_num(0, 0, 0).max()))
+    worst = float(y.nan_to_num(0, 0, 0).max())
+    y = y.nan_to_num(nan=worst, posinf=worst)
     x, y = x - x.mean(0), y - y.mean()
     gram = x @ x.T
     gram.diagonal().add_(_RIDGE)

@@ -103,8 +103,7 @@ def _schemes(couplings: Sequence[Coupling], width: int) -> dict[Target, PrunedSc
 
 
 def _saving(budget: Budget, width: int) -> int:
-    schemes = _schemes(budget.couplings, width).items()
-    return sum(budget.candidates[t.name].sizes[-1] - budget.size(t.rows, t.columns, scheme) for t, scheme in schemes)
+    return budget.saved_by(_schemes(budget.couplings, width))
 
 
 def _norm(coupling: Coupling) -> str:

@@ -90,10 +90,13 @@ class Narrowing:
             reason = str(error).strip().splitlines()[-1].strip().rstrip(".")
             raise ZSSVDError(f"This model's config cannot say the pruned shapes ({reason}). {_WAY_OUT}") from error
 
+    def _without_removed_blocks(self) -> dict[str, Tensor]:
+        gone = tuple(f"{block}." for block in self._removed)
+        return {name: tensor for name, tensor in self._source.state_dict().items() if not name.startswith(gone)}
+
     def _narrow_state(self) -> dict[str, Tensor]:
         """The source's tensors of the blocks and experts that are left."""
-        gone = tuple(f"{block}." for block in self._removed)
-        state = {name: value for name, value in self._source.state_dict().items() if not name.startswith(gone)}
+        state = self._without_removed_blocks()
         for coupling in (one for one in self._widths if isinstance(one, Experts)):
             kept = self._kept_experts(coupling)
             for name in (name for name in state if name.startswith(coupling.holders)):
@@ -117,8 +120,7 @@ class Narrowing:
                 weight.copy_(tensors[f"{target.name}.weight"].view(layout.compact_shape))
 
     def _check_shapes(self) -> None:
-        gone = tuple(f"{block}." for block in self._removed)
-        shapes = {name: tuple(t.shape) for name, t in self._source.state_dict().items() if not name.startswith(gone)}
+        shapes = {name: tuple(tensor.shape) for name, tensor in self._without_removed_blocks().items()}
         for target, layout in self._layouts.items():
             if target.block not in self._removed and not target.slice:
                 shapes[f"{target.name}.weight"] = layout.compact_shape[:: -1 if target.transposed else 1]

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from zssvd_pl.algorithm.storage import Candidates
@@ -66,8 +66,11 @@ class Budget:
 
     def saving(self, coupling: Coupling, width: int, offset: bool = False) -> int:
         """The bytes that keeping only so many units takes from its targets' largest schemes."""
-        schemes = coupling.schemes(range(width), offset).items()
-        return sum(self.candidates[t.name].sizes[-1] - self.size(t.rows, t.columns, scheme) for t, scheme in schemes)
+        return self.saved_by(coupling.schemes(range(width), offset))
+
+    def saved_by(self, schemes: Mapping[Target, Scheme]) -> int:
+        """The bytes that these take from their targets' largest schemes."""
+        return sum(self.candidates[t.name].sizes[-1] - self.size(t.rows, t.columns, own) for t, own in schemes.items())
 
     @property
     def repacked(self) -> int:

@@ -60,9 +60,9 @@ class Method:
             choice = getattr(self, name)
             require(isinstance(choice, kind), f"{name} must be an instance of a {kind.__name__} class; got {choice!r}.")
         selection, storage = type(self.selection).__name__, type(self.storage).__name__
-        for lacking in sorted(self.storage.varies - self.selection.chooses):
+        if lacking := self.storage.varies - self.selection.chooses:
             chosen = " and ".join(sorted(self.selection.chooses)).replace("rank", "ranks")
-            raise ZSSVDError(f"{selection} chooses only {chosen}, and {storage} needs {_NEEDS[lacking]}.")
+            raise ZSSVDError(f"{selection} chooses only {chosen}, and {storage} needs {_NEEDS[min(lacking)]}.")
         require(
             self.prunes or "width" not in self.storage.varies,
             "A pruned model's budget cannot be spent anew; set --model.correction.recompute false.",

@@ -105,7 +105,8 @@ class BlockRunner:
             for group in groups:
                 if some := [block for block in group.blocks if block in blocks]:
                     self._forward(measurement, _Group(some), [batches[place] for place in wanted], leaving)
-        return [dict(zip(wanted, leaving, strict=True)).get(place) for place in range(len(batches))]
+        by_place = dict(zip(wanted, leaving, strict=True))
+        return [by_place.get(place) for place in range(len(batches))]
 
     def _states_backwards(self, groups: list[_Group], first: int, batches: Sequence[Batch]) -> Iterator[list[Any]]:
         """What enters each group, from the last to the `first`."""

@@ -111,8 +111,11 @@ def _feeding(structure: Structure) -> Iterator[tuple[list[Target], Target]]:
     called = (targets.get(name) for name in structure.calls)
     stages = [list(filter(None, stage)) for _, stage in itertools.groupby(called, lambda t: t and t.reads)]
     for producers, readers in itertools.pairwise(stages):
-        if producers and len(readers) == 1 and producers[0].block == readers[0].block:
-            yield from [(producers, readers[0])] if producers[0].columns == readers[0].rows else []
+        if not producers or len(readers) != 1:
+            continue
+        (consumer,) = readers
+        if producers[0].block == consumer.block and producers[0].columns == consumer.rows:
+            yield producers, consumer
 
 
 def _guesses(model: Any, producers: list[Target], consumer: Target) -> Iterator[Features]:
