@@ -16,6 +16,7 @@ from tests import tiny
 def pytest_addoption(parser):
     parser.addoption("--device", choices=["simulated", "cuda"], help="run tests/device, and only that, on this device")
     parser.addoption("--vllm", action="store_true", help="run tests/serving, and only that")
+    parser.addoption("--shard", default="0/1", help="I/N runs every Nth test from the Ith on")
 
 
 def pytest_ignore_collect(collection_path, config):
@@ -26,7 +27,9 @@ def pytest_ignore_collect(collection_path, config):
         return (folder != asked if asked else folder in ("device", "serving")) or None
 
 
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(items, config):
+    first, count = map(int, config.getoption("--shard").split("/"))
+    items[:] = items[first::count]
     items.sort(key=lambda item: "test_two_ranks" not in item.name)  # the longest test must not start last
 
 
@@ -138,6 +141,12 @@ def finished(fit_arguments, tmp_path_factory):
     run = tmp_path_factory.mktemp("finished") / "run"
     tiny.zssvd(*fit_arguments(run, "--data.prompts=null"))
     return run
+
+
+@pytest.fixture
+def never_undone(monkeypatch):
+    """For tests of what distillation trains. Whether so little text lowers the KL is luck, which differs among CPUs."""
+    monkeypatch.setattr("zssvd_pl.Distillation.undoes_setbacks", False)
 
 
 @pytest.fixture

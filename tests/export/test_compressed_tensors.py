@@ -165,6 +165,7 @@ def test_a_checkpoint_from_before_a_family_had_column_scales_is_still_written(fi
 
 
 @pytest.mark.parametrize("bits", [3.9, 6.5])
+@pytest.mark.usefixtures("never_undone")
 def test_all_widths_with_joined_layers_alike_and_the_size_as_written(bits, fit, tmp_path):
     own = [f"--model.bits_per_weight={bits}", "--trainer.max_epochs=1", "--model.correction.skip_below=0"]
     run = fit(*VLLM, ALL_WIDTHS, *own, "--model.export=last")

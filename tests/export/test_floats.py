@@ -99,6 +99,7 @@ def test_the_global_scale_spans_the_calibration_inputs_with_little_to_spare(fit,
     assert all(1 / 12 < peak * tensors[f"{name}.input_global_scale"] / 2688 < 1.2 for name, peak in peaks.items())
 
 
+@pytest.mark.usefixtures("never_undone")
 def test_distillation_trains_the_norms_of_nvfp4(fit, tmp_path):
     distil = ["--trainer.max_epochs=1", "--model.correction.skip_below=0", "--model.export=last"]
     run = run_of(fit, "NVFP4A16", tmp_path, *distil)

@@ -92,6 +92,7 @@ def test_layers_may_stay_dense(family, dense, fit, tmp_path):
     assert_loads_alike(fit(*MLX, source(family, tmp_path)[0], f"--model.exclude=[{dense}]"))
 
 
+@pytest.mark.usefixtures("never_undone")
 def test_in_bfloat16_mlx_unpacks_the_distilled_weights_exactly_and_a_checkpoint_gives_the_same(fit, tmp_path, capsys):
     name = source("qwen2", tmp_path, dtype=torch.bfloat16)[0]
     (own := tmp_path / "source/config.json").write_text(json.dumps(json.loads(own.read_text()) | {"its_own": 1}))
