@@ -19,6 +19,7 @@ from transformers import AutoModelForCausalLM
 import zssvd_pl
 from tests import tiny
 from zssvd_pl import Factored, Packed, Pivoted, Remapped, ZSSVDError
+from zssvd_pl.model.folder import load_model
 
 IDS = tiny.windows_of(tiny.OTHER_TEXT)[:2]
 STORAGES = {"factored": Factored(), "pivoted": Pivoted(), "hq": Pivoted(bits=8), "remapped": Remapped()}
@@ -208,3 +209,10 @@ def test_an_export_that_would_lose_a_tensor_is_not_written(fit, refused, monkeyp
     monkeypatch.setattr(transformers.PreTrainedModel, "save_pretrained", lossy)
     assert "such as model.norm.weight" in refused(fit, "--trainer.max_epochs=0")
     assert not (tmp_path / "run/model").exists()
+
+
+def test_no_way_of_loading_asks_the_hub_for_kernels(exports, dense_folder):
+    """On a GPU, transformers would fetch them at a device map or at `train()`, and fail without a network."""
+    models = [zssvd_pl.load(exports["packed"], device_map="auto"), load_model(str(dense_folder))]
+    models += [AutoModelForCausalLM.from_pretrained(exports["factored"], trust_remote_code=True)]
+    assert not any(model.train().use_kernels for model in models)

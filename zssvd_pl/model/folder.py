@@ -116,7 +116,7 @@ def load_model(
     """Open a compressed or dense model. A compressed one is built by this package's code, never the folder's."""
     hub = {key: kwargs.pop(key, None) for key in HUB_OPTIONS} | {"trust_remote_code": trust_remote_code}
     reader = reader_of(name_or_path, hub)
-    options = reader.arguments | kwargs
+    options = reader.arguments | {"use_kernels": False} | kwargs
     path = options.pop("pretrained_model_name_or_path")
     with reading(f"the model {name_or_path}"):
         config = reader.config()

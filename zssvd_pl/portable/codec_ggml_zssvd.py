@@ -104,15 +104,19 @@ class BlockType:
         """What is subtracted in each sub-block. A block without sub-blocks stores what is added."""
         return fields["dmin"] * fields["mins"] if "mins" in fields else -fields["dmin"]
 
-    def values(self, fields: Mapping[str, Tensor], codebook: Tensor | None) -> Tensor:
-        """[..., block], in float32."""
+    def levels(self, fields: Mapping[str, Tensor], codebook: Tensor | None) -> Tensor:
+        """[..., sub-blocks, weights], in float32."""
         if codebook is None:
             levels = fields["codes"].float().sub_(self.zero)
         else:
             levels = torch.nn.functional.embedding(fields["codes"].int(), codebook.float()).flatten(-2)
         if "signs" in fields:
             levels.mul_(1 - 2 * fields["signs"])
-        values = levels.unflatten(-1, (-1, self.sub_block)).mul_(self.scales(fields)[..., None])
+        return levels.unflatten(-1, (-1, self.sub_block))
+
+    def values(self, fields: Mapping[str, Tensor], codebook: Tensor | None) -> Tensor:
+        """[..., block], in float32."""
+        values = self.levels(fields, codebook).mul_(self.scales(fields)[..., None])
         return (values.sub_(self.mins(fields)[..., None]) if "dmin" in fields else values).flatten(-2)
 
     def rescaled(self, blocks: Tensor, factors: Tensor) -> Tensor:

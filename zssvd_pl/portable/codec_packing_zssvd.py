@@ -107,12 +107,11 @@ def _joined(pieces: list[Tensor], widths: list[int]) -> Tensor:
 
 def encode_scales(scale: Tensor) -> tuple[Tensor, Tensor]:
     """uint8 steps on a geometric grid from a matrix's least scale to its largest, and the grid's start and stride."""
-    logs = scale.clamp_min(1e-30).log2()
-    high = float(logs.max())
-    start = round(max(float(logs.min()), high - _OCTAVES) * _FRACTION)
-    stride = max(1, round((high * _FRACTION - start) / 255))
-    steps = ((logs - start / _FRACTION) * (_FRACTION / stride)).round().clamp(0, 255).byte()
-    return steps, torch.tensor([start, stride], dtype=torch.int64, device=scale.device)
+    logs = scale.clamp_min(1e-30).log2() * _FRACTION
+    low, high = logs.aminmax()
+    start = low.maximum(high - _OCTAVES * _FRACTION).round()
+    stride = ((high - start) / 255).round().clamp_min(1)
+    return ((logs - start) / stride).round().clamp(0, 255).byte(), torch.stack([start, stride]).long()
 
 
 def decode_scales(steps: Tensor, grid: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 from .codec_packing_zssvd import rotate
 
 TILE = 16
+_WINDOWS = 2**16
 SIGNS = 0x9E3779B97F4A7C15  # a bit for each of 64 channels
 
 
@@ -44,7 +45,12 @@ def decode_strips(packed: Tensor, code: Tensor) -> Tensor:
     words = _words(packed)
     pairs = words.roll(-1, 1).bitwise_left_shift_(16).bitwise_or_(words)
     windows = pairs.index_select(1, starts // 16).bitwise_right_shift_((starts % 16).int()[:, None]) & 0xFFFF
-    return levels_of(windows, code).view(len(packed) * TILE, TILE, -1).transpose(1, 2).flatten(1)
+    if windows.numel() > 16 * _WINDOWS:  # a table then takes fewer passes
+        table = levels_of(torch.arange(_WINDOWS, dtype=torch.int32, device=packed.device), code)
+        levels = table.index_select(0, windows.flatten())
+    else:
+        levels = levels_of(windows, code)
+    return levels.view(len(packed) * TILE, TILE, -1).transpose(1, 2).flatten(1)
 
 
 def decode_rows(packed: Tensor, code: Tensor, rows: Tensor) -> Tensor:

@@ -1,17 +1,19 @@
 """Experts that are fused into one tensor, as one layer each.
 
-The experts' own code still runs. Where it reads the fused tensor it finds a `Stack`, which answers the few things that
-such code does, taking one expert's matrix and multiplying by it, with a call of that expert's layer.
+transformers' code for them still runs. Where it reads the fused tensor it finds a `Stack`, which answers the few things
+that such code does, taking one expert's matrix and multiplying by it, with a call of that expert's layer.
 """
 
 import functools
 import inspect
+import itertools
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear
+from transformers.integrations.moe import grouped_mm_experts_forward
 
 Multiply = Callable[[int, Tensor, bool], Tensor]  # expert, input, and whether that is x @ M and not x @ M.T
 
@@ -58,6 +60,11 @@ class Stack:
             outputs.append(y.new_zeros(len(inputs), y.shape[-1]).index_copy(0, routed, y))
         return torch.stack(outputs)
 
+    def grouped(self, x: Tensor, ends: Tensor) -> Tensor:
+        """For tokens that are sorted by their expert. The host waits once, for where each one's end."""
+        spans = enumerate(itertools.pairwise([0, *ends.tolist()]))
+        return torch.cat([self[expert].times(x[start:end]) for expert, (start, end) in spans if start < end])
+
     @classmethod
     def __torch_function__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         x, operand, *more = list(args) + list((kwargs or {}).values())
@@ -66,6 +73,8 @@ class Stack:
             return y + more[0] if more and more[0] is not None else y
         if function.__name__ in ("matmul", "__matmul__", "mm", "bmm") and isinstance(x, Tensor) and not more:
             return operand.times(x)
+        if "grouped_mm" in function.__name__:
+            return operand.grouped(x, more[0])
         return NotImplemented
 
     def __rmatmul__(self, x: Tensor) -> Tensor:
@@ -99,6 +108,9 @@ class _Sliced(nn.Module):
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         view = self.viewed()
+        whole = not any(weight.ndim == 3 and weight.numel() for weight in self.parameters(recurse=False))
+        if whole and "has_gate" in vars(self) and len(args) == 3 and not kwargs and args[1].numel():
+            return grouped_mm_experts_forward(view, *args)  # a class's own loop waits for the host at each expert
         return eager_forward(type(view))(view, *args, **kwargs)
 
     def viewed(self) -> Any:

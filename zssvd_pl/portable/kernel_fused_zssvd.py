@@ -13,7 +13,6 @@ from torch import Tensor
 
 from .codec_packing_zssvd import encode_scales
 from .kernel_cpu_zssvd import Library, installed_libraries, opened
-from .kernel_repacked_zssvd import RepackedKernel
 from .kernel_zssvd import Kernel, Setting
 from .layout_coded_zssvd import CodedLayout
 from .layout_packed_zssvd import PackedLayout
@@ -49,7 +48,7 @@ class _Fused(Kernel):
         ordered = self.ordered(tensors)
         if _is_traced(x):
             return getattr(torch.ops.zssvd, self._operator)(x, ordered, self._key, False)
-        return _product_on(x.device, self.layout.name)(self.layout, x, ordered)
+        return _product_on(x.device, self.layout.name, x.dtype, False)(self.layout, x, ordered)
 
 
 class CPUKernel(_Fused):
@@ -78,12 +77,9 @@ class TritonKernel(_Fused):
 
     @classmethod
     def unsupported_reason(cls, layout: Layout, setting: Setting) -> str:
-        four = layout.name in RepackedKernel.layouts and layout.bits == 4
-        if four and not setting.exact and not RepackedKernel.unsupported_reason(layout, setting):
-            return "torch's own kernel is made for this width"
-        if _triton_product(setting.device, layout.name) is None:
-            return "our GPU kernels need a Triton that works on this device, so install the one that torch asks for"
-        return super().unsupported_reason(layout, setting)
+        if (reason := super().unsupported_reason(layout, setting)) or triton_works(*setting[:2], layout.name):
+            return reason
+        return "our GPU kernels need a Triton that works on this device, so install the one that torch asks for"
 
 
 def _is_traced(x: Tensor) -> bool:
@@ -99,39 +95,52 @@ def cpu_library() -> Library | None:
 
 
 @functools.cache
-def _triton_product(device: torch.device, layout: str) -> Product | None:
-    from .kernel_triton_trellis_zssvd import trellis_product
-    from .kernel_triton_zssvd import is_installed, product
+def triton_works(device: torch.device, dtype: torch.dtype, layout: str) -> bool:
+    from .kernel_gpu_zssvd import FEW_TOKENS, product
+    from .kernel_launch_zssvd import is_installed
 
-    products: dict[str, Product] = {PackedLayout.name: product, TrellisLayout.name: trellis_product}
     try:
-        return products[layout] if is_installed() and gives_known_products(products[layout], device, layout) else None
+        return is_installed() and gives_known_products(product, device, layout, dtype, (1, 1, 5, FEW_TOKENS + 1))
     except torch.OutOfMemoryError:
         raise
     except Exception:  # an old GPU, or no compiler for Triton's launcher: it has no common class for these
-        return None
+        return False
 
 
 @functools.cache
-def _product_on(device: torch.device, name: str) -> Product:
-    library = cpu_library() if device.type == "cpu" else None
-    found = library.product if library else _triton_product(device, name) if device.type == "cuda" else None
-    return found or (lambda layout, x, tensors: layout.apply(x, layout.checked(tensors, x.device.type)))
+def _product_on(device: torch.device, name: str, dtype: torch.dtype, backward: bool) -> Product:
+    if device.type == "cpu" and (library := cpu_library()):
+        return library.backward if backward else library.product
+    if device.type == "cuda" and dtype != torch.float64 and triton_works(device, dtype, name):
+        from .kernel_gpu_zssvd import product
+
+        return functools.partial(product, backward=backward)
+
+    def plain(layout: CodedLayout, x: Tensor, tensors: Sequence[Tensor]) -> Tensor:
+        return (layout.transposed_product if backward else layout.apply)(x, layout.checked(tensors, x.device.type))
+
+    return plain
 
 
-def gives_known_products(product: Product, device: torch.device, name: str = PackedLayout.name) -> bool:
+def gives_known_products(
+    product: Product,
+    device: torch.device,
+    name: str = PackedLayout.name,
+    dtype: torch.dtype = torch.float32,
+    tokens: Sequence[int] = (1, 40),
+) -> bool:
     """A kernel is used only after it has agreed with plain torch on the machine at hand."""
     layout, seeded, tensors = _SAMPLES[name], torch.Generator("cpu").manual_seed(0), {}
     with torch.no_grad(), torch.autocast(device.type, enabled=False):
         grid = encode_scales(torch.tensor([0.5, 2.0], dtype=torch.float32, device="cpu"))[1]
-        for key, (shape, dtype) in layout.shapes().items():
+        for key, (shape, stored) in layout.shapes().items():
             codes = torch.randint(
-                2 ** min(14, 8 * dtype.itemsize if dtype else 8), shape, generator=seeded, device="cpu"
+                2 ** min(14, 8 * stored.itemsize if stored else 8), shape, generator=seeded, device="cpu"
             )
-            tensors[key] = grid if key.endswith("grid") else codes.to(dtype)
-        x, ordered = torch.randn(40, 256, generator=seeded, dtype=torch.float32, device="cpu"), list(tensors.values())
-        right, there = x @ layout.product(tensors).T, [tensor.to(device) for tensor in ordered]
-        errors = (product(layout, x[:count].to(device), there).cpu() - right[:count] for count in (1, 40))
+            tensors[key] = grid if key.endswith("grid") else codes.to(stored)
+        x = torch.randn(max(tokens), 256, generator=seeded, dtype=torch.float32, device="cpu").div_(64).to(dtype)
+        right, there = x.float() @ layout.product(tensors).T, [tensor.to(device) for tensor in tensors.values()]
+        errors = (product(layout, x[:count].to(device), there).cpu() - right[:count] for count in tokens)
         return all(error.norm() < 0.02 * right[: len(error)].norm() for error in errors)
 
 
@@ -141,11 +150,7 @@ def _define_operator(kind: type[CodedLayout]) -> None:
     def compute(x: Tensor, tensors: list[Tensor], key: list[int], backward: bool) -> Tensor:
         layout = layout_of(tuple(key))
         with torch.autocast(x.device.type, enabled=False):
-            if not backward:
-                return _product_on(x.device, kind.name)(layout, x, tensors).contiguous()
-            if x.is_cpu and (library := cpu_library()):
-                return library.backward(layout, x, tensors).contiguous()
-            return layout.transposed_product(x, layout.checked(tensors, x.device.type)).contiguous()
+            return _product_on(x.device, kind.name, x.dtype, backward)(layout, x, tensors).contiguous()
 
     def remember(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
         ctx.tensors, ctx.key, ctx.is_backward = inputs[1:]

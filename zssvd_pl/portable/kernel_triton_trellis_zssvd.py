@@ -1,85 +1,55 @@
-"""The Triton kernels' parts for the layout `trellis`. Their speed has not been measured."""
+"""Decoding the layout `trellis` in Triton. A thread loads the few words of a tile's row once, and cuts its 16 windows
+from them. `CODE` has the whole bits of the rate, which is all that the choice of those words depends on, and a run of
+tiles that divides a row."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from .kernel_launch_zssvd import jit, tl
+from .kernel_triton_zssvd import in_a_register
 
-import torch
-from torch import Tensor
 
-from .codec_streams_zssvd import SIGNS
-from .kernel_triton_zssvd import jit, multiply, rotated, rows_of, scales_of, tl
-from .layout_trellis_zssvd import TrellisLayout
+@jit
+def _interleaved(a: tl.tensor, b: tl.tensor, c: tl.tensor, d: tl.tensor) -> tl.tensor:
+    return tl.join(tl.join(a, c), tl.join(b, d))
 
 
 @jit
 def trellis_tile(
-    streams: tl.tensor, scales: tl.tensor, code: tl.tensor, zeros: tl.tensor, row: tl.tensor, column: tl.tensor,
-    height: tl.tensor, length: tl.tensor, words: tl.tensor, BITS: tl.constexpr, GROUP: tl.constexpr,
-    ALIGNED: tl.constexpr, HIGH: tl.constexpr, WIDE: tl.constexpr,
-) -> tl.tensor:  # fmt: skip
-    """The levels [HIGH, WIDE] at (row, column). It has the arguments of `packed_tile`, and needs no scales or zeros."""
-    down, across = (row + tl.arange(0, HIGH))[:, None], (column + tl.arange(0, WIDE))[None, :]
-    mask, bit = (down < height) & (across < length), (down % 16 * 16 + across % 16) * words // 16
-    stream = streams + (down // 16).to(tl.int64) * (words * length // 16) + across // 16
-    low = tl.load(stream + bit // 16 * (length // 16), mask, 0).to(tl.int32) & 0xFFFF
-    high = tl.load(stream + (bit // 16 + 1) % words * (length // 16), mask, 0).to(tl.int32)
-    window = (low | high << 16) >> bit % 16 & 0xFFFF
-    u = ((window * (tl.load(code) & 0x7FFF).to(tl.int32) | 1) << 16).to(tl.float32) / 2147483648.0
-    fourth = u * u * (u * u)
-    return u * (fourth * fourth * 0.5 + (tl.load(code + 1) & 0x3FFF).to(tl.float32) / 32768)
+    streams: tl.tensor, scales: tl.tensor, code: tl.tensor, zeros: tl.tensor, strip: tl.tensor, step: tl.tensor,
+    height: tl.tensor, length: tl.tensor, words: tl.tensor, CODE: tl.constexpr, HIGH: tl.constexpr,
+    WIDE: tl.constexpr, DTYPE: tl.constexpr,
+) -> tuple[tl.tensor, ...]:  # fmt: skip
+    """The levels, which need no scales or zeros. In float16, one instruction computes two of them."""
+    WHOLE: tl.constexpr = CODE[0]
+    RUN: tl.constexpr = CODE[1]
+    rows, columns = strip * HIGH + tl.arange(0, HIGH), step * WIDE + tl.arange(0, WIDE)
+    tiles, across = length // (16 * RUN) * RUN, step * (WIDE // 16) + tl.arange(0, WIDE // 16)[None, :]
+    read = tl.minimum(rows, height - 1)[:, None]  # what lies beyond is read, and not used
+    first = read % 16 * words
+    loaded: tl.tuple = ()
+    for later in tl.static_range(15 * WHOLE // 16 + 4):
+        word = first // 16 + later
+        word = read // 16 * words + tl.where(word < words, word, word - words)
+        loaded += (tl.load(streams.to(tl.pointer_type(tl.uint16)) + (word * tiles + across), across < tiles, 0),)
+    pairs: tl.tuple = ()
+    for word in tl.static_range(15 * WHOLE // 16 + 3):
+        pairs += ((loaded[word].to(tl.uint32) | loaded[word + 1].to(tl.uint32) << 16).to(tl.uint64),)
 
-
-@jit
-def rotate(
-    x: tl.tensor, out: tl.tensor, tokens: tl.tensor, steps: tl.tensor, grid: tl.tensor,
-    count: tl.tensor, padded: tl.tensor, GROUP: tl.constexpr, BACK: tl.constexpr,
-    LOW_SIGNS: tl.constexpr, HIGH_SIGNS: tl.constexpr, WIDE: tl.constexpr, TOKENS: tl.constexpr,
-) -> None:  # fmt: skip
-    """`count` channels into the `padded` ones of the codes, or BACK."""
-    some = (tl.program_id(0) * TOKENS + tl.arange(0, TOKENS)).to(tl.int64)[:, None]
-    channels = tl.program_id(1) * WIDE + tl.arange(0, WIDE)[None, :]
-    real, coded = (some < tokens) & (channels < count), (some < tokens) & (channels < padded)
-    factors = scales_of(tl.load(steps + channels, channels < count, 0), grid)
-    if GROUP > 1:
-        factors *= 1 - 2 * (tl.where(channels % 64 < 32, LOW_SIGNS, HIGH_SIGNS) >> channels % 32 & 1).to(tl.float32)
-    if BACK:
-        values = tl.load(x + some * padded + channels, coded, 0).to(tl.float32)
-    else:
-        values = tl.load(x + some * count + channels, real, 0).to(tl.float32) * factors
-    if GROUP > 1:
-        values = rotated(values, TOKENS, WIDE)
-    if BACK:
-        tl.store(out + some * count + channels, (values * factors).to(out.dtype.element_ty), real)
-    else:
-        tl.store(out + some * padded + channels, values.to(out.dtype.element_ty), coded)
-
-
-def trellis_product(layout: TrellisLayout, x: Tensor, ordered: Sequence[Tensor]) -> Tensor:
-    """The tensors are `ordered` as in the layout's `shapes`."""
-    tensors, shape, dtype = layout.checked(ordered, x.device.type), x.shape, x.dtype
-    x, between = rows_of(layout, x, tensors)
-    if not len(x):
-        return x.new_empty(*shape[:-1], layout.rows)
-    between = torch.float32 if between == torch.float16 else between  # before the output's scales it could overflow
-    signs = [((SIGNS >> shift) + 2**31) % 2**32 - 2**31 for shift in (0, 32)]
-
-    def through(x: Tensor, out: Tensor, side: str, group: int) -> Tensor:
-        widths, wide = sorted((x.shape[1], out.shape[1])), group if group > 1 else 64
-        scales, programs = (
-            (tensors[f"{side}_scale"], tensors[f"{side}_grid"]),
-            (-(-len(x) // 16), -(-widths[1] // wide)),
-        )
-        rotate[programs](x, out, len(x), *scales, *widths, group, side == "output", *signs, wide, 16)
-        return out
-
-    with torch.cuda.device(x.device if x.is_cuda else -1):
-        x = through(
-            x, x.new_empty(len(x), layout.coded_shape("weight")[1], dtype=between), "input", layout.scheme.group
-        )
-        for name in layout.sizes:
-            operands = [tensors[name].view(torch.int16), *[tensors["code"]] * 3]
-            y = x.new_empty(len(x), layout.coded_shape(name)[0])
-            x = multiply(x, y, trellis_tile, operands, (layout.words, 0, 1, 64), dtype == torch.float32)
-        x = through(x, x.new_empty(len(x), layout.rows, dtype=dtype), "output", layout.scheme.row_group)
-    return x.view(*shape[:-1], layout.rows)
+    multiplier = (tl.load(code) & 0x7FFF).to(tl.uint32) << 7
+    h: tl.tuple = ()  # the hashes
+    for c in tl.static_range(16):
+        bits = pairs[c * WHOLE // 16] | pairs[c * WHOLE // 16 + 2] << 32
+        window = (bits >> (first % 16 + c * words // 16 - c * WHOLE // 16 * 16).to(tl.uint64)).to(tl.uint32)
+        h += (window * multiplier & 0x7FFF00 ^ in_a_register(0x40400080, words),)
+    joined = _interleaved(
+        _interleaved(h[0], h[4], h[8], h[12]), _interleaved(h[1], h[5], h[9], h[13]),
+        _interleaved(h[2], h[6], h[10], h[14]), _interleaved(h[3], h[7], h[11], h[15]),
+    )  # fmt: skip
+    ROOT: tl.constexpr = 0.5 ** (1 / 9)  # u takes the polynomial's half along
+    u = tl.reshape(joined, (HIGH, WIDE)).to(tl.float32, bitcast=True) * ROOT - 3 * ROOT  # it was from 2 to 4
+    slope = (tl.load(code + 1) & 0x3FFF).to(tl.float32) / (32768 * ROOT)
+    if tl.float16 == DTYPE:
+        u, slope = u.to(DTYPE), slope.to(DTYPE)
+    square = u * u
+    fourth = square * square
+    return (u * (fourth * fourth + slope)).to(DTYPE), rows, columns, columns < length

@@ -33,6 +33,13 @@ class CodedLayout(Layout):
         super().__init__(rows, columns, scheme)
         self.sizes = dict(zip(MATRICES, self.matrix_shapes(), strict=False))
 
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        """So that layers of one shape share what has been planned for their products."""
+        return type(other) is type(self) and other.key == self.key
+
     @classmethod
     def of_key(cls, key: Sequence[int]) -> "CodedLayout":
         raise NotImplementedError

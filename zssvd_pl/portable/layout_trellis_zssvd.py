@@ -120,6 +120,7 @@ class TrellisLayout(CodedLayout):
 
     def _pieces(self, tensors: Mapping[str, Tensor], name: str, dtype: torch.dtype) -> Iterator[Tensor]:
         """The levels, in whole groups of rows."""
-        strips = max(1, PIECE_NUMBERS // 4 // self.coded_shape(name)[1] // GROUPS[-1]) * GROUPS[-1] // TILE
+        numbers = PIECE_NUMBERS // 4 if tensors[name].is_cpu else 4 * PIECE_NUMBERS  # a GPU waits for its launches
+        strips = max(1, numbers // self.coded_shape(name)[1] // GROUPS[-1]) * GROUPS[-1] // TILE
         for some in tensors[name].split(strips):
             yield decode_strips(some, tensors["code"]).to(dtype)

@@ -135,6 +135,7 @@ class ZSSVDForCausalLM:
             base.register_for_auto_class(cls.auto)
         else:
             raise ValueError(f"The architecture of {path} is code in its folder; pass trust_remote_code=True.")
+        kwargs.setdefault("use_kernels", False)  # they come from the hub, and may read a weight instead of its layer
         wants_info = kwargs.pop("output_loading_info", False)
         model, info = compressed_class(base).from_pretrained(
             path, *args, config=config, output_loading_info=True, **kwargs

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
@@ -65,8 +66,11 @@ class Experts(nn.Module):
     def forward(self, x: Tensor, weights: Tensor, chosen: Tensor) -> Tensor:
         """`chosen` has the experts of each token, and `weights` their shares."""
         y = torch.zeros_like(x, dtype=torch.float32)
-        for expert in chosen[chosen >= 0].unique().tolist():
-            tokens, places = (chosen == expert).nonzero(as_tuple=True)
-            gate, up = self.pieces[0][expert](x[tokens]).chunk(2, -1)
-            y.index_add_(0, tokens, self.pieces[1][expert](silu(gate) * up).float() * weights[tokens, places, None])
+        experts, order = chosen.flatten().sort(stable=True)
+        marks = torch.arange(len(self.pieces[0]) + 1, device=x.device, dtype=experts.dtype)
+        tokens, shares = order // chosen.shape[1], weights.flatten()[order, None]
+        for expert, (start, end) in enumerate(pairwise(torch.searchsorted(experts, marks).tolist())):  # the one wait
+            if start < end:
+                gate, up = self.pieces[0][expert](x[tokens[start:end]]).chunk(2, -1)
+                y.index_add_(0, tokens[start:end], self.pieces[1][expert](silu(gate) * up).float() * shares[start:end])
         return y.to(x.dtype)

@@ -64,7 +64,7 @@ class Reader:
     def as_stored(self, auto_class: Any, config: Any, dtype: Any) -> Any:
         """To run it, and not to compress it: a quantized one may stay so."""
         with without_adapters():
-            return auto_class.from_pretrained(**self.arguments, dtype=dtype)
+            return auto_class.from_pretrained(**self.arguments, dtype=dtype, use_kernels=False)
 
     def notices(self) -> Iterator[str]:
         if self.file("adapter_config.json"):

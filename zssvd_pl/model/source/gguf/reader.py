@@ -59,7 +59,9 @@ class GGUFReader(Reader):
             skeleton = AutoModelForCausalLM.from_config(config)
         if model_type_of(self.files):
             weights = weights_of(self.files, skeleton, dtype)
-            model = type(skeleton).from_pretrained(None, config=config, state_dict=weights, dtype=dtype)
+            model = type(skeleton).from_pretrained(
+                None, config=config, state_dict=weights, dtype=dtype, use_kernels=False
+            )
         else:
             self._require_room_in(skeleton)
             model = self._unquantized(self._from_pretrained(auto_class, dtype=dtype)[0], auto_class, config, dtype)

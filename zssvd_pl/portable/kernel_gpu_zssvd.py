@@ -1,0 +1,242 @@
+"""A layer's product on a GPU: which Triton kernels it launches, and on what.
+
+One token of a grid takes plain arithmetic. Up to 64 tokens go to the matrix units with each tile as it is decoded, and
+long rows are split among programs. For more, and for a backward pass, the matrix is unpacked and torch multiplies.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .codec_streams_zssvd import SIGNS
+from .kernel_launch_zssvd import Launch, power_from
+from .kernel_triton_packed_zssvd import for_one, packed_tile
+from .kernel_triton_trellis_zssvd import trellis_tile
+from .kernel_triton_zssvd import finish, for_few, prepare, unpack
+from .layout_coded_zssvd import CodedLayout
+from .layout_packed_zssvd import PackedLayout
+from .layout_trellis_zssvd import TrellisLayout
+
+FEW_TOKENS = 64
+_UNPACKED = 2**28  # weights at most. A larger matrix, as a head is, is decoded again for every few tokens
+_NORMED = 2**16  # channels that one program can hold, to put them in units of the largest
+_PROGRAMS, _SPLITS = 512, 8  # that fill a large card; and the most parts of a row
+_CHANNELS = 1024  # for a program that scales and rotates
+
+
+class Tile(NamedTuple):
+    high: int
+    wide: int
+    warps: int
+
+
+# None of these has been timed on a card; `benchmarks.gpu tiles` tries others.
+TILES = {
+    "one": Tile(8, 2048, 4),
+    "packed": Tile(64, 256, 8),
+    "trellis": Tile(64, 128, 4),
+    "unpacking": Tile(16, 512, 4),
+    "alone": Tile(32, 256, 4),  # without matrix units, for each of up to 4 tokens
+    "together": Tile(16, 64, 8),  # and for 16, where a larger one would not fit the registers
+}
+
+
+class Side(NamedTuple):
+    """The channels at one end of a matrix: the layer's `real`, and the `padded` ones of the codes.
+
+    Attributes:
+        scales: What their tensors' names begin with, if they are scaled.
+        group: So many are rotated together, after the `signs`, of which there is a bit for each of 64.
+    """
+
+    real: int
+    padded: int
+    scales: str = ""
+    group: int = 1
+    signs: int = 0
+
+    @property
+    def is_plain(self) -> bool:
+        return self == Side(self.real, self.real)
+
+    def settings(self) -> tuple[int, ...]:
+        low, high = (((self.signs >> shift) + 2**31) % 2**32 - 2**31 for shift in (0, 32))
+        return self.real, self.padded, bool(self.scales), self.group, low, high
+
+    def tensors(self, otherwise: str) -> tuple[str, str]:
+        return (f"{self.scales}_scale", f"{self.scales}_grid") if self.scales else (otherwise, otherwise)
+
+
+class Matrix(NamedTuple):
+    """One of a layer's matrices, as the kernels take it.
+
+    Attributes:
+        decode: The layout's `TILE`, which reads the four `tensors`, the `words` and the `code` for a tile's width.
+        few: The tile for the matrix units, and `dtype` the 16 bits that it is quickest in, if not the model's.
+    """
+
+    outputs: Side
+    inputs: Side
+    decode: Any
+    tensors: tuple[str, ...]
+    words: int
+    code: Callable[[int], tuple[int, ...]]
+    few: Tile
+    dtype: torch.dtype | None = None
+
+
+def _packed(layout: PackedLayout, name: str) -> Matrix:
+    (rows, columns), scaled = layout.sizes[name], name == "weight" and layout.scheme.column_scales
+    inputs = Side(columns, columns, "input" if scaled else "", layout.group if layout.is_rotated(name) else 1)
+    tensors = tuple(name + ending for ending in ("", "_scale", "_grid", "_zero"))
+
+    def code(wide: int) -> tuple[int, ...]:
+        return layout.bits, layout.group, math.gcd(-(-columns // 8), wide // 8, 16)
+
+    return Matrix(Side(rows, rows), inputs, packed_tile, tensors, 0, code, TILES["packed"])
+
+
+def _trellis(layout: TrellisLayout, name: str) -> Matrix:
+    scales = "output" if name == layout.last else "", "input" if name == "weight" else ""
+    outputs, inputs = (
+        Side(count, padded, scaled, group, SIGNS if group > 1 else 0)
+        for count, padded, scaled, group in zip(
+            layout.sizes[name], layout.coded_shape(name), scales, layout.groups(name), strict=True
+        )
+    )
+    code, tensors = (layout.words // 16, math.gcd(inputs.padded // 16, 4)), (name, "code", "code", "code")
+    return Matrix(outputs, inputs, trellis_tile, tensors, layout.words, lambda _: code, TILES["trellis"], torch.float16)
+
+
+_MATRICES: dict[str, Callable[[Any, str], Matrix]] = {PackedLayout.name: _packed, TrellisLayout.name: _trellis}
+
+
+class MatrixProduct:
+    """The launches for one matrix and so many tokens: to `prepare` the inputs, to `multiply`, and to `finish`."""
+
+    def __init__(
+        self, matrix: Matrix, names: list[str], tokens: int, dtype: torch.dtype, device: torch.device, backward: bool
+    ) -> None:
+        before, after = (matrix.outputs, matrix.inputs) if backward else (matrix.inputs, matrix.outputs)
+        self._before, self._after, self._backward, self._dtype = before, after, backward, dtype
+        self._matrix, self._tokens, self._splits, self._working = matrix, tokens, 1, dtype
+        first = matrix.tensors[0]
+        self._places = [
+            [names.index(name) for name in some]
+            for some in (before.tensors(first), matrix.tensors, after.tensors(first))
+        ]
+        size = before.padded * after.padded
+        self._unpacks = backward or (tokens > FEW_TOKENS and size <= _UNPACKED)
+        if self._unpacks:
+            self.multiply = self._unpacking()
+        elif tokens == 1 and matrix.decode is packed_tile and matrix.code(TILES["one"].wide)[2] >= 4:
+            self._working = dtype if before.is_plain else torch.float32
+            self.multiply = self._for_one()
+        else:
+            self._working = matrix.dtype if matrix.dtype and dtype.itemsize == 2 else dtype
+            self.multiply = self._for_few(dtype.itemsize == 2 and has_matrix_units(device))
+        prepares = not before.is_plain or self._working != dtype
+        self._in_units = prepares and self._working == torch.float16
+        self.prepare = self._preparing() if prepares else None
+        self.finish = self._finishing() if self._in_units or self._splits > 1 or not after.is_plain else None
+
+    def __call__(self, x: Tensor, tensors: Sequence[Tensor]) -> Tensor:
+        before, codes, after = [[tensors[place] for place in places] for places in self._places]
+        if codes[0].data_ptr() & 3:  # they are read as words
+            codes[0] = codes[0].clone()
+        units = x.new_empty(self._tokens, dtype=torch.float32) if self._in_units else codes[0]
+        if self.prepare:
+            self.prepare(
+                x, ready := x.new_empty(self._tokens, self._before.padded, dtype=self._working), units, *before
+            )
+            x = ready
+        if self._unpacks:
+            self.multiply(matrix := x.new_empty(self._matrix.outputs.padded, self._matrix.inputs.padded), *codes)
+            y = x @ (matrix if self._backward else matrix.T)
+        else:
+            dtype = torch.float32 if self.finish else self._dtype
+            self.multiply(x, y := x.new_empty(self._splits * self._tokens, self._after.padded, dtype=dtype), *codes)
+        if not self.finish:
+            return y
+        self.finish(y, out := x.new_empty(self._tokens, self._after.real, dtype=self._dtype), units, *after)
+        return out
+
+    def _tiling(self, tile: Tile) -> tuple[int, int, tuple[int, int]]:
+        """The strips, the steps along one, and the matrix's sides."""
+        height, length = self._matrix.outputs.padded, self._matrix.inputs.padded
+        return -(-height // tile.high), -(-length // tile.wide), (height, length)
+
+    def _for_one(self) -> Launch:
+        high, wide, warps = tile = TILES["one"]
+        strips, steps, sides = self._tiling(tile)
+        return Launch(for_one, (strips,), steps, *sides, self._matrix.code(wide), high, wide, warps=warps)
+
+    def _for_few(self, matrix_units: bool) -> Launch:
+        matrix, tokens = self._matrix, self._tokens
+        if matrix_units:
+            tile, together = matrix.few, min(FEW_TOKENS, max(16, power_from(tokens)))
+        else:
+            tile, together = (TILES["alone"], 1) if tokens <= 4 else (TILES["together"], 16)
+        (strips, total, sides), (high, wide, warps), batches = self._tiling(tile), tile, -(-tokens // together)
+        steps = -(-total // max(1, min(_SPLITS, _PROGRAMS // (strips * batches))))
+        self._splits = -(-total // steps)
+        settings = tokens, steps, *sides, matrix.words, matrix.code(wide), matrix.decode, high, wide, together
+        return Launch(for_few, (batches, strips, self._splits), *settings, warps=warps)
+
+    def _unpacking(self) -> Launch:
+        high, wide, warps = tile = TILES["unpacking"]
+        (strips, steps, sides), matrix = self._tiling(tile), self._matrix
+        settings = *sides, matrix.words, matrix.code(wide), matrix.decode, high, wide
+        return Launch(unpack, (strips, steps), *settings, warps=warps)
+
+    def _preparing(self) -> Launch:
+        side = self._before
+        wide = max(_CHANNELS, power_from(side.padded)) if self._in_units else _CHANNELS
+        programs, warps = (self._tokens, -(-side.padded // wide)), min(32, max(4, wide // 512))
+        return Launch(prepare, programs, *side.settings(), wide, warps=warps)
+
+    def _finishing(self) -> Launch:
+        side, most = self._after, _SPLITS if self._splits > 1 else 1
+        settings = self._tokens, self._splits, most, self._in_units, *side.settings(), _CHANNELS
+        return Launch(finish, (self._tokens, -(-side.padded // _CHANNELS)), *settings)
+
+
+def has_matrix_units(device: torch.device) -> bool:
+    """That Triton uses. Off a GPU it is the interpreter, which takes any tile."""
+    return device.type != "cuda" or torch.cuda.get_device_capability(device)[0] >= 8
+
+
+@functools.lru_cache(maxsize=4096)
+def planned(
+    layout: CodedLayout, tokens: int, dtype: torch.dtype, device: torch.device, backward: bool
+) -> tuple[list[MatrixProduct], list[Any]]:
+    """No products if plain torch is to do it; and what `product` must find the tensors to be."""
+    shapes, matrices = layout.shapes(), [_MATRICES[layout.name](layout, name) for name in layout.sizes]
+    widest = max(max(matrix.inputs.padded, matrix.outputs.padded * backward) for matrix in matrices)
+    largest = max(matrix.inputs.padded * matrix.outputs.padded for matrix in matrices)
+    served = tokens and widest <= _NORMED and not (backward and largest > _UNPACKED)
+    matrices = (matrices[::-1] if backward else matrices) if served else []
+    products = [MatrixProduct(matrix, [*shapes], tokens, dtype, device, backward) for matrix in matrices]
+    return products, [(*described, device, True) for described in shapes.values()]
+
+
+def product(layout: CodedLayout, x: Tensor, ordered: Sequence[Tensor], backward: bool = False) -> Tensor:
+    """x @ W.T, or x @ W if it goes `backward`. The tensors are `ordered` as in the layout's `shapes`."""
+    (*leading, width), device = x.shape, x.device
+    products, expected = planned(layout, math.prod(leading), x.dtype, device, backward)
+    found = [(tensor.shape, tensor.dtype, tensor.device, tensor.is_contiguous()) for tensor in ordered]
+    if found != expected or width != layout.key[not backward]:
+        place = layout.checked(ordered, device.type)["weight"].device
+        raise ValueError(
+            f"Expected inputs of {layout.key[not backward]} channels on {place}; got {x.shape} on {device}."
+        )
+    if not products:
+        return (layout.transposed_product if backward else layout.apply)(x, layout.checked(ordered, device.type))
+    x = x.contiguous().view(-1, width)
+    for one in products:
+        x = one(x, ordered)
+    return x.view(*leading, -1)

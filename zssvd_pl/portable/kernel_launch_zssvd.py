@@ -1,0 +1,49 @@
+"""Triton, if it is installed, and launches with little Python around them."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+try:
+    import triton
+    import triton.language as tl
+except ImportError:  # it comes with the GPU builds of torch
+    triton = tl = None
+
+
+def is_installed() -> bool:
+    return triton is not None
+
+
+def jit(function: Any) -> Any:
+    """These arguments change from call to call, and are not worth a compilation each."""
+    return triton.jit(function, do_not_specialize=["tokens", "words", "steps", "splits"]) if triton else function
+
+
+def power_from(count: int) -> int:
+    """The least power of two that is no smaller."""
+    return 1 << (count - 1).bit_length()
+
+
+class Launch:
+    """A kernel with its programs, and with all arguments but the leading tensors.
+
+    Triton looks at every argument of a call to find its compiled kernel, which takes longer than a small product. So
+    a launch keeps what was found, and must be given the same dtypes and device each time.
+    """
+
+    def __init__(self, kernel: Any, programs: tuple[int, ...], *settings: Any, warps: int = 4, stages: int = 1) -> None:
+        self.kernel, self.programs, self.settings = kernel, (*programs, 1, 1)[:3], settings
+        self.options = {"num_warps": warps, "num_stages": stages}
+        self._compiled: Any = None
+
+    def __call__(self, *tensors: Tensor) -> None:
+        aligned = not any([tensor.data_ptr() & 15 for tensor in tensors])  # noqa: C419
+        with torch.cuda.device(tensors[0].get_device()):
+            if aligned and self._compiled:
+                self._compiled(*tensors, *self.settings)
+                return
+            compiled = self.kernel[self.programs](*tensors, *self.settings, **self.options)
+            if aligned and compiled is not None:  # the interpreter has none
+                self._compiled = compiled[self.programs]
