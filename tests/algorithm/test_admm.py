@@ -9,6 +9,7 @@ import torch
 from tests.algorithm.test_ggml import dequantized
 from tests.algorithm.test_rounding import cost, problem, round_matrix
 from zssvd_pl import GGUF, VLLM, Packed, ZSSVDError
+from zssvd_pl.algorithm import admm
 from zssvd_pl.algorithm.admm import ADMM
 from zssvd_pl.algorithm.hessians import Hessians
 from zssvd_pl.algorithm.ldlq import Problem
@@ -102,3 +103,16 @@ def test_some_matrices_are_left_to_feedback(why, monkeypatch):
 def test_negative_steps_are_refused(storage):
     with pytest.raises(ZSSVDError, match="0 leaves it out"):
         storage(annealing=-1)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_with_codes_that_stay_the_continuous_step_comes_to_the_exact_one(seed, monkeypatch):
+    """Its multipliers then come to the gradient at the codes, in the units of the penalty."""
+    monkeypatch.setattr(admm, "_LAST", admm._FIRST)
+    monkeypatch.setattr(admm, "_GROWTH", 0)
+    (weight, hessians), seen = problem(6, 10, seed), []
+    values, down, across = weight.round(), *(admm.Side([side.ldl]).units[0] for side in hessians[::-1])
+    annealing_of(weight, hessians).search(values[None], lambda t, _: seen.append(t[0] - values) or values[None], 1500)
+    gradient = hessians.output.hessian(None) @ (weight - values) @ hessians.input.hessian(None)
+    found = seen[-1] * down[:, None].square() * across.square()
+    assert torch.cosine_similarity(found.flatten(), gradient.flatten(), 0) > 0.9999

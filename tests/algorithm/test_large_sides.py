@@ -10,8 +10,8 @@ from tests.algorithm.test_rounding import cost, problem
 from zssvd_pl.algorithm import admm, hessians, ldlq
 from zssvd_pl.algorithm.decomposition import truncate
 from zssvd_pl.algorithm.hessians import Cholesky, Hessians, damped_cholesky, ldl_of
-from zssvd_pl.algorithm.quantizers.ggml_vector import _argmin
 from zssvd_pl.algorithm.quantizers.grid_rounding import Grid, round_matrices
+from zssvd_pl.algorithm.quantizers.levels import argmin
 from zssvd_pl.algorithm.storage import Candidates, Job
 from zssvd_pl.portable.codec_packing_zssvd import hadamard, rotate
 from zssvd_pl.portable.layout_zssvd import layout_of
@@ -107,7 +107,7 @@ def test_the_place_in_the_last_bits_is_that_of_the_least():
     distances = (
         torch.randn(2000, 1024, generator=torch.Generator().manual_seed(0)) - torch.arange(2000)[:, None] % 9 + 4
     )
-    found = distances.gather(1, _argmin(distances.clone()).long()[:, None])[:, 0]
+    found = distances.gather(1, argmin(distances.clone()).long()[:, None])[:, 0]
     torch.testing.assert_close(found, distances.amin(1), rtol=2**-13, atol=0)
 
 

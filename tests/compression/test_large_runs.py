@@ -47,7 +47,7 @@ def test_one_expert_is_priced_again_with_its_pool(fit, tokenizer, tmp_path):
 def test_the_output_hessian_has_sampled_labels_and_only_its_blocks(tokenizer, tmp_path, monkeypatch):
     model, windows, batches = tiny.make_model(intermediate_size=384), [], Calibration.batches
     monkeypatch.setattr(
-        Calibration, "batches", lambda self, *a: windows.append(self.corpus.windows) or batches(self, *a)
+        Calibration, "batches", lambda self, *a, **k: windows.append(self.corpus.windows) or batches(self, *a, **k)
     )
     whitening = zssvd_pl.TwoSidedWhitening(sampled_labels=True, output_block=128)
     options = {"selection": zssvd_pl.SecondOrder(), "statistics_dir": tmp_path, "batch_size": 3, **SMALL}
@@ -136,6 +136,5 @@ def test_a_run_from_before_the_savings_resumes_under_todays_recipe(fit):
 
 def test_a_slow_trellis_search_is_named_with_its_cause(monkeypatch):
     monkeypatch.setattr(viterbi, "cpu_library", lambda: None)
-    monkeypatch.setattr("zssvd_pl.algorithm.quantized.search_on", viterbi.search_on.__wrapped__)
     assert "C compiler" in zssvd_pl.Trellis().notices(torch.device("cpu"))[0]
     assert "no kernel for mps" in zssvd_pl.Trellis().notices(torch.device("mps"))[0]

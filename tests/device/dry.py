@@ -12,9 +12,12 @@ from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_map, tree_map_only
 
 from tests.device import simulated
+from zssvd_pl.algorithm import kernels
 from zssvd_pl.algorithm.quantizers import viterbi
+from zssvd_pl.portable.kernel_launch_zssvd import Launch
 
-_outputs = {}
+_WRITTEN = ("sums", "found", "found_codes")
+_outputs, _search_on = {}, viterbi.search_on
 
 
 def _signature(value):
@@ -39,10 +42,12 @@ def dry_run(large=2**21):
     def is_large(value):
         return isinstance(value, Tensor) and value.untyped_storage().nbytes() >= large
 
+    really = simulated.compute
+
     def compute(op, arguments, written):
         leaves = tree_flatten(arguments)[0]
         if op.name().startswith("aten::empty") or not any(map(is_large, leaves)):
-            return op(**arguments)
+            return really(op, arguments, written)
         if op is torch.ops.aten._local_scalar_dense.default:
             return 1
         if written and all(tensor.numel() for name in written for tensor in tree_leaves(arguments[name])):
@@ -69,5 +74,25 @@ def dry_run(large=2**21):
     with (
         mock.patch.multiple(simulated, compute=compute, transfer=transfer),
         mock.patch.object(viterbi, "search_on", lambda _: (search, "")),
+    ):
+        yield
+
+
+def launched(launch, *tensors):
+    """For a Triton kernel, which cannot run here. What it was to write is blank, unless that is large."""
+    simulated.usage.operations += 1
+    for name, tensor in zip(launch.kernel.arg_names, tensors, strict=False):
+        if name in _WRITTEN and tensor.nbytes < 2**21:
+            simulated._on_host(tensor).zero_()
+
+
+@contextlib.contextmanager
+def with_gpu_kernels():
+    """In a dry run, take the ways of a GPU that has Triton and bfloat16."""
+    with (
+        mock.patch.object(kernels, "triton_trouble", lambda device, _: "no kernel" if device.type == "cpu" else ""),
+        mock.patch.object(Launch, "__call__", launched),
+        mock.patch.object(viterbi, "search_on", _search_on),
+        mock.patch("zssvd_pl.algorithm.admm.fast_dtype", lambda _: torch.bfloat16),
     ):
         yield

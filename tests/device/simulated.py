@@ -40,6 +40,7 @@ _VIEWS = (aten.as_strided, aten.view, aten._reshape_alias, aten.unfold, aten.vie
 _SETTERS = (aten.set_.source_Storage, aten.set_.source_Storage_storage_offset, aten.set_.source_Tensor)
 # Torch would refuse these, or split them into operations that round differently, before they reach the fallback.
 _WHOLE = (aten.convolution, aten.convolution_backward, aten.silu_backward, aten.native_layer_norm)
+_WIDENING = (aten.addmm.dtype_out, aten.baddbmm.dtype_out)  # CUDA has these, and a CPU does not
 _INDEXING = (aten.index, aten.index_put_, aten._index_put_impl_)
 
 
@@ -145,6 +146,13 @@ def _refuse_mixing(op: OpOverload, arguments: dict[str, Any], written: list[str]
 
 
 def compute(op: OpOverload, arguments: dict[str, Any], written: list[str]) -> Any:
+    if op in _WIDENING:
+        total, a, b, *_ = arguments.values()
+        if not (a.dtype == b.dtype and total.dtype == arguments["out_dtype"] == torch.float32):
+            raise RuntimeError(f"{op} takes operands of one dtype, and a float32 sum")
+        return torch.add(total, a.float() @ b.float(), alpha=arguments.get("alpha", 1), out=arguments["out"])
+    if op is aten.histc.default:  # CUDA's takes integers too
+        return op(**arguments | {"self": arguments["self"].float()}).to(arguments["self"].dtype)
     return op(**arguments)
 
 
@@ -236,9 +244,11 @@ def install() -> tuple[torch.library.Library, ...]:
     clone = UntypedStorage.clone
     UntypedStorage.clone = lambda self: _label(clone(self.host)) if self.device.type == TYPE else clone(self)
     torch.accelerator.get_memory_info = lambda device=None: (CAPACITY - usage.live, CAPACITY)
+    torch.accelerator.memory_reserved = lambda device=None: usage.live
     torch.accelerator.memory_allocated = lambda device=None: usage.live
     torch.accelerator.max_memory_allocated = lambda device=None: usage.peak
     torch.accelerator.reset_peak_memory_stats = lambda device=None: setattr(usage, "peak", usage.live)
+    torch.accelerator.empty_cache = lambda: None
     torch.accelerator.synchronize = lambda device=None: None
 
     AcceleratorRegistry.register(NAME, SimulatedAccelerator)

@@ -10,6 +10,7 @@ from transformers.models.llama.modeling_llama import LlamaDecoderLayer
 
 from tests import layouts, tiny
 from tests.device.dry import dry_run
+from tests.device.test_kernels import Recorded
 from zssvd_pl import GGUF, VLLM, Packed
 from zssvd_pl.algorithm.hessians import Cholesky, Hessians, ldl_of
 from zssvd_pl.algorithm.ldlq import step_along
@@ -115,9 +116,13 @@ def test_blocks_on_the_host_come_once_for_each_token_of_many_batches(trained, de
 
 def test_ordering_a_hessian_builds_no_index_of_its_size(device):
     hessian = torch.eye(256, device=device.name)
-    with torch.profiler.profile() as profile:
-        assert device.peak_of(lambda: ldl_of(hessian)) <= 2.1 * hessian.nbytes
-    assert sum(event.name == "aten::index_select" for event in profile.events()) >= 2
+    assert device.peak_of(lambda: ldl_of(hessian)) <= 2.1 * hessian.nbytes
+    with Recorded() as recorded:
+        ldl_of(hessian)
+    made = [(name, result) for name, result in recorded.calls if torch.is_tensor(result)]
+    assert all(one.untyped_storage().nbytes() <= 8 * 256 for _, one in made if not one.is_floating_point())
+    assert "aten::index_select" in {name for name, one in made if one.numel() == hessian.numel()}
+    assert "aten::index.Tensor" not in {name for name, one in made if one.numel() > 256}  # a GPU expands its indices
 
 
 @pytest.mark.slow

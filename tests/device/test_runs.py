@@ -283,7 +283,7 @@ def test_every_layout_in_16_bits(device, tmp_path, widen, monkeypatch):
     for ids in (IDS[:1, :3], IDS):
         logits, expected = model.to(device.name)(ids.to(device.name)).logits.cpu(), exact(ids).logits
         assert (logits - expected).norm() < 0.03 * expected.norm()
-        assert "kernel=int4" in repr(model)
+        assert ("kernel=triton" if device.name.startswith("cuda") else "kernel=int4") in repr(model)
     torch.testing.assert_close(model.cpu().float().state_dict(), exact.state_dict())
 
 
@@ -314,7 +314,7 @@ def test_annealing_gains_as_much(grid, device):
 
 @pytest.mark.parametrize("name", ["Q2_K", "Q6_K", "Q4_1", "IQ4_XS", "IQ2_XS", "IQ3_S", "Q2_0"])
 def test_llama_cpps_types(name, device, monkeypatch):
-    """The device searches in torch. The CPU's kernel may break a near tie the other way, and all later codes follow."""
+    """The simulated device searches in torch. A kernel may break a near tie otherwise, and all later codes follow."""
     (weight, hessians), quantizer = problem(2, 256), Quantizer.named(name).with_admm(4)
     layout = layout_of(2, 256, replace(quantizer.scheme, column_scales="own", column_order=(0, 2, 1, 3)))
 

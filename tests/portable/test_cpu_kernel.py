@@ -275,13 +275,15 @@ def test_the_searches_in_llama_cpps_blocks_are_torchs(library, name):
     scales, mins = quantizer.trials(targets, thorough=True)
     inverses = scales.reciprocal().nan_to_num(posinf=0, neginf=0)
     trials = targets, weights, inverses, mins * inverses
-    found, right = quantizer.native.misses(*trials), quantizer.misses_by_torch(*trials)
+    found, right = quantizer.levels.native.misses(*trials), quantizer.levels.misses_by_torch(*trials)
     torch.testing.assert_close(found, right, rtol=2e-3, atol=1e-3)
     if quantizer.kind.vector > 1:
         places = targets * inverses[2]
         for found, right in zip(
-            quantizer.native.nearest(places, weights), quantizer.nearest_by_torch(places, weights), strict=True
+            quantizer.levels.native.nearest(places, weights),
+            quantizer.levels.nearest_by_torch(places, weights),
+            strict=True,
         ):
             assert torch.equal(found, right)
     with pytest.raises(ValueError, match="do not fit"):
-        quantizer.native.misses(targets[..., :7], weights[..., :7], inverses, inverses)
+        quantizer.levels.native.misses(targets[..., :7], weights[..., :7], inverses, inverses)

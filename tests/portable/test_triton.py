@@ -1,102 +1,114 @@
-"""The Triton kernels without a GPU: their values in Triton's interpreter, and that they compile for real GPUs.
+"""The Triton kernels without a GPU: their values in Triton's interpreter, and what they compile to for real GPUs.
 
-Triton decides between the two when it is imported, so each runs in a process of its own.
+Triton decides between the two when it is imported, so the interpreter runs in a process of its own.
 """
 
 import os
-import re
 import subprocess
 import sys
-from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
 
-from tests.portable.cases import assert_product, inputs, random_layer, random_trellis
-from zssvd_pl.portable import kernel_fused_zssvd, kernel_repacked_zssvd
+from tests.portable.cases import inputs, random_layer
+from zssvd_pl.algorithm import admm, kernels
+from zssvd_pl.algorithm.quantizers.base import Quantizer
+from zssvd_pl.algorithm.quantizers.viterbi_triton import by_triton
+from zssvd_pl.portable import kernel_fused_zssvd, kernel_gpu_zssvd, kernel_repacked_zssvd
+from zssvd_pl.portable.kernel_launch_zssvd import Launch
 from zssvd_pl.portable.kernel_zssvd import Setting, choose_kernel
 from zssvd_pl.portable.layout_packed_zssvd import PackedLayout
+from zssvd_pl.portable.layout_trellis_zssvd import TrellisLayout
+
+FP32, FP16, BF16 = torch.float32, torch.float16, torch.bfloat16
+GRID, TRELLIS = PackedLayout.of_key([4096, 14336, 0, 3, 64, 1, 1]), TrellisLayout.of_key([4096, 14336, 0, 37, 128, 128])
 
 
-def interpret():
-    from zssvd_pl.algorithm.quantizers.viterbi import by_torch
-    from zssvd_pl.algorithm.quantizers.viterbi_triton import by_triton
-
-    torch.manual_seed(0)
-    targets, levels = torch.randn(2, 32), torch.randn(256)
-    for sixteenths, overlaps in [(16, None), (37, None), (37, torch.tensor([3, 9])), (80, torch.tensor([0, 7]))]:
-        assert torch.equal(*(search(targets, levels, sixteenths, overlaps) for search in (by_triton, by_torch)))
-    for seed in range(29):
-        layout, tensors = (random_layer if seed < 21 else random_trellis)(seed, most_rows=70)
-        product = kernel_fused_zssvd._triton_product(torch.device("cpu"), layout.name)
-        for tokens, dtype, tolerance in [
-            (1, torch.float32, 1e-5),
-            (5 + 3 * seed, torch.float16, 3e-3),
-            (0, torch.float32, 0),
-        ]:
-            x = inputs(layout, tokens).to(dtype)
-            assert_product(product(layout, x, list(tensors.values())), x, layout, tensors, tolerance)
-
-
-def compile_ahead():
-    import triton
-    from triton.backends.compiler import GPUTarget
-
-    from zssvd_pl.algorithm.quantizers.viterbi_triton import search
-    from zssvd_pl.portable import kernel_triton_trellis_zssvd as trellis
-    from zssvd_pl.portable import kernel_triton_zssvd as kernels
-
-    def compiled(kernel, capability, dtype, pointers=None, warps=4, **constants):
-        """As Triton would for a real layer, whose tensors and sides are multiples of 16. It must not spill."""
-        types = dict.fromkeys(("tokens", "words", "height", "length", "count", "padded", "sixteenths"), "i32")
-        types |= {"x": f"*{dtype}", "y": f"*{dtype}", "out": "*fp32", "grid": "*i64"} | (pointers or {})
-        signature = {name: "constexpr" if name in constants else types.get(name, "*u8") for name in kernel.arg_names}
-        known = (n for n, name in enumerate(signature) if name not in (*constants, "tokens", "words", "sixteenths"))
-        source = triton.compiler.ASTSource(
-            kernel, signature, constants, {(n,): [["tt.divisibility", 16]] for n in known}
-        )
-        ptx = triton.compile(source, target=GPUTarget("cuda", capability, 32), options={"num_warps": warps}).asm["ptx"]
-        (file := Path(os.environ["TRITON_CACHE_DIR"], "kernel.ptx")).write_text(ptx)
-        command = [triton.knobs.nvidia.ptxas.path, "-v", f"--gpu-name={re.search('sm_[0-9a]+', ptx)[0]}", file]
-        report = subprocess.run([*command, "-o", file.with_suffix(".o")], capture_output=True, text=True, check=True)
-        assert "0 bytes spill stores" in report.stderr.split(", "), (kernel, dtype, constants, report.stderr)
-        return ptx
-
-    def products(capability, dtype, precision, pointers=None, **code):
-        for tokens in (1, 100):
-            kernel, high, together, warps = kernels.launch_for(tokens, precision, code["ALIGNED"])
-            sizes = {"WIDE": 64, "HIGH": high, "TOKENS": together, "PRECISION": precision}
-            ptx = compiled(kernel, capability, dtype, pointers, warps, **code, **sizes)
-        assert ("mma" in ptx) == (precision != "ieee")
-
-    for capability, dtype, bits, aligned in [
-        (80, "bf16", 3, True),
-        (89, "bf16", 7, True),
-        (90, "fp16", 7, False),
-        (80, "fp32", 6, True),
-    ]:
-        code = {"BITS": bits, "GROUP": 64, "ALIGNED": aligned, "TILE": kernels.packed_tile}
-        products(capability, dtype, "ieee" if dtype == "fp32" else "tf32", **code)
-        compiled(kernels.prepare, capability, dtype, SCALED=True, ROTATED=aligned, WIDE=128, TOKENS=16)
-    for capability, dtype, precision in [(80, "fp32", "tf32"), (90, "bf16", "tf32"), (89, "fp32", "ieee")]:
-        pointers = {"codes": "*i16", "scales": "*i64", "zeros": "*i64"}
-        products(capability, dtype, precision, pointers, BITS=0, GROUP=1, ALIGNED=True, TILE=trellis.trellis_tile)
-        sides = {"GROUP": 128, "LOW_SIGNS": 5, "HIGH_SIGNS": -7, "WIDE": 128, "TOKENS": 16}
-        compiled(trellis.rotate, capability, dtype, **sides, BACK=capability == 90)
-    for capability in (80, 90):
-        types = {"targets": "*fp32", "levels": "*fp32", "overlaps": "*i32", "found": "*i32"}
-        compiled(search, capability, "fp32", types, LENGTH=256, STATES=4096, LEAST=2, FREE=capability == 90)
-    for kernel in (kernels.for_few, kernels.for_many, kernels.prepare, trellis.rotate):
-        assert all(argument.name.isupper() == argument.is_constexpr for argument in kernel.params)
+@pytest.fixture
+def compiling():
+    pytest.importorskip("triton")
+    yield pytest.importorskip("benchmarks.compiling")
+    kernel_gpu_zssvd.planned.cache_clear()
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("work", ["interpret", "compile_ahead"])
-def test_without_a_gpu(work, tmp_path, pytestconfig):
+@pytest.mark.parametrize("checks", ["products", "products_at_their_limits viterbi nearest_levels whole_matrices"])
+def test_in_the_interpreter(checks, pytestconfig):
     pytest.importorskip("triton")
-    environment = os.environ | {"TRITON_INTERPRET": str(int(work == "interpret")), "TRITON_CACHE_DIR": str(tmp_path)}
-    command = [sys.executable, "-c", f"from tests.portable.test_triton import {work}; {work}()"]
+    script = "import sys, torch; from tests.portable.triton_checks import CHECKS\n"
+    script += "for name in sys.argv[1:]: CHECKS[name](torch.device('cpu'))"
+    command, environment = [sys.executable, "-c", script, *checks.split()], os.environ | {"TRITON_INTERPRET": "1"}
     subprocess.run(command, cwd=pytestconfig.rootpath, env=environment, check=True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("capability", "dtype", "layout", "tokens"),
+    [
+        (75, FP16, TRELLIS, [1]),
+        (80, FP32, GRID, [1, 5]),
+        (89, BF16, GRID, [64, 65]),
+        (89, BF16, TRELLIS, [64, 65]),
+        (90, FP16, GRID, [16]),
+        (80, BF16, PackedLayout.of_key([1, 1, 0, 7, 96, 0, 0]), [65]),
+    ],
+)
+def test_the_products_compile_and_fit_the_card(compiling, capability, dtype, layout, tokens, monkeypatch):
+    from benchmarks.instructions import product_launches
+
+    monkeypatch.setattr(kernel_gpu_zssvd, "has_matrix_units", lambda _: capability >= 80)
+    for count in tokens:
+        for launch, tensors in product_launches(layout, count, dtype):
+            compiled = compiling.Compiled(launch, tensors, capability)
+            assert not compiled.spilled_bytes and compiled.kernel.metadata.shared <= 2**16
+            on_matrix_units = launch.kernel.__name__ == "for_few" and capability >= 80 and dtype != FP32
+            assert ("mma" in compiled.kernel.asm["ptx"].replace("stmatrix", "")) == on_matrix_units
+
+
+@pytest.mark.slow
+def test_the_searches_compile_and_fit_the_card(compiling):
+    def work():
+        for name, misses in (("Q4_K", False), ("IQ4_XS", True), ("IQ3_XXS", True), ("IQ2_S", False)):
+            targets = torch.zeros(2, 8, 8, Quantizer.named(name).kind.sub_block)
+            ones = torch.ones(1, 2, 8, 8, 1)
+            Quantizer.named(name).levels.by_triton(targets, targets[:, :1], ones, ones, misses)
+        by_triton(torch.zeros(8, 256), torch.zeros(4096), 37, None)
+        by_triton(torch.zeros(8, 256), torch.zeros(8192), 70, torch.zeros(8))
+        wide, narrow = torch.zeros(2, 16, 16), torch.zeros(2, 16, 16, dtype=BF16)
+        admm._BY_TRITON[0](narrow, *[wide] * 5)
+        admm._BY_TRITON[1](narrow, narrow, narrow, wide, wide)
+
+    for number, (launch, tensors) in enumerate(launches := compiling.launches_of(work)):
+        assert not compiling.Compiled(launch, tensors, (90, 80)[number % 2]).spilled_bytes
+    assert len(launches) == 8
+
+
+def test_a_launch_keeps_its_kernel_for_aligned_tensors_alone():
+    kernel, aligned = mock.MagicMock(), torch.zeros(8)
+    by_triton, kept = kernel.__getitem__.return_value, kernel.__getitem__.return_value.return_value.__getitem__
+    launch = Launch(kernel, (3,), 7, warps=2)
+    for tensor in (shifted := aligned[1:], aligned, aligned, shifted):
+        launch(tensor)
+    assert [call.args[0] is shifted for call in by_triton.call_args_list] == [True, False, True]
+    assert by_triton.call_args.kwargs["num_warps"] == 2 and kept.call_args_list == [mock.call((3, 1, 1))]
+    kept.return_value.assert_called_once_with(aligned, 7)
+
+
+def test_tensors_that_a_kernel_would_misread_are_refused():
+    layout, tensors = random_layer(1)
+    x, (codes, *others) = inputs(layout, 1), tensors.values()
+    for given, first in ((x[:, 1:], codes), (x, codes[1:]), (x, codes.char()), (x, codes.repeat(2)[::2])):
+        with pytest.raises(ValueError, match=r"Expected inputs|packed layer's weight"):
+            kernel_gpu_zssvd.product(layout, given, [first, *others])
+
+
+def test_a_kernel_that_fails_or_disagrees_is_named_and_not_used(monkeypatch):
+    monkeypatch.setattr(kernels, "is_installed", lambda: True)
+    gpu = torch.device("cuda")
+    assert not kernels.triton_trouble(gpu, lambda _: True)
+    assert "wrong results" in kernels.triton_trouble(gpu, lambda _: False)
+    assert "division by zero" in kernels.triton_trouble(gpu, lambda _: 1 / 0)
 
 
 def test_which_kernel_a_gpu_gets(monkeypatch):
@@ -107,8 +119,7 @@ def test_which_kernel_a_gpu_gets(monkeypatch):
         return slow or kind.name
 
     monkeypatch.setattr(kernel_repacked_zssvd, "int4_kernel", lambda *_: True)
-    monkeypatch.setattr(kernel_fused_zssvd, "_triton_product", lambda *_: True)
-    assert chosen(4, torch.bfloat16) == "int4"
-    assert chosen(3, torch.bfloat16) == chosen(4, torch.float32) == chosen(4, torch.float16, shared=True) == "triton"
-    monkeypatch.setattr(kernel_fused_zssvd, "_triton_product", lambda *_: None)
-    assert chosen(3, torch.bfloat16) == "int4" and "Triton" in chosen(3, torch.float32)
+    monkeypatch.setattr(kernel_fused_zssvd, "triton_works", lambda *_: True)
+    assert chosen(4, BF16) == chosen(3, BF16) == chosen(4, FP32) == chosen(4, FP16, shared=True) == "triton"
+    monkeypatch.setattr(kernel_fused_zssvd, "triton_works", lambda *_: False)
+    assert chosen(4, BF16) == chosen(3, BF16) == "int4" and "Triton" in chosen(3, FP32)

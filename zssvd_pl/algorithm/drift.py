@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from zssvd_pl.algorithm.hessians import damped_cholesky
+from zssvd_pl.algorithm.linalg import lengths_of
 
 _RIDGE, _SHRINKAGE = 0.01, 0.05
 
@@ -23,5 +24,5 @@ def least_squares_step(drifts: Sequence[Tensor], hessian: Tensor, prior_weight: 
 def token_weights(streams: Sequence[Tensor], windows: int) -> Tensor:
     """[tokens, 1]. A norm divides an error by the length of the residual stream, so tokens whose stream is longer than
     their window's median are weighted down to that. Otherwise an attention sink would outweigh all others."""
-    lengths = torch.stack([stream.norm(dim=1) for stream in streams]).amax(0).view(windows, -1).clamp_min(1e-20)
+    lengths = torch.stack([lengths_of(stream) for stream in streams]).amax(0).view(windows, -1).clamp_min(1e-20)
     return (lengths.sort().values[:, lengths.shape[1] // 2, None] / lengths).clamp_max(1).view(-1, 1)

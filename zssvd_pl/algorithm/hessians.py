@@ -6,7 +6,7 @@ rounding errors forward by their LDL factors. A full Hessian is [n, n], or only 
 The widest Hessian of a large model takes gigabytes, so the functions here work in place or a slice at a time.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -64,7 +64,7 @@ class Cholesky:
     @property
     def factor(self) -> Tensor | None:
         if self._factor is None and self._matrix is not None:
-            self._factor = _factorized(self._matrix.clone)
+            self._factor = factorized(self._matrix.clone)
         return self._factor
 
     @property
@@ -122,7 +122,7 @@ class Cholesky:
         """1 / diag(H^-1): what an error costs once all other channels have made up for it."""
         if self.is_diagonal:
             return self.multiply(torch.ones_like(like)).square()
-        lower = _factorized(self.hessian(like).clone) if self._factor is None else self._factor
+        lower = factorized(self.hessian(like).clone) if self._factor is None else self._factor
         return inverse_diagonal(lower).flatten().reciprocal()
 
     def rotated(self, scales: Tensor, rotate: Callable[[Tensor], Tensor], run: int) -> Tensor:
@@ -190,7 +190,7 @@ def ldl_of(hessian: Tensor, groups: Sequence[int] = (1,), scales: Tensor | None 
             result.mul_(scales[last_first][..., None]).mul_(scales[last_first][..., None, :])
         return result
 
-    lower = _factorized(reordered)
+    lower = factorized(reordered)
     roots = diagonal_of(lower).clone()
     pivots = roots.square().flatten()[last_first.flatten().argsort()]
     return LDL(order, _reversed(lower.div_(roots[..., None, :])), pivots)
@@ -232,15 +232,30 @@ def factor_together(choleskys: Iterable[Cholesky], triangles: bool = True) -> No
             vars(one).update({"ldl": ldl} if triangles else {"_pivots": LDL(None, None, ldl.pivots)})
 
 
+def inverse_columns(lower: Tensor) -> Iterator[tuple[slice, Tensor]]:
+    """Some columns at a time of a lower triangle's inverse, from their diagonal down."""
+    for columns in _slices(lower.shape[-1]):
+        rest = lower[..., columns.start :, columns.start :]
+        identity = torch.eye(rest.shape[-1], columns.stop - columns.start, dtype=lower.dtype, device=lower.device)
+        yield columns, torch.linalg.solve_triangular(rest, identity, upper=False)
+
+
 def inverse_diagonal(lower: Tensor) -> Tensor:
     """diag((L L')^-1) for a lower triangle."""
     pieces = []
-    for columns in _slices(lower.shape[-1]):
-        rest = lower[..., columns.start :, columns.start :]
-        count = min(columns.stop - columns.start, rest.shape[-1])
-        identity = torch.eye(rest.shape[-1], count, dtype=lower.dtype, device=lower.device)
-        pieces.append(torch.linalg.solve_triangular(rest, identity, upper=False).square_().sum(-2))
+    for _, piece in inverse_columns(lower):
+        pieces.append(piece.square_().sum(-2))
+        del piece  # before the next is made
     return torch.cat(pieces, -1)
+
+
+def inverse_from(lower: Tensor, dtype: torch.dtype) -> Tensor:
+    """(L L')^-1"""
+    root = torch.zeros_like(lower, dtype=dtype)
+    for columns, piece in inverse_columns(lower):
+        root[..., columns.start :, columns] = piece
+        del piece
+    return root.mT @ root
 
 
 def damped_cholesky(covariance: Tensor, ridge: float, shrinkage: float = 0.0, in_place: bool = False) -> Cholesky:
@@ -253,7 +268,7 @@ def damped_cholesky(covariance: Tensor, ridge: float, shrinkage: float = 0.0, in
     return Cholesky(matrix=damped)
 
 
-def _factorized(make: Callable[[], Tensor]) -> Tensor:
+def factorized(make: Callable[[], Tensor]) -> Tensor:
     """The Cholesky factor of a new matrix, in that one's memory. A ridge grows tenfold until there is one."""
     for ridge in (0, *(10.0**power for power in range(-8, 4))):
         lower = make()

@@ -46,6 +46,7 @@ class Tiles(NamedTuple):
         pivots: [tiles, 1, w], what an error costs in each column.
         problem: [tiles, 1, 1], with `rows` [tiles, h, 1] and `columns` [tiles, 1, w] each entry's own place.
         step: So many columns may be rounded at once, without feedback among them.
+        members: Each tile's problem again, for the host; None if the tile only pads a smaller one.
     """
 
     targets: Tensor
@@ -58,6 +59,7 @@ class Tiles(NamedTuple):
     rows: Tensor
     columns: Tensor
     step: int = 1
+    members: Sequence[int | None] = ()
 
 
 RoundTiles = Callable[[Tiles], tuple[Tensor, Codes]]  # gives the rounded values, and what is to be stored for them
@@ -93,13 +95,17 @@ def ldlq(problems: Sequence[Problem], tile: tuple[int, int], round_tiles: RoundT
 
 
 class _Side:
-    """The rows, or the columns, of all problems. Its tensors are [tiles along the side, problems, ...]."""
+    """The rows, or the columns, of all problems. Its tensors are [tiles along the side, problems, ...].
 
-    def __init__(self, factors: Sequence[LDL], lengths: Sequence[int], size: int, like: Tensor) -> None:
-        self.size, self.count = size, -(-max(lengths) // size)
-        device = like.device
+    Rows go `backwards`, the last tile first, so that the tiles of a wave are a slice of both sides.
+    """
+
+    def __init__(
+        self, factors: Sequence[LDL], lengths: Sequence[int], size: int, like: Tensor, backwards: bool
+    ) -> None:
+        self.size, self.count, self._backwards = size, -(-max(lengths) // size), backwards
         self.orders = [
-            torch.arange(length, device=device) if factor.order is None else factor.order
+            torch.arange(length, device=like.device) if factor.order is None else factor.order
             for factor, length in zip(factors, lengths, strict=True)
         ]
         self.places = self.stacked(self.orders)
@@ -107,25 +113,27 @@ class _Side:
 
     def stacked(self, vectors: Sequence[Tensor]) -> Tensor:
         padded = [pad(vector, (0, self.count * self.size - len(vector))).view(self.count, -1) for vector in vectors]
-        return torch.stack(padded, 1)
+        return torch.stack(padded, 1).flip(0) if self._backwards else torch.stack(padded, 1)
 
-    def fill(self, transposed: bool) -> None:
-        """Take in the triangles' rows, and invert their diagonal blocks."""
-        padded, first = self.count * self.size, self._factors[0].triangle
-        if len(self._factors) == 1 and first is not None and len(first) == padded and not transposed:
-            self.triangles = first.unflatten(0, (self.count, 1, self.size))  # without a copy
+    def fill(self) -> None:
+        """Take in each tile's columns of the triangles, as rows, and invert their diagonal blocks."""
+        count, size, first = self.count, self.size, self._factors[0].triangle
+        if len(self._factors) == 1 and first is not None and len(first) == count * size and not self._backwards:
+            self.feeds = first.T.unflatten(0, (count, 1, size))  # without a copy
         else:
-            self.triangles = self._like.new_zeros(self.count, len(self._factors), self.size, padded)
+            self.feeds = self._like.new_zeros(count, len(self._factors), size, count * size)
             for number, (_, triangle, _) in enumerate(self._factors):
                 if triangle is not None:
-                    triangle, more = triangle.T if transposed else triangle, padded - len(triangle)
-                    triangle = pad(triangle, (0, more, 0, more)) if more else triangle
-                    self.triangles[:, number] = triangle.unflatten(0, (self.count, self.size))
-        blocks = self.triangles.unflatten(3, (self.count, self.size)).diagonal(dim1=0, dim2=3).permute(3, 0, 1, 2)
+                    more = count * size - len(triangle)
+                    tiled = (pad(triangle, (0, more, 0, more)) if more else triangle).T.reshape(
+                        count, size, count, size
+                    )
+                    self.feeds[:, number] = (tiled.flip(0, 2) if self._backwards else tiled).flatten(2)
+        blocks = self.feeds.unflatten(3, (count, size)).diagonal(dim1=0, dim2=3).permute(3, 0, 1, 2)
         blocks.diagonal(dim1=2, dim2=3).fill_(1)
-        self.blocks = blocks.contiguous()
-        identity = torch.eye(self.size, dtype=blocks.dtype, device=blocks.device).expand_as(blocks)
-        self.inverses = torch.linalg.solve_triangular(self.blocks, identity, upper=not transposed).contiguous()
+        self.blocks = (blocks if self._backwards else blocks.mT).contiguous()
+        identity = torch.eye(size, dtype=blocks.dtype, device=blocks.device).expand_as(blocks)
+        self.inverses = torch.linalg.solve_triangular(self.blocks, identity, upper=not self._backwards).contiguous()
 
 
 def _row_blocks(problem: Problem, blocks: int) -> list[LDL]:
@@ -143,81 +151,87 @@ def _by_waves(
     coupled: bool,
     first_row: int = 0,
 ) -> list[Codes]:
-    """The batch has each of a problem's `blocks` of rows, which share its input side."""
-    problems = list(numbered.values())
+    """The batch has each of a problem's `blocks` of rows, which share its input side.
+
+    A tile gathers the `errors` E to its left, and what is `carried` above it, E U. Both are zero, or meet zeros, where
+    no tile is finished. Until then `carried` holds the weights.
+    """
+    problems, (height, width) = list(numbered.values()), tile
     like, batch, step = problems[0].weight, len(problems) * blocks, step_along(problems[0].weight.shape[1])
-    lengths = [len(problem.weight) // blocks for problem in problems for _ in range(blocks)]
-    down = _Side([block for problem in problems for block in _row_blocks(problem, blocks)], lengths, tile[0], like)
-    across = _Side([p.across for p in problems], [p.weight.shape[1] for p in problems], tile[1], like)
-    across.fill(transposed=False)
+    shapes = [(len(problem.weight) // blocks, problem.weight.shape[1]) for problem in problems for _ in range(blocks)]
+    row_blocks = [block for problem in problems for block in _row_blocks(problem, blocks)]
+    down = _Side(row_blocks, [rows for rows, _ in shapes], height, like, backwards=True)
+    across = _Side([p.across for p in problems], [p.weight.shape[1] for p in problems], width, like, backwards=False)
+    across.fill()
     if coupled:
-        down.fill(transposed=True)
+        down.fill()
     importances = (p.across.importances(like.new_empty(p.weight.shape[1])) for p in problems)
     pivots = across.stacked([costs[order] for costs, order in zip(importances, across.orders, strict=True)])
-    (height, width), high, wide = tile, down.count, across.count
-    weights = like.new_zeros(high, batch, height, wide * width)
+    high, wide, members = down.count, across.count, [number for number in numbered for _ in range(blocks)]
+    carried = like.new_zeros(wide, batch, high, height, width)
     for place, rows in enumerate(down.orders):
         weight, columns = problems[place // blocks].weight, across.orders[place // blocks]
-        for start in range(0, len(rows), count := height * -(-high // 4)):
-            ordered = weight.index_select(0, rows[start : start + count]).index_select(1, columns)
+        for start in range(0, high, count := -(-high // 4)):
+            ordered = weight.index_select(0, rows[start * height : (start + count) * height]).index_select(1, columns)
             margins = (0, wide * width - len(columns), 0, -len(ordered) % height)
-            ordered = (pad(ordered, margins) if any(margins) else ordered).unflatten(0, (-1, height))
-            weights[start // height : start // height + len(ordered), place] = ordered
+            ordered = (pad(ordered, margins) if any(margins) else ordered).view(-1, height, wide, width).flip(0)
+            carried[:, place, high - start - len(ordered) : high - start] = ordered.permute(2, 0, 1, 3)
             del ordered
-    carried, found = torch.zeros_like(weights), Codes()  # E U
-    numbers = torch.tensor([number for number in numbered for _ in range(blocks)], device=like.device)
-    numbers = numbers.repeat(min(high, wide))[:, None, None]
-
-    def tiled(matrix: Tensor) -> Tensor:
-        return matrix.unflatten(3, (wide, -1)).permute(0, 3, 1, 2, 4)
-
-    def for_tiles(per_problem: Tensor) -> Tensor:
-        return per_problem.flatten(0, 1) if blocks == 1 else per_problem.flatten(0, 1).repeat_interleave(blocks, 0)
+    errors, found = like.new_zeros(high, batch, height, wide * width), Codes()
+    numbers, rows = (
+        torch.tensor(members, device=like.device).repeat(min(high, wide))[:, None, None],
+        down.places + first_row,
+    )
+    of_columns = [across.blocks, across.inverses, pivots[:, :, None], across.places[:, :, None]]
+    of_columns = [each.repeat_interleave(blocks, 1) if blocks > 1 else each for each in of_columns]
 
     for wave in range(high + wide - 1):
-        first, end = max(0, wave - wide + 1), min(high, wave + 1)
-        i = torch.arange(first, end, device=like.device)
-        j, lower, lower_inverse = wave - i, None, None
-        originals = tiled(weights)[i, j].flatten(0, 1)
+        j = slice(max(0, wave - high + 1), min(wide, wave + 1))
+        offset = high - 1 - wave
+        i, left = slice(j.start + offset, j.stop + offset), j.stop * width
+        here = carried.diagonal(offset, 0, 2).permute(3, 0, 1, 2)
+        originals, lower, lower_inverse = here.clone(memory_format=torch.contiguous_format).flatten(0, 1), None, None
+        before = errors[i].view(-1, blocks * height, wide * width)[..., :left]
+        passed = from_left = (before @ across.feeds[j, :, :, :left].flatten(0, 1).mT).view_as(originals)
         if coupled:
-            lower, lower_inverse = down.blocks[first:end].flatten(0, 1), down.inverses[first:end].flatten(0, 1)
-            above = tiled(carried)[:end].permute(1, 2, 0, 3, 4).index_select(0, j).flatten(2, 3).flatten(0, 1)
-            passed = lower_inverse @ (down.triangles[first:end, :, :, : end * height].flatten(0, 1) @ above)
+            here.copy_(from_left.view_as(here))
+            lower, lower_inverse = down.blocks[i].flatten(0, 1), down.inverses[i].flatten(0, 1)
+            above = carried[j, :, i.start :].flatten(2, 3).flatten(0, 1)
+            passed = lower_inverse @ (down.feeds[i, :, :, i.start * height :].flatten(0, 1) @ above)
             del above
-        else:
-            passed = tiled(carried)[0, wave]
-        upper, upper_inverse = for_tiles(across.blocks[j]), for_tiles(across.inverses[j])
+        upper, upper_inverse, costs, columns = (each[j].flatten(0, 1) for each in of_columns)
+        real = [
+            number if (wave - column) * height < shape[0] and column * width < shape[1] else None
+            for column in range(j.start, j.stop)
+            for number, shape in zip(members, shapes, strict=True)
+        ]
+        places = numbers[: len(originals)], rows[i].flatten(0, 1)[..., None], columns
+        targets = torch.baddbmm(originals, passed, upper_inverse)
         values, codes = round_tiles(
-            Tiles(
-                torch.baddbmm(originals, passed, upper_inverse),
-                upper,
-                upper_inverse,
-                lower,
-                lower_inverse,
-                for_tiles(pivots[j])[:, None],
-                numbers[: len(originals)],
-                down.places[first:end].flatten(0, 1)[..., None] + first_row,
-                for_tiles(across.places[j])[:, None],
-                step,
-            )
+            Tiles(targets, upper, upper_inverse, lower, lower_inverse, costs, *places, step, real)
         )
-        rest = slice((wave - end + 1) * width, None)
-        carried[first:end].view(-1, blocks * height, wide * width)[:, :, rest].baddbmm_(
-            (originals - values).reshape(-1, blocks * height, width), across.triangles[j, :, :, rest].flatten(0, 1)
-        )
+        _diagonal(errors, wide, offset).copy_(originals.sub_(values).view_as(here))
+        if coupled:
+            here.copy_(from_left.baddbmm_(originals, upper).view_as(here))
         for key, field in codes.items():
             if key not in found:
                 found[key] = field.new_zeros(high, batch, height, wide * field.shape[-1])
-            tiled(found[key])[i, j] = field.unflatten(0, (-1, batch))
-    del weights, carried
+            _diagonal(found[key], wide, offset).copy_(field.unflatten(0, (-1, batch)))
+        del here, before
+    del errors, carried
 
     def in_own_order(codes: Tensor, number: int) -> Tensor:
         places, run = slice(number * blocks, (number + 1) * blocks), wide * width // codes.shape[3]
-        rows = codes[:, places].transpose(0, 1).flatten(1, 2)[:, : lengths[places.start]].flatten(0, 1)
+        rows = codes[:, places].flip(0).transpose(0, 1).flatten(1, 2)[:, : shapes[places.start][0]].flatten(0, 1)
         rows = rows.index_select(0, torch.cat(down.orders[places]).argsort())
         return rows.index_select(1, across.orders[number][::run].argsort())
 
     return [{key: in_own_order(codes, number) for key, codes in found.items()} for number in range(len(problems))]
+
+
+def _diagonal(matrices: Tensor, wide: int, offset: int) -> Tensor:
+    """The view [tiles, batch, h, w] of a wave, in [tiles down, batch, h, columns]."""
+    return matrices.unflatten(3, (wide, -1)).diagonal(offset, 3, 0).permute(3, 0, 1, 2)
 
 
 def by_columns(tiles: Tiles, width: int, round_block: RoundTiles) -> tuple[Tensor, Codes]:

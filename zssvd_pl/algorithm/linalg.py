@@ -18,6 +18,17 @@ def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return values.to(matrix.device), vectors.to(matrix.device)
 
 
+def lengths_of(x: Tensor) -> Tensor:
+    """Each token's, in float32, for which a 16-bit tensor is not copied."""
+    x = x if x.dtype.itemsize == 2 else x.float()
+    return torch.linalg.vector_norm(x, dim=-1, dtype=torch.float32).flatten()
+
+
+def sent(small: Tensor, device: torch.device) -> Tensor:
+    """From the host, which need not wait for the device's earlier work. Apple's GPUs might read it too late."""
+    return small.to(device, non_blocking=device.type != "mps")
+
+
 def fast_dtype(device: torch.device) -> torch.dtype:
     """bfloat16 where the device multiplies that itself, and else float32."""
     if device.type == "cuda":
@@ -33,6 +44,38 @@ def float32_mode(backend: Any, mode: str) -> Iterator[None]:
         yield
     finally:
         backend.fp32_precision = before
+
+
+def in_tf32() -> AbstractContextManager[None]:
+    """Let a GPU's float32 products round their operands to 11 bits, and take its matrix units."""
+    return float32_mode(torch.backends.cuda.matmul, "tf32")
+
+
+def add_product(total: Tensor, a: Tensor, b: Tensor, scale: float) -> None:
+    """Add scale * a @ b to a float32 total. It is rounded to 16-bit operands' dtype unless it `sums_in_float32`."""
+    add = torch.addmm if total.ndim == 2 else torch.baddbmm
+    if a.dtype == total.dtype:
+        add(total, a, b, alpha=scale, out=total)
+    elif sums_in_float32(total.device, a.dtype):
+        add(total, a, b, total.dtype, alpha=scale, out=total)
+    else:
+        total.add_(a @ b, alpha=scale)
+
+
+@functools.cache
+def sums_in_float32(device: torch.device, dtype: torch.dtype) -> bool:
+    """Whether the device adds products of such 16-bit numbers straight into a part of a float32 sum, as CUDA does."""
+    numbers = torch.arange(128, device=device).view(2, 8, 8)
+    narrow, totals = numbers.to(dtype), torch.ones(2, 2, 8, 16, dtype=torch.float32, device=device)
+    one, both = totals[0, 0, :, 8:], totals[1, ..., 8:]
+    try:
+        with torch.autocast(device.type, enabled=False):
+            torch.addmm(one, narrow[0].T, narrow[0], torch.float32, alpha=2, out=one)
+            torch.baddbmm(both, narrow.mT, narrow, torch.float32, alpha=2, out=both)
+    except (NotImplementedError, RuntimeError):
+        return False
+    right = 1 + 2 * (numbers[..., None] * numbers[:, :, None]).sum(1)
+    return dtype.itemsize == 2 and bool((one == right[0]).all() & (both == right).all())
 
 
 def fastest_float32() -> AbstractContextManager[None]:

@@ -14,6 +14,7 @@ from zssvd_pl.algorithm.quantizers.base import Quantizer
 from zssvd_pl.algorithm.quantizers.ggml_speed import relative_time
 from zssvd_pl.algorithm.quantizers.grid import GridQuantizer
 from zssvd_pl.algorithm.quantizers.grid_rounding import Grid
+from zssvd_pl.algorithm.quantizers.levels import kernel_trouble
 from zssvd_pl.algorithm.quantizers.stock import StockQuantizer
 from zssvd_pl.algorithm.quantizers.trellis import TrellisQuantizer
 from zssvd_pl.algorithm.quantizers.viterbi import search_on
@@ -21,6 +22,9 @@ from zssvd_pl.algorithm.storage import Candidates, Job, MatrixShape, Storage
 from zssvd_pl.algorithm.trainables import Trainable
 from zssvd_pl.errors import require
 from zssvd_pl.portable.layout_zssvd import Layout, Scheme, Tensors
+
+# Bits a weight. From here on, factors took under 0.5% off the expected loss of SmolLM2-135M, for an SVD of each matrix.
+_FACTORS_BELOW = 2.75
 
 
 class QuantizedStorage(Storage):
@@ -55,6 +59,10 @@ class QuantizedStorage(Storage):
             for place, error in zip(offers, errors, strict=True):
                 costs[place] = error
         return costs
+
+    def notices(self, device: torch.device) -> list[str]:
+        cause = kernel_trouble(device) if device.type == "cuda" else ""
+        return [f"Rounding is in plain torch, which takes several times longer, as {cause}."] if cause else []
 
     def cost_key(self, candidates: Candidates) -> object:
         return self.describe(), candidates.schemes
@@ -218,7 +226,7 @@ class Trellis(QuantizedStorage):
     Args:
         min_bits: The lowest rate on offer, from 1.
         max_bits: The highest rate on offer, up to 6.
-        factors: Offer factors, at up to 3 bits, as well as full-rank matrices.
+        factors: Offer factors, at up to 3 bits, as well as full-rank matrices, in a model of under 2.75 bits a weight.
         tables: Under target_bytes or max_kl, compress the embeddings and the head too.
     """
 
@@ -236,6 +244,9 @@ class Trellis(QuantizedStorage):
     def notices(self, device: torch.device) -> list[str]:
         cause = search_on(device)[1]
         return [f"The trellis is searched in plain torch, which takes many times longer, as {cause}."] if cause else []
+
+    def at(self, bits: float) -> Storage:
+        return self if bits < _FACTORS_BELOW else replace(self, factors=False)
 
     def embedding_scheme(self, scheme: Any) -> Scheme:
         return replace(scheme, row_group=1)

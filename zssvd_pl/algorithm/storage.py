@@ -118,6 +118,10 @@ class Storage(Choice, ABC):
         ranks = range(step, min(rows, columns), step)
         return [*(Scheme(layout=self.layout, rank=rank, bits=self.bits) for rank in ranks), full_rank]
 
+    def at(self, bits: float) -> "Storage":
+        """The one whose schemes are worth pricing for a model of so many bits a weight."""
+        return self
+
     def embedding_scheme(self, scheme: Scheme) -> Scheme:
         """A full-rank scheme as the embeddings take it, whose rows are looked up one at a time."""
         return scheme

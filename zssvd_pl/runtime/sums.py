@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from zssvd_pl.algorithm.linalg import float32_mode
+from zssvd_pl.algorithm.linalg import add_product, float32_mode, sums_in_float32
 from zssvd_pl.runtime.devices import moved
 from zssvd_pl.runtime.processes import Processes
 
@@ -49,10 +49,11 @@ class Sums:
     def add_product(self, key: Hashable, a: Tensor, b: Tensor, scale: float, exact: bool = True) -> None:
         """Add scale * a' b, where the leading dimensions of both count tokens.
 
-        A term that need not be `exact` is rounded to bfloat16 if its operands are, which is twice as fast.
+        A term that need not be `exact` may be rounded to bfloat16 if its operands are, which is twice as fast.
         """
+        left, right = (_operand(x, exact) if a.dtype == b.dtype else as_rows(x) for x in (a, b))
         with exact_products(a.dtype):
-            self.add(key, lambda total: _add_term(total, _operand(a, exact).T, _operand(b, exact), scale))
+            self.add(key, lambda total: add_product(total, left.T, right, scale))
 
     def add_gram(self, key: Hashable, x: Tensor, scale: float, exact: bool = True) -> None:
         """Add scale * x' x to the lower triangle, in panels that skip most of the upper one; see `mirrored`."""
@@ -72,7 +73,7 @@ class Sums:
         def add_term(total: Tensor) -> None:
             for start in range(0, shape[-1], panel):
                 end = start + panel
-                _add_term(total[..., start:, start:end], rows[..., start:].mT, rows[..., start:end], scale)
+                add_product(total[..., start:, start:end], rows[..., start:].mT, rows[..., start:end], scale)
 
         with exact_products(x.dtype):
             self.add(key, add_term)
@@ -93,7 +94,7 @@ class Sums:
 
 def is_finite(tensor: Tensor) -> bool:
     """Without a mask as large as the tensor."""
-    return not tensor.numel() or all(bound.isfinite() for bound in tensor.aminmax())
+    return not tensor.numel() or bool(torch.stack(tensor.aminmax()).isfinite().all())
 
 
 def as_rows(x: Tensor) -> Tensor:
@@ -101,13 +102,9 @@ def as_rows(x: Tensor) -> Tensor:
 
 
 def _operand(x: Tensor, exact: bool) -> Tensor:
-    return as_rows(x) if exact or x.dtype != torch.bfloat16 else x.reshape(-1, x.shape[-1])
-
-
-def _add_term(total: Tensor, a: Tensor, b: Tensor, scale: float) -> Tensor:
-    if a.dtype == total.dtype and total.ndim == 2:
-        return total.addmm_(a, b, alpha=scale)
-    return total.add_(a @ b, alpha=scale)
+    """In rows, and without a float32 copy where that is not needed."""
+    stays = x.dtype.itemsize == 2 and (sums_in_float32(x.device, x.dtype) or (not exact and x.dtype == torch.bfloat16))
+    return x.reshape(-1, x.shape[-1]) if stays else as_rows(x)
 
 
 def mirrored(lower: Tensor) -> Tensor:

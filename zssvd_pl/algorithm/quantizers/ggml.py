@@ -13,11 +13,11 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from zssvd_pl.algorithm.admm import ADMM, REFITTING, best_factors
+from zssvd_pl.algorithm.admm import ADMM, REFITTING
 from zssvd_pl.algorithm.hessians import Cholesky
 from zssvd_pl.algorithm.ldlq import Codes, Tiles, by_columns
-from zssvd_pl.algorithm.quantizers.ggml_kernel import NativeSearch
-from zssvd_pl.algorithm.quantizers.scaled import ScaledQuantizer, trials_at_once
+from zssvd_pl.algorithm.quantizers.levels import Levels, Moments
+from zssvd_pl.algorithm.quantizers.scaled import ScaledQuantizer
 from zssvd_pl.algorithm.storage import Job
 from zssvd_pl.algorithm.trainables import Trainable, TrainableBlocks
 from zssvd_pl.portable.codec_ggml_zssvd import BLOCK_TYPES
@@ -31,7 +31,7 @@ class GGMLQuantizer(ScaledQuantizer):
     """A subclass is named after its block type. In its methods the last dimension is one sub-block."""
 
     scheme: GGMLScheme
-    native: NativeSearch
+    levels: Levels
     codebook: Tensor | None = None
 
     def __init__(self) -> None:
@@ -43,20 +43,6 @@ class GGMLQuantizer(ScaledQuantizer):
     @abstractmethod
     def trials(self, targets: Tensor, thorough: bool) -> Scales:
         """Scales that are worth trying, along a new first dimension."""
-
-    @abstractmethod
-    def levels(self, places: Tensor, weights: Tensor) -> tuple[Tensor, Codes]:
-        """The levels nearest to `places`, where errors count by `weights`, and their codes."""
-
-    @abstractmethod
-    def misses(self, places: Tensor, weights: Tensor) -> Tensor:
-        """The weighted squared distance from those levels, summed over the last dimension. `places` is used up."""
-
-    def misses_by_torch(self, targets: Tensor, weights: Tensor, inverses: Tensor, starts: Tensor) -> Tensor:
-        """Those at the places `targets * inverses + starts`, for each trial."""
-        count = trials_at_once(targets)
-        trials = zip(starts.split(count), inverses.split(count), strict=True)
-        return torch.cat([self.misses(torch.addcmul(start, targets, inverse), weights) for start, inverse in trials])
 
     def storable(self, own: Tensor) -> Tensor:
         """Mostly above one, where the float16 scales that take them over keep their digits."""
@@ -95,32 +81,49 @@ class GGMLQuantizer(ScaledQuantizer):
 
     def refined(self, starts: list[Codes], annealing: ADMM) -> list[Codes]:
         """Here it is [matrices, rows, blocks, sub-blocks, weights]."""
-        kind, weights = self.kind, annealing.across.units.square().view(len(starts), 1, -1, self.kind.block)
-        shape = (weights.shape[2], -1, kind.sub_block)
+        kind, shape = self.kind, (annealing.units.shape[2] // self.kind.block, -1, self.kind.sub_block)
         fields = {name: torch.stack([one[name] for one in starts]).unflatten(2, (shape[0], -1)) for name in starts[0]}
-        importance, codebook = weights.view(len(starts), 1, *shape), self._codebook_on(weights.device)
+        importance = annealing.units.square().unflatten(2, shape)
+        levels, weights = kind.levels(fields, self._codebook_on(importance.device)).short(), importance.sum(-1)
+        fields = {name: field for name, field in fields.items() if name not in ("codes", "signs")}
+
+        def values() -> Tensor:
+            scale, least = self._scales_of(fields)
+            return torch.addcmul(-least[..., None], levels, scale[..., None]).flatten(2)
 
         def nearest(targets: Tensor, done: float) -> Tensor:
-            scale, least = (per_sub_block[..., None] for per_sub_block in self._scales_of(fields))
-            above = targets.unflatten(2, shape) + least
-            levels, codes = self.levels(above * _inverse(scale), importance)
-            fields.update({name: field.short().flatten(3) for name, field in codes.items()})
-            del codes
+            nonlocal levels
+            scale, least = self._scales_of(fields)
+            inverse = _inverse(scale)[..., None]
+            levels, moments = self.levels.fit(
+                targets.unflatten(2, shape), importance, inverse, least[..., None] * inverse
+            )
             if done <= REFITTING:
-                if "scales" in fields:
-                    fitted, halves = best_factors(levels, above, importance), {n: fields[n] for n in kind.halves}
-                    fields["scales"] = self._storable(halves, fitted[..., 0], least[..., 0])["scales"]
-                del levels, above
-                values = kind.values(fields, codebook)
-                factors = best_factors(values, targets.view(values.shape), weights).clamp(0.5, 2)
-                fields.update({name: _as_half(fields[name] * factors) for name in kind.halves})
-            return kind.values(fields, codebook).flatten(2)
+                self._refit(fields, Moments(*(sums[..., 0] for sums in moments)), least, weights)
+            return values()
 
-        better = annealing.search(kind.values(fields, codebook).flatten(2), nearest, self.annealing)
+        better = annealing.search(values(), nearest, self.annealing)
+        fields |= self._nearest(levels.float().flatten(3), torch.ones_like(importance).flatten(3))[1]
         return [
             {name: field[number].flatten(1) for name, field in fields.items()} if better[number] else start
             for number, start in enumerate(starts)
         ]
+
+    def _refit(self, fields: Codes, moments: Moments, least: Tensor, weights: Tensor) -> None:
+        """By least squares: each sub-block's scale, and then a factor on each block."""
+        halves = {name: fields[name] for name in self.kind.halves}
+        if "scales" in fields:
+            fitted = moments._replace(products=moments.products + least * moments.levels).best_factors()
+            fields["scales"] = self._storable(halves, fitted, least)["scales"]
+        scale, _ = self._scales_of(fields)
+        scaled = Moments(moments.products * scale, moments.squares * scale**2, moments.levels * scale, moments.targets)
+        of_blocks = Moments(*(sums.sum(-1, keepdim=True) for sums in scaled.about(least, weights)))
+        factors = of_blocks.best_factors().clamp(0.5, 2)
+        fields.update({name: _as_half(half * factors) for name, half in halves.items()})
+
+    def _nearest(self, places: Tensor, weights: Tensor) -> tuple[Tensor, Codes]:
+        levels, codes = self.levels.nearest(places, weights)
+        return levels, {"codes": codes} | ({"signs": levels < 0} if "signs" in self.kind.fields else {})
 
     def _codebook_on(self, device: torch.device) -> Tensor | None:
         return None if self.codebook is None else self.codebook.to(device, copy=True)
@@ -163,7 +166,7 @@ class GGMLQuantizer(ScaledQuantizer):
         def round_run(run: Tiles) -> tuple[Tensor, Codes]:
             scale, least, inverse, start = next(terms)
             weights = run.pivots if self.run == 1 else run.pivots @ run.upper.square().mT  # no feedback within it
-            levels, codes = self.levels(torch.addcmul(start, run.targets, inverse), weights)
+            levels, codes = self._nearest(torch.addcmul(start, run.targets, inverse), weights)
             return levels.mul_(scale).sub_(least), codes
 
         values, codes = by_columns(tiles, width, round_run)
@@ -173,8 +176,7 @@ class GGMLQuantizer(ScaledQuantizer):
     def _best(self, targets: Tensor, weights: Tensor, scales: Tensor, mins: Tensor) -> Tensor:
         """Which trial misses least."""
         inverses = _inverse(scales)
-        search = self.native.misses if NativeSearch.serves(targets) else self.misses_by_torch
-        errors = search(targets, weights, inverses, mins * inverses)
+        errors = self.levels.misses(targets, weights, inverses, mins * inverses)
         nothing = ((targets + mins[:1]).square_().mul_(weights)).sum(-1, keepdim=True)
         return torch.where(scales == 0, nothing, errors.mul_(scales.square())).min(0, keepdim=True).indices
 

@@ -1,4 +1,4 @@
-"""The searches of llama.cpp's types in C, for a CPU. The quantizers' own methods are its twins in torch."""
+"""The searches of llama.cpp's types in C, for a CPU. `levels` has their twins in torch."""
 
 import ctypes
 from typing import Any

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from zssvd_pl.algorithm.ldlq import Codes
 from zssvd_pl.algorithm.quantizers.ggml import GGMLQuantizer, Scales
 from zssvd_pl.algorithm.quantizers.ggml_kernel import NativeSearch
+from zssvd_pl.algorithm.quantizers.levels import EvenLevels, UnevenLevels
 
 
 class _Even(GGMLQuantizer):
@@ -14,14 +14,7 @@ class _Even(GGMLQuantizer):
     def __init__(self) -> None:
         super().__init__()
         self.ends = -self.kind.zero, self.kind.top("codes") - self.kind.zero
-        self.native = NativeSearch(self.ends)
-
-    def levels(self, places: Tensor, weights: Tensor) -> tuple[Tensor, Codes]:
-        levels = places.round_().clamp_(*self.ends)
-        return levels, {"codes": levels + self.kind.zero}
-
-    def misses(self, places: Tensor, weights: Tensor) -> Tensor:
-        return places.sub_(places.round().clamp_(*self.ends)).square_().mul_(weights).sum(-1, keepdim=True)
+        self.levels = EvenLevels(*self.ends, NativeSearch(self.ends))
 
 
 class _Affine(_Even):
@@ -60,33 +53,7 @@ class _Uneven(_Symmetric):
 
         super().__init__()
         self.codebook = torch.tensor(IQ4_NL.kvalues, dtype=torch.int8, device="cpu")[:, None]
-        # The levels are integers, so all places within one half step have the same nearest level.
-        halves = torch.arange(-256, 256, device="cpu") / 2 + 0.25
-        codes = (halves - self.codebook).abs().argmin(0)
-        self._tables = {codes.device: (codes.short(), self.codebook[codes, 0].float())}
-        self.ends = int(self.codebook[0]), int(self.codebook[-1])
-        self.native = NativeSearch(table=self._tables[codes.device][1])
-
-    def levels(self, places: Tensor, weights: Tensor) -> tuple[Tensor, Codes]:
-        codes, levels = self._on(places.device)
-        index = _half_steps(places).flatten()
-        return levels.index_select(0, index).view(places.shape), {
-            "codes": codes.index_select(0, index).view(places.shape)
-        }
-
-    def misses(self, places: Tensor, weights: Tensor) -> Tensor:
-        levels = self._on(places.device)[1].index_select(0, _half_steps(places).flatten())
-        return places.sub_(levels.view(places.shape)).square_().mul_(weights).sum(-1, keepdim=True)
-
-    def _on(self, device: torch.device) -> tuple[Tensor, Tensor]:
-        if device not in self._tables:
-            codes, levels = self._tables[torch.device("cpu")]
-            self._tables[device] = codes.to(device), levels.to(device)
-        return self._tables[device]
-
-
-def _half_steps(places: Tensor) -> Tensor:
-    return (places * 2).add_(256).clamp_(0, 511).int()
+        self.ends, self.levels = (int(self.codebook[0]), int(self.codebook[-1])), UnevenLevels(self.codebook)
 
 
 class Q20(_Even):

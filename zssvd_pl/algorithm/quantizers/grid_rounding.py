@@ -5,16 +5,17 @@ Channels go in act-order while the groups stay where they are, so the grids are 
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from zssvd_pl.algorithm.admm import ADMM, REFITTING, best_factors
+from zssvd_pl.algorithm.admm import ADMM, REFITTING
 from zssvd_pl.algorithm.hessians import LDL, Cholesky, Hessians, factor_together, ldls_of
 from zssvd_pl.algorithm.ldlq import Codes, Line, Problem, Tiles, by_antidiagonals, ldlq, step_along
 from zssvd_pl.algorithm.quantizers.factors import round_pair
+from zssvd_pl.algorithm.quantizers.levels import EvenLevels
 from zssvd_pl.portable.codec_factors_zssvd import Factors
 from zssvd_pl.portable.codec_packing_zssvd import Rounded, decode_scales, encode_scales, grouped, lowest_zero, rotate
 
@@ -82,30 +83,30 @@ def _refined(starts: list[Rounded], annealing: ADMM, tops: Tensor, steps: int) -
 
     Here it is [matrices, rows, groups, weights].
     """
-    group, (rows, columns) = starts[0].group, starts[0].codes.shape
+    group, columns = starts[0].group, starts[0].codes.shape[1]
     codes, first, zero = (torch.stack(parts) for parts in zip(*(start[:3] for start in starts), strict=True))
-    importance, scale = grouped(annealing.across.units.square(), group)[:, None], first
-    top, zero = tops.view(-1, 1, 1, 1), zero[..., None]
+    even, first, zero = EvenLevels(0, tops), first[..., None], zero[..., None]
 
     def in_groups(matrices: Tensor) -> Tensor:
-        return grouped(matrices.flatten(0, 1), group).unflatten(0, (-1, rows))
+        return grouped(matrices.flatten(0, 1), group).unflatten(0, (len(starts), -1))
+
+    levels, scale, importance = in_groups(codes), first, in_groups(annealing.units.square())
+    weights = importance.sum(-1, keepdim=True)
 
     def values() -> Tensor:
-        return in_groups(codes).float().sub_(zero).mul_(scale[..., None]).flatten(2)[..., :columns]
+        return torch.addcmul(-zero * scale, levels, scale).flatten(2)[..., :columns]
 
     def nearest(targets: Tensor, done: float) -> Tensor:
-        nonlocal codes, scale
-        groups = in_groups(targets)
-        levels = torch.addcdiv(zero, groups, scale[..., None]).round_().clamp_(torch.zeros_like(top), top)
+        nonlocal levels, scale
+        levels, moments = even.fit(in_groups(targets), importance, scale.reciprocal(), zero)
         if done <= REFITTING:
-            fitted = best_factors(levels - zero, groups, importance)[..., 0].clamp(first / 2, first * 2)
+            fitted = moments.about(zero, weights).best_factors().clamp(first / 2, first * 2)
             scale = torch.stack([decode_scales(*encode_scales(one)) for one in fitted])
-        codes = levels.flatten(2)[..., :columns].byte()
         return values()
 
-    better = annealing.search(values(), nearest, steps)
+    better, codes = annealing.search(values(), nearest, steps), levels.flatten(2)[..., :columns].byte()
     return [
-        start._replace(codes=codes[number], scale=scale[number]) if better[number] else start
+        start._replace(codes=codes[number], scale=scale[number, ..., 0]) if better[number] else start
         for number, start in enumerate(starts)
     ]
 
@@ -220,12 +221,17 @@ def choose_grid(weight: Tensor, importance: Tensor, grid: Grid) -> tuple[Tensor,
     zero = ((-low / span * top - least) / stride).round().clamp(0, (top - whole_zeros) / 2 / stride) * stride + least
     zero = torch.full_like(zero, 2 ** (bits - 1)) if grid.symmetric else zero
     full = torch.maximum(span / top, torch.maximum(high / (top - zero + 0.5), -low / (zero + 0.5)))
-    best, lowest = full, torch.full_like(full, torch.inf)
     clips = _CLIPS.get(bits, (1.0,))
     if bits in _DEEPEST and (grid.symmetric or group > 128):
         clips = tuple(_DEEPEST[bits] ** (step / 7) for step in range(8))
-    for clip in clips:
-        places = values / (full * clip)[..., None] + zero[..., None]
-        errors = places.sub_(places.round().clamp_(0, top)).square_().mul_(weights).sum(-1) * clip**2
-        best, lowest = torch.where(errors < lowest, full * clip, best), torch.minimum(errors, lowest)
-    return best, zero
+    if len(clips) == 1:
+        return full, zero
+    scales = torch.stack([full * clip for clip in clips])[:, None, ..., None]
+    misses = _levels_to(top).misses(values[None], weights[None], scales.reciprocal(), zero[..., None])
+    shares = (scales / scales[0]).square_()  # as the squares of tiny scales would vanish
+    return scales.gather(0, misses.mul_(shares).argmin(0, keepdim=True))[0, 0, ..., 0], zero
+
+
+@cache
+def _levels_to(top: int) -> EvenLevels:
+    return EvenLevels(0, top)

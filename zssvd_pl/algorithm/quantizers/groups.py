@@ -12,7 +12,8 @@ from torch import Tensor
 
 from zssvd_pl.algorithm.admm import ADMM, REFITTING
 from zssvd_pl.algorithm.ldlq import Codes, Tiles, by_columns
-from zssvd_pl.algorithm.quantizers.scaled import ScaledQuantizer, trials_at_once
+from zssvd_pl.algorithm.quantizers.levels import trials_at_once
+from zssvd_pl.algorithm.quantizers.scaled import ScaledQuantizer
 
 
 class Grids(NamedTuple):
@@ -74,7 +75,7 @@ class GroupQuantizer(ScaledQuantizer):
         shape = (-1, self.groups[0])
         levels = torch.stack([start["levels"] for start in starts]).unflatten(2, shape)
         grids = Grids(*(torch.stack([start[name] for start in starts])[..., None] for name in Grids._fields))
-        importance = annealing.across.units.square().unflatten(1, shape)[:, None]
+        importance = annealing.units.square().unflatten(2, shape)
 
         def nearest(targets: Tensor, done: float) -> Tensor:
             nonlocal levels, grids

@@ -18,7 +18,6 @@ from zssvd_pl.algorithm.storage import Job
 from zssvd_pl.portable.layout_zssvd import Tensors
 
 _OWN_EVENING = 0.2  # an exponent, chosen on matrices of SmolLM2-135M and GPT-2
-_TRIED_ON_CPU, _TRIED_ON_DEVICE = 2**18, 2**26  # numbers at once
 
 
 class ScaledQuantizer(BlockQuantizer):
@@ -81,7 +80,3 @@ class ScaledQuantizer(BlockQuantizer):
         if kind == "own":
             return self.storable(even_columns(weight, cholesky.importances(ones), _OWN_EVENING))
         return shared_columns(cholesky, ones) if kind else ones
-
-
-def trials_at_once(targets: Tensor) -> int:
-    return max(1, (_TRIED_ON_CPU if targets.is_cpu else _TRIED_ON_DEVICE) // targets.numel())

@@ -1,5 +1,6 @@
 """The trellis code for each rate, and its search on tiles."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -65,7 +66,13 @@ def code_for(bits: float) -> Code:
 
 def code_tiles(tiles: Tensor, code: Code, bits: float) -> tuple[Tensor, Tensor]:
     """The levels nearest to tiles [count, 256], and the bits that each one's window leaves behind."""
-    levels, sixteenths = code.levels(tiles.device), round(TILE * bits)
+    sixteenths = round(TILE * bits)
+    levels, masks = _tables(code, sixteenths, tiles.device)
     states = circular_states(tiles, levels, sixteenths)
-    masks = states.new_tensor([(1 << stride) - 1 for stride in strides_of(sixteenths, TILE * TILE)])
-    return levels[states.long()], (states & masks).byte()
+    return levels.index_select(0, states.flatten()).view_as(states), (states & masks).byte()
+
+
+@functools.cache
+def _tables(code: Code, sixteenths: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    masks = [(1 << stride) - 1 for stride in strides_of(sixteenths, TILE * TILE)]
+    return code.levels(device), torch.tensor(masks, dtype=torch.int32, device=device)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from zssvd_pl.algorithm.hessians import LDL, Cholesky, Hessians, ldls_of
 from zssvd_pl.algorithm.ldlq import Codes, Problem, Tiles, ldlq
+from zssvd_pl.algorithm.linalg import sent
 from zssvd_pl.algorithm.quantizers.trellis_codes import code_for, code_tiles
 from zssvd_pl.portable.codec_packing_zssvd import decode_scales, encode_scales, grouped
 from zssvd_pl.portable.codec_streams_zssvd import TILE, decode_strips, pack_streams, padded_to, rotated_back, rotated_in
@@ -160,12 +161,14 @@ def code_matrices(
 
 def _round_tiles(rates: list[float], tiles: Tiles) -> tuple[Tensor, Codes]:
     """One search for each rate. The tiles that only pad a smaller matrix are left out."""
-    targets = tiles.targets.reshape(-1, TILE * TILE)
-    rows = tiles.rows.reshape(len(tiles.targets), -1, TILE)
-    real = (rows[..., -1] != rows[..., 0]) & (tiles.columns[..., -1] != tiles.columns[..., 0])
-    tile_rates = (targets.new_tensor(rates)[tiles.problem[..., 0]] * real).flatten()
+    targets = tiles.targets.reshape(len(tiles.members), -1, TILE * TILE)
+    places: dict[float, list[int]] = {}
+    for place, member in enumerate(tiles.members):
+        if member is not None:
+            places.setdefault(rates[member], []).append(place)
     values, symbols = targets.clone(), torch.zeros_like(targets, dtype=torch.uint8)
-    for bits in set(rates):
-        if len(places := (tile_rates == bits).nonzero()[:, 0]):
-            values[places], symbols[places] = code_tiles(targets[places], code_for(bits), bits)
+    for bits, some in places.items():
+        index = slice(None) if len(some) == len(targets) else sent(torch.tensor(some, device="cpu"), targets.device)
+        found = code_tiles(targets[index].flatten(0, 1), code_for(bits), bits)
+        values[index], symbols[index] = (part.view(len(some), -1, TILE * TILE) for part in found)
     return values.view(tiles.targets.shape), {"bits": symbols.view(tiles.targets.shape)}

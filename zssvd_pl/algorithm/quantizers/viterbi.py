@@ -4,13 +4,13 @@ A state is a window of the stream. The next state is its upper bits, with new on
 share a part, and a circular stream is one whose last state shares that part, the overlap, with its first.
 """
 
-import functools
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from zssvd_pl.errors import first_line
+from zssvd_pl.algorithm import kernels
+from zssvd_pl.algorithm.quantizers.viterbi_triton import by_triton
 from zssvd_pl.portable.codec_streams_zssvd import TILE
 from zssvd_pl.portable.kernel_cpu_zssvd import buffers_of, check_status
 from zssvd_pl.portable.kernel_fused_zssvd import cpu_library
@@ -70,21 +70,16 @@ def by_c(targets: Tensor, levels: Tensor, sixteenths: int, overlaps: Tensor | No
     return states
 
 
-@functools.cache
 def search_on(device: torch.device) -> tuple[Search, str]:
     """The fastest that finds paths as good as plain torch's on the machine at hand, and if it is that one, why."""
     if device.type == "cpu":
         return (by_c, "") if cpu_library() else (by_torch, "our CPU kernels are not built; install with a C compiler")
-    if device.type != "cuda":
-        return by_torch, f"we have no kernel for {device.type}; --trainer.accelerator cpu may be faster"
-    from zssvd_pl.algorithm.quantizers.viterbi_triton import by_triton
+    trouble = kernels.triton_trouble(device, _agrees)
+    return (by_torch if trouble else by_triton), trouble
 
+
+def _agrees(device: torch.device) -> bool:
     numbers = torch.arange(1024, dtype=torch.float32, device=device)
     targets, levels = numbers[:128].square().sin().view(4, -1), numbers.square().cos()
-    try:
-        ours, right = ((levels[s(targets, levels, 37, None).long()] - targets).norm() for s in (by_triton, by_torch))
-    except torch.OutOfMemoryError:
-        raise
-    except Exception as error:  # no Triton, or none that works on this GPU: it has no common class for these
-        return by_torch, f"Triton failed ({first_line(error)}); install the one that torch asks for"
-    return (by_triton, "") if ours <= 1.001 * right else (by_torch, "Triton gave wrong paths on this GPU")
+    ours, right = ((levels[s(targets, levels, 37, None).long()] - targets).norm() for s in (by_triton, by_torch))
+    return bool(ours <= 1.001 * right)

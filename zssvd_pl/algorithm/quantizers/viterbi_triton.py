@@ -1,50 +1,52 @@
-"""Viterbi's search on a GPU: a program for each sequence, with all states in its registers. Its speed is unmeasured."""
+"""Viterbi's search on a GPU: a program for each sequence, with all states in its registers.
+
+A thread has all the states that end in its parts, so only their least costs pass between threads. A cost's last bits
+give way to the choice that it stands for, and a plain minimum finds both.
+"""
 
 from __future__ import annotations
 
 import torch
 from torch import Tensor
 
-from zssvd_pl.portable.kernel_triton_zssvd import jit, tl
+from zssvd_pl.portable.kernel_launch_zssvd import Launch, jit, tl
+from zssvd_pl.portable.kernel_triton_zssvd import in_a_register
 
 _HISTORY_BYTES = 2**28
 
 
 @jit
-def _step(costs: tl.tensor, choices: tl.tensor, STATES: tl.constexpr, STRIDE: tl.constexpr) -> tl.tensor:
-    """Store each shared part's best choice, and give its cost for each state of the weight before."""
-    least, choice = tl.min(tl.reshape(costs, (1 << STRIDE, STATES >> STRIDE)), 0, return_indices=True)
-    tl.store(choices + tl.arange(0, STATES >> STRIDE), choice.to(tl.uint8))
-    return tl.reshape(tl.broadcast_to(least[:, None], (STATES >> STRIDE, 1 << STRIDE)), (STATES,))
-
-
-@jit
 def search(
     targets: tl.tensor, levels: tl.tensor, overlaps: tl.tensor, history: tl.tensor, found: tl.tensor,
-    sixteenths: tl.tensor, LENGTH: tl.constexpr, STATES: tl.constexpr, LEAST: tl.constexpr, FREE: tl.constexpr,
+    steps: tl.tensor, words: tl.tensor, STATES: tl.constexpr, LEAST: tl.constexpr, FREE: tl.constexpr,
 ) -> None:  # fmt: skip
-    """A stride is LEAST bits, or one more."""
+    """For so many `steps`, at `words` sixteenths of a bit. A stride is LEAST bits, or one more."""
+    PARTS: tl.constexpr = STATES >> LEAST
     number, states = tl.program_id(0).to(tl.int64), tl.arange(0, STATES)
-    state_levels, choices = tl.load(levels + states), history + number * LENGTH * (STATES >> LEAST)
-    last = LENGTH * sixteenths // 16 - (LENGTH - 1) * sixteenths // 16
-    part, ahead = tl.load(overlaps + number), tl.zeros((STATES,), tl.float32)
+    parts = tl.max_contiguous(tl.arange(0, PARTS), 1)  # or wide loads and stores would decide which thread has which
+    state_levels = tl.load(levels + tl.max_contiguous(states, 1))
+    choices, last = history + number * steps * PARTS, steps * words // 16 - (steps - 1) * words // 16
+    part, ahead, mask = 0, tl.zeros((STATES,), tl.float32), ~in_a_register((2 << LEAST) - 1, words).to(tl.int32)
     if not FREE:
-        ahead = tl.where(states >> last == part, ahead, float("inf"))
-    for back in range(LENGTH):
-        t, before = LENGTH - 1 - back, (2 * LENGTH - 2 - back) % LENGTH
-        miss = state_levels - tl.load(targets + number * LENGTH + t)
-        if (before + 1) * sixteenths // 16 - before * sixteenths // 16 == LEAST:
-            ahead = _step(miss * miss + ahead, choices + t * (STATES >> LEAST), STATES, LEAST)
-        else:
-            ahead = _step(miss * miss + ahead, choices + t * (STATES >> LEAST), STATES, LEAST + 1)
+        part = tl.load(overlaps + number)
+        ahead = tl.where(states >> last == part, ahead, 1e30)
+    for back in range(steps):
+        t = steps - 1 - back
+        stride = tl.where(t > 0, t * words // 16 - (t - 1) * words // 16, last)
+        miss = state_levels - tl.load(targets + number * steps + t)
+        marked = (miss * miss + ahead).to(tl.int32, bitcast=True) & mask | states // (PARTS // 2)
+        halves = tl.min(tl.reshape(marked.to(tl.float32, bitcast=True), (1 << LEAST, 2, PARTS // 2)), 0)
+        least = tl.reshape(tl.where(stride == LEAST, halves, tl.min(halves, 0, keep_dims=True)), (PARTS,))
+        tl.store(choices + t * PARTS + parts, (least.to(tl.int32, bitcast=True) & ~mask).to(tl.uint8))
+        least = tl.gather(least, tl.arange(0, PARTS) >> stride - LEAST, 0)
+        ahead = tl.gather(least, states >> LEAST, 0)  # constant places cost no arithmetic
     if FREE:
-        part = tl.argmin(ahead, 0).to(tl.int32) >> last
+        part = tl.min(tl.where(ahead == tl.min(ahead), states, STATES - 1)) >> last
     tl.debug_barrier()  # other threads have stored the choices
-    for place in range(LENGTH):
-        state = part + tl.load(choices + place * (STATES >> LEAST) + part).to(tl.int32) * (STATES >> last)
-        tl.store(found + number * LENGTH + place, state)
-        last = (place + 1) * sixteenths // 16 - place * sixteenths // 16
-        part = state >> last
+    for place in range(steps):
+        state = tl.load(choices + place * PARTS + part).to(tl.int32) * (PARTS // 2) | part
+        tl.store(found + number * steps + place, state)
+        part = state >> (place + 1) * words // 16 - place * words // 16
 
 
 def by_triton(targets: Tensor, levels: Tensor, sixteenths: int, overlaps: Tensor | None) -> Tensor:
@@ -52,11 +54,8 @@ def by_triton(targets: Tensor, levels: Tensor, sixteenths: int, overlaps: Tensor
     most, free = min(count, max(1, _HISTORY_BYTES // (length * (states >> least)))), overlaps is None
     history = targets.new_empty(most, length, states >> least, dtype=torch.uint8)
     found, targets = targets.new_empty(count, length, dtype=torch.int32), targets.float().contiguous()
-    overlaps = found.new_zeros(count) if overlaps is None else overlaps.int()
-    with torch.cuda.device(targets.device if targets.is_cuda else -1):
-        for some, ends, out in zip(targets.split(most), overlaps.split(most), found.split(most), strict=True):
-            warps = min(16, max(4, states // 1024))
-            search[(len(some),)](
-                some, levels, ends, history, out, sixteenths, length, states, least, free, num_warps=warps
-            )
+    overlaps, warps = found if overlaps is None else overlaps.int(), max(1, min(states // 1024, states >> least + 6))
+    for some, ends, out in zip(targets.split(most), overlaps.split(most), found.split(most), strict=True):
+        launch = Launch(search, (len(some),), length, sixteenths, states, least, free, warps=warps)
+        launch(some, levels, ends, history[: len(some)], out)
     return found

@@ -63,8 +63,8 @@ class Calibration:
         cache = TensorCache(None, self.weights.workspace, self.runner.progress.notice)
         return Calibration(self.plan, self.weights, self.runner, self.corpus, cache, of_source=False)
 
-    def batches(self, order: Sequence[int] | None = None, step: int | None = None) -> list[Batch]:
-        return share(self.corpus.windows, self._processes, self.plan.work.batch_size, order, step)
+    def batches(self, order: Sequence[int] | None = None, step: int | None = None, size: int = 0) -> list[Batch]:
+        return share(self.corpus.windows, self._processes, size or self.plan.work.batch_size, order, step)
 
     def collect_hessians(self, teacher: bool = False) -> None:
         """Collect in one pass what the cache lacks of the whitening's statistics, and a `teacher`'s states."""

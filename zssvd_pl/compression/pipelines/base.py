@@ -100,6 +100,10 @@ class Pipeline(Choice, ABC):
         """How many of the calibration windows it takes, from the first on."""
         return count
 
+    def batch_size(self, structure: Structure, given: int, seq_len: int) -> int:
+        """How many of those it takes at once."""
+        return given
+
     def dense_tokens(self, structure: Structure) -> int | None:
         """How many tokens the dense model's statistics need; None is all."""
         return None

@@ -13,7 +13,7 @@ from zssvd_pl.errors import require
 from zssvd_pl.model.passes.side_by_side import Seen
 from zssvd_pl.model.passes.working import NON_FINITE_FIX
 from zssvd_pl.model.structure.targets import Target
-from zssvd_pl.runtime.sums import Slot, Sums, as_rows, is_finite, mirrored
+from zssvd_pl.runtime.sums import Slot, Sums, is_finite, mirrored
 
 _HESSIAN, _DRIFT = "hessian", "drift"
 
@@ -31,7 +31,8 @@ class DriftSums:
         self._sums.add_product(_DRIFT, drift, inputs, self._share)
 
     def add_weighted(self, inputs: Tensor, drift: Tensor, weights: Tensor) -> None:
-        self.add((inputs.flatten(0, -2) * weights).to(inputs.dtype), (drift * weights).to(inputs.dtype))
+        rows = inputs.flatten(0, -2)
+        self.add(*(torch.mul(x, weights, out=rows.new_empty(x.shape)) for x in (rows, drift)))
 
     def totals(self) -> list[Tensor]:
         """Both, on the processes that need them. Collective."""
@@ -56,11 +57,18 @@ def lacking(dense: Seen, compressed: Seen, gain: float | None, windows: int) -> 
     the residual stream, it is what that lacks of the dense model's. Without one, a norm follows the layer."""
     theirs, ours = ([*seen.outputs.values()][-1] for seen in (dense, compressed))
     if not gain:
-        return as_rows(theirs) - as_rows(ours), token_weights([as_rows(theirs)], windows)
+        return _less(theirs, ours), token_weights([theirs], windows)
     assert dense.entering is not None and compressed.entering is not None
     if dense.leaving is not None and compressed.leaving is not None:
-        drift, streams = (as_rows(dense.leaving) - as_rows(compressed.leaving)) / gain, [dense.entering, dense.leaving]
+        drift, streams = _less(dense.leaving, compressed.leaving).div_(gain), [dense.entering, dense.leaving]
     else:
-        drift = (as_rows(dense.entering) - as_rows(compressed.entering)) / gain + as_rows(theirs) - as_rows(ours)
+        drift = (
+            _less(dense.entering, compressed.entering).div_(gain).add_(theirs.flatten(0, -2)).sub_(ours.flatten(0, -2))
+        )
         streams = [dense.entering]
-    return drift, token_weights([as_rows(stream) for stream in streams], windows)
+    return drift, token_weights(streams, windows)
+
+
+def _less(theirs: Tensor, ours: Tensor) -> Tensor:
+    """In float32 rows."""
+    return theirs.flatten(0, -2).to(torch.float32, copy=True).sub_(ours.flatten(0, -2))

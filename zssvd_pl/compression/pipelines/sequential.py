@@ -118,6 +118,10 @@ class Sequential(InOrder):
         tokens = _tokens_for(structure, self.most_tokens_per_channel) or count * seq_len
         return math.ceil(min(self.text_share * count, tokens / seq_len))
 
+    def batch_size(self, structure: Structure, given: int, seq_len: int) -> int:
+        """A GPU would wait for a small batch's launches. This one takes less memory than the widest Hessian does."""
+        return given if self.trains_mlps else max(given, (_tokens_for(structure, 1) or 0) // (2 * seq_len))
+
     def dense_tokens(self, structure: Structure) -> int | None:
         return _tokens_for(structure, self.tokens_per_channel)
 

@@ -117,7 +117,9 @@ def fit_stages(scores: MatrixScores, allocation: Allocation, journal_key: str) -
         context = PipelineContext(
             weights,
             calibration.runner,
-            calibration.batches(range(windows)),
+            calibration.batches(
+                range(windows), size=plan.pipeline.batch_size(plan.structure, plan.work.batch_size, seq_len)
+            ),
             seq_len,
             calibration.teacher_keeper() if plan.needs_teacher else None,
             {name: len(components) for name, components in kept.items()},

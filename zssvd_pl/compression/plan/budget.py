@@ -36,10 +36,6 @@ class Budget:
         self.couplings, self.method = couplings, method
         self.itemsize: int = model.dtype.itemsize
         self._format, self._by_shape = format, functools.cache(self._candidates)
-        self._schemes = functools.cache(method.storage.schemes)
-        self.candidates = {target.name: self._candidates_of(target) for target in targets}
-        for unit in self.units(targets):
-            self._keep_common(unit)
         self.dense = sum(target.weight(model).nbytes for target in targets)
         self.dense_embeddings = sum(target.weight(model).nbytes for target in targets if not target.block)
         self.other = stored_size(model) + unused - self.dense
@@ -49,8 +45,13 @@ class Budget:
         weights = sum(target.rows * target.columns for target in targets)
         scales = {"retention": (self.dense, 0), "target_bytes": (1, self.beside), "bits_per_weight": (weights / 8, 0)}
         self._unit, self._offset = scales.get(self._option, (1, self.beside))
+        given = None if method.max_kl else int(getattr(method, self._option) * self._unit) - self._offset
+        self._schemes = functools.cache((method.storage.at(8 * given / weights) if given else method.storage).schemes)
+        self.candidates = {target.name: self._candidates_of(target) for target in targets}
+        for unit in self.units(targets):
+            self._keep_common(unit)
         self.largest = sum(offer.sizes[-1] for offer in self.candidates.values())
-        self.allowed = self.largest if method.max_kl else int(getattr(method, self._option) * self._unit) - self._offset
+        self.allowed = self.largest if given is None else given
 
     @functools.cached_property
     def expected(self) -> int:

@@ -113,7 +113,9 @@ def _phases(
     fitting = Phase(dense, 0, 0, shapes.encoding, 0)
     if method.pipeline.pairs_models:
         count = method.pipeline.window_count(structure, work.windows + work.generated_windows, work.seq_len)
-        passing = shapes.fitting + dense_onload + onload
+        together = min(count, method.pipeline.batch_size(structure, work.batch_size, work.seq_len))
+        larger = shapes.passing * max(0, together - work.batch_size) // work.batch_size
+        passing = shapes.fitting + dense_onload + onload + larger
         fitting = Phase(dense, 0, passing, max(shapes.encoding, shapes.training), math.ceil(count / processes.count))
     sizes = kept, shapes.block_weights, shapes.largest, onload, activations, shapes.encoding
     footprint = Footprint(

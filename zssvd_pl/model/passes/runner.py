@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+from zssvd_pl.algorithm.linalg import sent
 from zssvd_pl.model.passes.embeddings import lookup_gradients
 from zssvd_pl.model.passes.subgraph import subgraph_of
 from zssvd_pl.model.passes.working import Observers, WorkingModel
@@ -184,7 +185,7 @@ class BlockRunner:
         """Replace each batch's state by the one that leaves the group."""
         with self._onloaded(group) as (sums, run, last):
             for number, batch in enumerate(batches):
-                ids = batch.ids.to(self.processes.device)
+                ids = sent(batch.ids, self.processes.device)
                 with self.model.observing(measurement.watch(sums, batch)):
                     output = run(ids, self.fetched(states[number], copy=True))
                 states[number] = None if last else self.offloaded(output)
@@ -211,7 +212,7 @@ class BlockRunner:
             to_embeddings if self.processes.sharded else contextlib.nullcontext(),
         ):
             for number, batch in enumerate(batches):
-                ids, entering = batch.ids.to(self.processes.device), self.fetched(states[number])
+                ids, entering = sent(batch.ids, self.processes.device), self.fetched(states[number])
                 states[number] = None
                 leaves = [leaf.requires_grad_(further or self.processes.sharded) for leaf in floats_in(entering)]
                 observers = measurement.watch(sums, batch)

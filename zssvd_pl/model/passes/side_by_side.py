@@ -15,6 +15,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
+from zssvd_pl.algorithm.linalg import sent
 from zssvd_pl.model.passes.embeddings import all_dense
 from zssvd_pl.model.passes.layers import WorkingLinear
 from zssvd_pl.model.passes.runner import BlockRunner, floats_in
@@ -146,7 +147,7 @@ class SideBySide:
             self._stream, self._seen = stream, Seen()
             state = stream.entering if stream.leaving is None else stream.leaving  # then only a stand-in
             with torch.no_grad(), all_dense(holders if stream.dense else ()):
-                ids = batch.ids.to(runner.processes.device)
+                ids = sent(batch.ids, runner.processes.device)
                 return subgraph(partial(model.hidden, ids), runner.fetched(state, copy=True))
 
         with contextlib.ExitStack() as stack:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from zssvd_pl.algorithm.choice import Statistic
+from zssvd_pl.algorithm.linalg import lengths_of
 from zssvd_pl.model.passes.head import Head
 from zssvd_pl.model.passes.runner import Key, Measurement
 from zssvd_pl.model.passes.working import Observers, WorkingModel
@@ -61,7 +62,7 @@ def statistics(
         if (key := (Statistic.INPUT_FISHER, name)) in slots:
             sums.add(key, add_fisher)
         if (key := (Statistic.WEIGHTED_INPUT, name)) in slots:
-            sums.add(key, lambda total: total.addmv_(as_rows(x).T, as_rows(g).square().sum(1), alpha=weight))
+            sums.add(key, lambda total: total.addmv_(as_rows(x).T, lengths_of(g).square_(), alpha=weight))
 
     def watch(sums: Sums, batch: Batch) -> Observers:
         weight = bool(batch.indices) / tokens

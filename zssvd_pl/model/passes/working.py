@@ -17,6 +17,7 @@ from zssvd_pl.algorithm.linalg import fastest_float32
 from zssvd_pl.errors import ZSSVDError
 from zssvd_pl.model.passes.embeddings import WorkingEmbedding
 from zssvd_pl.model.passes.layers import GradientObserver, InputObserver, WorkingLinear
+from zssvd_pl.model.passes.norms import fuse_norms
 from zssvd_pl.model.source.dense import shallow_copy
 from zssvd_pl.model.structure.targets import Structure
 from zssvd_pl.portable.experts_zssvd import slice_experts
@@ -74,6 +75,7 @@ class WorkingModel(nn.Module):
         outside = structure.embeddings if not resident else [t for t in structure.targets if not t.block]
         self.embeddings = {target.name: WorkingEmbedding(target, self.model, resident) for target in outside}
         self.holders: dict[str, WorkingLinear | WorkingEmbedding] = {**self.layers, **self.embeddings}
+        fuse_norms(self.model)
         if activation_checkpointing:
             for block in map(self.model.get_submodule, structure.blocks):
                 block.forward = partial(_checkpointed, block.forward)
