@@ -53,12 +53,16 @@ def moved(tensor: Tensor, device: torch.device) -> Tensor:
 
 
 def free_memory(device: torch.device, processes: int) -> int:
-    """The bytes that this process can still use on a device; `processes` share the host's memory."""
+    """The bytes that this process can still use on a device, within any cap; `processes` share the host's memory."""
     if device.type == "cpu":
         return min([int(psutil.virtual_memory().available), *cgroup_headroom()]) // processes
     if device.type == "mps":
-        return torch.mps.recommended_max_memory() - torch.mps.driver_allocated_memory()
-    return int(torch.accelerator.get_memory_info(device)[0])
+        return torch.mps.recommended_max_memory() - torch.mps.current_allocated_memory()
+    torch.accelerator.empty_cache()  # for the libraries that take theirs from the driver
+    (free, total), used = torch.accelerator.get_memory_info(device), torch.accelerator.memory_allocated(device)
+    cached = torch.accelerator.memory_reserved(device) - used  # torch gives it out again
+    share = getattr(torch.get_device_module(device), "get_per_process_memory_fraction", lambda _: 1.0)(device.index)
+    return max(1, int(min(free + cached, share * total - used)))
 
 
 def compute_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
