@@ -48,7 +48,7 @@ def write_outputs(run: Run, iteration: int, outputs: Mapping[Path, Exporter]) ->
     with processes.failing_together():
         for path, exporter in outputs.items() if processes.index == 0 else ():
             exporter.require_holds(run.weights.targets, snapshot.schemes)
-            exporter.write(Compressed(snapshot, run.report(), iteration), path)
+            exporter.write(Compressed(snapshot, run.report(), iteration, processes.device), path)
             for notice in exporter.notices:
                 run.progress.notice(notice)
 

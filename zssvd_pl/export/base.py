@@ -5,19 +5,24 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
+import torch
+
 from zssvd_pl.compression.plan.formats import Format
 from zssvd_pl.compression.state.weights import Snapshot
 from zssvd_pl.errors import require, suggestion
 from zssvd_pl.model.structure.targets import Target
 from zssvd_pl.portable.layout_zssvd import Scheme
+from zssvd_pl.runtime.devices import HOST
 
 
 class Compressed(NamedTuple):
-    """What there is to write: the compressed layers, the run's results, and which iteration this is."""
+    """What there is to write: the compressed layers, the run's results, which iteration this is, and a device that
+    may help to check the files."""
 
     snapshot: Snapshot
     results: dict[str, Any]
     iteration: int
+    device: torch.device = HOST
 
 
 class Exporter(Format, ABC):

@@ -34,13 +34,13 @@ class FolderExporter(Exporter):
     def write(self, compressed: Compressed, path: Path) -> None:
         model = self.model(compressed.snapshot)
         card = model_card(compressed.results, compressed.iteration, self.usage, self.source.licence, stored_size(model))
-        save(model, self.source, card, path, partial(self.verify, snapshot=compressed.snapshot), self.unused())
+        save(model, self.source, card, path, partial(self.verify, compressed=compressed), self.unused())
 
     def unused(self) -> Mapping[str, Tensor]:
         """What it keeps of the source's tensors that transformers does not load."""
         return self.source.unused
 
-    def verify(self, folder: Path, snapshot: Snapshot) -> None:
+    def verify(self, folder: Path, compressed: Compressed) -> None:
         """Beyond the check that the files hold the model's tensors: that those stand for the snapshot."""
 
 

@@ -11,6 +11,7 @@ from transformers.pytorch_utils import Conv1D
 from zssvd_pl.algorithm.quantizers.stock import GROUPS
 from zssvd_pl.compression.state.weights import Snapshot
 from zssvd_pl.errors import require
+from zssvd_pl.export.base import Compressed
 from zssvd_pl.export.compressed_tensors.floats import float_bytes
 from zssvd_pl.export.compressed_tensors.packing import dtype_for, packed_bytes, stock_model
 from zssvd_pl.export.compressed_tensors.reading import WrittenFolder
@@ -108,11 +109,11 @@ class CompressedTensors(FolderExporter):
             self.notices.append("The model for vLLM is in bfloat16, as some of its scales would underflow float16.")
         return stock_model(layers, self._folding, dtype)
 
-    def verify(self, folder: Path, snapshot: Snapshot) -> None:
-        layers = CompressedLayers(self.source.model, snapshot)
+    def verify(self, folder: Path, compressed: Compressed) -> None:
+        layers = CompressedLayers(self.source.model, compressed.snapshot)
         written = WrittenFolder(folder, layers, self._folding)
         fix = "The source's dtype holds these scales too coarsely; start from a float32 copy of it."
-        require_faithful(layers, self._folding, written.read, "the model for vLLM", fix)
+        require_faithful(layers, self._folding, written.read, "the model for vLLM", fix, compressed.device)
 
     def commands(self, path: Path) -> list[str]:
         return [shlex.join(["vllm", "serve", str(path)])]

@@ -114,7 +114,12 @@ class GGUFFile(Exporter):
                 lambda name: contents.data(name, kinds[name], layers, factors),
             )
             require_faithful(
-                layers, contents.folding, contents.reader(GGUFFiles(*partials)), "the GGUF file", _OUT_OF_RANGE
+                layers,
+                contents.folding,
+                contents.reader(GGUFFiles(*partials)),
+                "the GGUF file",
+                _OUT_OF_RANGE,
+                compressed.device,
             )
         most = self.options.gguf_split_size
         if most and any(part.stat().st_size > most for part in self.files):

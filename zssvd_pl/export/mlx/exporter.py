@@ -84,7 +84,7 @@ class MLXFolder(Exporter):
             require_whole(partial, tensors)
             written = WrittenMLX(partial, layers, self._folding, family)
             fix = "The source's dtype holds these scales too coarsely; start from a bfloat16 copy of it."
-            require_faithful(layers, self._folding, written.read, "the model for MLX", fix)
+            require_faithful(layers, self._folding, written.read, "the model for MLX", fix, compressed.device)
             settings = mlx_config(source.model.config, own, family, schemes)
             (partial / "config.json").write_text(json.dumps(settings, indent=2), encoding="utf-8")
             card = model_card(compressed.results, compressed.iteration, _USAGE, source.licence, size)
