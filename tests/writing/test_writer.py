@@ -1,16 +1,21 @@
 """A model's own text, against plain transformers and the chat template."""
 
+import copy
 import re
+from types import SimpleNamespace
 
 import pytest
 import torch
 
+from benchmarks.wide_model import wide_config
 from tests import tiny
 from tests.export import chat_templates
+from zssvd_pl.model.passes.decode import caches_in, decode_step
 from zssvd_pl.model.source.dense import SourceModel
 from zssvd_pl.model.structure.targets import find_structure
 from zssvd_pl.runtime.devices import HOST
-from zssvd_pl.writing import openings
+from zssvd_pl.writing import openings, placing
+from zssvd_pl.writing.cache import reserve
 from zssvd_pl.writing.own_text import CALIBRATION
 from zssvd_pl.writing.placing import rounded_copy, writer_for
 from zssvd_pl.writing.writer import Part
@@ -90,3 +95,41 @@ def test_a_rounded_copy_is_near(bits, most):
     model = tiny.make_model("mixtral", hidden_size=64)
     found = rounded_copy(model, find_structure(model).targets, bits, HOST)(tiny.SAMPLE_IDS).logits
     assert 0 < (found - model(tiny.SAMPLE_IDS).logits).norm() < most * found.norm()
+
+
+@pytest.mark.parametrize(("family", "whole"), [("llama", True), ("mistral", False), ("gemma2", False)])
+@torch.no_grad()
+def test_a_reserved_cache_gives_the_logits_of_no_cache_and_never_moves(family, whole):
+    model, ids = tiny.make_model(family), tiny.windows_of(tiny.TEXT)[:2, :14]
+    output = decode_step(model, ids[:, :2])
+    assert reserve(caches_in(output), 14) == whole
+    places = set()
+    for end in range(3, 15):
+        output = decode_step(model, ids[:, :end], output)
+        places.add(caches_in(output)[0].layers[-1].keys.data_ptr())
+        torch.testing.assert_close(output.logits[:, -1], model(ids[:, :end]).logits[:, -1], atol=1e-5, rtol=1e-4)
+    assert len(places) == 1 or family == "mistral"
+
+
+def test_the_steps_that_are_counted_are_those_that_are_taken(trained):
+    writer, taken = writer_of(trained, memory=3 * 10**5)[0], []
+    writer.write(CALIBRATION, 10, 32, 0, taken.append)
+    assert len(taken) == sum(steps for steps, _ in writer.steps(CALIBRATION, 10, 32))
+
+
+@pytest.mark.parametrize(("memory", "rounded"), [(24, True), (80, False)])
+def test_8b_writes_its_text_in_under_8000_steps(trained, memory, rounded, monkeypatch, tmp_path):
+    """A tiny model stands in for the one on the card."""
+    wide_config(32).save_pretrained(tmp_path)
+    source = SimpleNamespace(model=SourceModel(str(tmp_path)).skeleton, tokenizer=tiny.make_tokenizer())
+    stand_in, said = copy.deepcopy(trained).bfloat16(), []
+    monkeypatch.setattr(placing, "_has_kernels", lambda *_: True)
+    monkeypatch.setattr(placing, "rounded_copy", lambda *_: stand_in)
+    monkeypatch.setattr(placing, "shallow_copy", lambda _: SimpleNamespace(to=lambda _: stand_in))
+    structure, gpu = find_structure(source.model), torch.device("cuda")
+    writer = writer_for(source, structure, gpu, memory * 10**9, said.append, 260 * 2048)
+    writer._vocabulary, writer._any_plain = 128256, lambda: 5
+    steps = sum(count for count, _ in writer.steps(CALIBRATION, 260, 2048))
+    print(f"{steps:,} steps")
+    assert steps <= 8000 and structure.cached_numbers == (0, 2 * 32 * 1024)
+    assert ("8 bits" in "".join(said)) == rounded

@@ -1,12 +1,12 @@
 """`zssvd compress`: one `fit` for each size, on the model's own text unless there is other, and files to publish."""
 
 import gc
+import math
 import shlex
 from collections.abc import Callable
 from contextlib import closing, nullcontext
 from pathlib import Path
 
-import torch
 from filelock import FileLock
 from lightning.pytorch.cli import LightningCLI
 from tqdm.contrib.logging import logging_redirect_tqdm
@@ -35,7 +35,6 @@ Configure = Callable[[list[str]], LightningCLI]
 _ON_CPU, _ON_DEVICE = (64, 512), (256, 2048)  # windows, and their tokens
 _STAGES = 3  # of each size: calibrating, rounding and correcting
 _LONG = 2 * 3600  # seconds
-_ANY_SIZE = 2**60
 
 
 def compress(arguments: list[str], configure: Configure) -> None:
@@ -54,7 +53,7 @@ def compress(arguments: list[str], configure: Configure) -> None:
         )
 
     for loaded in (False, True):  # what the config alone can refuse does not wait for the weights
-        whole = plan_of("target_bytes", _ANY_SIZE, loaded)
+        whole = plan_of("max_kl", 1.0, loaded)  # which leaves the size open
         sizes = _sizes(request, Sizer(whole, source.config.get_text_config(), request.runtime), release)
         plans = [plan_of(size.option, size.value, loaded) for size in sizes]
     context = min(request.context, context_length(source.config) or request.context)
@@ -153,7 +152,9 @@ def _own_text(cli: LightningCLI, plan: Plan, otherwise: Path, timeline: Timeline
     with FileLock(path.with_suffix(".lock")):  # other processes wait for it
         if path.exists():
             return path
-        writer = writer_for(source, plan.structure, device, cli.model.resources.device_memory, log.info)
+        writer = writer_for(
+            source, plan.structure, device, cli.model.resources.device_memory, log.info, math.prod(shape)
+        )
         seconds = writer.seconds(CALIBRATION, *shape)
         log.info("The model writes its own calibration text, which is saved for later runs. --text gives it yours.")
         if seconds > _LONG:
@@ -168,6 +169,4 @@ def _own_text(cli: LightningCLI, plan: Plan, otherwise: Path, timeline: Timeline
         )
     del writer
     gc.collect()
-    if empty_cache := getattr(torch.get_device_module(device), "empty_cache", None):
-        empty_cache()  # or the plan would take its memory for used
     return path

@@ -10,7 +10,12 @@ from zssvd_pl.runtime.eviction import default_folder, write_problem
 from zssvd_pl.runtime.files import write_text
 from zssvd_pl.writing.writer import Part, Written
 
-CALIBRATION = (Part("chat", 0.35, 2), Part("document", 0.3, 2), Part("document", 0.15, 1), Part("piece", 0.2, 4))
+CALIBRATION = (
+    Part("chat", 0.35, 2),
+    Part("document", 0.3, 2, 512),
+    Part("document", 0.15, 1),
+    Part("piece", 0.2, 4, 128),
+)
 ANSWERS = (Part("chat", 1.0, 1),)
 _VERSION = 1  # part of the file's name; raise it when the scripts change
 

@@ -10,26 +10,36 @@ from zssvd_pl.model.folder import compressed_model
 from zssvd_pl.model.source.dense import SourceModel, shallow_copy, stored_size
 from zssvd_pl.model.structure.targets import Structure, Target
 from zssvd_pl.portable.codec_packing_zssvd import Rounded, decode_scales, encode_scales, grouped
+from zssvd_pl.portable.kernel_fused_zssvd import triton_works
 from zssvd_pl.portable.layers_zssvd import select_kernels
-from zssvd_pl.portable.layout_packed_zssvd import PackedScheme
+from zssvd_pl.portable.layout_packed_zssvd import PackedLayout, PackedScheme
 from zssvd_pl.portable.layout_zssvd import Schemes, Tensors, layout_of
 from zssvd_pl.runtime.devices import HOST, compute_dtype, free_memory, moved
 from zssvd_pl.writing.writer import Writer
 
 _GROUP, _WIDTHS, _WHOLE = 64, (8, 4), 0
 _FOR_WEIGHTS, _USABLE = 0.75, 0.85  # shares of a device's memory
+_ROUNDED_STEP = 2  # takes so many of the dense model's, by the bytes that it moves when its matrices are unpacked
+_BATCHES = 4  # that a text takes anyway, one for each length
 _MOST_ON_HOST = 4 * 10**9  # for the cache; a larger batch is no faster there
 
 
 def writer_for(
-    source: SourceModel, structure: Structure, device: torch.device, memory: int | None, say: Callable[[str], None]
+    source: SourceModel,
+    structure: Structure,
+    device: torch.device,
+    memory: int | None,
+    say: Callable[[str], None],
+    tokens: int = 0,
 ) -> Writer:
-    """`memory` is all that the device may hold, or None for what is free."""
+    """`memory` is all that the device may hold, or None for what is free. With the number of `tokens` to write, a copy
+    in 8 bits also writes where that is faster."""
     memory, dense = memory or free_memory(device, 1), stored_size(source.model)
     inner = [target for target in structure.targets if target.block]
-    weights = sum(target.rows * target.columns for target in inner)
-    sizes = {bits: dense + int(weights * ((bits + 0.25) / 8 - source.model.dtype.itemsize)) for bits in _WIDTHS}
-    fitting = [bits for bits, size in ({_WHOLE: dense} | sizes).items() if size <= _FOR_WEIGHTS * memory]
+    weights, itemsize = sum(target.rows * target.columns for target in inner), source.model.dtype.itemsize
+    sizes = {_WHOLE: dense} | {bits: dense + int(weights * ((bits + 0.25) / 8 - itemsize)) for bits in _WIDTHS}
+    fitting = [bits for bits, size in sizes.items() if size <= _FOR_WEIGHTS * memory]
+    rooms = {bits: int(_USABLE * memory) - size for bits, size in sizes.items()}
     if device.type == "cpu" or not fitting:
         if device.type != "cpu":
             say("Not even a rounded copy of the model fits the device, so the CPU writes.")
@@ -39,12 +49,20 @@ def writer_for(
         return Writer(
             source, model, structure.cached_numbers, min(_MOST_ON_HOST, int((_USABLE - _FOR_WEIGHTS) * free * 2))
         )
-    if (bits := fitting[0]) == _WHOLE:
+    useful = min(rooms[8], tokens * structure.cached_numbers[1] * itemsize // _BATCHES)
+    bits, why = fitting[0], "The model does not fit the device"
+    if bits == _WHOLE and useful > _ROUNDED_STEP * rooms[_WHOLE] and _has_kernels(device, source.model.dtype):
+        bits, why = 8, "The model leaves little room for its cache"
+    if bits == _WHOLE:
         model = shallow_copy(source.model).to(device)
     else:
-        say(f"The model does not fit the device, so a copy that is rounded plainly to {bits} bits writes.")
+        say(f"{why}, so a copy that is rounded plainly to {bits} bits writes.")
         model = rounded_copy(source.model, inner, bits, device)
-    return Writer(source, model, structure.cached_numbers, int(_USABLE * memory) - sizes.get(bits, dense))
+    return Writer(source, model, structure.cached_numbers, rooms[bits])
+
+
+def _has_kernels(device: torch.device, dtype: torch.dtype) -> bool:
+    return device.type == "cuda" and triton_works(device, dtype, PackedLayout.name)
 
 
 @torch.no_grad()

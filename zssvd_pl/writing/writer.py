@@ -3,18 +3,20 @@
 import math
 import random
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from zssvd_pl.data.windows import opening
-from zssvd_pl.model.passes.decode import decode_step
+from zssvd_pl.model.passes.decode import caches_in, decode_step
 from zssvd_pl.model.passes.head import drawn
 from zssvd_pl.model.source.dense import SourceModel
 from zssvd_pl.runtime.devices import HOST
+from zssvd_pl.writing.cache import reserve
 from zssvd_pl.writing.scripts import Draw, Instead, Script, Scripts
 
 _TIMED_STEPS = 3
@@ -22,11 +24,13 @@ _ROWS_DRAWN = 64  # at once, as that takes several copies of their logits
 
 
 class Part(NamedTuple):
-    """A share of the windows, each of which is so many sequences of one kind of script."""
+    """A share of the windows, each of which is so many sequences of one kind of script, or more if those would have
+    over `longest` tokens. A step reads the cache of all its sequences, so short ones make far larger batches."""
 
     kind: str
     share: float
     sequences: int
+    longest: float = math.inf
 
 
 class Written(NamedTuple):
@@ -87,7 +91,7 @@ class Writer:
                 by_length.setdefault(length, []).extend(rows[-1])
         total, done = sum(length * len(some) for length, some in by_length.items()), 0
         for length, sequences in by_length.items():
-            count = math.ceil(len(sequences) / math.ceil(len(sequences) / self._batch_size(length)))
+            count = math.ceil(len(sequences) / self._batches(len(sequences), length))
             for start in range(0, len(sequences), count):
                 batch = sequences[start : start + count]
                 for _ in self._steps(batch, self._draws(seed, len(found), len(batch), length)):
@@ -97,13 +101,22 @@ class Writer:
         scored = [[flag for sequence in row for flag in sequence.scored][:body] for row in rows]
         return Written(torch.tensor(ids, device=HOST), torch.tensor(scored, device=HOST))
 
+    def steps(self, parts: Sequence[Part], windows: int, seq_len: int) -> list[tuple[int, int]]:
+        """That `write` will take: so many, for each size of batch."""
+        by_length: Counter[int] = Counter()
+        for part, count, length in self._counts(parts, windows, seq_len - len(self._opening)):
+            by_length[length] += count * part.sequences
+        batches = ((length, count, self._batches(count, length)) for length, count in by_length.items() if count)
+        return [(length * times, math.ceil(count / times)) for length, count, times in batches]
+
     def seconds(self, parts: Sequence[Part], windows: int, seq_len: int) -> float:
-        """That `write` will take, from a few steps. Reading a long cache comes on top."""
-        counts = list(self._counts(parts, windows, seq_len - len(self._opening)))
-        count = min(self._batch_size(max(length for *_, length in counts)), windows)
-        batch = [_Sequence(self.scripts.piece(random.Random(row), seq_len)) for row in range(count)]
-        times = [time.perf_counter() for _ in self._steps(batch, self._draws(0, 0, count, 2 + _TIMED_STEPS))]
-        return (times[-1] - times[1]) / _TIMED_STEPS / count * windows * seq_len
+        """That `write` will take, from a few steps at each size of batch. Reading a long cache comes on top."""
+        total = 0.0
+        for steps, count in self.steps(parts, windows, seq_len):
+            batch = [_Sequence(self.scripts.piece(random.Random(row), seq_len)) for row in range(count)]
+            times = [time.perf_counter() for _ in self._steps(batch, self._draws(0, 0, count, 2 + _TIMED_STEPS))]
+            total += (times[-1] - times[1]) / _TIMED_STEPS * steps
+        return total
 
     def _counts(self, parts: Sequence[Part], windows: int, body: int) -> Iterator[tuple[Part, int, int]]:
         """Each part's windows, and the length of its sequences. Without a template, documents stand in for chats."""
@@ -111,17 +124,27 @@ class Writer:
         for part in parts:
             count = round((reached + part.share) * windows) - round(reached * windows)
             reached += part.share
+            part = part._replace(sequences=max(part.sequences, math.ceil(body / part.longest)))
             part = part._replace(kind="document") if part.kind == "chat" and not self.scripts.frames else part
             longest_start = max((len(frame.start) for frame in self.scripts.frames), default=0)
             if part.kind == "chat" and 4 * longest_start * part.sequences > body:  # a long default system prompt
                 part = part._replace(sequences=1)
             yield part, count, math.ceil(body / part.sequences)
 
+    def _batches(self, sequences: int, length: int) -> int:
+        return math.ceil(sequences / self._batch_size(length))
+
     def _batch_size(self, length: int) -> int:
-        """A growing cache is held twice for a moment, in one block at a time."""
         fixed, per_token = self._cached_numbers
-        each = 1.5 * self._model.dtype.itemsize * (fixed + per_token * length) + 16 * self._vocabulary
+        each = self._slack * self._model.dtype.itemsize * (fixed + per_token * length) + 16 * self._vocabulary
         return max(1, int(self._room / each))
+
+    @cached_property
+    @torch.no_grad()
+    def _slack(self) -> float:
+        """A cache that cannot be reserved is held twice for a moment, in one block at a time, and leaves gaps."""
+        output = decode_step(self._model, torch.tensor([[self._any_plain()]], device=self._model.device))
+        return 1.05 if reserve(caches_in(output), 1) else 1.5
 
     @staticmethod
     def _draws(seed: int, first: int, count: int, length: int) -> Tensor:
@@ -137,8 +160,10 @@ class Writer:
         is_special[[token for token in self._special if token < self._vocabulary]] = True
         ids, output = on_device([[*self._opening, sequence.take(self._any_plain())] for sequence in batch]), None
         yield
-        for uniform in draws.to(device).T[1:]:
+        for step, uniform in enumerate(draws.to(device).T[1:]):
             output = decode_step(self._model, ids, output)
+            if not step:
+                reserve(caches_in(output), len(self._opening) + draws.shape[1])
             bound = on_device([not (isinstance(one.wanted, Draw) and one.wanted.may_stop) for one in batch])
             tokens = [
                 drawn(
