@@ -8,6 +8,7 @@ import sysconfig
 from importlib.metadata import version
 from pathlib import Path
 
+import torch
 from safetensors.torch import save_file
 
 from zssvd_pl.data.datamodule import Reader, TextDataModule
@@ -21,22 +22,34 @@ PACKAGES = [
     "llmcompressor==0.14.0.1",
 ]  # it pins an older transformers than ours
 ENVIRONMENT = Path(__file__).parents[1] / ".venv-peer"
+PYTHON = ENVIRONMENT / "bin" / "python"
 
 
 def install() -> Path:
     """The peer's Python. Its environment lies over this one, so only the packages that differ are fetched."""
-    python = ENVIRONMENT / "bin" / "python"
-    if not python.exists():
+    if not PYTHON.exists():
         subprocess.run([sys.executable, "-m", "venv", ENVIRONMENT], check=True)
         (next(ENVIRONMENT.glob("lib/*/site-packages")) / "below.pth").write_text(sysconfig.get_path("purelib"))
-    subprocess.run([python, "-m", "pip", "install", "--quiet", "--no-compile", *PACKAGES], check=True)
-    return python
+    subprocess.run([PYTHON, "-m", "pip", "install", "--quiet", "--no-compile", *PACKAGES], check=True)
+    return PYTHON
 
 
 def quantize(method: str, options: argparse.Namespace, run: Path) -> None:
     """Write `run`/model, by GPTQ or AWQ, or as NVFP4A16 by GPTQ."""
-    python, source = install(), SourceModel(options.model)
-    data = TextDataModule(options.calibration, seq_len=options.seq_len, calibration_windows=options.windows)
+    run_in(install(), method, options.model, options.calibration, (options.windows, options.seq_len), run, HOST)
+
+
+def run_in(
+    python: Path | str,
+    method: str,
+    model: str,
+    calibration: str,
+    shape: tuple[int, int],
+    run: Path,
+    device: torch.device,
+) -> None:
+    """`shape` has the windows and their tokens."""
+    source, data = SourceModel(model), TextDataModule(calibration, seq_len=shape[1], calibration_windows=shape[0])
     text = data.read(Reader.of(source.skeleton, source.tokenizer), Progress(), calibrating=True)
     assert text.calibration is not None
     run.mkdir(parents=True)
@@ -44,8 +57,8 @@ def quantize(method: str, options: argparse.Namespace, run: Path) -> None:
     with atomic(run / "model") as partial:
         script = Path(__file__).with_name("peer_gptq.py")
         # -P, or the files beside the script would hide the libraries of the same names
-        command: list[str | Path] = [python, "-P", script, options.model, run / "windows.safetensors", partial]
-        passes = str(compute_dtype(source.skeleton.dtype, HOST)).removeprefix("torch.")
+        command: list[str | Path] = [python, "-P", script, model, run / "windows.safetensors", partial]
+        passes = str(compute_dtype(source.skeleton.dtype, device)).removeprefix("torch.")
         subprocess.run([*command, passes, method], stdout=sys.stderr, check=True)
 
 

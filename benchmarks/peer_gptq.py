@@ -1,9 +1,12 @@
 """llm-compressor's GPTQ or AWQ at 4 bits. It runs in that library's environment, which has nothing of ours.
 
-python -P peer_gptq.py DENSE WINDOWS.safetensors OUTPUT DTYPE_OF_THE_PASSES GPTQ|AWQ|NVFP4A16
+python -P peer_gptq.py DENSE WINDOWS.safetensors OUTPUT DTYPE_OF_THE_PASSES GPTQ|AWQ|NVFP4A16|W4A16
+
+The last two are its presets. W4A16 also prints how long its last block took.
 """
 
 import sys
+import time
 from typing import Any
 
 import torch
@@ -57,10 +60,13 @@ def main() -> None:
     if method == "AWQ":
         smoothing = AWQModifier(mappings=GPT2_MAPPINGS if made_linear else None)
         recipe = [smoothing, QuantizationModifier(**scheme, ignore=["lm_head"])]
-    elif method == "NVFP4A16":
+    elif method in ("NVFP4A16", "W4A16"):
         recipe = [GPTQModifier(targets="Linear", scheme=method, ignore=["lm_head"])]
     else:
         recipe = [GPTQModifier(**scheme, ignore=["lm_head"])]
+    calls: list[float] = []
+    if method == "W4A16":  # it is called to calibrate, and again once it is rounded
+        model.model.layers[-1].register_forward_pre_hook(lambda *_: calls.append(time.perf_counter()))
     oneshot(
         model=model,
         processor=tokenizer,
@@ -69,6 +75,8 @@ def main() -> None:
         max_seq_length=windows.shape[1],
         num_calibration_samples=len(windows),
     )
+    if calls:
+        print(f"Measured: {calls[-1] - calls[0]:.1f} s a block")
     if made_linear:
         save_unpacked(model, made_linear, dense, output)
     else:

@@ -105,8 +105,12 @@ def random_tensors(model: Any, run: Path) -> tuple[Schemes, Tensors]:
 
 def random_layer(name: str, layout: Layout) -> Tensors:
     tensors = Tensors()
-    for key, (shape, _) in layout.shapes().items():
-        if key.endswith("grid"):  # a factor of two, from about a usual scale
+    for key, (shape, dtype) in layout.shapes().items():
+        if dtype is None:
+            tensors[key] = (0.02 * torch.randn(shape)).bfloat16()
+        elif key == "order":
+            tensors[key] = torch.randperm(shape[0], dtype=dtype)
+        elif key.endswith("grid"):  # a factor of two, from about a usual scale
             tensors[key] = torch.tensor([0 if key == "input_grid" else round(-4 - layout.bits) << 20, 2**12])
         elif key == "code":
             tensors[key] = code_for(layout.bits).tensor(HOST)
@@ -117,7 +121,7 @@ def random_layer(name: str, layout: Layout) -> Tensors:
             )
         else:
             words = torch.empty(math.prod(shape) // 8 + 1, dtype=torch.int64).random_(-(2**63), None)
-            tensors[key] = words.view(torch.uint8)[: math.prod(shape)].view(shape).clone()
+            tensors[key] = words.view(torch.uint8)[: math.prod(shape)].view(shape).clone().view(dtype)
     return {f"{name}.{key}": tensor for key, tensor in tensors.items()}
 
 

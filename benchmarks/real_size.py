@@ -16,26 +16,12 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
-import torch
-from transformers import LlamaConfig, LlamaForCausalLM
-
+from benchmarks.wide_model import VOCABULARY, save_blank
 from zssvd_pl.cli import main as zssvd
 from zssvd_pl.compression.plan.memory import PROCESS
 from zssvd_pl.runtime.sizes import parse_size
 
 ROWS = {"card": "peak memory per device", "RAM": "host, RAM", "disk": "disk, at most"}
-
-
-def save_model(folder: Path, blocks: int, shrink: int) -> None:
-    sides = {"hidden_size": 4096, "intermediate_size": 14336, "vocab_size": 128256}
-    sides |= {"num_attention_heads": 32, "num_key_value_heads": 8}
-    config = LlamaConfig(**{name: side // shrink for name, side in sides.items()}, num_hidden_layers=blocks)
-    with torch.device("meta"):
-        model = LlamaForCausalLM(config)
-    weights = {name: torch.full(w.shape, 0.01, dtype=torch.bfloat16) for name, w in model.named_parameters()}
-    model.load_state_dict(weights, assign=True)
-    model.save_pretrained(folder)
-    importlib.import_module("tests.tiny").make_tokenizer().save_pretrained(folder)
 
 
 def planned(arguments: list[str]) -> dict[str, int]:
@@ -97,7 +83,8 @@ def main() -> None:
         for recipe, blocks, size in (run.split(":") for run in options.runs):
             source, run, smaller = Path(scratch, blocks), Path(scratch, "run"), options.shrink**2
             if not source.exists():
-                save_model(source, int(blocks), options.shrink)
+                save_blank(source, int(blocks), VOCABULARY // options.shrink, options.shrink)
+                importlib.import_module("tests.tiny").make_tokenizer().save_pretrained(source)
             arguments = [f"--config={recipe}", f"--model.name_or_path={source}", f"--data.calibration={text}"]
             arguments += [
                 f"--model.{'target_bytes' if size.endswith('B') else 'bits_per_weight'}={size}",

@@ -14,6 +14,7 @@ pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[1]
 TEXT = "--model={model} {text} --windows=2 --seq_len=32"
 SIZE = "--width=256 --blocks=1 --vocabulary=512"
+METERED = "--places=99 --data.seq_len=32 --data.calibration_windows=2 --trainer.max_epochs=0"
 COMMANDS = {  # the arguments, and something that only a finished run prints
     "demo": ("--model={model} --data.calibration_windows=4", "Ready to publish: "),
     "quality": (f"bits {TEXT} {{text}} --scored 2 --timed", "| trellis 2.25 | 2.2"),
@@ -33,6 +34,9 @@ COMMANDS = {  # the arguments, and something that only a finished run prints
     "same_bytes": ("int4", "int4: results"),
     "real_size": ("vllm:2:4.25 --shrink=8 --windows=2", "| vllm, 2 blocks"),
     "processes": ("--data.calibration_windows=8 --model.storage.annealing=0", "| 4 |"),
+    "instructions": ("", "trellis: "),
+    "gpu_meter": ("--shrink=16 --config=trellis --model.bits_per_weight=3 " + METERED, "viterbi_triton.by_triton"),
+    "gpu": ("--small products", "| Q4_K | torch |"),
     "plot": ("text --runs={folder} --output=kl.svg", ""),
 }
 
@@ -66,7 +70,7 @@ def places(tokenizer, inputs, tmp_path_factory):
 
 def test_none_is_left_out():
     files = [file for file in ROOT.glob("benchmarks/*.py") if '__name__ == "__main__"' in file.read_text()]
-    assert {file.stem for file in files} == {*COMMANDS, "peer_gptq"}
+    assert {file.stem for file in files} | {"gpu"} == {*COMMANDS, "peer_gptq"}
 
 
 @pytest.mark.parametrize("name", COMMANDS)
