@@ -8,6 +8,7 @@ import pytest
 import zssvd_pl
 from tests import tiny
 from tests.export import stock
+from zssvd_pl.compression.allocation import scoring
 from zssvd_pl.compression.calibration.calibration import Calibration
 from zssvd_pl.compression.validation import Validation
 
@@ -114,3 +115,14 @@ def test_a_size_that_is_missed_gets_a_notice(fit):
     for more, noticed in ((1.0, False), (1.03, True)):
         results = tiny.results_of(fit(*options, f"--model.target_bytes={int(largest * more)}", name=str(more)))
         assert ("less than was allowed" in str(results["notices"])) == noticed
+
+
+@pytest.mark.parametrize(("bits", "offered"), [(2.5, True), (3, False)])
+def test_a_trellis_takes_an_svd_only_for_a_model_of_few_bits(fit, bits, offered, monkeypatch):
+    calls, decompose = [], scoring.decompose
+    monkeypatch.setattr(scoring, "decompose", lambda *a: calls.append(a) or decompose(*a))
+    sizes = ["--model.retention=null", f"--model.bits_per_weight={bits}", "--model.include=[1.mlp.down_proj]"]
+    fit(
+        "--config=trellis", *sizes, "--data.calibration_windows=2", "--data.generated_share=0", "--trainer.max_epochs=0"
+    )
+    assert bool(calls) == offered

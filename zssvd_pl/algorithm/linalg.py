@@ -1,7 +1,7 @@
 """What differs between devices in linear algebra."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, cast
 
@@ -27,6 +27,11 @@ def lengths_of(x: Tensor) -> Tensor:
 def sent(small: Tensor, device: torch.device) -> Tensor:
     """From the host, which need not wait for the device's earlier work. Apple's GPUs might read it too late."""
     return small.to(device, non_blocking=device.type != "mps")
+
+
+def constants(numbers: Sequence[float], like: Tensor) -> Tensor:
+    """`like.new_tensor`, without the wait."""
+    return sent(torch.tensor(numbers, dtype=like.dtype, device="cpu"), like.device)
 
 
 def fast_dtype(device: torch.device) -> torch.dtype:
@@ -66,16 +71,17 @@ def add_product(total: Tensor, a: Tensor, b: Tensor, scale: float) -> None:
 def sums_in_float32(device: torch.device, dtype: torch.dtype) -> bool:
     """Whether the device adds products of such 16-bit numbers straight into a part of a float32 sum, as CUDA does."""
     numbers = torch.arange(128, device=device).view(2, 8, 8)
-    narrow, totals = numbers.to(dtype), torch.ones(2, 2, 8, 16, dtype=torch.float32, device=device)
-    one, both = totals[0, 0, :, 8:], totals[1, ..., 8:]
+    narrow, ones = numbers.to(dtype), torch.ones(3, 2, 8, 16, dtype=torch.float32, device=device)
+    totals = ones[0, 0, :, :8].contiguous(), ones[1, 0, :, 8:], ones[2, ..., 8:]  # each may take another way
     try:
         with torch.autocast(device.type, enabled=False):
-            torch.addmm(one, narrow[0].T, narrow[0], torch.float32, alpha=2, out=one)
-            torch.baddbmm(both, narrow.mT, narrow, torch.float32, alpha=2, out=both)
+            for total in totals:
+                add, x = (torch.addmm, narrow[0]) if total.ndim == 2 else (torch.baddbmm, narrow)
+                add(total, x.mT, x, torch.float32, alpha=2, out=total)
     except (NotImplementedError, RuntimeError):
         return False
     right = 1 + 2 * (numbers[..., None] * numbers[:, :, None]).sum(1)
-    return dtype.itemsize == 2 and bool((one == right[0]).all() & (both == right).all())
+    return all(bool((total == (right if total.ndim == 3 else right[0])).all()) for total in totals)
 
 
 def fastest_float32() -> AbstractContextManager[None]:

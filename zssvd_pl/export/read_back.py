@@ -5,6 +5,7 @@ Random inputs go through each layer in both, after the layers that its column sc
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -83,7 +84,9 @@ def require_faithful(
             x = apply(layer, x[:, gate:])
         return [*found, x]
 
-    with ThreadPoolExecutor(min(_THREADS, torch.get_num_threads())) as pool:
+    with ExitStack() as stack:
+        pool = ThreadPoolExecutor(min(_THREADS, torch.get_num_threads()))
+        stack.callback(pool.shutdown, cancel_futures=True)
         written = pool.map(partial(outputs, lambda layer, x: _applied(read(layer), x)), chains, probes)
         for chain, x in zip(chains, probes, strict=True):
             right = outputs(partial(_scored, scored, folding, device), chain, x)

@@ -7,6 +7,7 @@ long rows are split among programs. For more, and for a backward pass, the matri
 import functools
 import math
 from collections.abc import Callable, Sequence
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import torch
@@ -116,54 +117,62 @@ _MATRICES: dict[str, Callable[[Any, str], Matrix]] = {PackedLayout.name: _packed
 
 
 class MatrixProduct:
-    """The launches for one matrix and so many tokens: to `prepare` the inputs, to `multiply`, and to `finish`."""
+    """The launches for one matrix and inputs of one shape: to `prepare` those, to `multiply`, and to `finish`.
+
+    All is decided beforehand, as a decoding model waits for the host.
+    """
 
     def __init__(
-        self, matrix: Matrix, names: list[str], tokens: int, dtype: torch.dtype, device: torch.device, backward: bool
+        self,
+        matrix: Matrix,
+        names: list[str],
+        leading: tuple[int, ...],
+        dtype: torch.dtype,
+        device: torch.device,
+        backward: bool,
     ) -> None:
         before, after = (matrix.outputs, matrix.inputs) if backward else (matrix.inputs, matrix.outputs)
-        self._before, self._after, self._backward, self._dtype = before, after, backward, dtype
-        self._matrix, self._tokens, self._splits, self._working = matrix, tokens, 1, dtype
-        first = matrix.tensors[0]
-        self._places = [
-            [names.index(name) for name in some]
-            for some in (before.tensors(first), matrix.tensors, after.tensors(first))
-        ]
-        size = before.padded * after.padded
-        self._unpacks = backward or (tokens > FEW_TOKENS and size <= _UNPACKED)
+        self._before, self._after, self._backward = before, after, backward
+        self._matrix, self._tokens, self._splits, working = matrix, math.prod(leading), 1, dtype
+        named = before.tensors(matrix.tensors[0]), matrix.tensors, after.tensors(matrix.tensors[0])
+        self._for_prepare, self._for_multiply, self._for_finish = (itemgetter(*map(names.index, n)) for n in named)
+        self._unpacks = backward or (self._tokens > FEW_TOKENS and before.padded * after.padded <= _UNPACKED)
         if self._unpacks:
             self.multiply = self._unpacking()
-        elif tokens == 1 and matrix.decode is packed_tile and matrix.code(TILES["one"].wide)[2] >= 4:
-            self._working = dtype if before.is_plain else torch.float32
-            self.multiply = self._for_one()
+        elif self._tokens == 1 and matrix.decode is packed_tile and matrix.code(TILES["one"].wide)[2] >= 4:
+            self.multiply, working = self._for_one(), dtype if before.is_plain else torch.float32
         else:
-            self._working = matrix.dtype if matrix.dtype and dtype.itemsize == 2 else dtype
             self.multiply = self._for_few(dtype.itemsize == 2 and has_matrix_units(device))
-        prepares = not before.is_plain or self._working != dtype
-        self._in_units = prepares and self._working == torch.float16
+            working = matrix.dtype if matrix.dtype and dtype.itemsize == 2 else dtype
+        prepares = not before.is_plain or working != dtype
+        self._in_units = prepares and working == torch.float16
         self.prepare = self._preparing() if prepares else None
         self.finish = self._finishing() if self._in_units or self._splits > 1 or not after.is_plain else None
 
+        def maker(*shape: int, dtype: torch.dtype) -> Callable[[], Tensor]:
+            return functools.partial(torch.empty, shape, dtype=dtype, device=device)
+
+        self._new_units = maker(self._tokens, dtype=torch.float32)
+        self._new_inputs = maker(*leading, before.padded, dtype=working)
+        self._new_matrix = maker(matrix.outputs.padded, matrix.inputs.padded, dtype=working)
+        self._new_parts = maker(self._splits, self._tokens, after.padded, dtype=torch.float32)
+        self._new_outputs = maker(*leading, after.real, dtype=dtype)
+
     def __call__(self, x: Tensor, tensors: Sequence[Tensor]) -> Tensor:
-        before, codes, after = [[tensors[place] for place in places] for places in self._places]
-        if codes[0].data_ptr() & 3:  # they are read as words
-            codes[0] = codes[0].clone()
-        units = x.new_empty(self._tokens, dtype=torch.float32) if self._in_units else codes[0]
+        codes, *others = self._for_multiply(tensors)
+        if codes.data_ptr() & 3:  # they are read as words
+            codes = codes.clone()
+        units = self._new_units() if self._in_units else codes
         if self.prepare:
-            self.prepare(
-                x, ready := x.new_empty(self._tokens, self._before.padded, dtype=self._working), units, *before
-            )
-            x = ready
+            self.prepare(x, x := self._new_inputs(), units, *self._for_prepare(tensors))
         if self._unpacks:
-            self.multiply(matrix := x.new_empty(self._matrix.outputs.padded, self._matrix.inputs.padded), *codes)
-            y = x @ (matrix if self._backward else matrix.T)
+            self.multiply(matrix := self._new_matrix(), codes, *others)
+            y = (x @ (matrix if self._backward else matrix.T)).contiguous()
         else:
-            dtype = torch.float32 if self.finish else self._dtype
-            self.multiply(x, y := x.new_empty(self._splits * self._tokens, self._after.padded, dtype=dtype), *codes)
-        if not self.finish:
-            return y
-        self.finish(y, out := x.new_empty(self._tokens, self._after.real, dtype=self._dtype), units, *after)
-        return out
+            self.multiply(x, y := self._new_parts() if self.finish else self._new_outputs(), codes, *others)
+        if self.finish:
+            self.finish(y, y := self._new_outputs(), units, *self._for_finish(tensors))
+        return y
 
     def _tiling(self, tile: Tile) -> tuple[int, int, tuple[int, int]]:
         """The strips, the steps along one, and the matrix's sides."""
@@ -212,31 +221,28 @@ def has_matrix_units(device: torch.device) -> bool:
 
 @functools.lru_cache(maxsize=4096)
 def planned(
-    layout: CodedLayout, tokens: int, dtype: torch.dtype, device: torch.device, backward: bool
+    layout: CodedLayout, shape: torch.Size, dtype: torch.dtype, device: torch.device, backward: bool
 ) -> tuple[list[MatrixProduct], list[Any]]:
-    """No products if plain torch is to do it; and what `product` must find the tensors to be."""
+    """For inputs of a shape. No products if plain torch is to do it; and what the layer's tensors must be."""
+    if shape[-1] != layout.key[not backward]:
+        raise ValueError(f"Expected inputs of {layout.key[not backward]} channels; got {shape}.")
     shapes, matrices = layout.shapes(), [_MATRICES[layout.name](layout, name) for name in layout.sizes]
     widest = max(max(matrix.inputs.padded, matrix.outputs.padded * backward) for matrix in matrices)
     largest = max(matrix.inputs.padded * matrix.outputs.padded for matrix in matrices)
-    served = tokens and widest <= _NORMED and not (backward and largest > _UNPACKED)
+    served = shape.numel() and widest <= _NORMED and not (backward and largest > _UNPACKED)
     matrices = (matrices[::-1] if backward else matrices) if served else []
-    products = [MatrixProduct(matrix, [*shapes], tokens, dtype, device, backward) for matrix in matrices]
+    products = [MatrixProduct(matrix, [*shapes], shape[:-1], dtype, device, backward) for matrix in matrices]
     return products, [(*described, device, True) for described in shapes.values()]
 
 
 def product(layout: CodedLayout, x: Tensor, ordered: Sequence[Tensor], backward: bool = False) -> Tensor:
     """x @ W.T, or x @ W if it goes `backward`. The tensors are `ordered` as in the layout's `shapes`."""
-    (*leading, width), device = x.shape, x.device
-    products, expected = planned(layout, math.prod(leading), x.dtype, device, backward)
-    found = [(tensor.shape, tensor.dtype, tensor.device, tensor.is_contiguous()) for tensor in ordered]
-    if found != expected or width != layout.key[not backward]:
-        place = layout.checked(ordered, device.type)["weight"].device
-        raise ValueError(
-            f"Expected inputs of {layout.key[not backward]} channels on {place}; got {x.shape} on {device}."
-        )
+    products, expected = planned(layout, x.shape, x.dtype, x.device, backward)
+    if [(tensor.shape, tensor.dtype, tensor.device, tensor.is_contiguous()) for tensor in ordered] != expected:
+        place = layout.checked(ordered, x.device.type)["weight"].device
+        raise ValueError(f"Expected inputs on {place}; got them on {x.device}.")
     if not products:
-        return (layout.transposed_product if backward else layout.apply)(x, layout.checked(ordered, device.type))
-    x = x.contiguous().view(-1, width)
+        return (layout.transposed_product if backward else layout.apply)(x, layout.checked(ordered, x.device.type))
     for one in products:
-        x = one(x, ordered)
-    return x.view(*leading, -1)
+        x = one(x.contiguous(), ordered)
+    return x

@@ -39,11 +39,15 @@ class Launch:
         self._compiled: Any = None
 
     def __call__(self, *tensors: Tensor) -> None:
-        aligned = not any([tensor.data_ptr() & 15 for tensor in tensors])  # noqa: C419
-        with torch.cuda.device(tensors[0].get_device()):
-            if aligned and self._compiled:
-                self._compiled(*tensors, *self.settings)
-                return
-            compiled = self.kernel[self.programs](*tensors, *self.settings, **self.options)
-            if aligned and compiled is not None:  # the interpreter has none
-                self._compiled = compiled[self.programs]
+        index, addresses = tensors[0].get_device(), 0
+        if index >= 0 and index != torch.cuda.current_device():
+            with torch.cuda.device(index):
+                return self(*tensors)
+        for tensor in tensors:
+            addresses |= tensor.data_ptr()
+        if self._compiled and not addresses & 15:
+            self._compiled(*tensors, *self.settings)
+            return
+        compiled = self.kernel[self.programs](*tensors, *self.settings, **self.options)
+        if compiled is not None and not addresses & 15:  # the interpreter has none
+            self._compiled = compiled[self.programs]

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from zssvd_pl.algorithm.admm import best_factors
 from zssvd_pl.algorithm.ldlq import Codes
+from zssvd_pl.algorithm.linalg import constants
 from zssvd_pl.algorithm.quantizers.groups import Grids, GroupQuantizer
 from zssvd_pl.algorithm.trainables import Trainable, TrainableAffine
 from zssvd_pl.portable.codec_packing_zssvd import pack
@@ -26,7 +27,7 @@ class AffineQuantizer(GroupQuantizer):
         return places.round_().clamp_(0, self.top)
 
     def trials(self, targets: Tensor) -> Grids:
-        low, high, margins = targets.amin(-1, True), targets.amax(-1, True), targets.new_tensor(_MARGINS)
+        low, high, margins = targets.amin(-1, True), targets.amax(-1, True), constants(_MARGINS, targets)
         below, above = (m.reshape(-1, *[1] * targets.ndim) for m in torch.meshgrid(margins, margins, indexing="ij"))
         scale = _stored((high - low) / (self.top + below + above))
         return Grids(scale, _stored(low + below * scale))

@@ -13,6 +13,7 @@ from torch import Tensor
 from zssvd_pl.algorithm.admm import best_factors
 from zssvd_pl.algorithm.hessians import Hessians, diagonal_of
 from zssvd_pl.algorithm.ldlq import Codes
+from zssvd_pl.algorithm.linalg import constants
 from zssvd_pl.algorithm.quantizers.groups import Grids, GroupQuantizer
 from zssvd_pl.algorithm.storage import Job
 from zssvd_pl.algorithm.trainables import Trainable, TrainableColumns
@@ -66,7 +67,7 @@ class FP4Quantizer(FloatQuantizer):
         return FP4.nearest(places)
 
     def trials(self, targets: Tensor) -> Grids:
-        places = targets.new_tensor(_PLACES).view(-1, *[1] * targets.ndim)
+        places = constants(_PLACES, targets).view(-1, *[1] * targets.ndim)
         scale = FP8.digits(targets.abs().amax(-1, keepdim=True) / places)
         return Grids(scale, torch.zeros_like(scale))
 

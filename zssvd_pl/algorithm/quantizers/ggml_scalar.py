@@ -23,7 +23,7 @@ class _Affine(_Even):
     def trials(self, targets: Tensor, thorough: bool) -> Scales:
         low, high, top = targets.amin(-1, keepdim=True), targets.amax(-1, keepdim=True), self.ends[1]
         low = low.clamp_max(0) if "mins" in self.kind.fields else low
-        inward = torch.linspace(-0.2, 0.7, 6, device=targets.device) if thorough else targets.new_tensor([0.1, 0.45])
+        inward = torch.linspace(*(-0.2, 0.7, 6) if thorough else (0.1, 0.45, 2), device=targets.device)
         lower, upper = (
             margin.reshape(-1, *[1] * targets.ndim) for margin in torch.meshgrid(inward, inward, indexing="ij")
         )

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from zssvd_pl.algorithm.linalg import constants
 from zssvd_pl.algorithm.quantizers.ggml import GGMLQuantizer, Scales
 from zssvd_pl.algorithm.quantizers.levels import VectorLevels
 
@@ -24,7 +25,7 @@ class _Vector(GGMLQuantizer):
         """Around the scale at which the codebook is as long as the targets, or long enough for the largest."""
         scale = targets.square().mean(-1, keepdim=True).sqrt() / self._spread
         scale = torch.maximum(scale, targets.abs().amax(-1, keepdim=True) * (0.8 / int(self.codebook.max())))
-        shares = targets.new_tensor([0.8, 0.88, 0.96, 1.05, 1.15, 1.28] if thorough else [0.9, 1.05, 1.2])
+        shares = constants([0.8, 0.88, 0.96, 1.05, 1.15, 1.28] if thorough else [0.9, 1.05, 1.2], targets)
         scales = scale * shares.view(-1, *[1] * targets.ndim)
         return scales, torch.zeros_like(scales)
 

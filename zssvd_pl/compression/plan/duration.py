@@ -10,7 +10,7 @@ import torch
 from zssvd_pl.algorithm.admm import LONGEST_SIDE
 from zssvd_pl.algorithm.decomposition import decompose
 from zssvd_pl.algorithm.hessians import Hessians, damped_cholesky
-from zssvd_pl.algorithm.linalg import eigh, fast_dtype, fastest_float32
+from zssvd_pl.algorithm.linalg import eigh, fast_dtype, fastest_float32, sums_in_float32
 from zssvd_pl.algorithm.storage import Job
 from zssvd_pl.compression.plan.phases import windows_for
 from zssvd_pl.compression.plan.plan import Plan
@@ -80,7 +80,7 @@ def measure_rates(plan: Plan) -> Rates:
     with fastest_float32():
         passes = product(dtype)
         with exact_products(dtype):
-            sums = product(torch.float32)
+            sums = passes if dtype.itemsize == 2 and sums_in_float32(device, dtype) else product(torch.float32)
     return Rates(
         passes,
         sums,
@@ -123,8 +123,8 @@ def estimate_seconds(plan: Plan, rates: Rates | None = None) -> dict[str, float]
             columns**3 + 2 * rows * columns * (columns + coupled)
         )
         if method.storage.annealing and coupled and max(columns, coupled) <= LONGEST_SIDE:
-            rounding += rates.fast * 2 * method.storage.annealing * rows * columns * (columns + coupled)
-            rounding += rates.eigh * (columns**3 + rows * coupled**2) / 2
+            rounding += rates.fast * method.storage.annealing * rows * columns * (columns + 2 * coupled)
+            rounding += rates.plain * 2 * columns**3 + rates.eigh * rows * coupled**2 / 2
     scoring += sum(rates.plain * 3 * coupling.consumer.columns**3 for coupling in plan.budget.couplings)
     corrected = work.iterations * tokens(method.correction.tokens_for(work))
     return {

@@ -95,7 +95,8 @@ def _with_stock_code(model: Any) -> Any:
     """
     remove_hook_from_module(model, recurse=True)
     if getattr(model, "use_kernels", False):
-        model.reset_kernels()
+        getattr(model, "reset_kernels", lambda: None)()  # transformers 5.19 has none
+        model._use_kernels = False  # noqa: SLF001
     for module in model.modules():
         vars(module).pop("forward", None)
     return model
