@@ -1,5 +1,6 @@
 """Tiny models, text and runs that the tests share."""
 
+import inspect
 import json
 import math
 from pathlib import Path
@@ -20,6 +21,7 @@ TEXT = "\n".join(topics[name] for name in ("assignment", "class", "calls", "exec
 OTHER_TEXT = topics["formatstrings"]
 SEQ_LEN = 32
 SAMPLE_IDS = torch.tensor([[5, 80, 200]])
+CACHE = "cache" if "cache" in inspect.signature(transformers.LlamaModel.forward).parameters else "past_key_values"
 CHAT_TEMPLATE = "{% for m in messages %}[{{ m.role }}] {{ m.content }}\n{% endfor %}"
 
 _SIZE = {"vocab_size": 264, "hidden_size": 32, "num_hidden_layers": 2, "num_attention_heads": 4}

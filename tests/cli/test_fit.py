@@ -6,6 +6,7 @@ import subprocess
 import sys
 from importlib import import_module
 
+import lightning
 import pytest
 import transformers
 
@@ -15,6 +16,7 @@ from zssvd_pl import recipes
 from zssvd_pl.cli import fit, usage
 from zssvd_pl.cli.arguments import resolve
 from zssvd_pl.model.source.dense import SourceModel
+from zssvd_pl.trainer import adapt_trainer
 
 
 def configured(*arguments):
@@ -52,13 +54,19 @@ def test_a_real_process_prints_progress_and_no_library_warnings(fit_arguments, f
         ("--model.selection.flor=0.1", "Did you mean floor?"),
         ("--model.selection.floor=2", "from 0 to 1"),
         ("--config=bets", "Did you mean best?"),
-        ("--trainer.limit_val_batches=1", "--data.*_windows"),
+        ("--trainer.limit_val_batches=2", "--data.*_windows"),
         ("--ckpt_path=last", "does not exist"),
     ],
 )
 def test_bad_input_is_one_line_before_the_weights_are_read(fit, refused, monkeypatch, argument, words):
     monkeypatch.setattr(SourceModel, "model", property(lambda _: pytest.fail("read the weights")))
     assert words in refused(fit, argument)
+
+
+def test_a_limit_of_one_batch_is_not_taken_for_the_whole():
+    """On a command line, 1 is read as 1 or as 1.0, by what was imported first."""
+    with pytest.raises(zssvd_pl.ZSSVDError, match=r"--data.\*_windows"):
+        adapt_trainer(lightning.Trainer(limit_val_batches=1, max_epochs=1, accelerator="cpu", logger=False))
 
 
 def test_a_misspelt_config_key(fit, refused, tmp_path):

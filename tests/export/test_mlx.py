@@ -5,6 +5,7 @@ import json
 import numpy
 import pytest
 import torch
+from safetensors.torch import load_file, save_file
 
 import zssvd_pl
 from tests import tiny
@@ -95,6 +96,9 @@ def test_layers_may_stay_dense(family, dense, fit, tmp_path):
 @pytest.mark.usefixtures("never_undone")
 def test_in_bfloat16_mlx_unpacks_the_distilled_weights_exactly_and_a_checkpoint_gives_the_same(fit, tmp_path, capsys):
     name = source("qwen2", tmp_path, dtype=torch.bfloat16)[0]
+    weights = load_file(tmp_path / "source/model.safetensors")
+    weights["model.layers.1.mlp.up_proj.weight"][:8] *= 16  # so that the channels' scales differ
+    save_file(weights, tmp_path / "source/model.safetensors")
     (own := tmp_path / "source/config.json").write_text(json.dumps(json.loads(own.read_text()) | {"its_own": 1}))
     distil = ["--trainer.max_epochs=1", "--model.correction.skip_below=0", "--data.calibration_windows=64"]
     run = fit(*MLX, name, "--model.bits_per_weight=3.6", *distil, "--model.export=last", "--model.storage.annealing=4")

@@ -10,7 +10,7 @@ IDS = tiny.windows_of(tiny.TEXT)[:2, :6]
 
 class OlderName(LlamaForCausalLM):
     def forward(self, input_ids, use_cache, past_key_values=None, **ignored):
-        return super().forward(input_ids, use_cache=use_cache, cache=past_key_values)
+        return super().forward(input_ids, use_cache=use_cache, **{tiny.CACHE: past_key_values})
 
 
 class NoCache(LlamaForCausalLM):

@@ -235,10 +235,9 @@ def test_fused_blocks_decode_as_the_stock_ones(library, architecture, dtype, fus
     places = (mask.cumsum(1) - 1).clamp_min(0)
     fused_calls.clear()
     for own in (slice(0, 4), *(slice(end - 1, end) for end in range(5, 10))):
-        output = fused(
-            IDS[:, own], attention_mask=mask[:, : own.stop], position_ids=places[:, own], cache=cache, use_cache=True
-        )
-        cache, found = output.cache, [*found, output.logits]
+        given = {"attention_mask": mask[:, : own.stop], "position_ids": places[:, own], tiny.CACHE: cache}
+        output = fused(IDS[:, own], **given, use_cache=True)
+        cache, found = output[tiny.CACHE], [*found, output.logits]
     right = plain(IDS, attention_mask=mask, position_ids=places).logits[:, 2:]
     assert len(fused_calls) == 12 and (torch.cat(found, 1)[:, 2:] - right).norm() < 0.04 * right.norm()
 

@@ -5,6 +5,7 @@ A block goes its stock way whenever anything could tell the difference: a gradie
 """
 
 import ctypes
+import inspect
 from collections.abc import Iterator
 from ctypes import c_double, c_int64, c_void_p
 from typing import Any
@@ -170,12 +171,13 @@ def _agrees(block: Any) -> bool:
         torch.randn(2, 1, 1, size, generator=seeded, device="cpu").to(like)
         for size in (len(like), block.self_attn.head_dim)
     )
+    name = "cache" if "cache" in inspect.signature(block.forward).parameters else "past_key_values"
     try:
         changes = []
         for variant in (block, fused):
             cache = DynamicCache(config=block.self_attn.config)
             for token, angle in zip(x / 64, angles, strict=True):
-                y = variant.forward(token, position_embeddings=(angle.cos(), angle.sin()), cache=cache)
+                y = variant.forward(token, position_embeddings=(angle.cos(), angle.sin()), **{name: cache})
             changes.append((y - token).float())
     except Exception:  # another version's signatures can raise anything
         return False

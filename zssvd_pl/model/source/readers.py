@@ -57,7 +57,8 @@ class Reader:
         if by_a_pass:
             with torch.no_grad():
                 model(input_ids=torch.zeros(1, 1, dtype=torch.long, device=model.device))
-        if architectures.quantization_method(model.config):
+        wrapped = any(hasattr(module, "quantization_scheme") for module in model.modules())
+        if wrapped or architectures.quantization_method(model.config):
             model = self._unquantized(model, auto_class, config, dtype or config.dtype)
         return model, unused
 

@@ -46,9 +46,12 @@ class GGUFReader(Reader):
         """transformers builds it, but misses some of what the file says of how text is split."""
         get = self.files.get
         built = PreTrainedTokenizerFast.from_pretrained(**self.arguments)
-        if get("tokenizer.ggml.model") == "gpt2" and get("tokenizer.ggml.pre") in RULES:
+        kind, adds_bos = get("tokenizer.ggml.model"), get("tokenizer.ggml.add_bos_token")
+        if (kind == "gpt2" and adds_bos) or (kind == "llama" and adds_bos is not False):
+            built.add_bos_token = True
+        if kind == "gpt2" and get("tokenizer.ggml.pre") in RULES:
             split_by(built.backend_tokenizer, get("tokenizer.ggml.pre"))
-        if get("tokenizer.ggml.model") == "llama" and get("tokenizer.ggml.add_space_prefix") is False:
+        if kind == "llama" and get("tokenizer.ggml.add_space_prefix") is False:
             built.backend_tokenizer.pre_tokenizer = None
             built.backend_tokenizer.normalizer = normalizers.Replace(" ", "\u2581")
         return built
