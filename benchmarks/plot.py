@@ -32,6 +32,7 @@ def main() -> None:
             series[name] = sorted((row["bits"], row[f"kl-{options.text}"]) for row in rows)
     chart = charts.lines(series, "bits for each weight", "KL from the dense model, nats", log=True, width=6)
     options.output.write_text(chart)
+    print(f"{options.output}: {', '.join(series)}")
 
 
 if __name__ == "__main__":

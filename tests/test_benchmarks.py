@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks import peer, server
+from benchmarks import peer, server, serving
 from tests import tiny
 
 pytestmark = pytest.mark.slow
@@ -29,7 +29,7 @@ COMMANDS = {  # the arguments, and something that only a finished run prints
     "decoding": ("{run}/model {text} --model={model} --windows=1 --seq_len=32", "as decoded"),
     "gguf_files": (f"{{folder}} {TEXT} {{text}} --scored 1 --uncorrected --rows=gguf_as_Q2_K", "| gguf as Q2_K |"),
     "gguf_types": ("{folder} --width=256 --blocks=1", '"IQ2_XXS": 1.0'),
-    "serving": (f"{{run}} {{run}} {SIZE}", "over dense" if server.VLLM.exists() else "make serve-check"),
+    "serving": (f"{{run}} {{run}} {SIZE}", "over dense"),
     "piqa": ("{folder}/items.jsonl {folder}/labels.lst --model={model}", "local_piqa"),
     "same_bytes": ("int4", "int4: results"),
     "real_size": ("vllm:2:4.25 --shrink=8 --windows=2", "| vllm, 2 blocks"),
@@ -37,7 +37,7 @@ COMMANDS = {  # the arguments, and something that only a finished run prints
     "instructions": ("", "trellis: "),
     "gpu_meter": ("--shrink=16 --config=trellis --model.bits_per_weight=3 " + METERED, "viterbi_triton.by_triton"),
     "gpu": ("--small products", "| Q4_K | torch |"),
-    "plot": ("text --runs={folder} --output=kl.svg", ""),
+    "plot": ("text --runs={folder} --output=kl.svg", "kl.svg: int4"),
 }
 
 
@@ -75,21 +75,20 @@ def test_none_is_left_out():
 
 @pytest.mark.parametrize("name", COMMANDS)
 def test_a_benchmark_runs(name, places, tmp_path):
+    if name == "serving" and not server.VLLM.exists():
+        pytest.skip("needs the vLLM of make serve-check")
     arguments, sign = COMMANDS[name]
     words = [word.format(**places).replace("_as_", " as ") for word in arguments.split()]
     done = run(name, words, tmp_path)
     assert sign in done.stdout + done.stderr, done.stderr
-    assert done.returncode == 0 or sign == "make serve-check", done.stderr
+    assert done.returncode == 0, done.stderr
 
 
 @pytest.mark.parametrize(
     ("suite", "row"), [("vllm", "llm-compressor GPTQ"), ("nvfp4", "llm-compressor NVFP4A16"), ("mlx", "mlx_lm.convert")]
 )
 def test_the_peer_runs(suite, row, places, tmp_path):
-    try:
-        peer.install()
-    except subprocess.CalledProcessError:
-        pytest.skip("llm-compressor cannot be installed here")
+    peer.install()
     text, rows = str(places["text"]), ["--rows", row]
     done = run("quality", [suite, text, text, f"--model={places['model']}", "--seq_len=32", *rows], tmp_path)
     assert done.returncode == 0, done.stderr
@@ -100,3 +99,10 @@ def test_the_peer_runs(suite, row, places, tmp_path):
 def test_without_a_hub_the_demo_asks_for_a_folder(tmp_path):
     done = run("demo", [], tmp_path, os.environ | {"HF_HUB_CACHE": str(tmp_path)})
     assert done.returncode == 1 and "make demo MODEL=FOLDER" in done.stderr and "Traceback" not in done.stderr
+
+
+def test_without_vllm_its_benchmark_says_how_to_get_it(places, monkeypatch, tmp_path):
+    monkeypatch.setattr(server, "VLLM", tmp_path / "none")
+    monkeypatch.setattr(sys, "argv", ["serving", str(places["run"]), str(places["run"]), *SIZE.split()])
+    with pytest.raises(SystemExit, match="make serve-check"):
+        serving.main()
