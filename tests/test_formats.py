@@ -28,8 +28,8 @@ def test_released_files_open(sample, tokenizer):
         torch.testing.assert_close(model(tiny.SAMPLE_IDS).logits, expected, **close)
 
 
-def test_a_model_keeps_version_1_unless_it_needs_more(finished):
-    assert zssvd_pl.load(finished / "model").config.zssvd["format_version"] == 1
+def test_a_new_model_has_the_newest_version_and_a_stored_one_its_own(finished):
+    assert zssvd_pl.load(finished / "model").config.zssvd["format_version"] == 4
     assert {zssvd_pl.load(path).config.zssvd["format_version"] for path in SAMPLES if path.parent.name == "v2"} == {2}
 
 

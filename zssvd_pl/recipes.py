@@ -35,13 +35,3 @@ def read(name: str | Path) -> dict[str, Any]:
         raise ZSSVDError(f"Cannot read the config {name}: {' '.join(str(error).split())}") from error
     require(isinstance(config, dict), f"{name} must hold sections such as `model:`, `data:` and `trainer:`.")
     return {section: values for section, values in config.items() if values is not None}
-
-
-def as_of_0_2(name: str | Path) -> dict[str, Any]:
-    """For resuming a run of version 0.2 by its own command line: a shipped recipe without what it has gained since."""
-    config = read(name)
-    if find(name).resolve() == folder().resolve() / "mixed.yaml":
-        del config["model"]["pipeline"]
-        for choice in ("whitening", "correction", "storage"):  # their arguments are the checkpoint's
-            config["model"][choice].pop("init_args", None)
-    return config

@@ -1,6 +1,7 @@
 """What lets a large model's run fit, on small ones."""
 
-import pytest
+import json
+
 import torch
 from safetensors.torch import load_file
 
@@ -122,16 +123,20 @@ def test_a_large_last_checkpoint_is_a_link(fit, monkeypatch):
     assert read_checkpoint(folder / "iteration-000.ckpt")[KEY]["results"]["iterations"][-1]["iteration"] == 0
 
 
-def test_a_run_from_before_the_savings_resumes_under_todays_recipe(fit):
+def test_a_run_from_before_a_recipe_changed_resumes_with_its_own_settings(fit, refused):
     options = [*MIXED, "--model.bits_per_weight=4", "--model.correction.skip_below=0"]
     path = fit(*options, "--trainer.max_epochs=0") / "checkpoints/last.ckpt"
     settings = (checkpoint := read_checkpoint(path))[KEY]["results"]["settings"]["model"]
     del settings["whitening"]["init_args"]["sampled_labels"], settings["whitening"]["init_args"]["output_block"]
     del settings["pipeline"]["init_args"]["most_tokens_per_channel"]
     write_checkpoint(checkpoint, path)
-    assert len(tiny.results_of(fit(*options, "--trainer.max_epochs=1", "--ckpt_path=last"))["iterations"]) == 2
-    with pytest.raises(SystemExit):
-        fit(*options, "--model.whitening.sampled_labels=false", "--ckpt_path=last")
+    (path.parents[1] / "results.json").write_text(json.dumps(checkpoint[KEY]["results"]))
+    said = refused(fit, *options, "--trainer.max_epochs=1", "--ckpt_path=last")
+    assert "sampled_labels was False and is now True" in said and "without --config" in said
+    tiny.zssvd("fit", "--trainer.max_epochs=1", f"--ckpt_path={path}")
+    results = tiny.results_of(path.parents[1])
+    assert len(results["iterations"]) == 2
+    assert not results["settings"]["model"]["whitening"]["init_args"]["sampled_labels"]
 
 
 def test_a_slow_trellis_search_is_named_with_its_cause(monkeypatch):

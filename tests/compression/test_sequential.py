@@ -120,7 +120,7 @@ def test_blocks_that_cannot_run_apart_fall_back_with_a_notice(fit, monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_run_from_before_the_pipelines_resumes_by_its_own_command(fit):
+def test_a_run_from_before_the_pipelines_resumes_from_its_checkpoint(fit):
     old = ["--model.pipeline=Basic", "--model.whitening.sinks=false"]
     old += ["--model.correction.text_share=1", "--model.correction.skip_below=0", "--model.correction.rate=1.5e-3"]
     path = fit(*MIXED, *old) / "checkpoints/last.ckpt"
@@ -129,7 +129,8 @@ def test_a_run_from_before_the_pipelines_resumes_by_its_own_command(fit):
     del settings["pipeline"], settings["correction"]["init_args"]["text_share"]
     write_checkpoint(checkpoint, path)
     more = "--trainer.max_epochs=1"
-    assert_same_run(fit(*MIXED, more, "--ckpt_path=last"), fit(*MIXED, *old, more, name="unbroken"))
+    tiny.zssvd("fit", more, f"--ckpt_path={path}")
+    assert_same_run(path.parents[1], fit(*MIXED, *old, more, name="unbroken"))
 
 
 @pytest.mark.slow

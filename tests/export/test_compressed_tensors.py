@@ -127,6 +127,16 @@ def test_what_is_written_loads_again(family, fit, tmp_path, capsys):
     assert family not in QUICK or any(scheme["column_scales"] for scheme in schemes_of(run).values())
 
 
+def test_layers_that_vllm_cannot_load_stop_a_new_run_but_a_stored_one_opens(fit, refused, monkeypatch, tmp_path):
+    options = [*VLLM, *todays("jamba", tmp_path / "source", torch.float32), "--model.exclude=[]"]
+    assert "--model.exclude '[mamba]'" in refused(fit, *options) and not (tmp_path / "run/checkpoints").exists()
+    with monkeypatch.context() as earlier:
+        earlier.setattr("zssvd_pl.callbacks.guard.require", lambda *_: None)
+        run = fit(*options)
+    tiny.zssvd("fit", f"--ckpt_path={run}/checkpoints/last.ckpt")
+    assert any("vLLM cannot load" in notice for notice in tiny.results_of(run)["notices"])
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("family", TODAYS)
 @torch.no_grad()

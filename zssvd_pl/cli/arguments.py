@@ -29,15 +29,13 @@ def resolve(arguments: list[str]) -> list[str]:
             choices[key] = overlay_choice(key, choices.get(key), config["model"].pop(key))
         return f"--config={as_yaml({name: part for name, part in config.items() if part != {}})}"
 
-    saved = _saved_config(Path(path)) if path else {}
-    before_pipelines = bool(path) and "pipeline" not in saved["model"]
-    resolved = [without_choices(saved)] if path else []
+    resolved = [without_choices(_saved_config(Path(path)))] if path else []
     for option, value in options:
         section, key, *rest = [*option.split("."), ""]
         if value is None:
             resolved.append(option)
         elif option in ("-c", "--config"):
-            resolved.append(without_choices(recipes.as_of_0_2(value) if before_pipelines else recipes.read(value)))
+            resolved.append(without_choices(recipes.read(value)))
         elif section == "--model" and key in CHOICES:
             argument = next((part for part in rest if part != "init_args"), "")
             setting = {argument: parsed_yaml(option, value)} if argument else parsed_yaml(option, value)

@@ -11,7 +11,11 @@ from zssvd_pl.errors import require
 def adopt_results(run: Run, saved: dict[str, Any], resumed_from: Path | None, epochs: int) -> None:
     """Those of a checkpoint. A run that goes on from it must have the same text too."""
     found = differences(saved, run.report(), with_data=resumed_from is not None)
-    require(not found, f"The checkpoint is from a different run: {'; '.join(found)}. Undo that, or start a new run.")
+    require(
+        not found,
+        f"The checkpoint is from a different run: {'; '.join(found)}. Undo that, or start a new run. "
+        "--ckpt_path alone, without --config, brings the run's own settings.",
+    )
     run.results.adopt(saved)
     run.progress.continue_from(saved["seconds"], saved["notices"])
     if resumed_from is not None:

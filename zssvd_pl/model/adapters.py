@@ -7,8 +7,15 @@ import torch
 from torch import Tensor
 
 from zssvd_pl.errors import require
-from zssvd_pl.portable.layers_zssvd import forget_replaced_layers, format_version
-from zssvd_pl.portable.layout_zssvd import MergedScheme, Tensors, layout_of, schemes_as_json, schemes_from_json
+from zssvd_pl.portable.layers_zssvd import forget_replaced_layers
+from zssvd_pl.portable.layout_zssvd import (
+    FORMAT_VERSION,
+    MergedScheme,
+    Tensors,
+    layout_of,
+    schemes_as_json,
+    schemes_from_json,
+)
 from zssvd_pl.portable.linear_zssvd import CompressedLinear
 
 
@@ -34,7 +41,7 @@ def merge_lora(adapted: Any) -> Any:
             layer = _merged(layer, left.float(), right.float(), model.dtype)
         model.set_submodule(name, layer)
         schemes[name] = layer.layout.scheme
-    model.config.zssvd |= {"format_version": format_version(schemes), "layers": schemes_as_json(schemes)}
+    model.config.zssvd |= {"format_version": FORMAT_VERSION, "layers": schemes_as_json(schemes)}
     model = adapted.merge_and_unload()  # what is left is on dense layers
     forget_replaced_layers(model)
     return model

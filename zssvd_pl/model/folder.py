@@ -17,7 +17,7 @@ from zssvd_pl.model.source.gguf.reader import GGUFReader
 from zssvd_pl.model.source.readers import HUB_OPTIONS
 from zssvd_pl.model.structure.targets import stock_weight
 from zssvd_pl.portable import modeling_zssvd
-from zssvd_pl.portable.layers_zssvd import format_version, swap_layers
+from zssvd_pl.portable.layers_zssvd import swap_layers
 from zssvd_pl.portable.layout_zssvd import FORMAT_VERSION, Scheme, Schemes, layout_of, schemes_as_json
 from zssvd_pl.runtime.cache import checksum
 from zssvd_pl.runtime.devices import HOST
@@ -28,7 +28,7 @@ def compressed_model(source: Any, schemes: Schemes, tensors: Mapping[str, Tensor
     """The source model with its targets swapped for the given tensors. It shares the source's other weights."""
     model = shallow_copy(source)
     model.__class__ = modeling_zssvd.compressed_class(source.__class__)
-    model.config.zssvd = {"format_version": format_version(schemes), "layers": schemes_as_json(schemes)}
+    model.config.zssvd = {"format_version": FORMAT_VERSION, "layers": schemes_as_json(schemes)}
     swap_layers(model, schemes)
     for name, tensor in tensors.items():
         layer, _, key = name.rpartition(".")

@@ -11,7 +11,7 @@ from zssvd_pl.errors import ZSSVDError, require
 from zssvd_pl.model.structure.couplings import CHANNELS, EXPERTS, HEADS, Coupling, Experts, find_couplings
 from zssvd_pl.model.structure.targets import find_structure, stock_weight
 from zssvd_pl.portable.layout_pruned_zssvd import ROWS, PrunedLayout, PrunedScheme
-from zssvd_pl.portable.layout_zssvd import Schemes
+from zssvd_pl.portable.layout_zssvd import FORMAT_VERSION, Schemes
 from zssvd_pl.runtime.devices import HOST
 
 MARK = "zssvd_pruned"  # the config's key that has the format version
@@ -81,7 +81,7 @@ class Narrowing:
             _set_width(text, kind, units, width)
         if self._removed:
             _keep_blocks(text, [self._structure.blocks.index(block) for block in self._blocks])
-        setattr(config, MARK, {"format_version": PrunedLayout.format_version})
+        setattr(config, MARK, {"format_version": FORMAT_VERSION})
         try:
             type(text).from_dict(text.to_dict())  # which validates it, as loading will
             with init_empty_weights(include_buffers=False), HOST:

@@ -1,4 +1,4 @@
-"""The files that travel with every exported model. They import only torch, transformers and each other."""
+"""The files that travel with exported models. They import only torch, transformers and each other."""
 
 from . import catalogue_zssvd
 

@@ -19,7 +19,7 @@ from transformers.modeling_utils import ALL_ATTENTION_FUNCTIONS
 from .experts_zssvd import mixed_class
 from .families_zssvd import FAMILIES
 from .kernel_cpu_zssvd import FEW_TOKENS, TYPES, Buffer, buffers_of, check_status, rounds_inputs
-from .kernel_fused_zssvd import CPUKernel, cpu_library
+from .kernel_zssvd import Kernel
 
 _BLOCKS = {f"transformers.models.{name}.modeling_{name}": family.fused_block for name, family in FAMILIES.items()}
 _LAYERS = (*(f"self_attn.{name}_proj" for name in "qkvo"), *(f"mlp.{name}_proj" for name in ("gate", "up", "down")))
@@ -44,16 +44,17 @@ class _Description:
     """A block as the C code takes it. It holds for as long as the block's `fingerprint` stays the same."""
 
     def __init__(self, block: Any, dtype: torch.dtype, fingerprint: list[Any]) -> None:
-        self.fingerprint, self.decoder, library = fingerprint, None, cpu_library()
+        self.fingerprint, self.decoder = fingerprint, None
         modules = dict(block.named_modules())
         layers: list[Any] = [modules.get(name) for name in _LAYERS]
         norms: list[Any] = [modules.get(name) for name in _NORMS]
         packed = all(
-            type(getattr(layer, "_modules", {}).get("kernel")) is CPUKernel and layer.layout is layer.layout.core
+            _is_in_c(getattr(layer, "_modules", {}).get("kernel")) and layer.layout is layer.layout.core
             for layer in layers
         )
+        library = layers[0].kernel.library() if packed else None
         plain = [modules["self_attn"], modules["mlp"], *filter(None, norms)]
-        if not (library and packed and all(type(module).__module__ == type(block).__module__ for module in plain)):
+        if not (library and all(type(module).__module__ == type(block).__module__ for module in plain)):
             return
         vectors = [*(layer.bias for layer in layers), *(norm and norm.weight for norm in norms)]
         usable = all(
@@ -148,8 +149,12 @@ def _fused_class(block: Any) -> Any:
     return mixed_class(_FusedBlock, block.__class__)
 
 
-def _rounds_inputs(module: nn.Module) -> bool:
-    return type(module) is CPUKernel and rounds_inputs(module.layout)
+def _is_in_c(module: Any) -> bool:
+    return isinstance(module, Kernel) and module.name == "c"
+
+
+def _rounds_inputs(module: Any) -> bool:
+    return _is_in_c(module) and rounds_inputs(module.layout)
 
 
 def fuse_blocks(model: nn.Module) -> None:

@@ -60,6 +60,16 @@ class CPUKernel(_Fused):
             return "our CPU kernels are not built, so install zssvd_pl on a machine with a C compiler"
         return super().unsupported_reason(layout, setting)
 
+    @staticmethod
+    def library() -> Library | None:
+        return cpu_library()
+
+    @classmethod
+    def fuse(cls, model: torch.nn.Module) -> None:
+        from .kernel_decoder_zssvd import fuse_blocks
+
+        fuse_blocks(model)
+
 
 class ExactCPUKernel(CPUKernel):
     """Unpacks the weights for any number of tokens. Not a trellis's, whose levels the C code has in only 16 bits."""

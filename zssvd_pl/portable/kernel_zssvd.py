@@ -60,6 +60,10 @@ class Kernel(nn.Module):
         """Why it cannot serve, and what the user can do about that. Empty if it can."""
         return ""
 
+    @classmethod
+    def fuse(cls, model: nn.Module) -> None:
+        """Once all layers have their kernels, it may take over larger parts of the model."""
+
     def product(self, x: Tensor, tensors: Mapping[str, Tensor]) -> Tensor:
         return self.layout.apply(x, tensors)
 

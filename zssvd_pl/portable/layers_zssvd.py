@@ -11,16 +11,10 @@ from torch import nn
 from .catalogue_zssvd import LAYOUTS
 from .embedding_zssvd import QuantizedLookup
 from .experts_zssvd import slice_experts
-from .kernel_decoder_zssvd import fuse_blocks
 from .layout_zssvd import Scheme, layout_of, schemes_from_json
 from .linear_zssvd import CompressedLinear, Holder
 
 _SHIPPED = LAYOUTS  # importing them has made them known
-
-
-def format_version(schemes: dict[str, Scheme]) -> int:
-    """The oldest that holds these layers, so that older releases open all that they can."""
-    return max((scheme.format_version for scheme in schemes.values()), default=1)
 
 
 def swap_layers(model: Any, schemes: dict[str, Scheme]) -> None:
@@ -55,11 +49,12 @@ def schemes_in(model: Any) -> dict[str, Scheme]:
 
 
 def select_kernels(model: nn.Module, widen: bool = False, exact: bool = False) -> None:
-    for layer in model.modules():
-        if isinstance(layer, CompressedLinear):
-            layer.widen, layer.exact = widen, exact
-            layer.select_kernel()
-    fuse_blocks(model)
+    layers = [layer for layer in model.modules() if isinstance(layer, CompressedLinear)]
+    for layer in layers:
+        layer.widen, layer.exact = widen, exact
+        layer.select_kernel()
+    for kind in {type(layer.kernel) for layer in layers}:
+        kind.fuse(model)
     warn_of_slow_layers(model)
 
 

@@ -22,7 +22,6 @@ class AffineScheme(ScaledScheme):
 class AffineLayout(RowLayout):
     name, scheme_type = "affine", AffineScheme
     scheme: AffineScheme
-    format_version = 4
     without_kernel = "only MLX has kernels for them, so run the folder `mlx` of the same run"
 
     def coded_shapes(self) -> Shapes:

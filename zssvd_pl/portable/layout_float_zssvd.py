@@ -24,7 +24,6 @@ class FloatScheme(ScaledScheme):
 class FloatLayout(RowLayout):
     scheme_type = FloatScheme
     scheme: FloatScheme
-    format_version = 4
     without_kernel = "only vLLM has kernels for them, so serve the folder `vllm` of the same run"
 
 

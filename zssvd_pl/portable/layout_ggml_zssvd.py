@@ -24,10 +24,6 @@ class GGMLScheme(Scheme):
     column_scales: bool | str
     column_order: tuple[int, ...] | None = field(default=None, repr=False)  # saved prices go by the repr
 
-    @property
-    def format_version(self) -> int:
-        return 4 if self.column_order or self.type == "Q2_0" else super().format_version
-
 
 def column_places(order: tuple[int, ...], columns: int, device: torch.device) -> Tensor:
     """For each weight of a row's blocks, its column."""
@@ -37,7 +33,6 @@ def column_places(order: tuple[int, ...], columns: int, device: torch.device) ->
 class GGMLLayout(RowLayout):
     name, scheme_type = "ggml", GGMLScheme
     scheme: GGMLScheme
-    format_version = 3
     without_kernel = "only llama.cpp has kernels for these blocks, so run the model.gguf of the same run"
 
     @property

@@ -47,7 +47,6 @@ class PackedLayout(CodedLayout):
 
     name, scheme_type = "packed", PackedScheme
     scheme: PackedScheme
-    format_version = 2
 
     def __init__(self, rows: int, columns: int, scheme: PackedScheme) -> None:
         super().__init__(rows, columns, scheme)

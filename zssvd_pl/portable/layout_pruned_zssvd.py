@@ -36,7 +36,6 @@ class PrunedLayout(Layout):
 
     name = "pruned"
     scheme_type: ClassVar[type[Scheme]] = PrunedScheme
-    format_version = 4
     encodes_factors = False
     given: ClassVar[tuple[str, ...]] = ("weight", "kept", "offset")
     scheme: PrunedScheme

@@ -31,7 +31,6 @@ class TrellisLayout(CodedLayout):
 
     name, scheme_type = "trellis", TrellisScheme
     scheme: TrellisScheme
-    format_version = 3
 
     def __init__(self, rows: int, columns: int, scheme: TrellisScheme) -> None:
         super().__init__(rows, columns, scheme)

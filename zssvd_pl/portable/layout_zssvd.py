@@ -45,11 +45,6 @@ class Scheme:
         lists = {name: list(value) for name, value in changed.items() if isinstance(value, tuple)}
         return {"layout": self.layout, "rank": self.rank, "bits": self.bits} | changed | lists
 
-    @property
-    def format_version(self) -> int:
-        """The oldest that holds it."""
-        return max(Layout.known[self.layout].format_version, 1 + bool(self.slice))
-
     @staticmethod
     def from_json(saved: Mapping[str, Any]) -> "Scheme":
         if saved["layout"] not in Layout.known:
@@ -80,7 +75,6 @@ class Layout:
 
     name: ClassVar[str]
     scheme_type: ClassVar[type[Scheme]] = Scheme
-    format_version: ClassVar[int] = 1
     encodes_factors: ClassVar[bool] = True
     without_kernel = ""  # what to tell the user, if `apply` is slower than a dense layer
     known: ClassVar[dict[str, type["Layout"]]] = {}
@@ -196,7 +190,6 @@ class MergedScheme(Scheme):
 
 class MergedLayout(Layout):
     name, scheme_type = "merged", MergedScheme
-    format_version = 2
     encodes_factors = False
 
     def __init__(self, rows: int, columns: int, scheme: MergedScheme) -> None:

@@ -1,12 +1,11 @@
 """A causal language model in which some layers are stored at low rank or in few bits.
 
 The model is its stock architecture with leaf layers swapped; `config.zssvd` lists them. This file and those that it
-imports travel with every model that zssvd_pl exports, so they need only torch and transformers.
+imports travel with the models that zssvd_pl exports, so they need only torch and transformers.
 """
 
 import functools
 import json
-import shutil
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +13,7 @@ import transformers
 from transformers import PreTrainedModel
 from transformers.dynamic_module_utils import get_class_from_dynamic_module
 
+from .bundle_zssvd import copy_code
 from .layers_zssvd import (
     forget_replaced_layers,
     refuse_hollow_training,
@@ -79,7 +79,7 @@ def _blank(base: Any) -> Any:
 
 
 def _add_code(model: Any, base: Any, folder: Path) -> None:
-    """Complete a saved folder with these files, and point each auto class that knows the architecture to them."""
+    """Complete a saved folder with its code, and point each auto class that knows the architecture to it."""
     file = folder / "config.json"
     if not file.exists():
         return
@@ -94,8 +94,7 @@ def _add_code(model: Any, base: Any, folder: Path) -> None:
     config["compression_config"] = {"quant_method": "zssvd"}  # vLLM then needs the plugin; transformers ignores it
     config.setdefault("auto_map", {}).update({entry.auto: f"modeling_zssvd.{entry.__name__}" for entry in entries})
     file.write_text(json.dumps(config, indent=2, sort_keys=True) + "\n", encoding="utf-8")
-    for source in Path(__file__).parent.glob("*_zssvd.py"):
-        shutil.copyfile(source, folder / source.name)
+    copy_code(config["zssvd"]["layers"].values(), folder)
 
 
 class ZSSVDForCausalLM:

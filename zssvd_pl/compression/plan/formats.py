@@ -29,6 +29,7 @@ class Format:
     def __init__(self, source: SourceModel, options: FormatOptions | None = None) -> None:
         self.source, self.options = source, options or FormatOptions()
         self.notices: list[str] = []  # what `check` or writing has found that the user should know
+        self.unloadable = ""  # why its runtime would refuse the model. That stops a new run, while a stored one opens
 
     def left_out(self, targets: Sequence[Target]) -> Mapping[str, str]:
         """Those that it can only hold as they are, each with words that go on from "as they"."""

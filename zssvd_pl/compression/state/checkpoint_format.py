@@ -11,6 +11,7 @@ import torch
 from lightning.pytorch.plugins import CheckpointIO
 
 from zssvd_pl.compression.plan.method import CHOICES, SIZES
+from zssvd_pl.compression.state.migration import completed, migrate
 from zssvd_pl.compression.state.results import versions
 from zssvd_pl.compression.state.weights import Snapshot
 from zssvd_pl.errors import ZSSVDError, first_line, require
@@ -32,12 +33,6 @@ _DATA_SETTINGS = (
     "align_chats",
 )
 _METHOD_SETTINGS = (*SIZES, "include", "exclude", "format", *CHOICES)
-_SAVINGS = {
-    "sampled_labels",
-    "output_block",
-    "prior",
-    "most_tokens_per_channel",
-}  # an older run resumes under a recipe with them
 _OF_THE_SOURCE = {
     "model": "the source model's weights, --model.text_only or --model.rotate differ",
     "buffers": "the source model's buffers differ",
@@ -69,8 +64,7 @@ def read_checkpoint(path: str | Path, verify: bool = True) -> dict[str, Any]:
     require(isinstance(checkpoint, dict) and KEY in checkpoint, f"{path} is not a checkpoint of zssvd_pl.")
     version = checkpoint[KEY]["format_version"]
     require(version <= FORMAT_VERSION, f"{path} has format version {version}, which is too new; upgrade zssvd_pl.")
-    if version == 1:  # its source was read as a causal language model, without any other parts
-        checkpoint[KEY]["results"]["settings"]["model"]["text_only"] = True
+    migrate(checkpoint[KEY]["results"], version)
     # A file must not be able to grant itself trust.
     settings = checkpoint[KEY]["results"]["settings"]["model"]
     settings.pop("trust_remote_code", None)
@@ -101,19 +95,20 @@ def snapshot_of(checkpoint: dict[str, Any]) -> Snapshot:
 
 def differences(saved: dict[str, Any], now: dict[str, Any], with_data: bool) -> list[str]:
     """How two runs, each given as its results, differ in what decides their weights and scores."""
+    saved = completed(saved, now)
     found = list(_differing("--model", saved["settings"]["model"], now["settings"]["model"], _METHOD_SETTINGS))
     data = []
     if with_data:
         data = list(_differing("--data", saved["settings"]["data"], now["settings"]["data"], _DATA_SETTINGS))
     compared = _OF_THE_SOURCE | (_OF_THE_TEXT if with_data and not data else {})
-    theirs, ours = now["fingerprints"] | saved["fingerprints"], now["fingerprints"]  # older ones lack some
+    theirs, ours = saved["fingerprints"], now["fingerprints"]
     changed = [words for name, words in compared.items() if theirs[name] != ours[name]]
     return found + data + (changed or list(_differing_config(saved, now)))
 
 
 def _differing_config(saved: dict[str, Any], now: dict[str, Any]) -> Iterator[str]:
     """Another version of transformers knows other keys, so then only the common ones count."""
-    theirs, ours = saved.get("source_config") or now["source_config"], now["source_config"]
+    theirs, ours = saved["source_config"], now["source_config"]
     same_version = saved["versions"].get("transformers") == versions()["transformers"]
     for key in sorted(theirs.keys() | ours.keys() if same_version else theirs.keys() & ours.keys()):
         if theirs.get(key) != ours.get(key):
@@ -122,11 +117,9 @@ def _differing_config(saved: dict[str, Any], now: dict[str, Any]) -> Iterator[st
 
 def _differing(prefix: str, saved: dict[str, Any], now: dict[str, Any], names: Any) -> Iterator[str]:
     for name in names:
-        was, value = saved.get(name, now[name]), now[name]  # a setting that is newer than the checkpoint is free
+        was, value = saved[name], now[name]
         if name in CHOICES and was["class_path"] == value["class_path"]:
-            arguments = CHOICES[name].restore(was).describe()["init_args"]  # newer ones had their defaults
-            arguments |= {key: new for key, new in value["init_args"].items() if key in _SAVINGS - {*was["init_args"]}}
-            yield from _differing(f"{prefix}.{name}", arguments, value["init_args"], value["init_args"])
+            yield from _differing(f"{prefix}.{name}", was["init_args"], value["init_args"], value["init_args"])
         elif name in CHOICES:
             yield f"{prefix}.{name} was {was['class_path']} and is now {value['class_path']}"
         elif was != value:

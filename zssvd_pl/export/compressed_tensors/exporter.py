@@ -45,10 +45,9 @@ class CompressedTensors(FolderExporter):
         self._folding = Folding.of(self.source.skeleton, targets, within_experts=False)
         if any(isinstance(module, Conv1D) for module in self._modules.values()):
             self.notices.append("Only vLLM reads this family's folder `vllm`; give transformers the folder `model`.")
-        if any(self._family.vllm_dense in name.split(".") for name in packed):  # no refusal, so that older runs open
-            self.notices.append(
-                f"vLLM will not load this model unless you add --model.exclude '[{self._family.vllm_dense}]'."
-            )
+        if any((dense := self._family.vllm_dense) in name.split(".") for name in packed):
+            self.unloadable = f"vLLM cannot load this family's {dense} layers packed; add --model.exclude '[{dense}]'."
+            self.notices.append(self.unloadable)
         experts: dict[str, list[Target]] = {}
         for target in (target for target in targets if target.block):
             known = self._family.experts if target.expert_group else self._is_plain(target)
