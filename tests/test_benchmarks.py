@@ -9,6 +9,7 @@ import pytest
 
 from benchmarks import peer, server, serving
 from tests import tiny
+from tests.tiers import tiered
 
 pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[1]
@@ -73,7 +74,7 @@ def test_none_is_left_out():
     assert {file.stem for file in files} | {"gpu"} == {*COMMANDS, "peer_gptq"}
 
 
-@pytest.mark.parametrize("name", COMMANDS)
+@pytest.mark.parametrize("name", tiered(COMMANDS, ci=["demo", "quality", "instructions", "gpu_meter", "gpu"]))
 def test_a_benchmark_runs(name, places, tmp_path):
     if name == "serving" and not server.VLLM.exists():
         pytest.skip("needs the vLLM of make serve-check")
@@ -84,6 +85,7 @@ def test_a_benchmark_runs(name, places, tmp_path):
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.release
 @pytest.mark.parametrize(
     ("suite", "row"), [("vllm", "llm-compressor GPTQ"), ("nvfp4", "llm-compressor NVFP4A16"), ("mlx", "mlx_lm.convert")]
 )

@@ -44,6 +44,7 @@ def test_a_pass_that_raises_the_kl_is_undone(fit):
     torch.testing.assert_close(tiny.checkpoint_tensors(run), tiny.checkpoint_tensors(run, "iteration-000.ckpt"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("architecture", ["llama", "qwen2", "gemma3_text", "gpt2"])
 def test_a_size_in_bytes_takes_in_the_tables(architecture, tokenizer, tmp_path):
     dense = tiny.make_model(architecture, initializer_range=0.2)
@@ -128,6 +129,7 @@ def test_int4_is_written_for_plain_transformers(fit, refused, finished, tmp_path
     assert tiny.plain_perplexity(zssvd_pl.load(again / "model")) == pytest.approx(tiny.perplexities(again)[0], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_an_unreachable_kl_does_not_advise_the_recipe_in_use(fit, refused):
     line = refused(fit, *MIXED, "--model.max_kl=1e-9", "--data.calibration_windows=2", "--data.generated_share=0")
     assert "more bits" in line and "mixed" not in line

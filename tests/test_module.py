@@ -11,6 +11,7 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 import zssvd_pl
 from tests import tiny
 from tests.test_pruning_baselines import NAMES as PRUNING
+from tests.tiers import tiered
 from zssvd_pl import recipes
 from zssvd_pl.runtime.sums import Sums
 
@@ -111,10 +112,12 @@ def test_an_iteration_is_the_papers_formula(trained, tokenizer, tmp_path):
 
 
 COMPARISONS = [name for name in recipes.names() if name.startswith(("baselines", "ablations"))]
+FACTORING = [name for name in COMPARISONS if name.partition("/")[2] not in PRUNING]
 
 
-@pytest.mark.parametrize("recipe", [name for name in COMPARISONS if name.partition("/")[2] not in PRUNING])
-@pytest.mark.slow
+@pytest.mark.parametrize(
+    "recipe", tiered(FACTORING, ci=["baselines/svd-llm-update", "ablations/blend", "ablations/most-negative"])
+)
 def test_baselines_and_ablations_meet_the_budget_and_load(fit, recipe):
     run = fit("--data.calibration_windows=8", "--config", recipe)
     results = tiny.results_of(run)
@@ -123,6 +126,7 @@ def test_baselines_and_ablations_meet_the_budget_and_load(fit, recipe):
     assert measured == pytest.approx(tiny.perplexities(run)[results["exported_iteration"]], rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("overlays", [["hq"], ["remap"], ["best"], ["best", "hq"]], ids="+".join)
 def test_each_storage_is_as_small_as_promised_in_16_bits(fit, trained, tokenizer, tmp_path, overlays):
     dense = AutoModelForCausalLM.from_config(copy.deepcopy(trained.config), dtype=torch.bfloat16)
@@ -145,6 +149,7 @@ def test_each_storage_is_as_small_as_promised_in_16_bits(fit, trained, tokenizer
     assert tiny.plain_perplexity(loaded) == pytest.approx(reported, rel=2e-2)
 
 
+@pytest.mark.slow
 def test_the_best_recipe_truncates_better_and_distillation_helps(fit, finished):
     """As it ships it learns only from the dense model. With the text's own tokens it lowers the perplexity too."""
     kl = [row["kl"]["held_back"] for row in tiny.results_of(fit("--config", "best"))["iterations"]]
@@ -174,6 +179,7 @@ def test_a_target_in_bytes_and_rounded_ranks(fit):
     assert {rank % 4 for rank in tiny.ranks_of(run).values() if rank} == {0}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [[], ["--config=best", "--model.correction.windows_per_step=4"], ["--config=ablations/recompute"]],
@@ -210,6 +216,7 @@ def test_one_shot_without_saved_statistics_needs_no_wide_covariance(tokenizer, a
     torch.testing.assert_close(short(tiny.SAMPLE_IDS).logits, full(tiny.SAMPLE_IDS).logits, atol=1e-3, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("precision", ["bf16-true", "16-true", "bf16-mixed", "64-true"])
 @pytest.mark.parametrize("recipe", [[], ["--config", "best"]], ids=["paper", "best"])
 def test_precision_settings(fit, precision, recipe):

@@ -143,6 +143,7 @@ def test_slicegpt_projects_the_stream_onto_its_principal_components_before_each_
     torch.testing.assert_close(small(windows).logits, trained.lm_head(decoder.norm(x)), atol=5e-3, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_each_keeps_to_the_budget_and_reports_what_it_exports(name, fit):
     options = [f"--model.selection.{key}={value}" for key, value in NAMES[name].items()]

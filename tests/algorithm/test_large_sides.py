@@ -79,6 +79,7 @@ def test_an_output_hessian_in_blocks_serves_as_well_as_the_same_with_its_zeros(n
         assert one == pytest.approx(other, rel=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["Q4_K", "Q2_K", "IQ4_NL", "IQ3_XXS"])
 def test_several_columns_at_once_lose_little_in_a_long_row(kind, monkeypatch):
     storage, weight = zssvd_pl.GGUF(kind), torch.randn(48, 2048, generator=torch.Generator().manual_seed(0))

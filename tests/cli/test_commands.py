@@ -61,6 +61,7 @@ ITEMS = [
 ]
 
 
+@pytest.mark.slow
 def test_evaluate_with_the_real_harness(finished, dense_folder, trained, inputs, tokenizer, printed, tmp_path):
     items = [{"goal": goal, "options": options, "label": i % 2} for i, (goal, *options) in enumerate(ITEMS)]
     (tmp_path / "items.jsonl").write_text("\n".join(map(json.dumps, items)))

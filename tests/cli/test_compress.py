@@ -58,6 +58,7 @@ def test_a_ladder_without_text_is_ready_to_publish(release):
     assert ">rounding</text>" in page and not re.search(">(truncation|iteration)</text>", page)
 
 
+@pytest.mark.slow
 def test_the_same_command_resumes_and_another_size_joins_the_card(release, source, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(Writer, "write", lambda *_: pytest.fail("wrote the text again"))
     command = ["compress", source, *LADDER, f"--output={tmp_path}/mine"]
@@ -81,6 +82,7 @@ def test_the_same_command_resumes_and_another_size_joins_the_card(release, sourc
     ).read_text()
 
 
+@pytest.mark.slow
 def test_fits_leaves_room_for_the_cache_with_given_text(source, inputs, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     texts = ["--text", f"{inputs}/text.txt::weight=3", "--text", inputs / "other.txt", "--model.storage.annealing=0"]

@@ -23,6 +23,7 @@ def configured(*arguments):
     return fit._configured("fit", resolve(list(arguments)))
 
 
+@pytest.mark.slow
 def test_a_real_process_prints_progress_and_no_library_warnings(fit_arguments, finished, tmp_path):
     done = subprocess.run(
         [sys.executable, "-m", "zssvd_pl", *fit_arguments(tmp_path / "run")], capture_output=True, text=True
@@ -139,6 +140,7 @@ LLAMA_3_8B = LLAMA_3 | {"intermediate_size": 14336}
 LLAMA_3_70B = LLAMA_3 | {"intermediate_size": 28672, "hidden_size": 8192, "num_hidden_layers": 80}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "memory", "options"),
     [
@@ -159,6 +161,7 @@ def test_large_models_fit_one_gpu(tmp_path, capsys, shape, memory, options):
     assert memory == 48 or re.search("for want of RAM +none", printed)
 
 
+@pytest.mark.slow
 def test_running_a_finished_model_imports_neither_lightning_nor_matplotlib(finished):
     script = "import sys, zssvd_pl.cli; zssvd_pl.load(sys.argv[1])\n"
     script += "zssvd_pl.cli.main(['generate', '--model', sys.argv[1], '--prompt=a', '--max_new_tokens=1'])\n"

@@ -8,6 +8,7 @@ import transformers
 
 from tests import tiny
 from tests.cli.test_fit import LLAMA_3_8B, LLAMA_3_70B
+from tests.tiers import tiered
 from zssvd_pl.compression.plan import duration
 from zssvd_pl.runtime.sizes import parse_size
 
@@ -37,7 +38,7 @@ def needs(printed):
 
 
 @pytest.mark.parametrize("recipe", ["gguf", "vllm", "trellis", "mixed"])
-@pytest.mark.parametrize("model", ["8B", *(pytest.param(name, marks=pytest.mark.slow) for name in ("70B", "30B-A3B"))])
+@pytest.mark.parametrize("model", tiered(["8B", "70B", "30B-A3B"], quick=["8B"]))
 def test_real_sizes_fit_the_machines_that_people_have(plan, model, recipe):
     printed = plan(model, recipe, *MODELS[model][2][:2])
     assert all(need <= most for need, most in zip(needs(printed), MODELS[model][2], strict=True)), printed
@@ -57,6 +58,7 @@ def test_too_little_text_for_the_width_is_named_with_enough(plan):
     assert "overfit" not in plan("8B", "vllm", 24, 64, *little, "--data.calibration_windows=224")
 
 
+@pytest.mark.slow
 def test_a_run_that_does_not_fit_gets_a_command_that_does(plan, capsys):
     printed = plan("8B", "vllm", 5, 16, "--data.batch_size=16")
     command = shlex.split(printed.partition("This fits:")[2])

@@ -25,6 +25,7 @@ def sweep(fit_arguments, tmp_path, capsys):
     return run
 
 
+@pytest.mark.slow
 def test_a_sweep_calibrates_once_and_its_commands_make_its_points(sweep, trained, tmp_path, monkeypatch, refused):
     kept, keep = [], Calibration._keep
     monkeypatch.setattr(Calibration, "_keep", lambda self, key, total: kept.append(key) or keep(self, key, total))
@@ -59,6 +60,7 @@ def test_bad_sizes_fail_before_any_work(sweep, refused, tmp_path, sizes, words):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("recipe", ["best", "mixed"])
 def test_max_kl_finds_the_edge(fit, recipe):
     common = [f"--config={recipe}", *SEARCH]
@@ -101,7 +103,8 @@ def test_a_sweep_has_the_dense_model_answer_once(fit_arguments, tmp_path, monkey
     assert tiny.results_of(tmp_path / "sizes/0.7")["answers"][0].keys() == {"prompt", "dense", "model"}
 
 
-@pytest.mark.parametrize("recipe", ["vllm", pytest.param("gguf", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("recipe", ["vllm", "gguf"])
 def test_the_default_sizes_are_ones_that_the_recipe_reaches(sweep, recipe, tmp_path):
     source = stock.source("llama", tmp_path, wide=True)
     record, _ = sweep(f"--config={recipe}", source, "--data.generated_share=0", "--model.include=[layers.0*]")
@@ -109,6 +112,7 @@ def test_the_default_sizes_are_ones_that_the_recipe_reaches(sweep, recipe, tmp_p
     assert len(set(bits)) == 5 and 4 < min(bits) < 4.6
 
 
+@pytest.mark.slow
 def test_a_size_that_is_missed_gets_a_notice(fit):
     options = ["--config=mixed", *SEARCH, "--model.storage.max_bits=3", "--data.generated_share=0"]
     largest = tiny.results_of(fit(*options, "--model.target_bytes=1MB", name="largest"))["sizes"]["model_bytes"]

@@ -68,6 +68,7 @@ def test_a_run_calibrates_on_both_kinds_and_takes_labels_from_the_given_text(fit
     assert kinds == [(False, 0)] * 6 + [(True, 0.25)] * 8
 
 
+@pytest.mark.slow
 def test_the_text_is_saved_and_written_again_if_it_was_not(fit, refused, monkeypatch):
     options = ["--config=best", "--data.calibration_windows=8", "--trainer.max_epochs=1"]
     unbroken, run = fit(*options, name="unbroken"), fit(*options, "--trainer.max_epochs=0")

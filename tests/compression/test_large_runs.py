@@ -2,6 +2,7 @@
 
 import json
 
+import pytest
 import torch
 from safetensors.torch import load_file
 
@@ -23,6 +24,7 @@ MIXED = ["--config=mixed", "--model.retention=null", "--data.calibration_windows
 SMALL = {"seq_len": 32, "calibration_windows": 4, "iterations": 0}
 
 
+@pytest.mark.slow
 def test_input_hessians_are_not_saved_and_another_size_needs_none(fit, tmp_path, monkeypatch):
     options = [*MIXED, "--trainer.max_epochs=0", f"--model.statistics_dir={tmp_path}/kept"]
     fit(*options, "--model.bits_per_weight=5")
@@ -65,6 +67,7 @@ def test_the_output_hessian_has_sampled_labels_and_only_its_blocks(tokenizer, tm
     assert (found - right).norm() < 1e-3 * right.norm()
 
 
+@pytest.mark.slow
 def test_few_states_are_kept_where_all_do_not_fit_and_the_result_is_the_same(tokenizer, monkeypatch):
     model, kept, backwards = tiny.make_model(num_hidden_layers=10), [], BlockRunner._states_backwards
 
@@ -108,6 +111,7 @@ def test_the_readers_of_one_input_go_to_different_processes():
     assert len({(target.reads, owners[target.name]) for target in targets}) == len(targets)
 
 
+@pytest.mark.slow
 def test_distillation_is_left_out_without_the_ram_and_a_resume_with_it_goes_on(fit):
     options = [*MIXED, "--model.bits_per_weight=4", "--trainer.max_epochs=1", "--model.correction.skip_below=1e-9"]
     results = tiny.results_of(run := fit(*options, "--model.host_memory=1kB"))
@@ -123,6 +127,7 @@ def test_a_large_last_checkpoint_is_a_link(fit, monkeypatch):
     assert read_checkpoint(folder / "iteration-000.ckpt")[KEY]["results"]["iterations"][-1]["iteration"] == 0
 
 
+@pytest.mark.slow
 def test_a_run_from_before_a_recipe_changed_resumes_with_its_own_settings(fit, refused):
     options = [*MIXED, "--model.bits_per_weight=4", "--model.correction.skip_below=0"]
     path = fit(*options, "--trainer.max_epochs=0") / "checkpoints/last.ckpt"

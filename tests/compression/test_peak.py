@@ -7,6 +7,7 @@ import pytest
 
 from benchmarks.measuring import measured_fit
 from tests import tiny
+from tests.tiers import tiered
 from zssvd_pl.runtime.sizes import parse_size
 
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")]
@@ -38,7 +39,7 @@ def interpreter(fit_arguments, tmp_path_factory):
     return measured_fit(run, *fit_arguments(run, "--trainer.max_epochs=0")[1:]).anonymous
 
 
-@pytest.mark.parametrize("recipe", RECIPES)
+@pytest.mark.parametrize("recipe", tiered(RECIPES, ci=["zssvd", "mixed"]))
 def test_the_peak_keeps_to_the_plan(recipe, wide, interpreter, inputs, tmp_path, capsys):
     arguments = [*RECIPES[recipe], f"--model.name_or_path={wide}", f"--data.calibration={inputs}/text.txt"]
     arguments += ["--data.calibration_windows=2", "--data.held_back_windows=1", "--model.save_statistics=false"]

@@ -109,6 +109,7 @@ def test_what_a_config_cannot_say_is_refused_before_any_work(family, selection, 
         prune(families.make(family), tmp_path, **selection)
 
 
+@pytest.mark.slow
 def test_it_has_no_code_of_ours_distils_and_is_a_source_for_another_recipe(fit):
     run = fit(*PRUNED, *MOST)
     config, kl = json.loads((run / "model/config.json").read_text()), tiny.results_of(run)["iterations"]
@@ -120,6 +121,7 @@ def test_it_has_no_code_of_ours_distils_and_is_a_source_for_another_recipe(fit):
     assert tiny.plain_perplexity(zssvd_pl.load(again / "model")) == pytest.approx(tiny.perplexities(again)[0], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_best_prunes_an_mlp_with_idle_channels_and_factors_the_attention(trained, tokenizer):
     model = copy.deepcopy(trained)
     model.model.layers[0].mlp.down_proj.weight.data[:, 32:] *= 1e-3

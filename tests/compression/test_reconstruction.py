@@ -58,6 +58,7 @@ def test_the_error_that_is_trained_away_is_that_of_the_stock_model(family, prune
     assert errors[-1] == pytest.approx(float(lacking.square().sum()), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_channels_are_chosen_and_made_up_for_on_the_real_inputs(trained, prune):
     whitening = zssvd_pl.ActivationWhitening(ridge=1e-6, shrinkage=0)
     small, ids = prune(trained, whitening=whitening, pipeline=zssvd_pl.Reconstruction(step=0, passes=0))
@@ -83,6 +84,7 @@ def test_an_mlp_with_an_unknown_activation_is_pruned_untrained(prune):
     torch.testing.assert_close(trained.state_dict(), untrained.state_dict(), rtol=0, atol=0)
 
 
+@pytest.mark.slow
 def test_it_lowers_the_kl_and_neither_little_memory_nor_a_killed_run_changes_that(fit, monkeypatch, capsys):
     options = [*PRUNED, "--data.calibration_windows=80", "--model.retention=0.45", "--trainer.max_epochs=0"]
     cases = {

@@ -36,6 +36,7 @@ def forbid_calibration(monkeypatch):
 RUINOUS = ["--model.correction=GradientDescent", "--model.correction.rate=30"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", [[], ["--config=best"], ["--config=ablations/recompute", "--config=remap"], RUINOUS], ids=str
 )
@@ -56,6 +57,7 @@ def test_resuming_without_the_statistics_in_another_folder(fit, finished):
     )
 
 
+@pytest.mark.slow
 def test_a_second_retention_reuses_the_statistics_unless_they_are_damaged(fit, finished, tmp_path, monkeypatch):
     fit("--model.retention=0.8", "--trainer.max_epochs=0", name="first")
     for pattern in ("input_covariance*", "spectrum*"):
@@ -73,6 +75,7 @@ def flip_a_late_byte(file):
     file.write_bytes(raw)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pattern", ["input_covariance*", "output_covariance*", "spectrum*", "generated*", "teacher*"])
 def test_any_damaged_statistic_is_computed_again_with_a_notice(fit, pattern, tmp_path):
     options = ["--config=best", "--data.calibration_windows=4", "--trainer.max_epochs=1"]
@@ -102,6 +105,7 @@ def edit_config(folder, **changes):
     (folder / "config.json").write_text(json.dumps(json.loads((folder / "config.json").read_text()) | changes))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("change", "words"), [("bytes", "damaged"), ("config", "not reused")])
 def test_finished_layers_are_reused_only_if_nothing_has_changed(
     fit, dense_folder, tmp_path, monkeypatch, change, words

@@ -28,6 +28,7 @@ def test_it_keeps_to_the_time_and_no_choice_is_both_faster_and_better(seed):
     assert costs[range(5), selected.levels].sum() <= paid[taken <= time + 1e-9].min() + 1e-9
 
 
+@pytest.mark.slow
 def test_a_run_gives_up_slow_types_for_it(tmp_path):
     model = ggufs.make_model("mistral", intermediate_size=256, num_hidden_layers=1)
     model.save_pretrained(tmp_path / "source"), ggufs.make_tokenizer().save_pretrained(tmp_path / "source")

@@ -11,6 +11,7 @@ from transformers.models.llama.modeling_llama import LlamaDecoderLayer
 from tests import layouts, tiny
 from tests.device.dry import dry_run
 from tests.device.test_kernels import Recorded
+from tests.tiers import tiered
 from zssvd_pl import GGUF, VLLM, Packed
 from zssvd_pl.algorithm.hessians import Cholesky, Hessians, ldl_of
 from zssvd_pl.algorithm.ldlq import step_along
@@ -81,7 +82,9 @@ def test_the_work_does_not_grow_as_the_memory_shrinks(fit, deep, device, monkeyp
 
 @pytest.mark.slow
 @pytest.mark.parametrize("recipe", [[], ["--config=best", "--data.generated_share=0"]], ids=["paper", "best"])
-@pytest.mark.parametrize("memory", ["device_memory=16GB", "memory_limit=9MB", "device_memory=1"])
+@pytest.mark.parametrize(
+    "memory", tiered(["device_memory=16GB", "memory_limit=9MB", "device_memory=1"], ci=["memory_limit=9MB"])
+)
 def test_the_plan_is_near_the_peak(fit_arguments, deep, device, simulation, tmp_path, capsys, recipe, memory):
     options = [*recipe, *deep, *device.options, f"--model.{memory}", "--data.batch_size=2", "--data.seq_len=128"]
     _, *arguments = fit_arguments(tmp_path / "run", *options, "--trainer.max_epochs=1")
@@ -152,6 +155,7 @@ def test_rounding_8b_launches_at_most_3_million_operations(device, simulation, c
     assert total <= 3e6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tied", [True, False])
 def test_with_all_on_the_host_a_quantized_run_writes_the_same_bytes(fit, tokenizer, device, tmp_path, tied):
     """The embeddings rest there too, a block keeps two states, and finished layers are mapped from their files."""

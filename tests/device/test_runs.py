@@ -17,6 +17,7 @@ from tests.export import templated, test_template
 from tests.lockstep import in_lockstep
 from tests.model import families
 from tests.portable import cases
+from tests.tiers import tiered
 from tests.writing import test_writer
 from zssvd_pl import recipes
 from zssvd_pl.algorithm.hessians import Cholesky, Hessians
@@ -34,6 +35,7 @@ SLOW = pytest.mark.slow
 MAIN = [["zssvd"], ["best", "hq"]]
 OTHERS = [[name] for name in recipes.names() if name not in ("zssvd", "ddp", "fsdp", "int4", "w4a4")]
 OTHERS += [["mixed", "int4"], ["nvfp4", "w4a4"]]
+IN_CI = [[name] for name in ("vllm", "gguf", "trellis", "mlx", "pruned", "remap", "baselines/slicegpt")] + OTHERS[-2:]
 DISTILLED = ["--model.correction.skip_below=0", "--data.generated_share=0"]
 SETTINGS = {  # so that each takes all its steps, and no longer than that needs
     "mixed": DISTILLED,
@@ -60,7 +62,7 @@ def assert_alike(run, other, device):
     assert exported[0] == pytest.approx(exported[1], rel=device.tolerance)
 
 
-@pytest.mark.parametrize("names", [*MAIN, *(pytest.param(n, marks=SLOW) for n in OTHERS)], ids="+".join)
+@pytest.mark.parametrize("names", tiered(MAIN + OTHERS, quick=MAIN, ci=IN_CI), ids="+".join)
 def test_recipes(fit_arguments, device, tmp_path, names):
     for name, options in (("cpu", []), ("device", device.options)):
         options = [*options, *(own for recipe in names for own in SETTINGS.get(recipe, ()))]
@@ -244,6 +246,7 @@ def test_requantization(fit, device, tmp_path):
         assert_alike(fit(*common, *device.options, name="device"), on_cpu, device)
 
 
+@SLOW
 def test_max_kl_and_answers(fit, device):
     common = [*FEW, "--model.retention=null", "--model.max_kl=0.2", "--trainer.max_epochs=0", "--prompts=[The, A b]"]
     runs = fit(*common, *device.options, name="device"), fit(*common)
@@ -362,6 +365,7 @@ def test_a_model_writes_its_own_text(memory, words, device):
     assert (found == right).float().mean() > (0.6 if "plainly" in words or device.slack else 0.99)
 
 
+@SLOW
 def test_compress_and_compare(dense_folder, device, tmp_path, capsys):
     few = ["--data.calibration_windows=4", "--data.seq_len=32", "--data.prompts=[]", "--model.storage.annealing=0"]
     tiny.zssvd("compress", dense_folder, "--for=vllm", "--size=6bpw", f"--output={tmp_path}/out", *few, *device.options)
@@ -373,6 +377,7 @@ def test_compress_and_compare(dense_folder, device, tmp_path, capsys):
     assert found[1] == pytest.approx(found[0], rel=0.01 + 5 * device.slack)
 
 
+@SLOW
 def test_a_template(device, tmp_path):
     source, template = test_template.saved(tmp_path / "source", "qwen3_moe")
     options = [f"--model.gguf_template={template}", "--model.storage.slowdown=1.1", *test_template.SHORT]

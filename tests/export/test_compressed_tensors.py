@@ -15,6 +15,7 @@ import zssvd_pl
 from tests import tiny
 from tests.export.stock import TODAYS, VLLM, source, todays
 from tests.model import families
+from tests.tiers import tiered
 from zssvd_pl.compression.state.checkpoint_format import read_checkpoint, snapshot_of
 from zssvd_pl.export.compressed_tensors.reading import WrittenFolder
 from zssvd_pl.export.fold_scales import CompressedLayers, Folding
@@ -89,6 +90,7 @@ def test_refusals_come_at_the_start(family, options, words, fit, refused, no_wei
     assert words in refused(fit, *options, source(family, tmp_path))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "options"), [("mixtral", [SMALL_GROUPS]), ("falcon", [SMALL_GROUPS]), ("llama", [])]
 )
@@ -118,7 +120,7 @@ def test_the_settings_need_no_library_and_are_those_that_it_would_write(fit, tmp
     ]
 
 
-@pytest.mark.parametrize("family", [*QUICK, *(pytest.param(own, marks=pytest.mark.slow) for own in OTHERS)])
+@pytest.mark.parametrize("family", tiered(QUICK + OTHERS, quick=QUICK, ci=["phi3", "gpt_neox", "deepseek_v3"]))
 def test_what_is_written_loads_again(family, fit, tmp_path, capsys):
     size = "--model.bits_per_weight=" + ("5.6" if family in families.EXPERTS else "6.5")
     run = fit(*VLLM, size, source(family, tmp_path))
@@ -127,6 +129,7 @@ def test_what_is_written_loads_again(family, fit, tmp_path, capsys):
     assert family not in QUICK or any(scheme["column_scales"] for scheme in schemes_of(run).values())
 
 
+@pytest.mark.slow
 def test_layers_that_vllm_cannot_load_stop_a_new_run_but_a_stored_one_opens(fit, refused, monkeypatch, tmp_path):
     options = [*VLLM, *todays("jamba", tmp_path / "source", torch.float32), "--model.exclude=[]"]
     assert "--model.exclude '[mamba]'" in refused(fit, *options) and not (tmp_path / "run/checkpoints").exists()
@@ -138,7 +141,7 @@ def test_layers_that_vllm_cannot_load_stop_a_new_run_but_a_stored_one_opens(fit,
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("family", TODAYS)
+@pytest.mark.parametrize("family", tiered(TODAYS, ci=["qwen3_5", "gemma4_text moe", "nemotron_h", "jamba"]))
 @torch.no_grad()
 def test_todays_families_compute_what_was_scored_with_their_scales_folded(family, fit, tmp_path):
     """transformers cannot load the packed experts of most, so the tensors are unpacked into the source."""
@@ -174,6 +177,7 @@ def test_a_checkpoint_from_before_a_family_had_column_scales_is_still_written(fi
     torch.testing.assert_close(tiny.tensors_of(tmp_path / "again"), tiny.tensors_of(run / "vllm"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bits", [3.9, 6.5])
 @pytest.mark.usefixtures("never_undone")
 def test_all_widths_with_joined_layers_alike_and_the_size_as_written(bits, fit, tmp_path):

@@ -104,6 +104,7 @@ def differences(ours, theirs):
             yield name
 
 
+@pytest.mark.release
 def test_every_key_and_every_tensor_is_the_converters_in_every_family(download, tmp_path):
     sources, download = {name: tmp_path / name / "Acorn-Chat-v2" for name in ggufs.MODELS}, functools.cache(download)
     for name, source in sources.items():

@@ -56,6 +56,7 @@ def test_the_library_reads_the_weights_that_were_scored_and_rounds_inputs_alike(
     assert 0 <= tiny.results_of(run)["sizes"]["model_bytes"] - written <= 8 * len(schemes_of(run))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["NVFP4A16", "NVFP4"])
 def test_a_larger_size_lifts_the_layers_that_lose_most_and_joined_ones_share_their_global_scales(preset, fit, tmp_path):
     name = source("qwen2", tmp_path, torch.bfloat16)
@@ -77,6 +78,7 @@ def test_a_larger_size_lifts_the_layers_that_lose_most_and_joined_ones_share_the
     assert_layers_alike(run)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["NVFP4", "FP8_DYNAMIC"])
 def test_the_scores_include_the_rounding_of_activations(preset, fit, tmp_path, monkeypatch):
     run = fit(*RECIPES[preset], *FEW, source("llama", tmp_path), f"--model.bits_per_weight={4.6 + 5 * ('8' in preset)}")
@@ -128,6 +130,7 @@ def test_experts_are_written_one_by_one(preset, fit, tmp_path):
     assert len(inputs) == (preset == "NVFP4")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [RECIPES["NVFP4A16"], RECIPES["FP8_DYNAMIC"], VLLM], ids=["FP4", "FP8", "integers"])
 def test_compare_and_evaluate_score_the_folder(options, fit, inputs, tmp_path, capsys):
     run = fit(*options, *FEW, source("llama", tmp_path, torch.bfloat16))

@@ -92,6 +92,7 @@ def test_a_plan_needs_no_tokenizer(tmp_path, capsys):
     assert "is estimated" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_a_gguf_source_hands_on_its_metadata(run, fit):
     options = [f"--model.name_or_path={run}/model.gguf", "--model.bits_per_weight=9", "--model.storage.quantizers=Q8_0"]
     again = fit(*GGUF, *options)

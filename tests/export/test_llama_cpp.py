@@ -13,6 +13,7 @@ from tests import tiny
 from tests.export import ggufs
 from tests.export.ggufs import dense_file
 from tests.model import families
+from tests.tiers import tiered
 from zssvd_pl.export.gguf import tokenizer as rules
 from zssvd_pl.model.source.gguf.architectures import ARCHITECTURES
 from zssvd_pl.portable.families_zssvd import FAMILIES
@@ -45,7 +46,7 @@ def compressed(model, folder, types, **size):
     return zssvd_pl.compress(model, ggufs.make_tokenizer(), [tiny.TEXT], recipe="gguf", **options, **size)
 
 
-@pytest.mark.parametrize("name", ggufs.MODELS)
+@pytest.mark.parametrize("name", tiered(ggufs.MODELS, ci=["llama 3", "qwen3_moe", "gemma3_text", "phi3", "gpt2"]))
 def test_every_family_gives_our_logits(name, llama, tmp_path):
     """llama.cpp rounds the inputs of quantized products to 8 bits, so the sharp test is of the file unpacked."""
     model = ggufs.make_model(name)

@@ -12,6 +12,7 @@ from tests import tiny
 from tests.export import templated
 from tests.export.test_compressed_tensors import no_weights, schemes_of  # noqa: F401
 from tests.model import families
+from tests.tiers import tiered
 from zssvd_pl.export.mlx.families import FAMILIES
 
 mlx_lm, mx = pytest.importorskip("mlx_lm"), pytest.importorskip("mlx.core")
@@ -68,8 +69,7 @@ def assert_loads_alike(run):
 
 
 @pytest.mark.parametrize(
-    "family",
-    [one if one in ("llama", "qwen3_moe") else pytest.param(one, marks=pytest.mark.slow) for one in FAMILIES],
+    "family", tiered(FAMILIES, quick=["llama", "qwen3_moe"], ci=["phi3", "gpt2", "gemma3", "qwen3_5"])
 )
 def test_mlx_computes_what_was_scored(family, fit, tmp_path):
     options = source(family, tmp_path, (FAMILIES[family].ropes or ["default"])[-1])
@@ -93,6 +93,7 @@ def test_layers_may_stay_dense(family, dense, fit, tmp_path):
     assert_loads_alike(fit(*MLX, source(family, tmp_path)[0], f"--model.exclude=[{dense}]"))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("never_undone")
 def test_in_bfloat16_mlx_unpacks_the_distilled_weights_exactly_and_a_checkpoint_gives_the_same(fit, tmp_path, capsys):
     name = source("qwen2", tmp_path, dtype=torch.bfloat16)[0]

@@ -35,6 +35,7 @@ def assert_is_scored_model(file, run):
     assert (found - right).norm() < 2e-3 * right.norm()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["llama", "qwen3_moe", "gemma2"])
 def test_a_file_from_a_template_is_the_model_that_was_scored(family, tmp_path):
     source, template = saved(tmp_path / "source", family)
@@ -48,6 +49,7 @@ def test_a_file_from_a_template_is_the_model_that_was_scored(family, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_further_layers_are_rounded_plainly_and_counted(tmp_path):
     source, template = saved(tmp_path / "source")
     further = torch.randn(512, 128).half()
@@ -60,6 +62,7 @@ def test_further_layers_are_rounded_plainly_and_counted(tmp_path):
     assert "1 tensors cannot be calibrated" in str(tiny.results_of(run)["notices"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "part", ["model.layers.1.mlp.down_proj", "model.embed_tokens", "model.layers.0.input_layernorm"]
 )
@@ -87,6 +90,7 @@ def test_other_templates_that_are_refused(refused, tmp_path):
     assert "is for --config gguf" in refused(templated.fit, source, tmp_path / "run", *options)
 
 
+@pytest.mark.slow
 def test_a_template_on_the_hub_is_fetched_with_its_parts(tmp_path, monkeypatch):
     source, template = saved(tmp_path / "source")
     first, asked = ggufs.rewritten(template, tmp_path / "hub/BF16.gguf", split_max_tensors=20), []
@@ -111,6 +115,7 @@ def test_a_checkpoint_cannot_name_a_converter_to_run(tmp_path):
     assert not (tmp_path / "ran").exists()
 
 
+@pytest.mark.slow
 def test_parts_keep_to_their_size_and_hold_the_same_tensors(tmp_path):
     source, _ = saved(tmp_path / "source")
     options = ["--model.target_bytes=200kB", "--model.gguf_split_size=70kB", *SHORT[1:]]
@@ -132,6 +137,7 @@ def test_parts_keep_to_their_size_and_hold_the_same_tensors(tmp_path):
     assert {t.name: t.data.tobytes() for part in parts for t in gguf.GGUFReader(part).tensors} == whole
 
 
+@pytest.mark.slow
 def test_q2_0_is_an_option_and_not_for_ollama(tmp_path):
     source, _ = saved(tmp_path / "source")
     assert "Q2_0" not in zssvd_pl.GGUF().offered()

@@ -17,6 +17,7 @@ from benchmarks.models import SMOLLM2
 from tests import tiny
 from tests.export import ggufs, templated
 from tests.export.test_llama_cpp import distance, llama  # noqa: F401
+from tests.tiers import tiered
 from zssvd_pl.export.gguf.template.rows import RowIndex
 from zssvd_pl.model.source.dense import SourceModel
 from zssvd_pl.model.source.gguf.files import GGUFFiles
@@ -49,7 +50,7 @@ def converted(checkout, source):
     return source.with_suffix(".gguf")
 
 
-@pytest.mark.parametrize("family", templated.FAMILIES)
+@pytest.mark.parametrize("family", tiered(templated.FAMILIES, ci=["qwen3_5", "gpt_oss", "nemotron_h moe", "gpt_neox"]))
 def test_llama_cpp_gives_the_logits_that_were_scored(family, fit, llama, tmp_path):
     dense = templated.make_model(family)
     size = int(0.7 * sum(weight.numel() for name, weight in dense.named_parameters() if "vis" not in name)) + 60_000

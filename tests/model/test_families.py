@@ -9,20 +9,21 @@ import transformers
 import zssvd_pl
 from tests import tiny
 from tests.model import families
+from tests.tiers import tiered
 from zssvd_pl.model.source.dense import SourceModel
 from zssvd_pl.model.structure.targets import find_structure
 
 IDS = tiny.windows_of(tiny.OTHER_TEXT)[:2, :12]
 QUICK = {("llama", "zssvd"), ("gpt2", "best"), ("mixtral", "best"), ("gpt_oss", "zssvd"), ("gemma3", "zssvd")}
 QUICK |= {("llama", "trellis")}
+IN_CI = {(family, "best") for family in ("phi3", "opt", "qwen3_next", "deepseek_v3", "dbrx", "gemma4_text", "qwen3_5")}
+IN_CI |= {("jetmoe", "zssvd"), ("llama4_text", "zssvd"), ("llava", "mixed"), ("qwen3_moe", "trellis")}
 CASES = [(family, recipe) for family in families.TEXT | families.VISION for recipe in ("zssvd", "best")]
 CASES += [("qwen3_moe", "mixed"), ("llava", "mixed"), ("gemma4_text", "mixed")]
 CASES += [(family, "trellis") for family in ("llama", "gpt2", "qwen3_moe", "gpt_oss", "gemma3")]
 
 
-@pytest.mark.parametrize(
-    ("family", "recipe"), [pytest.param(*case, marks=() if case in QUICK else pytest.mark.slow) for case in CASES]
-)
+@pytest.mark.parametrize(("family", "recipe"), tiered(CASES, quick=QUICK, ci=IN_CI))
 def test_fit_export_reload_and_generate(family, recipe, fit, tokenizer, tmp_path):
     dense, source = families.make(family), tmp_path / "source"
     dense.save_pretrained(source)

@@ -39,6 +39,7 @@ def exports(trained, tokenizer, tmp_path_factory):
     return folders
 
 
+@pytest.mark.slow
 def test_a_process_without_this_package_loads_saves_and_generates(exports, tmp_path):
     script = """
 import sys, torch

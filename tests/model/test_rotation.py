@@ -42,6 +42,7 @@ def test_only_what_keeps_the_logits_is_rotated_and_the_source_stays(family, tmp_
     assert ("values" in held.fingerprints["model"]) == ("v_proj" in ROTATED[family])
 
 
+@pytest.mark.slow
 def test_a_run_is_exported_and_resumed_rotated_and_never_mixed_with_a_plain_one(fit, refused, tmp_path):
     options = [*VLLM, source("qwen2", tmp_path)]
     run = fit(*options, "--model.rotate=true")

@@ -145,6 +145,7 @@ def test_training_whole_layers_beside_lora(export, whole, tmp_path):
     assert_near(zssvd_pl.load(tmp_path / "merged")(IDS).logits, after.logits)
 
 
+@pytest.mark.slow
 @torch.no_grad()
 def test_a_model_that_is_compiled_before_its_first_call_takes_the_kernel(load, logits):
     graphs, model = [], load()
