@@ -6,6 +6,7 @@ from transformers import AutoModelForCausalLM
 
 import zssvd_pl
 from tests import tiny
+from tests.model import families
 from tests.test_formats import SAMPLES
 
 SPECIAL = {  # a word in a file's name, and the layouts that need such files
@@ -25,12 +26,23 @@ def kernels_of(model):
 @pytest.mark.parametrize("sample", SAMPLES, ids=lambda path: "-".join(path.parts[-2:]))
 @torch.no_grad()
 def test_the_folders_own_code_is_enough_and_has_nothing_foreign(sample, tmp_path):
-    (ours := zssvd_pl.load(sample)).save_pretrained(tmp_path)
+    (ours := zssvd_pl.load(sample)).save_pretrained(folder := tmp_path / "model")
     schemes = getattr(ours.config, "zssvd", {"layers": {}})["layers"].values()
     used = {scheme.get("inner", scheme)["layout"] for scheme in schemes}
     for word, layouts in SPECIAL.items():
-        assert any(tmp_path.glob(f"*{word}*.py")) == bool(used & layouts), word
-    theirs = AutoModelForCausalLM.from_pretrained(tmp_path, trust_remote_code=True)
+        assert any(folder.glob(f"*{word}*.py")) == bool(used & layouts), word
+    theirs = AutoModelForCausalLM.from_pretrained(folder, trust_remote_code=True)
     assert not any(type(module).__module__.startswith("zssvd_pl.") for module in theirs.modules())
     assert kernels_of(theirs) == kernels_of(ours)
     torch.testing.assert_close(theirs(tiny.SAMPLE_IDS).logits, ours(tiny.SAMPLE_IDS).logits)
+
+
+@pytest.mark.slow
+def test_each_folder_of_a_family_that_the_auto_class_lacks_is_loaded_by_its_own_code(fit, tokenizer, tmp_path):
+    families.make("llava").save_pretrained(source := tmp_path / "source")
+    tokenizer.save_pretrained(source)
+    few = [f"--model.name_or_path={source}", "--data.calibration_windows=4", "--trainer.max_epochs=0"]
+    for recipe in ("zssvd", "mixed"):
+        folder = fit(f"--config={recipe}", *few, "--data.generated_share=0", name=recipe) / "model"
+        theirs = AutoModelForCausalLM.from_pretrained(folder, trust_remote_code=True)
+        torch.testing.assert_close(theirs(tiny.SAMPLE_IDS).logits, zssvd_pl.load(folder)(tiny.SAMPLE_IDS).logits)

@@ -111,7 +111,13 @@ class ZSSVDForCausalLM:
 
     @classmethod
     def register_for_auto_class(cls, auto_class: Any) -> None:
-        """transformers calls this on all remote code. `save_pretrained` above needs no registration."""
+        """An auto class that has no model for this config has just taken this one for all folders of the family.
+
+        That is undone, as their layers may need other code. `save_pretrained` above needs no registration.
+        """
+        taken = getattr(getattr(auto_class, "_model_mapping", None), "_extra_content", {})
+        for config in [config for config, kind in taken.items() if kind is cls]:
+            del taken[config]
 
     @classmethod
     def _from_config(cls, *args: Any, **kwargs: Any) -> Any:
