@@ -42,7 +42,8 @@ def test_each_folder_of_a_family_that_the_auto_class_lacks_is_loaded_by_its_own_
     families.make("llava").save_pretrained(source := tmp_path / "source")
     tokenizer.save_pretrained(source)
     few = [f"--model.name_or_path={source}", "--data.calibration_windows=4", "--trainer.max_epochs=0"]
-    for recipe in ("zssvd", "mixed"):
-        folder = fit(f"--config={recipe}", *few, "--data.generated_share=0", name=recipe) / "model"
+    packed = ["--config=mixed", "--model.retention=null", "--model.bits_per_weight=6"]
+    for name, options in {"factored": [], "packed": packed}.items():
+        folder = fit(*options, *few, "--data.generated_share=0", name=name) / "model"
         theirs = AutoModelForCausalLM.from_pretrained(folder, trust_remote_code=True)
         torch.testing.assert_close(theirs(tiny.SAMPLE_IDS).logits, zssvd_pl.load(folder)(tiny.SAMPLE_IDS).logits)
