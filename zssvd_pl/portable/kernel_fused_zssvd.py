@@ -125,11 +125,7 @@ def _product_on(device: torch.device, name: str, dtype: torch.dtype, backward: b
         from .kernel_gpu_zssvd import product
 
         return functools.partial(product, backward=backward)
-
-    def plain(layout: CodedLayout, x: Tensor, tensors: Sequence[Tensor]) -> Tensor:
-        return (layout.transposed_product if backward else layout.apply)(x, layout.checked(tensors, x.device.type))
-
-    return plain
+    return functools.partial(CodedLayout.by_torch, backward=backward)
 
 
 def gives_known_products(

@@ -242,7 +242,7 @@ def product(layout: CodedLayout, x: Tensor, ordered: Sequence[Tensor], backward:
         place = layout.checked(ordered, x.device.type)["weight"].device
         raise ValueError(f"Expected inputs on {place}; got them on {x.device}.")
     if not products:
-        return (layout.transposed_product if backward else layout.apply)(x, layout.checked(ordered, x.device.type))
+        return layout.by_torch(x, ordered, backward)
     for one in products:
         x = one(x.contiguous(), ordered)
     return x

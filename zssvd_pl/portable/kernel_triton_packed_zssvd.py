@@ -8,7 +8,7 @@ the run: so many adjacent columns share a scale wherever they lie in an eighth.
 from __future__ import annotations
 
 from .kernel_launch_zssvd import jit, tl
-from .kernel_triton_zssvd import in_a_register, scales_of
+from .kernel_triton_zssvd import in_a_register, interleaved, scales_of
 
 
 @jit
@@ -70,7 +70,7 @@ def _decoded(
 @jit
 def _bytes(a: tl.tensor, b: tl.tensor, c: tl.tensor, d: tl.tensor) -> tl.tensor:
     """Interleaved along the last of three dimensions."""
-    return tl.reshape(tl.join(tl.join(a, c), tl.join(b, d)), (a.shape[0], a.shape[1], 4 * a.shape[2]))
+    return tl.reshape(interleaved(a, b, c, d), (a.shape[0], a.shape[1], 4 * a.shape[2]))
 
 
 @jit

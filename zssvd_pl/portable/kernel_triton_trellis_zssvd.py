@@ -5,12 +5,7 @@ tiles that divides a row."""
 from __future__ import annotations
 
 from .kernel_launch_zssvd import jit, tl
-from .kernel_triton_zssvd import in_a_register
-
-
-@jit
-def _interleaved(a: tl.tensor, b: tl.tensor, c: tl.tensor, d: tl.tensor) -> tl.tensor:
-    return tl.join(tl.join(a, c), tl.join(b, d))
+from .kernel_triton_zssvd import in_a_register, interleaved
 
 
 @jit
@@ -41,9 +36,9 @@ def trellis_tile(
         bits = pairs[c * WHOLE // 16] | pairs[c * WHOLE // 16 + 2] << 32
         window = (bits >> (first % 16 + c * words // 16 - c * WHOLE // 16 * 16).to(tl.uint64)).to(tl.uint32)
         h += (window * multiplier & 0x7FFF00 ^ in_a_register(0x40400080, words),)
-    joined = _interleaved(
-        _interleaved(h[0], h[4], h[8], h[12]), _interleaved(h[1], h[5], h[9], h[13]),
-        _interleaved(h[2], h[6], h[10], h[14]), _interleaved(h[3], h[7], h[11], h[15]),
+    joined = interleaved(
+        interleaved(h[0], h[4], h[8], h[12]), interleaved(h[1], h[5], h[9], h[13]),
+        interleaved(h[2], h[6], h[10], h[14]), interleaved(h[3], h[7], h[11], h[15]),
     )  # fmt: skip
     ROOT: tl.constexpr = 0.5 ** (1 / 9)  # u takes the polynomial's half along
     u = tl.reshape(joined, (HIGH, WIDE)).to(tl.float32, bitcast=True) * ROOT - 3 * ROOT  # it was from 2 to 4

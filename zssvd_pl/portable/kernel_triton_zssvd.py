@@ -23,6 +23,11 @@ def in_a_register(NUMBER: tl.constexpr, words: tl.tensor) -> tl.tensor:
 
 
 @jit
+def interleaved(a: tl.tensor, b: tl.tensor, c: tl.tensor, d: tl.tensor) -> tl.tensor:
+    return tl.join(tl.join(a, c), tl.join(b, d))
+
+
+@jit
 def for_few(
     x: tl.tensor, y: tl.tensor, codes: tl.tensor, scales: tl.tensor, grid: tl.tensor, zeros: tl.tensor,
     tokens: tl.tensor, steps: tl.tensor, height: tl.tensor, length: tl.tensor, words: tl.tensor,

@@ -40,6 +40,10 @@ class CodedLayout(Layout):
         """So that layers of one shape share what has been planned for their products."""
         return type(other) is type(self) and other.key == self.key
 
+    def by_torch(self, x: Tensor, ordered: Sequence[Tensor], backward: bool) -> Tensor:
+        """What a kernel computes from the same arguments."""
+        return (self.transposed_product if backward else self.apply)(x, self.checked(ordered, x.device.type))
+
     @classmethod
     def of_key(cls, key: Sequence[int]) -> "CodedLayout":
         raise NotImplementedError
