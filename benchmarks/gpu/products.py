@@ -134,10 +134,11 @@ def generate(setting: Setting, failures: list[str], **options: Any) -> None:
 
 def tiles(setting: Setting, failures: list[str]) -> None:
     few = [Tile(64, 128, 4), Tile(64, 256, 4), Tile(64, 256, 8), Tile(128, 128, 8), Tile(32, 256, 2)]
-    one = [Tile(8, 512, 1), Tile(8, 1024, 2), Tile(8, 2048, 4), Tile(8, 4096, 8), Tile(16, 1024, 2)]
+    codes = [Tile(64, 512, 2), Tile(64, 512, 4), Tile(128, 512, 4), Tile(32, 512, 2), Tile(64, 256, 2)]
     for name, role, tokens, tried in (
-        ("packed 4", "one", 1, one),
-        ("packed 4", "packed", 16, few),
+        ("packed 4", "codes", 1, codes),
+        ("packed 3", "codes together", 1, codes),
+        ("packed 4", "codes together", 16, codes),
         ("trellis 2.3", "trellis", 1, few),
     ):
         layers = _blocks(name, setting)

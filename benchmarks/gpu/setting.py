@@ -68,6 +68,7 @@ class Setting(NamedTuple):
         """Two blocks, and random tokens as a record for each window."""
         model, text, config = self.scratch / "model", self.scratch / "text.jsonl", self.config(2)
         if not model.exists():
+            self.scratch.mkdir(parents=True, exist_ok=True)
             windows, seq_len = self.text_shape
             seeded = torch.Generator().manual_seed(0)
             ids = torch.randint(2, config.vocab_size, (windows + HELD_BACK, seq_len), generator=seeded)

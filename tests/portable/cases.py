@@ -18,23 +18,23 @@ def random_layer(seed, most_rows=150):
     rank = pick.choice([0, 0, pick.randint(1, 70)])
     rows = pick.choice([128, pick.randint(1, most_rows)])
     layout = PackedLayout.of_key([rows, columns, rank, 2 + seed % 7, group, pick.random() < 0.7, rotated])
-    grid = encode_scales(torch.tensor([0.4, 1.7]) / 2**layout.bits)[1]
-    tensors = {
+    return layout, random_tensors(layout, seeded)
+
+
+def random_tensors(layout, seeded, divisor=None):
+    grid = encode_scales(torch.tensor([0.4, 1.7]) / (divisor or 2**layout.bits))[1]
+    return {
         name: grid.clone() if name.endswith("grid") else torch.randint(256, shape, generator=seeded, dtype=torch.uint8)
         for name, (shape, _) in layout.shapes().items()
     }
-    return layout, tensors
 
 
 def random_trellis(seed, most_rows=150):
     pick, seeded = random.Random(seed), torch.Generator().manual_seed(seed)
     shape = pick.randint(8, most_rows), pick.choice([256, 576, pick.randint(8, 600)])
     scheme = pick.choice([0, 0, 16, 48]), pick.randint(16, 96), pick.choice(GROUPS), pick.choice(GROUPS)
-    layout, grid = TrellisLayout.of_key([*shape, *scheme]), encode_scales(torch.tensor([0.4, 1.7]))[1]
-    tensors = {
-        name: grid.clone() if name.endswith("grid") else torch.randint(256, shape, generator=seeded, dtype=torch.uint8)
-        for name, (shape, _) in layout.shapes().items()
-    }
+    layout = TrellisLayout.of_key([*shape, *scheme])
+    tensors = random_tensors(layout, seeded, 1)
     return layout, tensors | {"code": torch.tensor([pick.randrange(17, 2048, 2) << 4, pick.randint(8000, 16383)])}
 
 

@@ -22,6 +22,7 @@ from zssvd_pl.portable.layout_packed_zssvd import PackedLayout
 from zssvd_pl.portable.layout_trellis_zssvd import TrellisLayout
 
 FP32, FP16, BF16 = torch.float32, torch.float16, torch.bfloat16
+SHARED = {75: 64 * 2**10} | dict.fromkeys((80, 89, 90), 99 * 2**10)  # a program's, on the smallest card of its time
 GRID, TRELLIS = PackedLayout.of_key([4096, 14336, 0, 3, 64, 1, 1]), TrellisLayout.of_key([4096, 14336, 0, 37, 128, 128])
 
 
@@ -33,7 +34,9 @@ def compiling():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("checks", ["products", "products_at_their_limits viterbi nearest_levels whole_matrices"])
+@pytest.mark.parametrize(
+    "checks", ["products products_by_codes", "products_at_their_limits viterbi nearest_levels whole_matrices"]
+)
 def test_in_the_interpreter(checks, pytestconfig):
     pytest.importorskip("triton")
     script = "import sys, torch; from tests.portable.triton_checks import CHECKS\n"
@@ -51,6 +54,8 @@ def test_in_the_interpreter(checks, pytestconfig):
         (89, BF16, GRID, [64, 65]),
         (89, BF16, TRELLIS, [64, 65]),
         (90, FP16, GRID, [16]),
+        (90, BF16, PackedLayout.of_key([4096, 4096, 0, 7, 64, 0, 0]), [1, 64]),
+        (90, BF16, PackedLayout.of_key([4096, 4096, 0, 4, 64, 0, 0]), [1, 64]),
         (80, BF16, PackedLayout.of_key([1, 1, 0, 7, 96, 0, 0]), [65]),
     ],
 )
@@ -61,8 +66,8 @@ def test_the_products_compile_and_fit_the_card(compiling, capability, dtype, lay
     for count in tokens:
         for launch, tensors in product_launches(layout, count, dtype):
             compiled = compiling.Compiled(launch, tensors, capability)
-            assert not compiled.spilled_bytes and compiled.kernel.metadata.shared <= 2**16
-            on_matrix_units = launch.kernel.__name__ == "for_few" and capability >= 80 and dtype != FP32
+            assert not compiled.spilled_bytes and compiled.kernel.metadata.shared <= SHARED[capability]
+            on_matrix_units = launch.kernel.__name__ in ("for_few", "by_codes") and capability >= 80 and dtype != FP32
             assert ("mma" in compiled.kernel.asm["ptx"].replace("stmatrix", "")) == on_matrix_units
 
 

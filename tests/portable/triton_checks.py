@@ -5,7 +5,7 @@ from unittest import mock
 import torch
 
 from tests.algorithm.test_rounding import cost, problem
-from tests.portable.cases import assert_product, inputs, random_layer, random_trellis
+from tests.portable.cases import assert_product, inputs, random_layer, random_tensors, random_trellis
 from zssvd_pl import GGUF, VLLM
 from zssvd_pl.algorithm import admm, kernels
 from zssvd_pl.algorithm.hessians import Cholesky, Hessians
@@ -17,6 +17,7 @@ from zssvd_pl.portable import kernel_gpu_zssvd
 from zssvd_pl.portable.codec_ggml_zssvd import BLOCK_TYPES
 from zssvd_pl.portable.kernel_fused_zssvd import triton_works
 from zssvd_pl.portable.kernel_gpu_zssvd import product
+from zssvd_pl.portable.layout_packed_zssvd import PackedLayout
 from zssvd_pl.portable.layout_zssvd import layout_of
 
 FP32, FP16, BF16 = torch.float32, torch.float16, torch.bfloat16
@@ -42,6 +43,22 @@ def products(device):
         y = torch.randn(3, layout.rows)
         found, right = product(layout, y.to(device), ordered, backward=True).cpu(), y @ layout.product(tensors)
         assert (found - right).norm() < 1e-5 * right.norm(), layout.key
+
+
+def products_by_codes(device):
+    """Every width, runs of 32 and 64, a short last group, uneven splits, one split, and several batches of tokens."""
+    for bits, columns, group, tokens in [
+        (2, 640, 96, 1), (3, 768, 64, 9), (4, 2176, 128, 3), (5, 256, 32, 2), (6, 512, 64, 17), (7, 512, 64, 8),
+        (8, 160, 64, 66),
+    ]:  # fmt: skip
+        layout = PackedLayout.of_key([77, columns, 0, bits, group, bits % 2, bits in (3, 4, 5)])
+        tensors, x = random_tensors(layout, torch.Generator().manual_seed(bits)), inputs(layout, tokens).half()
+        ordered = [tensor.to(device) for tensor in tensors.values()]
+        with mock.patch.object(kernel_gpu_zssvd, "_UNPACKED", 1):
+            (way,), _ = kernel_gpu_zssvd.planned(layout, x.shape, FP16, ordered[0].device, False)
+            found = [product(layout, x.to(device), ordered).cpu() for _ in range(1 if device.type == "cpu" else 50)]
+        assert isinstance(way, kernel_gpu_zssvd.CodesProduct) and all(torch.equal(found[0], one) for one in found)
+        assert_product(found[0], x, layout, tensors, 1e-3)
 
 
 def products_at_their_limits(device):
@@ -113,5 +130,6 @@ def whole_matrices(device):
 
 
 CHECKS = {
-    check.__name__: check for check in (products, products_at_their_limits, viterbi, nearest_levels, whole_matrices)
+    check.__name__: check
+    for check in (products, products_by_codes, products_at_their_limits, viterbi, nearest_levels, whole_matrices)
 }

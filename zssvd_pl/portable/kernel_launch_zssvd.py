@@ -18,7 +18,8 @@ def is_installed() -> bool:
 
 def jit(function: Any) -> Any:
     """These arguments change from call to call, and are not worth a compilation each."""
-    return triton.jit(function, do_not_specialize=["tokens", "words", "steps", "splits"]) if triton else function
+    varying = ["tokens", "words", "steps", "splits", "runs"]
+    return triton.jit(function, do_not_specialize=varying) if triton else function
 
 
 def power_from(count: int) -> int:

@@ -19,17 +19,30 @@ def _stretch(number: tl.tensor, COUNT: tl.constexpr) -> tuple[tl.tensor, tl.tens
 
 
 @jit
-def _joined(
-    places: tl.tensor, eighths: tl.tensor, size: tl.tensor, mask: tl.tensor, BITS: tl.constexpr, ONES: tl.constexpr
-) -> tl.tensor:
-    """Codes from their planes, in which an eighth has `size` entries. ONES marks the bytes of an entry."""
+def planes_at(places: tl.tensor, eighths: tl.tensor, size: tl.tensor, BITS: tl.constexpr) -> tl.tuple:
+    """The entries of each plane, the widest first. An eighth has `size` of them."""
+    planes: tl.tuple = ()
+    for power in tl.static_range(4):
+        if BITS & (8 >> power):
+            planes += (tl.load(places + ((BITS & -(16 >> power)) + eighths % (8 >> power)) * size),)
+    return planes
+
+
+@jit
+def _joined(planes: tl.tuple, eighths: tl.tensor, BITS: tl.constexpr, ONES: tl.constexpr) -> tl.tensor:
+    """Codes from their planes. ONES marks the bytes of an entry."""
     codes = 0
     for power in tl.static_range(4):
         if BITS & (8 >> power):
-            entries = tl.load(places + ((BITS & -(16 >> power)) + eighths % (8 >> power)) * size, mask, 0)
-            entries = entries.to(tl.uint32) >> (eighths & -(8 >> power)).to(tl.uint32)
+            entries = planes[(BITS >> 4 - power) - (BITS >> 5 - power)].to(tl.uint32)  # after so many wider ones
+            entries >>= (eighths & -(8 >> power)).to(tl.uint32)
             codes |= (entries & ONES * ((1 << (8 >> power)) - 1)) << (BITS & -(16 >> power))
     return codes
+
+
+@jit
+def zero_points(planes: tl.tuple, eighths: tl.tensor, BITS: tl.constexpr) -> tl.tensor:
+    return _joined(planes, eighths, BITS, 1).to(tl.float32) * 0.5 + ((1 << BITS) * 0.25 - 0.5)
 
 
 @jit
@@ -54,13 +67,14 @@ def _decoded(
         codes = codes.to(tl.pointer_type(tl.uint32))
     places = (read * (runs * BITS))[:, None, None] + across[None, :, None]
     places = codes + places.to(tl.int64) * (RUN // WORD) + tl.arange(0, RUN // WORD)[None, None, :]
-    found = _joined(places, eighths[None, :, None], runs * (RUN // WORD), True, BITS, 0x01010101 if WORD == 4 else 1)
+    planes = planes_at(places, eighths[None, :, None], runs * (RUN // WORD), BITS)
+    found = _joined(planes, eighths[None, :, None], BITS, 0x01010101 if WORD == 4 else 1)
 
     count = (length + GROUP - 1) // GROUP
     groups = tl.minimum((eighths * runs + across) // (GROUP // RUN), count - 1)[None, :]
     scale = scales_of(tl.load(scales + (read[:, None] * count + groups)), grid)
-    zero = _joined(zeros + (groups * (tall * BITS) + down[:, None]), row_eighths[:, None], tall, True, BITS, 1)
-    zero = zero.to(tl.float32) * 0.5 + ((1 << BITS) * 0.25 - 0.5)
+    places = zeros + (groups * (tall * BITS) + down[:, None])
+    zero = zero_points(planes_at(places, row_eighths[:, None], tall, BITS), row_eighths[:, None], BITS)
 
     eighths, across = _stretch(step, WIDE)
     columns = eighths * (runs * RUN) + across

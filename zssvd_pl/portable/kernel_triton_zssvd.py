@@ -87,6 +87,15 @@ def _factors(
 
 
 @jit
+def prepared(
+    x: tl.tensor, stored: tl.tensor, grid: tl.tensor, channels: tl.tensor, count: tl.tensor, SCALED: tl.constexpr,
+    GROUP: tl.constexpr, LOW_SIGNS: tl.constexpr, HIGH_SIGNS: tl.constexpr, WIDE: tl.constexpr,
+) -> tl.tensor:  # fmt: skip
+    values = tl.load(x + channels, channels < count, 0).to(tl.float32)
+    return _rotated(values * _factors(stored, grid, channels, count, SCALED, LOW_SIGNS, HIGH_SIGNS), GROUP, WIDE)
+
+
+@jit
 def prepare(
     x: tl.tensor, out: tl.tensor, units: tl.tensor, stored: tl.tensor, grid: tl.tensor,
     count: tl.tensor, padded: tl.tensor, SCALED: tl.constexpr, GROUP: tl.constexpr,
@@ -95,8 +104,7 @@ def prepare(
     """A token's `count` channels into the `padded` ones of the codes. In float16 they are in `units` of the largest,
     so that neither they nor their products overflow, and WIDE must then span them all."""
     token, channels = tl.program_id(0).to(tl.int64), tl.program_id(1) * WIDE + tl.arange(0, WIDE)
-    values = tl.load(x + token * count + channels, channels < count, 0).to(tl.float32)
-    values = _rotated(values * _factors(stored, grid, channels, count, SCALED, LOW_SIGNS, HIGH_SIGNS), GROUP, WIDE)
+    values = prepared(x + token * count, stored, grid, channels, count, SCALED, GROUP, LOW_SIGNS, HIGH_SIGNS, WIDE)
     if out.dtype.element_ty == tl.float16:
         unit = tl.maximum(tl.max(tl.abs(values)), 1e-30)
         tl.store(units + token, unit)
