@@ -2,30 +2,16 @@
 
 import ast
 import graphlib
+import inspect
+import textwrap
 from pathlib import Path
 
 import zssvd_pl.choices
 from zssvd_pl.algorithm.choice import Choice
 
-LAYERS = [
-    "cli",
-    "api",
-    "loading",
-    "release",
-    "writing",
-    "module",
-    "callbacks",
-    "optimizer",
-    "trainer",
-    "strategy",
-    "export",
-    "report",
-    "choices",
-    "baselines",
-    "compression",
-    "data",
-]
-LAYERS += ["evaluation", "model", "runtime", "algorithm", "portable", "recipes", "errors"]
+LAYERS = ["cli", "api", "loading", "comparison", "release", "job", "module", "callbacks", "optimizer", "trainer"]
+LAYERS += ["strategy", "export", "report", "choices", "baselines", "compression", "writing", "data", "evaluation"]
+LAYERS += ["model", "runtime", "algorithm", "portable", "recipes", "errors"]
 PACKAGE = Path(zssvd_pl.__file__).parent
 FILES = {
     ".".join(file.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): file
@@ -84,7 +70,10 @@ def test_no_file_imports_a_private_name_of_another():
 
 def test_the_architecture_page_quotes_the_spine_as_it_is():
     spine = (PACKAGE / "compression/compress.py").read_text()
-    assert spine[spine.index("def compress(") :] in (Path(__file__).parents[1] / "docs/architecture.md").read_text()
+    assert spine[spine.index("def compress(") :] in (
+        page := (Path(__file__).parents[1] / "docs/architecture.md").read_text()
+    )
+    assert textwrap.dedent(inspect.getsource(zssvd_pl.make_release).rpartition('"""\n')[2]) in page
 
 
 def test_no_text_is_multiplied_by_a_condition():

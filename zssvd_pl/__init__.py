@@ -5,6 +5,9 @@ from typing import Any
 
 EXPORTS = {
     "api": ["compress"],
+    "release.making": ["make_release"],
+    "release.publishing": ["Release"],
+    "comparison": ["compare", "Comparison"],
     "loading": ["load", "merge_lora"],
     "errors": ["ZSSVDError"],
     "module": ["ZSSVDModule"],

@@ -1,7 +1,6 @@
 """The way in from Python."""
 
 import copy
-import inspect
 import os
 import tempfile
 from collections.abc import Sequence
@@ -15,12 +14,13 @@ from lightning.pytorch.strategies import SingleDeviceStrategy
 from zssvd_pl.choices import merged_recipes, restore_choices
 from zssvd_pl.data.datamodule import TextDataModule
 from zssvd_pl.data.sources import Source
-from zssvd_pl.errors import ZSSVDError, require, suggestion
+from zssvd_pl.errors import require
 from zssvd_pl.export.folder import model_of
+from zssvd_pl.job import sections_of
 from zssvd_pl.module import ZSSVDModule
 from zssvd_pl.portable.layers_zssvd import select_kernels
 from zssvd_pl.runtime.devices import named_device
-from zssvd_pl.runtime.quiet import quiet_libraries
+from zssvd_pl.runtime.quiet import as_in_a_command
 from zssvd_pl.trainer import accelerator_for
 
 
@@ -51,19 +51,14 @@ def compress(
         options: Any other argument of `ZSSVDModule` or `TextDataModule`.
     """
     config = merged_recipes([recipe] if isinstance(recipe, str | os.PathLike) else recipe)
-    sections = {"model": restore_choices(config["model"]), "data": config["data"]}
-    homes = dict.fromkeys(inspect.signature(ZSSVDModule).parameters, "model")
-    homes |= dict.fromkeys(inspect.signature(TextDataModule).parameters, "data")
-    given = {**options, "calibration": calibration} | ({} if retention is None else {"retention": retention})
-    for name, value in given.items():
-        if name not in homes:
-            raise ZSSVDError(f"compress has no option {name!r}.{suggestion(name, [*homes, 'iterations'])}")
-        sections[homes[name]][name] = value
+    given = sections_of(
+        {**options, "calibration": calibration} | ({} if retention is None else {"retention": retention})
+    )
+    sections = {"model": restore_choices(config["model"]) | given["model"], "data": config["data"] | given["data"]}
     iterations = config["trainer"].get("max_epochs", 5) if iterations is None else iterations
     require(iterations >= 0, f"iterations must be 0 or more; got {iterations}.")
     with ExitStack() as stack:
-        for context in (quiet_libraries(), torch.inference_mode(False), torch.enable_grad()):
-            stack.enter_context(context)
+        stack.enter_context(as_in_a_command())
         module = ZSSVDModule.from_model(model, tokenizer, **sections["model"])
         if output_dir is None:
             module.writes_model, sections["data"]["prompts"] = False, []

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from typing import Any
 
@@ -36,6 +36,8 @@ CATALOGUE = (
     bonsai,
     slice_gpt,
 )  # known by import
+SECTIONS = ("model", "data", "trainer")
+Settings = dict[str, dict[str, Any]]  # as in a config file
 DEFAULTS: dict[str, Any] = {
     "whitening": ActivationWhitening,
     "selection": ZeroSum,
@@ -43,18 +45,7 @@ DEFAULTS: dict[str, Any] = {
     "storage": Factored,
     "pipeline": Basic,
 }
-_NAMED = [
-    "zssvd",
-    "best",
-    "pruned",
-    "mixed",
-    "trellis",
-    "gguf",
-    "vllm",
-    "mlx",
-    "nvfp4",
-    "fp8",
-]  # that a model card may name
+_NAMED = "zssvd best pruned mixed trellis gguf vllm mlx nvfp4 fp8".split()  # noqa: SIM905  # that a card may name
 _NAMED += ["nvfp4 w4a4", "mixed int4", "zssvd hq", "best hq", "zssvd remap"]
 
 
@@ -94,16 +85,23 @@ def overlay_choice(key: str, before: dict[str, Any] | None, value: Any) -> dict[
     return {"class_path": name, "init_args": kept | given}
 
 
-def merged_recipes(names: Sequence[Any]) -> dict[str, dict[str, Any]]:
-    config: dict[str, dict[str, Any]] = {"model": {}, "data": {}, "trainer": {}}
-    for name in names:
-        recipe = recipes.read(name)
-        unusable = (recipe.keys() - config.keys()) | (recipe.get("trainer", {}).keys() - {"max_epochs"})
-        require(not unusable, f"{name} sets {sorted(unusable)}; use `zssvd fit`, or ZSSVDModule with your own Trainer.")
-        for section, values in recipe.items():
+def overlaid(*layers: Mapping[str, Any]) -> Settings:
+    """Later ones win."""
+    found: Settings = {section: {} for section in SECTIONS}
+    for layer in layers:
+        unknown = layer.keys() - found.keys()
+        require(not unknown, f"{min(unknown, default='')} is no section of a config; there are {', '.join(SECTIONS)}.")
+        for section, values in layer.items():
             for key, value in values.items():
-                config[section][key] = overlay_choice(key, config[section].get(key), value) if key in CHOICES else value
-    return config
+                found[section][key] = overlay_choice(key, found[section].get(key), value) if key in CHOICES else value
+    return found
+
+
+def merged_recipes(names: Sequence[Any]) -> Settings:
+    for name, recipe in (read := {name: recipes.read(name) for name in names}).items():
+        unusable = (recipe.keys() - SECTIONS) | (recipe.get("trainer", {}).keys() - {"max_epochs"})
+        require(not unusable, f"{name} sets {sorted(unusable)}; use `zssvd fit`, or ZSSVDModule with your own Trainer.")
+    return overlaid(*(read[name] for name in names))
 
 
 def recipe_names(settings: dict[str, Any]) -> list[str]:

@@ -24,3 +24,12 @@ def suggestion(word: str, known: list[str]) -> str:
     tails = [name for name in known if name.replace("/", ".").rpartition(".")[2] == word.rpartition(".")[2].lstrip("-")]
     nearest = tails or difflib.get_close_matches(word, known, n=1, cutoff=0.6)
     return f" Did you mean {nearest[0]}?" if nearest else ""
+
+
+def require_positive(**options: int | None) -> None:
+    for name, value in options.items():
+        require(value is None or value >= 1, f"--{name} must be at least 1; got {value}.")
+
+
+class Caveat(str):
+    """A notice that bears on the model or on its figures. The model card repeats it, so it names no path."""

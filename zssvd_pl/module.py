@@ -25,6 +25,7 @@ from zssvd_pl.compression.resume import adopt_results
 from zssvd_pl.compression.run import Run, attach_text, start_run
 from zssvd_pl.compression.state.checkpoint_format import FORMAT_VERSION, KEY, read_checkpoint
 from zssvd_pl.compression.state.weights import Snapshot
+from zssvd_pl.compression.validation import DenseScores
 from zssvd_pl.errors import ZSSVDError, require
 from zssvd_pl.export.base import Exporter
 from zssvd_pl.export.folder import model_of
@@ -39,7 +40,7 @@ from zssvd_pl.runtime.eviction import default_folder
 from zssvd_pl.runtime.files import absolute_if_local
 from zssvd_pl.runtime.progress import Progress
 from zssvd_pl.runtime.sizes import parse_size
-from zssvd_pl.trainer import adapt_trainer, current_workload, placement_of, read_text
+from zssvd_pl.trainer import adapt_trainer, current_workload, generated_text, placement_of, read_text
 
 
 class ZSSVDModule(LightningModule):
@@ -144,6 +145,7 @@ class ZSSVDModule(LightningModule):
         self._export, self._require_format, self.progress = export, require_format, Progress()
         self._run: Run | None = None
         self._restored_schemes: Schemes = {}
+        self.dense_scores: DenseScores | None = None
         self._anchor = nn.Parameter(torch.zeros(1, device=HOST))  # DDP and optimizers insist on one that is trained
 
     @classmethod
@@ -151,6 +153,14 @@ class ZSSVDModule(LightningModule):
         """A module for a model that is already loaded, which it leaves unchanged."""
         module = cls(**options)
         module.source = SourceModel.holding(model, tokenizer, module.source.rotate)
+        return module
+
+    @classmethod
+    def from_module(cls, other: "ZSSVDModule", **options: Any) -> Self:
+        """A module for the same model and text at other settings, which shares the source and what that has scored."""
+        module = cls(**options)
+        module.source = other.source
+        module.dense_scores = other.dense_scores = other.dense_scores or DenseScores()
         return module
 
     @classmethod
@@ -226,7 +236,7 @@ class ZSSVDModule(LightningModule):
             self.configure_model()
             if saved["iterations"]:
                 self.run.results.adopt(saved)
-                self.progress.continue_from({}, saved["notices"])
+                self.progress.continue_from({}, saved["notices"], saved["caveats"])
                 self.run.weights.restore(snapshot)
 
     def configure_model(self) -> None:
@@ -234,7 +244,8 @@ class ZSSVDModule(LightningModule):
             if self._run is None:
                 self._load()
             if self._trainer is not None:
-                attach_text(self.run, read_text(self.trainer, self.source, self.progress))
+                attach_text(self.run, read_text(self.trainer, self.source, self.progress), self._generated)
+                self.run.validation.dense = self.dense_scores or self.run.validation.dense
 
     def _load(self) -> None:
         source, output = self.source, {"export": self._export, "require_format": self._require_format}
@@ -244,6 +255,7 @@ class ZSSVDModule(LightningModule):
         with self.progress.phase("loading"):
             self.progress.say(f"Loading {source.name} ...")
             plan = self._plan_here(loaded=True)
+            self._generated = generated_text(self._trainer, source, plan, self.progress)  # while the device is empty
             self._run = start_run(source, plan, settings, self.progress, *placement_of(self._trainer))
         self._model = self._run.weights.model
         frozen = [name for name, _ in (*self.named_parameters(), *self.named_buffers()) if name != "_anchor"]

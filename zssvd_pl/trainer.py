@@ -1,27 +1,35 @@
 """What a run reads from a Lightning trainer, and the few trainer settings that it must refuse or change."""
 
 import contextlib
+import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.accelerators import Accelerator, AcceleratorRegistry
+from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.plugins import HalfPrecision, MixedPrecision
 from lightning.pytorch.strategies import DDPStrategy, DeepSpeedStrategy, SingleDeviceStrategy
+from torch import Tensor
 from torch.distributed.device_mesh import DeviceMesh
 
+from zssvd_pl.compression.plan.plan import Plan
 from zssvd_pl.compression.plan.workload import Workload
 from zssvd_pl.compression.state.checkpoint_format import SafeCheckpointIO
 from zssvd_pl.data.datamodule import Reader, Text, TextDataModule
 from zssvd_pl.errors import ZSSVDError, require
 from zssvd_pl.model.passes.working import Precision
 from zssvd_pl.model.source.dense import SourceModel
-from zssvd_pl.runtime.devices import compute_dtype
+from zssvd_pl.runtime.devices import compute_dtype, default_device_type
+from zssvd_pl.runtime.eviction import write_problem
 from zssvd_pl.runtime.processes import Processes
-from zssvd_pl.runtime.progress import Progress
+from zssvd_pl.runtime.progress import Progress, log
 from zssvd_pl.strategy import ShardedStrategy
+from zssvd_pl.writing.own_text import OwnText, text_folders
 
+DEFAULT_RUN = "zssvd-run"
 _WHOLE_EPOCHS = {
     "fast_dev_run": False,
     "overfit_batches": 0.0,
@@ -31,6 +39,7 @@ _WHOLE_EPOCHS = {
     "check_val_every_n_epoch": 1,
     "max_steps": -1,
 }
+_APART = 2**21  # from the seed of given text, which the model may have written too
 _PRECISIONS = {"bf16-true": torch.bfloat16, "16-true": torch.float16, "64-true": torch.float64}
 
 
@@ -111,8 +120,53 @@ def read_text(trainer: Trainer, source: SourceModel, progress: Progress) -> Text
     return text if fitting else text._replace(calibration=None)
 
 
+def generated_text(trainer: Trainer | None, source: SourceModel, plan: Plan, progress: Progress) -> Tensor | None:
+    """The share of the calibration windows that the dense model writes, for `fit`. Collective."""
+    work, resources = plan.work, plan.resources
+    if trainer is None or trainer.state.fn != "fit" or not work.generated_windows:
+        return None
+    text = OwnText(source, work.generated_windows, work.seq_len, _datamodule(trainer).seed + _APART)
+    folders = text_folders(resources.statistics_dir)
+    folders = [folder for folder in folders if not write_problem(folder)] or [Path(trainer.default_root_dir)]
+    return text.obtain(folders, plan.structure, work.processes, plan.writing_memory, progress)
+
+
 def _datamodule(trainer: Trainer) -> TextDataModule:
     data = getattr(trainer, "datamodule", None)
     if not isinstance(data, TextDataModule):
         raise ZSSVDError("Pass a zssvd_pl.TextDataModule to the trainer as `datamodule`.")
     return data
+
+
+class RunLog(CSVLogger):
+    """results.json holds the same, so a log that cannot be written does not end a run."""
+
+    _failed = False
+
+    def log_hyperparams(self, *args: Any, **kwargs: Any) -> None:
+        self._attempt(super().log_hyperparams, *args, **kwargs)
+
+    def log_metrics(self, *args: Any, **kwargs: Any) -> None:
+        self._attempt(super().log_metrics, *args, **kwargs)
+
+    def save(self) -> None:
+        self._attempt(super().save)
+
+    def _attempt(self, write: Callable[..., None], *args: Any, **kwargs: Any) -> None:
+        try:
+            if not self._failed:
+                write(*args, **kwargs)
+        except OSError as error:
+            self._failed = True
+            log.warning("Notice: The run goes on without its log in %s: %s.", self.root_dir, error.strerror)
+
+
+def trainer_defaults() -> dict[str, Any]:
+    return {
+        "max_epochs": 5,
+        "default_root_dir": DEFAULT_RUN,
+        "accelerator": default_device_type(),
+        "devices": 1,
+        "enable_model_summary": False,
+        "enable_progress_bar": sys.stdout.isatty(),
+    }

@@ -8,6 +8,8 @@ from benchmarks.gpu.setting import HELD_BACK, Setting, large_tokenizer
 from benchmarks.wide_model import random_wide
 from zssvd_pl.model.source.dense import SourceModel
 from zssvd_pl.model.structure.targets import find_structure
+from zssvd_pl.runtime.processes import Processes
+from zssvd_pl.runtime.progress import Progress
 from zssvd_pl.runtime.sizes import format_size, parse_size
 from zssvd_pl.writing.own_text import CALIBRATION
 from zssvd_pl.writing.placing import writer_for
@@ -22,18 +24,13 @@ def main() -> None:
         torch.cuda.empty_cache()
         torch.cuda.reset_peak_memory_stats()
         torch.cuda.set_per_process_memory_fraction(min(1.0, memory / torch.cuda.mem_get_info()[1]))
-    start, said = time.perf_counter(), [0]
-    writer = writer_for(source, find_structure(model), setting.device, memory, print, windows * seq_len)
+    start = time.perf_counter()
+    writer = writer_for(source, find_structure(model), Processes(setting.device), memory, print, windows * seq_len)
     steps = writer.steps(CALIBRATION, windows, seq_len)
     print(f"{sum(count for count, _ in steps):,} decoding steps, in batches of {[size for _, size in steps]}")
     print(f"Expected: {writer.seconds(CALIBRATION, windows, seq_len):.0f} s")
-
-    def report(done: float) -> None:
-        if int(10 * done) > said[0]:
-            said[0] = int(10 * done)
-            print(f"{done:.0%} written after {time.perf_counter() - start:.0f} s")
-
-    writer.write(CALIBRATION, windows, seq_len, 0, report)
+    writer.write(CALIBRATION, windows, seq_len, 0, Progress())
+    print(f"100% written after {time.perf_counter() - start:.0f} s")
     if on_gpu:
         print(f"Peak: {format_size(torch.cuda.max_memory_allocated())}")
 

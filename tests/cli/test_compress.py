@@ -16,7 +16,7 @@ from tests.export import ggufs
 from tests.writing.test_writer import TURNS
 from zssvd_pl.evaluation.divergence import Divergence
 from zssvd_pl.model.folder import load_model
-from zssvd_pl.release.publishing import file_stem
+from zssvd_pl.release.request import file_stem
 from zssvd_pl.writing.writer import Writer
 
 FEW = ["--data.calibration_windows=6", "--data.seq_len=32", "--data.prompts=[]", "--trainer.accelerator=cpu"]
@@ -42,7 +42,7 @@ def release(source):
 def test_a_ladder_without_text_is_ready_to_publish(release):
     files = sorted(release.glob("*.gguf"))
     assert re.fullmatch(r"Acorn-Chat-230kB-Q\w+\.gguf", files[0].name) and files[1].name == "Acorn-Chat-Q4_K_M.gguf"
-    assert len(list(release.iterdir())) == 5 and 220_000 < files[0].stat().st_size <= 230_000
+    assert len(list(release.iterdir())) == 7 and 220_000 < files[0].stat().st_size <= 230_000
     assert f"FROM ./{files[1].name}\nTEMPLATE" in files[1].with_suffix(".Modelfile").read_text()
     _, header, card = (release / "README.md").read_text().split("---\n", 2)
     assert yaml.safe_load(header)["license"] == "mit" and "our own mix" in card and str(release.parent) not in card
@@ -66,8 +66,8 @@ def test_the_same_command_resumes_and_another_size_joins_the_card(release, sourc
     (printed,) = re.findall(r"^zssvd fit .*", capsys.readouterr().err, re.MULTILINE)
     tiny.zssvd(*shlex.split(printed)[1:], f"--trainer.default_root_dir={tmp_path}/printed")
     tiny.zssvd("fit", f"--config={tmp_path}/mine.runs/Q4_K_M.yaml", f"--trainer.default_root_dir={tmp_path}/saved")
-    tiny.zssvd(*command)
-    assert "Resuming after iteration" in capsys.readouterr().err
+    capsys.readouterr(), tiny.zssvd(*command)
+    assert len(re.findall(r"^zssvd fit .*", capsys.readouterr().err, re.MULTILINE)) == 1
     same = [
         release / "Acorn-Chat-Q4_K_M.gguf",
         tmp_path / "mine/Acorn-Chat-Q4_K_M.gguf",
@@ -122,7 +122,17 @@ def test_for_transformers_it_is_the_trellis(dense_folder, tmp_path):
         (["--for=vllm", "--size=Q4KM"], "Did you mean Q4_K_M"),
         (["--for=vllm", "--size=4GB", "--fits=8GB"], "not both"),
         (["--for=vllm", "--model.target_bytes=4GB"], "--size stands for"),
-        (["--for=ollama", "--fits=1MB"], "lower --context"),
+        (["--for=ollama", "--fits=200kB"], "lower --context"),
+        (["--for=ollama", "--for=vllm"], "as ollama and as vllm"),
+        (["--for=vllm", "--config=mlx"], "--model.format is mlx"),
+        (["--for=ollama", "--model.format=null"], "needs the format gguf"),
+        (["--for=ollama", "--model.require_format=false"], "require_format"),
+        (["--for=fp8", "--config=nvfp4"], "needs the storage FP8"),
+        (["--for=vllm", "--config=paper/llama-7b-0.6"], "--size stands for --model.retention"),
+        (["--for=vllm", "--model.name_or_path=acme/birch"], "name_or_path is acme/birch"),
+        (["--for=vllm", '--trainer={"default_root_dir": "x"}'], "--output stands for"),
+        (["--for=vllm", "--text=README.md", "--data.calibration=c4"], "--text stands for"),
+        (["--for=vllm", "--data.seq_len=9999"], "longer than the model's context"),
         (["--for=ollama", "--size=Q8_0,9kB"], "cannot be reached"),
         (["--for=ollama", "--text=a.txt", "--text=notes"], "notes does not exist"),
         (["--for=ollama", "--output=."], "is not from this command"),
@@ -131,21 +141,13 @@ def test_for_transformers_it_is_the_trellis(dense_folder, tmp_path):
 def test_refused_before_the_weights_are_read(options, words, source, refused, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path), (tmp_path / "README.md").touch()
     monkeypatch.setattr("zssvd_pl.model.source.dense.SourceModel.model", property(lambda _: pytest.fail("read them")))
-    assert words in refused(tiny.zssvd, "compress", source, *options, *FEW)
+    assert words in refused(tiny.zssvd, "compress", source, *FEW, *options)
+    assert [file.name for file in tmp_path.iterdir()] == ["README.md"]
 
 
-@pytest.mark.parametrize(
-    ("guess", "meant"),
-    [
-        ("fit acme/acorn", "acme/acorn --for llama.cpp"),
-        ("fit --model acme/acorn --bits 4 --config vllm", "acme/acorn --for vllm --size 4bpw"),
-        ("compress acme/acorn --for ollama --bits=3 -o out", "acme/acorn --for ollama --size 3bpw --output out"),
-        ("quantize acme/acorn --format gguf --quant Q4_K_M", "acme/acorn --for llama.cpp --size Q4_K_M"),
-        ("acme/acorn --size 4GB", "acme/acorn --for llama.cpp --size 4GB"),
-    ],
-)
-def test_a_first_guess_gets_the_command(guess, meant, refused):
-    assert refused(tiny.zssvd, *guess.split()).endswith(f": zssvd compress {meant}")
+def test_an_unknown_command_or_option_gets_a_hint(source, refused):
+    assert "zssvd compress MODEL --for" in refused(tiny.zssvd, "acme/acorn")
+    assert "Did you mean size?" in refused(tiny.zssvd, "compress", source, "--for=vllm", "--sizes=4GB")
 
 
 def test_a_files_own_type_is_not_in_the_names():

@@ -5,11 +5,16 @@ import torch
 
 import zssvd_pl
 from tests import tiny
-from zssvd_pl.compression.calibration.generation import Generation, interleave
+from zssvd_pl.compression.calibration.corpus import Corpus
 from zssvd_pl.model.passes.head import Head
-from zssvd_pl.model.passes.sampling import sample
+from zssvd_pl.model.passes.sampling import greedy
 from zssvd_pl.model.passes.working import WorkingModel
+from zssvd_pl.model.source.dense import SourceModel
 from zssvd_pl.model.structure.targets import find_structure
+from zssvd_pl.runtime.processes import Processes
+from zssvd_pl.runtime.progress import Progress
+from zssvd_pl.writing.own_text import OwnText
+from zssvd_pl.writing.writer import Writer
 
 IDS = tiny.windows_of(tiny.TEXT)
 
@@ -18,36 +23,38 @@ def working(plain):
     return WorkingModel(plain, find_structure(plain), torch.float32)
 
 
-@pytest.mark.parametrize("architecture", [*tiny.ARCHITECTURES, "mamba"])
-def test_each_token_is_the_quantile_that_its_draw_names(architecture):
-    spread = {"init_std" if architecture == "opt" else "initializer_range": 0.2}
-    plain = tiny.make_mamba() if architecture == "mamba" else tiny.make_model(architecture, **spread)
-    draws = torch.rand(3, 12, generator=torch.Generator().manual_seed(0))
-    ids = sample(working(plain), IDS[:3, :2], draws, 2)
-    assert torch.equal(ids[:, :2], IDS[:3, :2])
-    probabilities = plain(ids, use_cache=False).logits[:, 1:-1].double().softmax(-1)
-    ends, own = (values.gather(2, ids[:, 2:, None])[..., 0] for values in (probabilities.cumsum(-1), probabilities))
-    assert ((ends - own - 1e-5 <= draws) & (draws <= ends + 1e-5)).all()
+def own_text(model, seq_len, *folders, adds_bos=False):
+    text = OwnText(SourceModel.holding(model, tiny.make_tokenizer(adds_bos)), 5, seq_len, 0)
+    return text.obtain(folders, find_structure(model), Processes(), None, Progress())
 
 
-def test_the_loss_of_the_text_is_the_models_entropy(trained):
-    windows = Generation(150, tiny.SEQ_LEN, [], 258, seed=0).write(tiny.runner_of(working(trained), None))
-    assert len(windows.unique(dim=0)) == 150
-    output = trained(windows, labels=windows)
-    entropy = torch.distributions.Categorical(logits=output.logits[:, :-1]).entropy().mean()
-    assert output.loss.item() == pytest.approx(entropy.item(), abs=0.08)  # four standard errors
+@pytest.mark.parametrize(("seq_len", "adds_bos"), [(2, False), (2, True), (9, True), (61, False)])
+def test_windows_have_any_length_and_open_like_the_given_ones(trained, seq_len, adds_bos):
+    windows = own_text(trained, seq_len, adds_bos=adds_bos)
+    assert windows.shape == (5, seq_len) and (windows[:, 0] == 0).all() == adds_bos
 
 
-@pytest.mark.parametrize(("seq_len", "opening"), [(2, []), (2, [0]), (9, [0]), (200, []), (200, [0])])
-def test_windows_have_any_length_and_open_like_the_given_ones(trained, seq_len, opening):
-    windows = Generation(3, seq_len, opening, 100, seed=0).write(tiny.runner_of(working(trained), None))
-    assert windows.shape == (3, seq_len)
-    assert windows[:, : len(opening)].tolist() == [opening] * 3
-    assert windows[0, len(opening)] < 100
+def test_windows_beyond_the_context_are_refused(trained):
+    with pytest.raises(zssvd_pl.ZSSVDError, match="longer than the model's context"):
+        own_text(trained, trained.config.max_position_embeddings + 1)
+
+
+@pytest.mark.parametrize("kept", [0, 0.5, 0.99])
+def test_saved_text_that_is_damaged_is_written_again(trained, tmp_path, kept):
+    right, (file,) = own_text(trained, 8, tmp_path), tmp_path.iterdir()
+    file.write_bytes((whole := file.read_bytes())[: int(kept * (len(whole) - 1))])
+    assert torch.equal(own_text(trained, 8, tmp_path), right) and file.read_bytes() == whole
+
+
+def test_saved_text_is_not_taken_under_other_stop_tokens(tmp_path):
+    own_text(model := tiny.make_model(), 8, tmp_path)
+    model.generation_config.eos_token_id = [1, 20]
+    own_text(model, 8, tmp_path)
+    assert len(list(tmp_path.iterdir())) == 2
 
 
 def test_interleaving_is_even_and_keeps_the_order():
-    windows, given = interleave(torch.arange(4), torch.arange(10, 12))
+    windows, given = Corpus.of(torch.arange(4), torch.arange(10, 12))
     assert windows.tolist() == [0, 10, 1, 2, 11, 3]
     assert torch.equal(given, windows < 10)
 
@@ -75,7 +82,7 @@ def test_the_text_is_saved_and_written_again_if_it_was_not(fit, refused, monkeyp
     assert "generated_share was 0.5" in refused(fit, *options, "--ckpt_path=last", "--data.generated_share=1")
     fit(*options, "--ckpt_path=last", "--model.save_statistics=false")
     torch.testing.assert_close(tiny.checkpoint_tensors(run), tiny.checkpoint_tensors(unbroken), rtol=0, atol=0)
-    monkeypatch.setattr("zssvd_pl.compression.calibration.generation.sample", lambda *_: pytest.fail("generated again"))
+    monkeypatch.setattr(Writer, "write", lambda *_: pytest.fail("generated again"))
     fit(*options, "--model.retention=0.8", name="second")
 
 
@@ -89,6 +96,6 @@ def test_the_head_never_gets_a_strided_view(trained):
     """Given one in bfloat16, torch may copy the whole head for each sequence."""
     model, strides = working(trained), []
     model.model.lm_head.register_forward_hook(lambda _, given, __: strides.append(given[0].stride()))
-    sample(model, IDS[:3, :2], torch.rand(3, 2), 3)
+    greedy(model, IDS[:3, :2].tolist(), 2)
     model.hidden(IDS[:3])
     assert strides == [(32, 32, 1)] * 2  # `hidden` does not run it at all

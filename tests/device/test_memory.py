@@ -17,14 +17,11 @@ from zssvd_pl.algorithm.hessians import Cholesky, Hessians, ldl_of
 from zssvd_pl.algorithm.ldlq import step_along
 from zssvd_pl.algorithm.quantizers.grid_rounding import Grid, round_matrices
 from zssvd_pl.algorithm.storage import Candidates, Job
-from zssvd_pl.compression.calibration.generation import Generation
 from zssvd_pl.compression.pipelines.encoder import Encoder
 from zssvd_pl.compression.plan.memory import _ROUNDING_ON_DEVICE
-from zssvd_pl.model.passes.working import WorkingModel
-from zssvd_pl.model.structure.targets import Target, find_structure
+from zssvd_pl.model.structure.targets import Target
 from zssvd_pl.portable.layout_zssvd import layout_of
 from zssvd_pl.runtime import devices
-from zssvd_pl.runtime.processes import Processes
 from zssvd_pl.runtime.sizes import parse_size
 from zssvd_pl.runtime.workspace import Workspace
 
@@ -101,20 +98,6 @@ def test_the_probe_for_float16_keeps_to_the_limit(fit, deep, device):
         return device.peak_of(lambda: fit(*deep, *device.options, *options, name=precision))
 
     assert peak("16-true") < 1.1 * peak("bf16-true")
-
-
-def test_blocks_on_the_host_come_once_for_each_token_of_many_batches(trained, device, simulation, tmp_path):
-    def generate(room):
-        model = WorkingModel(trained, find_structure(trained), torch.float32, resident=False).to(device.name)
-        runner = tiny.runner_of(model, tmp_path, room, Processes(model.device))
-        simulation.usage.reset()
-        return Generation(192, 4, [], 258, seed=0).write(runner, piece_bytes=10), simulation.usage.to_device
-
-    blocks = sum(weight.nbytes for name, weight in trained.named_parameters() if "_proj" in name)
-    head, rows = trained.lm_head.weight.nbytes, 192 * 3 * trained.lm_head.weight[0].nbytes  # the head comes once
-    texts, copied = zip(*map(generate, (0, head + 2 * 64 * 10, 10**9)), strict=True)
-    assert [(size - head - rows) // blocks for size in copied] == [9, 3, 1]
-    assert torch.equal(texts[0], texts[1]) and torch.equal(texts[0], texts[2])
 
 
 def test_ordering_a_hessian_builds_no_index_of_its_size(device):

@@ -5,8 +5,11 @@ import yaml
 from huggingface_hub import ModelCard
 
 from tests import tiny
-from zssvd_pl.export.folder import PortableFolder
-from zssvd_pl.report.card import model_card, public_name
+from zssvd_pl.report.card import Entry, model_card, public_name, summary
+
+
+def card_of(results):
+    return model_card([Entry("", 0, "transformers", "", [], summary(results, 0))], {})
 
 
 def test_the_card_has_the_licence_the_figures_and_a_recipe_that_runs(fit, dense_folder, tmp_path):
@@ -34,4 +37,4 @@ def test_a_local_folder_is_no_base_model(finished):
     results = tiny.results_of(finished)
     for name in ("/home/me/llama", "LlamaForCausalLM"):
         results["settings"]["model"]["name_or_path"] = name
-        assert ModelCard(model_card(results, 0, PortableFolder.usage, {}, 0)).data.base_model is None
+        assert ModelCard(card_of(results)).data.base_model is None

@@ -4,10 +4,9 @@ import pytest
 
 import zssvd_pl
 from tests import tiny
+from tests.report.test_card import card_of
 from zssvd_pl.data.prompts import read_prompts
-from zssvd_pl.export.folder import PortableFolder
 from zssvd_pl.report import charts
-from zssvd_pl.report.card import model_card
 from zssvd_pl.report.pages import run_report
 
 NASTY = '<img src=x onerror="alert(1)"> | [a](b) `c`\n# d'
@@ -51,7 +50,7 @@ def test_names_stay_text(finished):
     page = Page(run_report(results))
     assert "img" not in page.tags
     assert page.texts.count(NASTY) == 6 and "<img>$\\nope$" in page.texts
-    card = model_card(results, 0, PortableFolder.usage, {}, 0)
+    card = card_of(results)
     assert not any(piece in card for piece in ("<img", "[a]", "`c`", "\n# d", "> |"))
 
 

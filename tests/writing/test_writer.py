@@ -14,6 +14,8 @@ from zssvd_pl.model.passes.decode import caches_in, decode_step
 from zssvd_pl.model.source.dense import SourceModel
 from zssvd_pl.model.structure.targets import find_structure
 from zssvd_pl.runtime.devices import HOST
+from zssvd_pl.runtime.processes import Processes
+from zssvd_pl.runtime.progress import Progress
 from zssvd_pl.writing import openings, placing
 from zssvd_pl.writing.cache import reserve
 from zssvd_pl.writing.own_text import CALIBRATION
@@ -29,14 +31,16 @@ def writer_of(model, template=TURNS, adds_bos=False, device=HOST, memory=None):
     (tokenizer := tiny.make_tokenizer(adds_bos)).chat_template = template
     said = []
     return (
-        writer_for(SourceModel.holding(model, tokenizer), find_structure(model), device, memory, said.append),
+        writer_for(
+            SourceModel.holding(model, tokenizer), find_structure(model), Processes(device), memory, said.append
+        ),
         tokenizer,
         said,
     )
 
 
 def written(writer, kind, windows=8, seq_len=96, seed=0):
-    return writer.write([Part(kind, 1.0, 1)], windows, seq_len, seed, lambda done: None)
+    return writer.write([Part(kind, 1.0, 1)], windows, seq_len, seed, Progress())
 
 
 def talkative():
@@ -73,11 +77,24 @@ def test_tokens_are_drawn_as_often_as_the_model_says(trained):
     assert ids.min() >= 2  # a document does not end
 
 
+@pytest.mark.parametrize("architecture", [*tiny.ARCHITECTURES, "mamba"])
+@torch.no_grad()
+def test_each_token_is_the_quantile_that_its_draw_names(architecture):
+    spread = {"init_std" if architecture == "opt" else "initializer_range": 0.2}
+    plain = tiny.make_mamba() if architecture == "mamba" else tiny.make_model(architecture, **spread)
+    writer, tokenizer, _ = writer_of(plain)
+    ids, draws = written(writer, "piece", 3, 12).ids, writer._draws(0, 0, 3, 12)[:, 1:]
+    logits = plain(ids, use_cache=False).logits[:, :-1, : len(tokenizer)].double()
+    probabilities = logits.index_fill(2, torch.tensor(writer._special), -torch.inf).softmax(-1)
+    ends, own = (values.gather(2, ids[:, 1:, None])[..., 0] for values in (probabilities.cumsum(-1), probabilities))
+    assert ((ends - own - 1e-5 <= draws) & (draws <= ends + 1e-5)).all()
+
+
 def test_the_seed_decides_and_not_the_room(trained):
     (wide, *_), (narrow, *_) = writer_of(trained), writer_of(trained, memory=3 * 10**5)
     assert narrow._batch_size(32) < 8 < wide._batch_size(32)
     first, same, other = (
-        w.write(CALIBRATION, 10, 32, s, lambda done: None).ids for w, s in ((wide, 0), (narrow, 0), (wide, 1))
+        w.write(CALIBRATION, 10, 32, s, Progress()).ids for w, s in ((wide, 0), (narrow, 0), (wide, 1))
     )
     assert first.shape == (10, 32) and (first == same).float().mean() > 0.9 > (first == other).float().mean()
 
@@ -85,7 +102,7 @@ def test_the_seed_decides_and_not_the_room(trained):
 @pytest.mark.parametrize("template", [None, "{{ raise_exception('no') }}", chat_templates.NUMBERED])
 def test_any_template_and_a_model_without_attention(template):
     writer, _, _ = writer_of(tiny.make_mamba(), template)
-    assert writer.write(CALIBRATION, 5, 16, 0, lambda done: None).ids.shape == (5, 16)
+    assert writer.write(CALIBRATION, 5, 16, 0, Progress()).ids.shape == (5, 16)
     assert 0 < writer.seconds(CALIBRATION, 5, 16) < 600
 
 
@@ -113,8 +130,9 @@ def test_a_reserved_cache_gives_the_logits_of_no_cache_and_never_moves(family, w
 
 def test_the_steps_that_are_counted_are_those_that_are_taken(trained):
     writer, taken = writer_of(trained, memory=3 * 10**5)[0], []
-    writer.write(CALIBRATION, 10, 32, 0, taken.append)
-    assert len(taken) == sum(steps for steps, _ in writer.steps(CALIBRATION, 10, 32))
+    progress = SimpleNamespace(track=lambda steps, *_, total: taken.extend([total, len(list(steps))]) or ())
+    writer.write(CALIBRATION, 10, 32, 0, progress)
+    assert taken[0] == taken[1] == sum(steps for steps, _ in writer.steps(CALIBRATION, 10, 32))
 
 
 @pytest.mark.parametrize(("memory", "rounded"), [(24, True), (80, False)])
@@ -123,11 +141,12 @@ def test_8b_writes_its_text_in_under_8000_steps(trained, memory, rounded, monkey
     wide_config(32).save_pretrained(tmp_path)
     source = SimpleNamespace(model=SourceModel(str(tmp_path)).skeleton, tokenizer=tiny.make_tokenizer())
     stand_in, said = copy.deepcopy(trained).bfloat16(), []
+    stand_in.config.max_position_embeddings = 2048
     monkeypatch.setattr(placing, "_has_kernels", lambda *_: True)
     monkeypatch.setattr(placing, "rounded_copy", lambda *_: stand_in)
     monkeypatch.setattr(placing, "shallow_copy", lambda _: SimpleNamespace(to=lambda _: stand_in))
     structure, gpu = find_structure(source.model), torch.device("cuda")
-    writer = writer_for(source, structure, gpu, memory * 10**9, said.append, 260 * 2048)
+    writer = writer_for(source, structure, Processes(gpu), memory * 10**9, said.append, 260 * 2048)
     writer._vocabulary, writer._any_plain = 128256, lambda: 5
     steps = sum(count for count, _ in writer.steps(CALIBRATION, 260, 2048))
     print(f"{steps:,} steps")

@@ -1,5 +1,6 @@
 """The dense and the exported model's greedy answers to a few prompts, which show loops and garbage that scores hide."""
 
+import copy
 import itertools
 from typing import Any
 
@@ -9,7 +10,7 @@ from zssvd_pl.compression.run import Run
 from zssvd_pl.data.prompts import DEFAULT_PROMPTS, prompt_ids
 from zssvd_pl.errors import first_line
 from zssvd_pl.model.passes.sampling import greedy
-from zssvd_pl.model.source.dense import context_length
+from zssvd_pl.model.source.dense import context_length, stop_ids
 
 _NEW_TOKENS = 40
 _AT_ONCE = 8
@@ -22,12 +23,14 @@ class DenseAnswers(Callback):
         run: Run = pl_module.run
         prompts = run.results.settings["data"]["prompts"]
         prompts = DEFAULT_PROMPTS if prompts is None else prompts
+        run.results.answers = run.results.answers or copy.deepcopy(run.validation.dense.answers)
         if prompts != [answer["prompt"] for answer in run.results.answers]:
             run.results.answers = [{"prompt": prompt} for prompt in prompts]
             with run.weights.dense():
                 _answer(run, "dense")
         for answer in run.results.answers:  # those of an earlier iteration
             answer.pop("model", None)
+        run.validation.dense.answers = copy.deepcopy(run.results.answers)
 
 
 class Answers(Callback):
@@ -62,7 +65,6 @@ def _continued(run: Run, prompts: list[str]) -> list[str]:
     context = context_length(model.model.config) or 2**30
     count = min(_NEW_TOKENS, context // 2)
     rows = [prompt_ids(prompt, tokenizer, bool(tokenizer.chat_template))[count - context :] for prompt in prompts]
-    ends = getattr(getattr(model.model, "generation_config", None), "eos_token_id", None)
-    ends = {tokenizer.eos_token_id, *(ends if isinstance(ends, list) else [ends])}
+    ends = stop_ids(model.model, tokenizer)
     written = greedy(model, rows, count)
     return [tokenizer.decode(list(itertools.takewhile(lambda token: token not in ends, row))) for row in written]

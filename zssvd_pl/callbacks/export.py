@@ -11,7 +11,7 @@ from zssvd_pl.compression.run import Run
 from zssvd_pl.errors import require
 from zssvd_pl.export.base import Compressed, Exporter
 from zssvd_pl.export.folder import PortableFolder
-from zssvd_pl.report.card import describe_sizes
+from zssvd_pl.report.figures import describe_sizes
 
 
 class Export(Callback):
@@ -37,8 +37,8 @@ class Export(Callback):
         run.results.exported_iteration = iteration
         run.progress.say(describe_sizes(run.measure_sizes()))
         why = "the best on held-out calibration text" if best else "the last"
-        loading = f" Load it with:\n  zssvd_pl.load({str(next(iter(outputs)))!r})" if outputs else ""
-        run.progress.say(f"{'Exported' if outputs else 'Took'} iteration {iteration}, {why}.{loading}")
+        run.progress.say(f"{'Exported' if outputs else 'Took'} iteration {iteration}, {why}.")
+        run.written = list(outputs.items())
         say_commands(run, outputs)
 
 
@@ -56,5 +56,5 @@ def write_outputs(run: Run, iteration: int, outputs: Mapping[Path, Exporter]) ->
 def say_commands(run: Run, outputs: Mapping[Path, Exporter]) -> None:
     """Only the process that wrote the files knows their names."""
     for path, exporter in outputs.items() if run.weights.processes.index == 0 else ():
-        if commands := exporter.commands(path):
+        if commands := exporter.commands(str(path)):
             run.progress.say("\n  ".join([f"Run {path} with:", *commands]))

@@ -13,28 +13,29 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 from zssvd_pl.compression.run import Run
 from zssvd_pl.compression.state import journal
 from zssvd_pl.compression.state.checkpoint_format import KEY, differences, read_checkpoint
-from zssvd_pl.errors import require
+from zssvd_pl.errors import ZSSVDError, require
+from zssvd_pl.export.base import Exporter
+from zssvd_pl.export.folder import PortableFolder
 from zssvd_pl.runtime.files import explained, remove_leftovers
 from zssvd_pl.runtime.progress import log
 from zssvd_pl.runtime.sizes import format_size
 
 
-def earlier_output(folder: Path) -> Path | None:
-    outputs = [
-        *sorted(folder.glob("checkpoints/*.ckpt")),
-        *(
-            folder / name
-            for name in ("model", "model.gguf", "vllm/config.json", "mlx/config.json", "results.json", "report.html")
-        ),
-    ]
-    return next((path for path in outputs if path.exists()), None)
-
-
-def refuse_overwrite(folder: Path) -> None:
-    require(
-        not (found := earlier_output(folder)),
-        f"{found} is from an earlier run. Resume it with --ckpt_path, or choose another --trainer.default_root_dir.",
+def earlier_outputs(folder: Path, format: str | None) -> list[Path]:
+    """All that a run in this format would write over, and any export of another."""
+    kinds = [kind for kind in Exporter.known.values() if kind.name in (format, PortableFolder.name)]
+    ours = [path for kind in kinds for path in kind.occupied(folder / kind.output)]
+    others = (
+        folder / name for name in ("model.gguf", "vllm/config.json", "mlx/config.json", "results.json", "report.html")
     )
+    return [*sorted(folder.glob("checkpoints/*.ckpt")), *ours, *(path for path in others if path.exists())]
+
+
+def refuse_overwrite(folder: Path, format: str | None) -> None:
+    for found in earlier_outputs(folder, format):
+        raise ZSSVDError(
+            f"{found} is from an earlier run. Resume it with --ckpt_path, or choose another --trainer.default_root_dir."
+        )
 
 
 def _way_on(trainer: Trainer, module: Any) -> str:
@@ -75,9 +76,9 @@ class Guard(Callback):
         fresh = run.results.iteration < 0
         require(resuming or fresh, "This module is already compressed; pass ckpt_path to continue its run.")
         if not resuming:
-            refuse_overwrite(folder)
-        elif found := earlier_output(folder):
-            require(self._is_same_run(folder, run), f"{found} is from another run; set --trainer.default_root_dir.")
+            refuse_overwrite(folder, run.plan.method.format)
+        elif found := earlier_outputs(folder, run.plan.method.format):
+            require(self._is_same_run(folder, run), f"{found[0]} is from another run; set --trainer.default_root_dir.")
         with explained(folder):
             folder.mkdir(parents=True, exist_ok=True)
         remove_leftovers(folder)

@@ -9,6 +9,7 @@ from zssvd_pl.compression.allocation.uniform_check import uniform_notice
 from zssvd_pl.compression.compress import compress
 from zssvd_pl.compression.run import Run, prepare_calibration
 from zssvd_pl.compression.state.journal import has_foreign_layers
+from zssvd_pl.errors import Caveat
 from zssvd_pl.evaluation.scores import Scored
 from zssvd_pl.report.figures import METRICS
 from zssvd_pl.runtime.cache import digest
@@ -31,8 +32,10 @@ class Truncation(Callback):
         stored = run.measure_sizes()["model_bytes"] - run.plan.budget.beside
         if stored < (1 - _SHORTFALL) * run.allowed and not run.results.search:
             run.progress.notice(
-                f"The targets take {format_size(stored)}, {1 - stored / run.allowed:.1%} less than was allowed: "
-                "no larger scheme of any matrix fits."
+                Caveat(
+                    f"The targets take {format_size(stored)}, {1 - stored / run.allowed:.1%} less than was allowed: "
+                    "no larger scheme of any matrix fits."
+                )
             )
         _record(trainer, run, run.validation.take("Evaluating the truncated model"))
         if notice := uniform_notice(run):

@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from importlib import import_module, metadata
 
 from zssvd_pl.cli import usage
-from zssvd_pl.cli.guesses import answer_guess
 from zssvd_pl.errors import ZSSVDError, first_line, suggestion
 
 _DISK_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
@@ -54,10 +53,9 @@ def _dispatch(arguments: list[str]) -> None:
         print(f"zssvd_pl {metadata.version('zssvd_pl')}")
         return
     command, *rest = arguments
-    if "-h" not in rest and "--help" not in rest:
-        answer_guess(command, rest, command in usage.COMMANDS)
     if command not in usage.COMMANDS:
-        raise ZSSVDError(f"Unknown command {command!r}.{suggestion(command, list(usage.COMMANDS))}")
+        hint = suggestion(command, list(usage.COMMANDS)) or " To begin: zssvd compress MODEL --for RUNTIME"
+        raise ZSSVDError(f"Unknown command {command!r}.{hint}")
     if "-h" in rest or "--help" in rest:
         print(usage.command_help(command))
         return
@@ -70,5 +68,7 @@ def _dispatch(arguments: list[str]) -> None:
     with quiet_libraries():
         if command in usage.TRAINER_COMMANDS:
             home.run(command, rest)
+        elif command == "compare":
+            print(parser.call(home.compare, ["--output=compare.html", *rest], ["dense", "models"]))
         else:
             parser.call(getattr(home, command), rest)

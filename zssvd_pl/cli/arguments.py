@@ -9,18 +9,20 @@ from typing import Any
 import yaml
 
 from zssvd_pl import recipes
-from zssvd_pl.choices import overlay_choice
+from zssvd_pl.choices import SECTIONS, overlay_choice
 from zssvd_pl.compression.plan.method import CHOICES
 from zssvd_pl.compression.state.checkpoint_format import KEY, newest_intact, read_checkpoint
 from zssvd_pl.errors import ZSSVDError, require
+from zssvd_pl.trainer import DEFAULT_RUN
 
-DEFAULT_RUN = "zssvd-run"
+Pairs = list[tuple[str, str | None]]  # options, with their values
 
 
 def resolve(arguments: list[str]) -> list[str]:
     """The choices are taken out and given once, last. The parser would carry one class's defaults into the next."""
     options = pairs_of(arguments)
-    path = (asked := checkpoint_in(arguments)) and str(newest_intact(asked))
+    asked = checkpoint_in(arguments)
+    path = asked and str((asked.name == "last.ckpt" and newest_intact(asked.parent)) or asked)
     choices: dict[str, Any] = {}
 
     def without_choices(config: dict[str, Any]) -> str:
@@ -60,8 +62,8 @@ def as_yaml(value: Any) -> str:
     return re.sub(r"[^ -~]", lambda match: f"\\U{ord(match[0]):08x}", text)
 
 
-def pairs_of(arguments: list[str]) -> list[tuple[str, str | None]]:
-    pairs: list[tuple[str, str | None]] = []
+def pairs_of(arguments: list[str]) -> Pairs:
+    pairs: Pairs = []
     for before, argument in itertools.pairwise(["", *arguments]):
         if argument.startswith("--") or argument == "-c":
             option, equals, value = argument.partition("=")
@@ -72,6 +74,30 @@ def pairs_of(arguments: list[str]) -> list[tuple[str, str | None]]:
             )
             pairs[-1] = before, argument
     return pairs
+
+
+def joined(pairs: Pairs) -> list[str]:
+    return [
+        option if value is None else f"{'--config' if option == '-c' else option}={value}" for option, value in pairs
+    ]
+
+
+def given_keys(pairs: Pairs) -> dict[str, set[str]]:
+    """Those of each section that the options set, themselves or in a config."""
+    found = {section: set[str]() for section in SECTIONS}
+    for option, value in pairs:
+        section, _, key = ("data.prompts" if option == "--prompts" else option.lstrip("-")).partition(".")
+        if option in ("-c", "--config") and value:
+            config = recipes.read(value)
+        elif section in found and not key:  # a file or a mapping for the whole section
+            config = {
+                section: recipes.read(str(value)) if Path(str(value)).is_file() else parsed_yaml(option, str(value))
+            }
+        else:
+            config = {section: [key]}
+        for part, keys in found.items():
+            keys.update(re.split("[.+]", name)[0] for name in config.get(part, ()))
+    return found
 
 
 def parsed_yaml(option: str, value: str) -> Any:

@@ -4,9 +4,10 @@ import gc
 import json
 from statistics import median
 
-from zssvd_pl.cli.options import DType, load_on_host, require_positive
-from zssvd_pl.errors import require
+from zssvd_pl.cli.parser import DType
+from zssvd_pl.errors import require, require_positive
 from zssvd_pl.evaluation import throughput
+from zssvd_pl.model.folder import load_on_host
 from zssvd_pl.model.source.dense import context_length
 from zssvd_pl.runtime.devices import named_device
 

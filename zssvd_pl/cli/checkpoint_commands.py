@@ -5,10 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from zssvd_pl.callbacks.export import say_commands, write_outputs
-from zssvd_pl.cli.options import require_positive
 from zssvd_pl.compression.run import Run, attach_text, prepare_calibration
 from zssvd_pl.data.datamodule import Reader, TextDataModule
-from zssvd_pl.errors import require
+from zssvd_pl.errors import ZSSVDError, require, require_positive
 from zssvd_pl.evaluation.spectra import effective_ranks
 from zssvd_pl.export.base import Exporter
 from zssvd_pl.module import ZSSVDModule
@@ -42,7 +41,8 @@ def export(
     """
     require(not dense or format == "zssvd", "Give --dense or --format, not both.")
     kind, path = Exporter.named("dense" if dense else format), Path(output).absolute()
-    require(is_vacant(path), f"{output} exists; choose a new --output.")
+    for found in [] if path.is_dir() and is_vacant(path) else [*kind.occupied(path), *filter(Path.exists, [path])]:
+        raise ZSSVDError(f"{found} exists; choose a new --output.")
     given = {"gguf_template": gguf_template, "gguf_split_size": gguf_split_size}
     run = _from_checkpoint(ckpt_path, name_or_path, trust_remote_code, **{k: v for k, v in given.items() if v})
     outputs = {path: kind(run.source, run.plan.format.options)}

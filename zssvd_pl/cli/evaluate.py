@@ -6,12 +6,13 @@ from typing import Any
 
 import torch
 
-from zssvd_pl.cli.options import DType, load_to_score, require_positive
+from zssvd_pl.cli.parser import DType
 from zssvd_pl.compression.state.results import versions
 from zssvd_pl.data.datamodule import Reader, TextDataModule
+from zssvd_pl.errors import require_positive
 from zssvd_pl.evaluation.reference import Reference, score_sets
 from zssvd_pl.evaluation.zero_shot import Harness
-from zssvd_pl.model.folder import load_tokenizer, size_of
+from zssvd_pl.model.folder import load_to_score, load_tokenizer, size_of
 from zssvd_pl.model.passes.working import WorkingModel
 from zssvd_pl.model.structure.targets import without_targets
 from zssvd_pl.runtime.devices import compute_dtype, named_device

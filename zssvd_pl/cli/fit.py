@@ -1,59 +1,29 @@
-"""fit, sweep, validate, plan and data: the commands that LightningCLI configures."""
+"""fit, validate, plan and data: the commands that LightningCLI configures."""
 
 import json
-import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import torch
+import yaml
 from lightning.pytorch import Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from zssvd_pl.callbacks.guard import refuse_overwrite
-from zssvd_pl.cli.arguments import DEFAULT_RUN, checkpoint_in, resolve
-from zssvd_pl.cli.compress import compress
+from zssvd_pl.choices import Settings
+from zssvd_pl.cli.arguments import Pairs, checkpoint_in, given_keys, joined, resolve
 from zssvd_pl.cli.parser import Parser
 from zssvd_pl.cli.plan import describe_data, describe_plan, describe_remedy
-from zssvd_pl.cli.sweep import sweep
 from zssvd_pl.compression.plan.duration import estimate_seconds
 from zssvd_pl.data.datamodule import TextDataModule
 from zssvd_pl.errors import ZSSVDError, first_line, require
 from zssvd_pl.module import ZSSVDModule
-from zssvd_pl.runtime.devices import default_device_type
-from zssvd_pl.runtime.progress import log
-from zssvd_pl.trainer import processes_of, workload_of
-
-
-class _Parser(Parser, LightningArgumentParser):
-    pass
-
-
-class _Log(CSVLogger):
-    """results.json holds the same, so a log that cannot be written does not end a run."""
-
-    _failed = False
-
-    def log_hyperparams(self, *args: Any, **kwargs: Any) -> None:
-        self._attempt(super().log_hyperparams, *args, **kwargs)
-
-    def log_metrics(self, *args: Any, **kwargs: Any) -> None:
-        self._attempt(super().log_metrics, *args, **kwargs)
-
-    def save(self) -> None:
-        self._attempt(super().save)
-
-    def _attempt(self, write: Callable[..., None], *args: Any, **kwargs: Any) -> None:
-        try:
-            if not self._failed:
-                write(*args, **kwargs)
-        except OSError as error:
-            self._failed = True
-            log.warning("Notice: The run goes on without its log in %s: %s.", self.root_dir, error.strerror)
+from zssvd_pl.trainer import RunLog, processes_of, trainer_defaults, workload_of
 
 
 class _CLI(LightningCLI):
@@ -62,7 +32,7 @@ class _CLI(LightningCLI):
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         if self.config.trainer.logger in (None, True):
-            kwargs["logger"] = _Log(self.config.trainer.default_root_dir, name="logs")
+            kwargs["logger"] = RunLog(self.config.trainer.default_root_dir, name="logs")
         return super().instantiate_trainer(**kwargs)
 
     def instantiate_classes(self) -> None:
@@ -87,11 +57,6 @@ class _PlanCLI(_CLI):
 
 
 def run(command: str, arguments: list[str]) -> None:
-    if command in ("sweep", "compress"):
-        (sweep if command == "sweep" else compress)(
-            arguments, lambda command_line: _configured(command, resolve(command_line))
-        )
-        return
     cli = _configured(command, resolve(arguments))
     module, data, trainer, path = cli.model, cli.datamodule, cli.trainer, cli.config.ckpt_path
     if command == "data":
@@ -113,31 +78,31 @@ def run(command: str, arguments: list[str]) -> None:
             print(json.dumps({"iteration": module.run.results.iteration, **module.run.validation.latest}))
     else:
         if not path:
-            refuse_overwrite(Path(trainer.default_root_dir))
+            refuse_overwrite(Path(trainer.default_root_dir), module.method.format)
         elif Path(path) != checkpoint_in(arguments):
-            module.progress.notice(f"last.ckpt is damaged, so the run goes on from {Path(path).name}.")
+            module.progress.notice(f"last.ckpt is damaged or missing, so the run goes on from {Path(path).name}.")
         trainer.fit(module, datamodule=data, ckpt_path=path, weights_only=True)
 
 
-def _configured(command: str, arguments: list[str]) -> LightningCLI:
-    defaults: dict[str, Any] = {
-        "max_epochs": 5,
-        "default_root_dir": DEFAULT_RUN,
-        "accelerator": default_device_type(),
-        "devices": 1,
-        "enable_model_summary": False,
-        "enable_progress_bar": sys.stdout.isatty(),
-    }
+def given_settings(command: str, pairs: Pairs, recipe: str = "", further: Sequence[str] = ()) -> Settings:
+    """What these options of `fit` and their config files set, checked and typed, if they lie over a `recipe`."""
+    below = [("--config", recipe)] if recipe else []
+    cli = _configured(command, resolve(joined([*below, *pairs])), further)
+    parsed = yaml.safe_load(cli.parser.dump(cli.config, skip_none=False))
+    return {part: {key: parsed[part][key] for key in keys} for part, keys in given_keys(pairs).items()}
+
+
+def _configured(command: str, arguments: list[str], further: Sequence[str] = ()) -> LightningCLI:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Lightning objects to arguments that do not come from sys.argv
         cli = (_PlanCLI if command in ("plan", "data") else _CLI)(
             ZSSVDModule,
             TextDataModule,
             save_config_callback=None,
-            trainer_defaults=defaults,
+            trainer_defaults=trainer_defaults(),
             seed_everything_default=False,
             parser_kwargs={"prog": f"zssvd {command}"},
-            parser_class=_Parser,
+            parser_class=type("Parser", (Parser, LightningArgumentParser), {"further_options": further}),
             args=arguments,
             run=False,
             auto_configure_optimizers=False,

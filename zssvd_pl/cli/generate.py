@@ -2,10 +2,9 @@
 
 import torch
 
-from zssvd_pl.cli.options import load_on_host, require_positive
 from zssvd_pl.data.prompts import prompt_ids
-from zssvd_pl.errors import require
-from zssvd_pl.model.folder import load_tokenizer
+from zssvd_pl.errors import require, require_positive
+from zssvd_pl.model.folder import load_on_host, load_tokenizer
 from zssvd_pl.runtime.devices import named_device
 
 

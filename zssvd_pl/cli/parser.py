@@ -1,14 +1,15 @@
 """An argument parser whose errors are one line, with the nearest known name."""
 
-import inspect
 import itertools
 import re
-from collections.abc import Callable, Collection
-from typing import Any, NoReturn
+from collections.abc import Callable, Collection, Sequence
+from typing import Any, Literal, NoReturn
 
 from jsonargparse import ArgumentParser
 
 from zssvd_pl.errors import ZSSVDError, require, suggestion
+
+DType = Literal["auto", "bfloat16", "float16", "float32"]
 
 _UNKNOWN = re.compile(
     r"unrecognized arguments: --([\w.+-]+)"
@@ -17,9 +18,11 @@ _UNKNOWN = re.compile(
 
 
 class Parser(ArgumentParser):
+    further_options: Sequence[str] = ()  # that were taken out before
+
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         options = [name[2:] for action in self._actions for name in action.option_strings if name.startswith("--")]
-        message = " ".join(message.split())
+        options, message = options + [name[2:] for name in self.further_options], " ".join(message.split())
         if unknown := _UNKNOWN.search(message):
             word = ".".join(filter(None, unknown.groups()))
             raise ZSSVDError(f"Unknown option {word}.{suggestion(word, options)} See --help.")
@@ -39,11 +42,10 @@ def split_positionals(arguments: list[str], switches: Collection[str] = ()) -> t
     return loose, rest
 
 
-def call(function: Callable[..., Any], arguments: list[str]) -> None:
-    """Run a function with its arguments taken from the command line."""
+def call(function: Callable[..., Any], arguments: list[str], names: Sequence[str] = ()) -> Any:
+    """Run a function with its arguments taken from the command line. Its first ones, the `names`, have no option."""
     parser = Parser(prog=f"zssvd {function.__name__}")
     switches = {f"--{name}" for name, kind in function.__annotations__.items() if kind is bool}
-    names = [name for name, one in inspect.signature(function).parameters.items() if one.kind is one.POSITIONAL_ONLY]
     parser.add_function_arguments(function, skip={len(names)} if names else None)
     given: list[Any] = []
     if names:  # the last takes all that are left
@@ -57,4 +59,4 @@ def call(function: Callable[..., Any], arguments: list[str]) -> None:
         f"{argument}=true" if argument in switches and following.startswith("--") else argument
         for argument, following in itertools.pairwise([*arguments, "--"])
     ]
-    function(*given, **parser.parse_args(arguments).as_dict())
+    return function(*given, **parser.parse_args(arguments).as_dict())

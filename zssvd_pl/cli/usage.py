@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from zssvd_pl import EXPORTS, recipes
+from zssvd_pl.release.runtimes import RUNTIMES
 
 COMMANDS = {
     "compress": "Make a model smaller for a runtime, in one size or several, ready to publish.",
@@ -25,9 +26,12 @@ COMMANDS = {
     "cache": "List or clear the saved statistics.",
 }
 TRAINER_COMMANDS = ("compress", "fit", "sweep", "plan", "data", "validate")
-HOMES = {  # of the other commands' functions
+HOMES = {  # of the commands that are not in cli.fit
+    "compare": "comparison",
     **dict.fromkeys(("export", "spectra"), "cli.checkpoint_commands"),
-    **{name: f"cli.{name}" for name in ("compare", "generate", "evaluate", "benchmark", "cache", "converter")},
+    **{
+        name: f"cli.{name}" for name in ("compress", "sweep", "generate", "evaluate", "benchmark", "cache", "converter")
+    },
 }
 
 _Definition = ast.ClassDef | ast.FunctionDef
@@ -55,9 +59,9 @@ _TRAINER_OPTIONS = {
 _OPERANDS = {"compress": "MODEL --for RUNTIME ", "compare": "DENSE MODEL [MODEL ...] "}
 _COMPRESS_OPTIONS = {
     "MODEL": "A hub id, a folder, a LoRA adapter or a .gguf file.",
-    "--for RUNTIME": "llama.cpp, ollama, vllm, transformers, mlx, or for vLLM nvfp4 and fp8.",
+    "--for RUNTIME": f"{', '.join(RUNTIMES)}. The last two are for vLLM.",
     "--size SIZE,...": "Bytes as 4.5GB, bits as 3.25bpw, or a recipe of llama.cpp's, for the bytes that it would take. "
-    "The default is Q4_K_M, for transformers 4bpw, for fp8 8.1bpw, and else about 4.5bpw.",
+    f"The defaults: {', '.join(f'{one.default_size} for {name}' for name, one in RUNTIMES.items())}.",
     "--fits MEMORY": "In place of a size, the largest that leaves room for the cache in so much memory, such as 16GB.",
     "--context (8192)": "The tokens in that cache.",
     "--text SOURCE": "Calibrate on a file, a folder or a dataset. Repeat it for more, with shares as FILE::weight=3. "

@@ -19,7 +19,7 @@ from zssvd_pl.compression.run import Run, prepare_calibration
 
 def compress(run: Run, journal_key: str) -> None:
     """With a `journal_key`, finished stages are kept in files, so that a killed run goes on."""
-    calibration = prepare_calibration(run)  # the given windows, and those that the model writes
+    calibration = prepare_calibration(run)  # the given windows, and those that the model has written
     scores = score_matrices(calibration, run.weights.original)  # from their Hessians, in a sweep from the last block
     if run.plan.method.max_kl is not None:
         run.results.search = search_size(run, scores, partial(compress_to, scores, journal_key=journal_key))

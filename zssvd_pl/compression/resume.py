@@ -17,7 +17,7 @@ def adopt_results(run: Run, saved: dict[str, Any], resumed_from: Path | None, ep
         "--ckpt_path alone, without --config, brings the run's own settings.",
     )
     run.results.adopt(saved)
-    run.progress.continue_from(saved["seconds"], saved["notices"])
+    run.progress.continue_from(saved["seconds"], saved["notices"], saved["caveats"])
     if resumed_from is not None:
         require(
             run.results.iteration <= epochs,

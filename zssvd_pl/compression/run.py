@@ -8,15 +8,13 @@ from torch import Tensor
 from torch.distributed.device_mesh import DeviceMesh
 
 from zssvd_pl.compression.calibration.calibration import Calibration
-from zssvd_pl.compression.calibration.corpus import make_corpus
-from zssvd_pl.compression.calibration.generation import Generation
+from zssvd_pl.compression.calibration.corpus import Corpus
 from zssvd_pl.compression.plan.plan import Plan
 from zssvd_pl.compression.state.best import BestIteration
 from zssvd_pl.compression.state.results import Results, versions
 from zssvd_pl.compression.state.weights import Weights
 from zssvd_pl.compression.validation import Validation
 from zssvd_pl.data.datamodule import HELD_OUT, Text
-from zssvd_pl.data.windows import opening
 from zssvd_pl.errors import require
 from zssvd_pl.model.passes.routing import route_around_removed_experts
 from zssvd_pl.model.passes.runner import BlockRunner
@@ -41,10 +39,10 @@ class Run:
     progress: Progress
     best: BestIteration
     validation: Validation = field(init=False)
-    given: Tensor = field(init=False)
-    generation: Generation = field(init=False)
+    corpus: Corpus = field(init=False)
     cache: TensorCache = field(init=False)
     calibration: Calibration = field(init=False)
+    written: list[tuple[Path, Any]] = field(default_factory=list)  # each export, with its exporter
 
     @property
     def allowed(self) -> int:
@@ -59,7 +57,7 @@ class Run:
         """The results, brought up to date, as plain data."""
         self.measure_sizes()
         self.results.seconds, self.results.notices = dict(self.progress.seconds), list(self.progress.notices)
-        self.results.versions = versions()
+        self.results.caveats, self.results.versions = list(self.progress.caveats), versions()
         return self.results.as_dict()
 
 
@@ -90,27 +88,23 @@ def start_run(
     return Run(plan, source, weights, runner, results, progress, BestIteration(plan.method, results, weights, progress))
 
 
-def attach_text(run: Run, text: Text) -> None:
+def attach_text(run: Run, text: Text, generated: Tensor | None = None) -> None:
     """The sets to validate on. With calibration text, the results also learn which text this is. Collective."""
-    work, source = run.plan.work, run.source
+    work = run.plan.work
     run.validation = Validation(run.weights, run.runner, text.sets, work.batch_size)
     if text.calibration is None:
         return
-    vocabulary = min(len(source.tokenizer), len(source.model.get_input_embeddings().weight))
-    run.given, seed = text.calibration, text.settings["seed"]
-    run.generation = Generation(work.generated_windows, run.given.shape[1], opening(source.tokenizer), vocabulary, seed)
+    run.corpus = Corpus.of(text.calibration, generated)
     run.cache = TensorCache(_statistics_folder(run), run.weights.workspace, run.progress.notice)
     evaluation = [item for name, ids in text.sets.items() if name != HELD_OUT for item in (name, ids)]
     trainer = {"max_epochs": work.iterations, "precision": work.precision}
     run.results.settings |= {"data": text.settings, "trainer": trainer}
-    run.results.fingerprints |= {"calibration": digest(run.given, text.sets[HELD_OUT])}
+    run.results.fingerprints |= {"calibration": digest(text.calibration, text.sets[HELD_OUT])}
     run.results.fingerprints |= {"evaluation": digest(*evaluation)}
 
 
 def prepare_calibration(run: Run) -> Calibration:
-    """Generate the model's share of the text, unless that is saved. Collective."""
-    corpus = make_corpus(run.weights, run.runner, run.given, run.generation, run.cache, run.plan.memory)
-    run.calibration = Calibration(run.plan, run.weights, run.runner, corpus, run.cache)
+    run.calibration = Calibration(run.plan, run.weights, run.runner, run.corpus, run.cache)
     return run.calibration
 
 
@@ -124,5 +118,4 @@ def _statistics_folder(run: Run) -> Path | None:
         require(root == eviction.default_folder().absolute(), message)
         run.progress.notice(f"Statistics are not saved, as their default folder cannot be written. {STATISTICS_FIX}")
         return None
-    text = [run.given, run.generation] if run.generation.windows else [run.given]
-    return root / digest(run.source.fingerprints, run.source.settings, *text, work.dtype, work.precision)
+    return root / digest(run.source.fingerprints, run.source.settings, run.corpus.windows, work.dtype, work.precision)

@@ -20,10 +20,11 @@ _BATCHES_PER_STEP = 16  # they share one onloading of each block
 
 @dataclass
 class DenseScores:
-    """The dense model's perplexity on each set, and its last hidden states by the set and the batch."""
+    """The dense model's perplexity on each set, its last hidden states by the set and the batch, and its answers."""
 
     perplexity: dict[str, float] = field(default_factory=dict)
     states: dict[tuple[str, tuple[int, ...]], Tensor] = field(default_factory=dict)
+    answers: list[dict[str, str]] = field(default_factory=list)
 
 
 class Validation:

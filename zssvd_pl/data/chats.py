@@ -3,6 +3,7 @@
 import ast
 import contextlib
 import json
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -10,9 +11,10 @@ from zssvd_pl.errors import ZSSVDError, first_line, require
 
 Rows = Iterator[tuple[Any, str]]  # records, each with its place for messages
 
-_ROLES = {"human": "user", "prompter": "user", "gpt": "assistant"}
-_SPEAKERS = {"system", "developer", "user", "assistant", "model", "tool", "function"}
+_ROLES = dict.fromkeys(("human", "prompter"), "user") | dict.fromkeys(("gpt", "bot", "ai", "model"), "assistant")
+_SPEAKERS = {"system", "developer", "user", "assistant", "tool", "function"}
 _THREADS = ("conversation_id", "chat_id", "thread_id", "session_id", "dialogue_id")
+_CHECKED_WORDS = 3
 _LONGEST = 200  # turns of a stream that make one chat, at the least
 
 
@@ -23,7 +25,8 @@ def as_turn(value: Any) -> dict[str, Any] | None:
         keys["role"], keys["content"] = keys.pop("from"), keys.pop("value")
     if not (isinstance(keys.get("role"), str) and keys.keys() & {"content", "tool_calls"}):
         return None
-    return keys | {"role": _ROLES.get(keys["role"], keys["role"])}
+    role = keys["role"].strip().casefold()
+    return keys | {"role": _ROLES.get(role, role)}
 
 
 def is_chat(value: Any) -> bool:
@@ -74,9 +77,16 @@ def render(turns: Iterable[Any], tools: Any, tokenizer: Any, where: str) -> str:
     plain = [_without_nulls(turn) | {"content": _text_of(turn.get("content"), where)} for turn in messages if turn]
     options = {"tools": _without_nulls(listed)} if (listed := decoded(tools)) else {}
     try:
-        return str(tokenizer.apply_chat_template(plain, tokenize=False, **options))
+        text = str(tokenizer.apply_chat_template(plain, tokenize=False, **options))
     except Exception as error:  # a template raises what it likes
         raise ZSSVDError(f"The chat template refuses {where}: {first_line(error)}") from error
+    for turn in (turn for turn in plain if turn["role"] not in _SPEAKERS):
+        words = re.findall(r"[A-Za-z]+", turn["content"])  # which a template may have quoted or trimmed
+        require(
+            all(word in text for word in words[-_CHECKED_WORDS:]),
+            f"The chat template drops the role {turn['role']!r} in {where}; rename it to user, assistant or system.",
+        )
+    return text
 
 
 def _text_of(content: Any, where: str) -> str:

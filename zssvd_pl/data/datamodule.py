@@ -14,7 +14,7 @@ from zssvd_pl.data import sources, windows
 from zssvd_pl.data.mixing import ChatSample, chat_windows, interleaved, shares_of
 from zssvd_pl.data.prompts import read_prompts
 from zssvd_pl.data.sources import Source
-from zssvd_pl.errors import require
+from zssvd_pl.errors import Caveat, require
 from zssvd_pl.model.source.dense import context_length
 from zssvd_pl.runtime.batches import Batch, Batches
 from zssvd_pl.runtime.cache import digest
@@ -161,55 +161,77 @@ class TextDataModule(LightningDataModule):
         require(self.trainer, "The batches depend on the run; pass this DataModule to a trainer with a ZSSVDModule.")
         return cast(Schedule, self.trainer and self.trainer.lightning_module)
 
+    def require_fits(self, context: int | None) -> None:
+        require(
+            context is None or self.seq_len <= context,
+            f"--data.seq_len {self.seq_len} is longer than the model's context; use at most {context}.",
+        )
+
+    def named_sources(self) -> dict[str, Any]:
+        """As a config file has them, with None for text that is only in memory."""
+        return {key: self.settings[key] for key in ("calibration", "evaluation")}
+
     def read(self, reader: Reader, progress: Progress, calibrating: bool) -> Text:
         """Once for each reader. Validation alone reads the calibration text only if there is no other."""
-        require(
-            reader.context is None or self.seq_len <= reader.context,
-            f"--data.seq_len {self.seq_len} is longer than the model's context; use at most {reader.context}.",
-        )
+        self.require_fits(reader.context)
         calibrating = calibrating or not self.evaluation
         if (fingerprint := reader.fingerprint()) != self._read_by:
             self._text, self._read_by, self.summaries = Text(None, {}, self.settings), fingerprint, []
-        if self._text.calibration is not None or (self._text.sets and not calibrating):
-            return self._text
+        if self._text.calibration is None and (calibrating or not self._text.sets):
+            self._notices, self.summaries = list[str](), []
+            try:
+                self._text = self._read_anew(reader, calibrating)
+            finally:  # they may explain an error
+                for line in self.summaries:
+                    progress.say(line)
+                for notice in self._notices:
+                    progress.notice(notice)
+        for notice in self._notices:  # each run that shares the text has them
+            progress.notice(notice)
+        return self._text
+
+    def _read_anew(self, reader: Reader, calibrating: bool) -> Text:
         sets: dict[str, Tensor] = {}
         fitted, calibration, held_back = None, None, {}
         if calibrating:
             characters = max(2_000_000, _CHARACTERS_PER_TOKEN * self._needed * self.seq_len)
-            fitted, ids = self._calibration(reader, progress, characters)
-            calibration, held_back[HELD_OUT] = self._draw(ids, reader, progress)
+            fitted, ids = self._calibration(reader, characters)
+            calibration, held_back[HELD_OUT] = self._draw(ids, reader)
         for source in self.evaluation:
             name = stem = sources.short_name(source)
             while name in sets or name == HELD_OUT:
                 name = f"{stem}-{len(sets) + 1}" if name == stem else f"{name}+"
             weighted = any(map(sources.weight_of, sources.members(source)))
             require(not weighted, f"Only calibration sources have a ::weight; leave it out of {name}.")
-            scored = self._sample(source, "evaluation", reader, progress, windows.EVALUATION_CHARACTERS, 0)
+            scored = self._sample(source, "evaluation", reader, windows.EVALUATION_CHARACTERS, 0)
             text = scored.text
             ids = self._cut(source, [windows.joined(text.passages)] if text.whole else text.passages, reader)
             require(len(ids), f"{name} is shorter than one window; add text or lower --data.seq_len {self.seq_len}.")
             sets[name] = windows.evenly_spaced(ids, self.evaluation_windows)
             if len(ids) < (self.evaluation_windows or 0):
-                progress.notice(f"{name} has only {len(ids)} of the {self.evaluation_windows} windows to evaluate on.")
+                self._notices.append(
+                    f"{name} has only {len(ids)} of the {self.evaluation_windows} windows to evaluate on."
+                )
             if not text.whole:
-                progress.notice(f"{name} is evaluated on a sample of {windows.EVALUATION_CHARACTERS:,} characters.")
+                self._notices.append(
+                    Caveat(f"{name} is evaluated on a sample of {windows.EVALUATION_CHARACTERS:,} characters.")
+                )
             if fitted and (shared := _shared(fitted, scored, reader.tokenizer)):
-                progress.notice(f"{name} {shared} the calibration text, so its scores look too good.")
-        self._text = Text(calibration, sets | held_back, self.settings)
-        return self._text
+                self._notices.append(Caveat(f"{name} {shared} the calibration text, so its scores look too good."))
+        return Text(calibration, sets | held_back, self.settings)
 
     @property
     def _needed(self) -> int:
         return self.calibration_windows + self.held_back_windows
 
-    def _calibration(self, reader: Reader, progress: Progress, characters: int) -> tuple[_Sampled, Tensor]:
+    def _calibration(self, reader: Reader, characters: int) -> tuple[_Sampled, Tensor]:
         """The windows in a random order. Sources without any weight count as one text."""
         members = sources.members(self.calibration)
         weights = [sources.weight_of(member) for member in members]
         samples, drawn = [], []
         for source in members if any(weights) else [self.calibration]:
             chats = ChatSample(characters, self.seed) if self.align_chats else None
-            sample = self._sample(source, "calibration", reader, progress, characters, self.seed, chats)
+            sample = self._sample(source, "calibration", reader, characters, self.seed, chats)
             ids = self._cut(source, sample.text.passages, reader)
             if chats and chats.chats:
                 conversations = chat_windows(chats.chats, reader.tokenizer, self.seq_len)
@@ -229,12 +251,12 @@ class TextDataModule(LightningDataModule):
         shares = [weight or 1.0 for weight in weights]
         for member, ids, share in zip(members, drawn, shares, strict=True):
             if len(ids) < int(self._needed * share / sum(shares)):
-                progress.notice(
+                self._notices.append(
                     f"{sources.short_name(member)} has only {len(ids)} windows, fewer than its weight asks for."
                 )
         return fitted, _in_shares(drawn, shares, self._needed, self.seed)
 
-    def _draw(self, ids: Tensor, reader: Reader, progress: Progress) -> tuple[Tensor, ...]:
+    def _draw(self, ids: Tensor, reader: Reader) -> tuple[Tensor, ...]:
         require(
             len(ids) >= self._needed,
             f"The calibration text gives {len(ids)} windows of {self.seq_len} tokens, but {self._needed} are needed "
@@ -242,9 +264,11 @@ class TextDataModule(LightningDataModule):
             "or lower --data.calibration_windows or --data.seq_len.",
         )
         if sameness := windows.sameness(ids, reader.vocabulary):
-            progress.notice(
-                f"The calibration text {sameness}, so the model will lose more on any other text, and the held-out "
-                "scores look too good. Give more varied text, or raise --data.generated_share."
+            self._notices.append(
+                Caveat(
+                    f"The calibration text {sameness}, so the model will lose more on any other text, and the held-out "
+                    "scores look too good. Give more varied text, or raise --data.generated_share."
+                )
             )
         drawn = ids[: self._needed].clone()
         return tuple(drawn.split([self.calibration_windows, self.held_back_windows]))
@@ -254,7 +278,6 @@ class TextDataModule(LightningDataModule):
         source: Source,
         role: sources.Role,
         reader: Reader,
-        progress: Progress,
         characters: int,
         seed: int,
         chats: ChatSample | None = None,
@@ -266,9 +289,8 @@ class TextDataModule(LightningDataModule):
         text = windows.sample_passages(pieces, length, characters, seed)
         for stream in streams:
             self.summaries.append(f"{role.capitalize()} text: {stream.summary()}")
-            progress.say(self.summaries[-1])
             for notice in stream.notices():
-                progress.notice(notice)
+                self._notices.append(notice)
         return _Sampled({origin for stream in streams for origin in stream.origins()}, text)
 
     def _cut(self, source: Source, texts: list[Any], reader: Reader) -> Tensor:

@@ -65,12 +65,16 @@ class ChatSample:
 
 
 def chat_windows(chats: Iterable[str], tokenizer: Any, length: int) -> Tensor:
-    """Each begins with a conversation, and further ones fill it. The rest of the last is dropped."""
+    """Each begins with a conversation, and further ones fill it. Of the last of those the rest is dropped, but one
+    that is longer than a window goes on in the next ones, up to its end, where its answers are."""
     bos, full, window = opening(tokenizer), list[list[int]](), list[int]()
     for chat in chats:
         ids = tokenizer(chat, add_special_tokens=False, verbose=False)["input_ids"]
-        window += ids if ids[: len(bos)] == bos else bos + ids
-        if len(window) >= length:
+        ids, body = ids[len(bos) :] if ids[: len(bos)] == bos else ids, length - len(bos)
+        if len(ids) > body:
+            starts = (min(start, len(ids) - body) for start in range(0, len(ids), body))
+            full += [bos + ids[start : start + body] for start in starts]
+        elif len(window := window + bos + ids) >= length:
             full.append(window[:length])
             window = []
     return torch.tensor(full, dtype=torch.long, device=HOST).view(-1, length)

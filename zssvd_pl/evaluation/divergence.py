@@ -34,15 +34,14 @@ class Divergence(NamedTuple):
 def by_token(model: WorkingModel, ids: Tensor, reference: Reference, dense: Tensor) -> tuple[Tensor, Tensor]:
     """The KL of each prediction in one window, and whether the likeliest tokens agree, given the `dense` hidden states.
 
-    A GGUF file may lack the rows that only pad the vocabulary, so the rows that both have count.
+    A GGUF file may lack the rows that only pad the vocabulary. What a model gives to further rows is lost to it.
     """
     hidden, found = model.hidden(ids[None].to(model.device))[0, :-1], []
     size = chunk_tokens(reference.head.out_features)
     for ours, theirs in zip(hidden.split(size), moved(dense, model.device)[:-1].split(size), strict=True):
-        logits = Head(model).logits(ours), reference.logits(theirs)
-        own, right = (one[:, : min(each.shape[1] for each in logits)].log_softmax(-1) for one in logits)
-        found.append(torch.stack([(right.exp() * (right - own)).sum(-1), (own.argmax(-1) == right.argmax(-1)).float()]))
+        predicted = Head(model).logits(ours).log_softmax(-1)
+        right = reference.logits(theirs)[:, : predicted.shape[1]].log_softmax(-1)
+        kl = (right.exp() * (right - predicted[:, : right.shape[1]])).sum(-1)
+        found.append(torch.stack([kl, (predicted.argmax(-1) == right.argmax(-1)).float()]))
     kl, agrees = moved(torch.cat(found, 1), HOST)
-    if not kl.isfinite().all():
-        raise model.explain_non_finite(ids[None].to(model.device))
     return kl.clamp_min(0), agrees.bool()

@@ -1,7 +1,7 @@
 """What an exporter adds to a `Format`: a name, and how to write."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
@@ -12,7 +12,9 @@ from zssvd_pl.compression.state.weights import Snapshot
 from zssvd_pl.errors import require, suggestion
 from zssvd_pl.model.structure.targets import Target
 from zssvd_pl.portable.layout_zssvd import Scheme
+from zssvd_pl.report.card import Entry, model_card, summary
 from zssvd_pl.runtime.devices import HOST
+from zssvd_pl.runtime.files import is_vacant
 
 
 class Compressed(NamedTuple):
@@ -25,15 +27,27 @@ class Compressed(NamedTuple):
     device: torch.device = HOST
 
 
+class Product(NamedTuple):
+    """What was written, as a release has it: `files` or texts by their names there, of which `name` is the model's."""
+
+    name: str
+    files: Mapping[str, Path | str]
+    size: int
+    remark: str
+    commands: list[str]
+
+
 class Exporter(Format, ABC):
     """A subclass with a `name` is known from the moment it is defined, to `--model.format` and `export --format`.
 
     Attributes:
         output: The file or folder that a run writes beside `model`.
+        library: The hub's name for what runs it, and `remark` a sentence that leads to the commands.
     """
 
     name: ClassVar[str]
     output: ClassVar[str]
+    library, remark = "transformers", ""
     known: ClassVar[dict[str, type["Exporter"]]] = {}
 
     def __init_subclass__(cls) -> None:
@@ -53,6 +67,23 @@ class Exporter(Format, ABC):
     def write(self, compressed: Compressed, path: Path) -> None:
         """It must appear only when it is whole; see `runtime.files.atomic`."""
 
-    def commands(self, path: Path) -> list[str]:
-        """Those that run what was written."""
+    @classmethod
+    def occupied(cls, path: Path) -> list[Path]:
+        """What writing to `path` would replace."""
+        return [] if is_vacant(path) else [path]
+
+    def commands(self, place: str) -> list[str]:
+        """Those that run what was written, if it is at this place."""
         return []
+
+    def card(self, compressed: Compressed, size: int) -> str:
+        results = summary(compressed.results, compressed.iteration)
+        entry = Entry("", size, self.library, self.remark, self.commands("FOLDER"), results)
+        return model_card([entry], self.source.reader.card())
+
+    def published(self, path: Path, stem: str, tag: str) -> Product:
+        """What it has written to `path`, under the model's name and the size's."""
+        name, found = f"{stem}-{tag}", sorted(file for file in path.rglob("*") if file.is_file())
+        files = {f"{name}/{file.relative_to(path).as_posix()}": file for file in found}
+        size = sum(file.stat().st_size for file in found if file.suffix == ".safetensors")
+        return Product(name, files, size, self.remark, self.commands(f"./{name}"))

@@ -1,16 +1,18 @@
 """Hugging Face folders: the project's own, and stock ones with the weights multiplied out or pruned."""
 
 import math
+import shlex
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 from torch import Tensor
 
 from zssvd_pl.compression.run import Run
 from zssvd_pl.compression.state.weights import Snapshot
+from zssvd_pl.errors import Caveat
 from zssvd_pl.export.base import Compressed, Exporter
 from zssvd_pl.model.folder import compressed_model, expanded_model, save
 from zssvd_pl.model.narrow import Narrowing
@@ -18,23 +20,21 @@ from zssvd_pl.model.source.dense import stored_size
 from zssvd_pl.model.structure.targets import Target
 from zssvd_pl.portable.layout_pruned_zssvd import PrunedScheme
 from zssvd_pl.portable.layout_zssvd import Layout, Scheme
-from zssvd_pl.report.card import Usage, model_card
-
-STOCK_LOADING = "model = AutoModelForCausalLM.from_pretrained(FOLDER)"
 
 
 class FolderExporter(Exporter):
     """Saves a transformers model with its tokenizer and its model card."""
-
-    usage: ClassVar[Usage]
 
     @abstractmethod
     def model(self, snapshot: Snapshot) -> Any: ...
 
     def write(self, compressed: Compressed, path: Path) -> None:
         model = self.model(compressed.snapshot)
-        card = model_card(compressed.results, compressed.iteration, self.usage, self.source.licence, stored_size(model))
+        card = self.card(compressed, stored_size(model))
         save(model, self.source, card, path, partial(self.verify, compressed=compressed), self.unused())
+
+    def commands(self, place: str) -> list[str]:
+        return [shlex.join(["vllm", "serve", place]), f"AutoModelForCausalLM.from_pretrained({place!r})"]
 
     def unused(self) -> Mapping[str, Tensor]:
         """What it keeps of the source's tensors that transformers does not load."""
@@ -46,12 +46,14 @@ class FolderExporter(Exporter):
 
 class PortableFolder(FolderExporter):
     name, output = "zssvd", "model"
-    usage = Usage(
-        "model = zssvd_pl.load(FOLDER)  # runs no code from the folder\n"
-        "model = AutoModelForCausalLM.from_pretrained(FOLDER, trust_remote_code=True)  # needs no zssvd_pl\n"
-        "# Any other way fails with a size mismatch.",
-        "vLLM serves it with the plugin in `integrations/vllm` of zssvd_pl, if that knows the architecture:",
-    )
+    remark = "It loads in these ways alone. vLLM needs the plugin in `integrations/vllm` of zssvd_pl."
+
+    def commands(self, place: str) -> list[str]:
+        return [
+            f"zssvd_pl.load({place!r})  # runs no code from the folder",
+            f"AutoModelForCausalLM.from_pretrained({place!r}, trust_remote_code=True)  # needs no zssvd_pl",
+            f"{shlex.join(['vllm', 'serve', place])}  # with our plugin",
+        ]
 
     def unsupported_reason(self, target: Target, scheme: Scheme | None) -> str:
         return _against_removed_experts(target, scheme)
@@ -62,9 +64,7 @@ class PortableFolder(FolderExporter):
 
 class DenseFolder(FolderExporter):
     name, output = "dense", "dense"
-    usage = Usage(
-        STOCK_LOADING, "The weights are multiplied out, so this is a stock checkpoint that saves no space or time:"
-    )
+    remark = "The weights are multiplied out, so this is a stock checkpoint that saves no space or time."
 
     def unsupported_reason(self, target: Target, scheme: Scheme | None) -> str:
         if isinstance(scheme, PrunedScheme) and not scheme.is_matrix:
@@ -82,7 +82,7 @@ class PrunedFolder(FolderExporter):
 
     name, output = "pruned", "model"
     smaller = "Raise it, or lower selection.multiple, or set selection.remove_heads or selection.remove_blocks."
-    usage = Usage(STOCK_LOADING, "It is a smaller model of the source's own architecture, so any runtime serves it:")
+    remark = "It is a smaller model of the source's own architecture."
 
     def unsupported_reason(self, target: Target, scheme: Scheme | None) -> str:
         if scheme is None or (isinstance(scheme, PrunedScheme) and scheme.is_matrix):
@@ -93,7 +93,7 @@ class PrunedFolder(FolderExporter):
         """Such as a multi-token head, whose shapes would no longer be those of the config."""
         if lost := self.source.unused:
             self.notices.append(
-                f"{len(lost)} tensors that transformers does not load are left out, such as {min(lost)}."
+                Caveat(f"{len(lost)} tensors that transformers does not load are left out, such as {min(lost)}.")
             )
         return {}
 

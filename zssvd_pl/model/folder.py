@@ -11,10 +11,10 @@ from torch import Tensor
 
 from zssvd_pl.errors import require
 from zssvd_pl.model.narrow import MARK
-from zssvd_pl.model.source.architectures import auto_class, quantization_method, stored_tensors
+from zssvd_pl.model.source.architectures import auto_class, quantization_method, scheme_groups, stored_tensors
 from zssvd_pl.model.source.dense import SourceModel, reader_of, reading, shallow_copy, stored_size
 from zssvd_pl.model.source.gguf.reader import GGUFReader
-from zssvd_pl.model.source.readers import HUB_OPTIONS
+from zssvd_pl.model.source.readers import HUB_OPTIONS, loaded_whole
 from zssvd_pl.model.structure.targets import stock_weight
 from zssvd_pl.portable import modeling_zssvd
 from zssvd_pl.portable.layers_zssvd import swap_layers
@@ -22,6 +22,7 @@ from zssvd_pl.portable.layout_zssvd import FORMAT_VERSION, Scheme, Schemes, layo
 from zssvd_pl.runtime.cache import checksum
 from zssvd_pl.runtime.devices import HOST
 from zssvd_pl.runtime.files import atomic
+from zssvd_pl.runtime.progress import log
 
 
 def compressed_model(source: Any, schemes: Schemes, tensors: Mapping[str, Tensor]) -> Any:
@@ -126,9 +127,25 @@ def load_model(
         if compressed_only and hasattr(config, MARK):
             newer = getattr(config, MARK)["format_version"] > FORMAT_VERSION
             require(not newer, f"{name_or_path} has a format version newer than {FORMAT_VERSION}; upgrade zssvd_pl.")
-            return auto_class(config, name_or_path).from_pretrained(path, config=config, **options)
+            return loaded_whole(auto_class(config, name_or_path), name_or_path, path, config=config, **options)[0]
         require(not compressed_only, f"{name_or_path} is not a compressed model; give the `model` folder of a run.")
         return reader.as_stored(auto_class(config, name_or_path), config, kwargs.get("dtype", "auto"))
+
+
+def load_on_host(name: str, trust_remote_code: bool, revision: str | None, **options: Any) -> Any:
+    with HOST:
+        return load_model(name, trust_remote_code, revision=revision, **options)
+
+
+def load_to_score(name: str, trust_remote_code: bool, revision: str | None, **options: Any) -> Any:
+    """compressed-tensors would unpack a model in its first pass, which a probe cannot follow."""
+    reader = reader_of(name, {"revision": revision, "trust_remote_code": trust_remote_code})
+    with HOST, reading(f"the model {name}"):
+        if quantization_method(config := reader.config()) != "compressed-tensors":
+            return load_on_host(name, trust_remote_code, revision, **options)
+        if any(group.get("input_activations") for group in scheme_groups(config)):
+            log.warning("Notice: %s is scored without the rounding of its activations, which loses more.", name)
+        return reader.model(auto_class(config, name), config, options.get("dtype"))[0].eval()
 
 
 def load_tokenizer(name_or_path: str, trust_remote_code: bool = False, revision: str | None = None) -> Any:

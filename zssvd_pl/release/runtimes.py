@@ -1,4 +1,4 @@
-"""The programs that `--for` names."""
+"""The programs that `--for` names. This imports nothing heavy, as the help lists them."""
 
 from typing import NamedTuple
 
@@ -6,17 +6,18 @@ from zssvd_pl.errors import require, suggestion
 
 
 class Runtime(NamedTuple):
-    """`output` is what its recipe writes in a run's folder, and `suffix` ends the default name of a release.
+    """`suffix` ends the default name of a release.
 
-    With `counts_embeddings` a size in bits is that of all matrices, as its users know it from their other tools.
+    Attributes:
+        counts_embeddings: A size in bits is that of all matrices, as its users know it from their other tools.
+        names_storage: Its name says in which numbers the weights are, so no other storage may be chosen.
     """
 
-    name: str
     recipe: str
-    output: str
     suffix: str
     default_size: str
     counts_embeddings: bool = False
+    names_storage: bool = False
 
     @property
     def is_gguf(self) -> bool:
@@ -24,16 +25,12 @@ class Runtime(NamedTuple):
 
 
 RUNTIMES = {
-    runtime.name: runtime
-    for runtime in (
-        Runtime("llama.cpp", "gguf", "model.gguf", "GGUF", "Q4_K_M", counts_embeddings=True),
-        Runtime("ollama", "gguf", "model.gguf", "GGUF", "Q4_K_M", counts_embeddings=True),
-        Runtime("vllm", "vllm", "vllm", "vllm", "4.5bpw"),
-        Runtime("transformers", "trellis", "model", "zssvd", "4bpw"),
-        Runtime("mlx", "mlx", "mlx", "MLX", "4.5bpw", counts_embeddings=True),
-        Runtime("nvfp4", "nvfp4", "vllm", "NVFP4", "4.51bpw"),
-        Runtime("fp8", "fp8", "vllm", "FP8", "8.1bpw"),
-    )
+    **dict.fromkeys(("llama.cpp", "ollama"), Runtime("gguf", "GGUF", "Q4_K_M", counts_embeddings=True)),
+    "vllm": Runtime("vllm", "vllm", "4.5bpw"),
+    "transformers": Runtime("trellis", "zssvd", "4bpw"),
+    "mlx": Runtime("mlx", "MLX", "4.5bpw", counts_embeddings=True),
+    "nvfp4": Runtime("nvfp4", "NVFP4", "4.51bpw", names_storage=True),
+    "fp8": Runtime("fp8", "FP8", "8.1bpw", names_storage=True),
 }
 
 

@@ -1,7 +1,7 @@
 """From a size as people say it to the options of a run, and a name for its file."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from zssvd_pl.compression.plan.plan import Plan
@@ -10,7 +10,8 @@ from zssvd_pl.release.llama_cpp_recipes import RECIPES, recipe_bytes
 from zssvd_pl.release.runtimes import Runtime
 from zssvd_pl.runtime.sizes import format_size, parse_size
 
-_USABLE, _MOST_BUFFERS = 0.9, 10**9  # a share of the memory, and bytes for the runtime's own needs
+_USABLE = 0.9  # of the memory
+_BUFFERS, _MOST_BUFFERS = 1 / 8, 10**9  # for the runtime's own needs: a share of the model, and bytes
 _CACHE_ITEMSIZE = 2
 _SLOWDOWN = 1.1  # for a size that is named after K types, which people choose for their speed
 
@@ -24,12 +25,6 @@ class Size(NamedTuple):
     value: float
     slowdown: float | None = None
 
-    def arguments(self) -> list[str]:
-        return [
-            f"--model.{self.option}={self.value}",
-            *([f"--model.storage.slowdown={self.slowdown}"] if self.slowdown else []),
-        ]
-
 
 def spelt(given: str) -> str:
     """Checks a size, without the model."""
@@ -39,7 +34,7 @@ def spelt(given: str) -> str:
     if re.fullmatch(r"\d+(\.\d+)?bpw", size, re.IGNORECASE):
         return size.lower()
     if re.fullmatch(r"\d+(\.\d+)?[kmgt]i?b", size, re.IGNORECASE):
-        return size
+        return size.upper().replace("KB", "kB").replace("I", "i")
     hint = (
         f" Did you mean {size}bpw or {size}GB?"
         if re.fullmatch(r"[\d.]+", size)
@@ -50,15 +45,9 @@ def spelt(given: str) -> str:
     )
 
 
-def cache_bytes(plan: Plan, context: int) -> int:
-    """Of the keys, values and recurrent states of one sequence."""
-    fixed, per_token = plan.structure.cached_numbers
-    return _CACHE_ITEMSIZE * (fixed + per_token * context)
-
-
 def memory_for(size: int, cache: int) -> int:
     """That a model of this size needs beside its cache."""
-    return int((size + cache + min(_MOST_BUFFERS, size // 8)) / _USABLE)
+    return int((size + cache + min(_MOST_BUFFERS, _BUFFERS * size)) / _USABLE)
 
 
 class Sizer:
@@ -71,23 +60,34 @@ class Sizer:
             for name in RECIPES
         }
 
-    def sizes(self, labels: Sequence[str], taken: Sequence[str] = ()) -> list[Size]:
-        """The hub and Ollama select a GGUF file by a recipe's name, so other sizes take the nearest that is free."""
+    def sizes(self, labels: Sequence[str], made: Mapping[str, Size]) -> list[Size]:
+        """Those that were `made` before stay as they are. The hub and Ollama select a GGUF file by a recipe's name, so
+        other sizes take the nearest that is free."""
+        taken = {size.tag.rpartition("-")[2]: label for label, size in made.items()}
         free, found = [name for name in RECIPES if name not in (*labels, *taken)], []
         for label in labels:
-            size = self._size(label)
-            if self._runtime.is_gguf and label not in RECIPES:
+            require(
+                taken.get(label, label) == label,
+                f"The name {label} is taken by the size {taken.get(label)}, which is about as large; leave it out.",
+            )
+            size = made.get(label) or self._size(label)
+            if self._runtime.is_gguf and label not in (*RECIPES, *made):
                 require(free, "There are more sizes than names for them; give fewer.")
                 free.remove(nearest := min(free, key=lambda name: abs(self._recipes[name] - size.value)))
                 size = size._replace(tag=f"{label}-{nearest}")
             found.append(size)
         return found
 
+    def cache_bytes(self, context: int) -> int:
+        """Of the keys, values and recurrent states of one sequence."""
+        fixed, per_token = self._plan.structure.cached_numbers
+        return _CACHE_ITEMSIZE * (fixed + per_token * context)
+
     def fitting(self, memory: int, context: int) -> str:
         """The largest size that leaves room for the cache and the runtime."""
-        cache, (least, most) = cache_bytes(self._plan, context), self._plan.budget.reach(self._plan.structure.targets)
+        cache, (least, most) = self.cache_bytes(context), self._plan.budget.reach(self._plan.structure.targets)
         room = _USABLE * memory - cache
-        size = min(most, max(room - _MOST_BUFFERS, room * 8 / 9))
+        size = min(most, max(room - _MOST_BUFFERS, room / (1 + _BUFFERS)))
         require(
             size >= least,
             f"The smallest model takes {format_size(least)}, and with the {format_size(cache)} that {context} tokens "

@@ -1,8 +1,8 @@
-"""The model card of an export."""
+"""The model card: of one export, or over all sizes of a release."""
 
 import re
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,81 +10,120 @@ import yaml
 
 from zssvd_pl.choices import recipe_names
 from zssvd_pl.compression.plan.method import CHOICES, SIZES
+from zssvd_pl.model.narrow import MARK
 from zssvd_pl.report.figures import METRICS, score_cells
 from zssvd_pl.runtime.sizes import format_size
 
 _DATA = ("seq_len", "calibration_windows", "generated_share", "seed")
 _HUB_ID = re.compile(r"\w[\w.-]*/\w[\w.-]*", re.ASCII)  # a local folder is known by its last part alone
+_SHOWN = ("settings", "dense", "sizes", "caveats", "versions")
 
 
-class Usage(NamedTuple):
-    """The Python that loads a folder, and a sentence on the `command` that serves it."""
+class Entry(NamedTuple):
+    """One model on a card, as plain data.
 
-    loading: str
-    serving: str
-    command: str = "vllm serve FOLDER"
-    library: str = "transformers"
+    Attributes:
+        name: Its file or folder, or empty for the folder that the card lies in.
+        size: The bytes of its weights as they are written.
+        library: The hub's name for what runs it; a `remark` leads to the `commands` that do.
+        results: The `summary` of its run.
+    """
 
-
-def public_name(results: dict[str, Any]) -> str:
-    return shown_name(str(results["settings"]["model"]["name_or_path"]))
-
-
-def shown_name(name: str) -> str:
-    """The source model's name in what people share, where a local path does not belong."""
-    if cached := re.search(r"models--([^/\\]+)[/\\]snapshots", name):
-        return cached[1].replace("--", "/")
-    return Path(name).name if Path(name).is_absolute() else name
+    name: str
+    size: int
+    library: str
+    remark: str
+    commands: list[str]
+    results: dict[str, Any]
 
 
-def is_hub_id(name: str) -> bool:
-    return bool(_HUB_ID.fullmatch(name))
+class Memory(NamedTuple):
+    """The bytes that each entry needs, by its name, for one sequence of so many tokens."""
+
+    context: int
+    needed: Mapping[str, int]
 
 
-def markdown_table(rows: Sequence[Sequence[str]]) -> str:
-    """The first is its header."""
+def summary(results: dict[str, Any], iteration: int) -> dict[str, Any]:
+    """What a card shows of a run's results."""
+    layers, steps = results["layers"], results["iterations"][1 : iteration + 1]
+    done = {
+        "rotated": results["settings"]["model"].get("rotate"),
+        "pruned": any(layer["width"] is not None for layer in layers),
+        "factored to lower ranks": any(layer["rank"] for layer in layers),
+        "quantized": any(layer["bits"] for layer in layers),
+        "corrected on text": any(not step["undone"] for step in steps),
+    }
+    return {key: results[key] for key in _SHOWN} | {
+        "scores": results["iterations"][iteration],
+        "done": [words for words, holds in done.items() if holds],
+        "only_quantized": all(layer["bits"] for layer in layers),
+        "was_pruned": any(key.startswith(MARK) for key in results["source_config"]),
+    }
+
+
+def model_card(entries: Sequence[Entry], source_card: Mapping[str, Any], memory: Memory | None = None) -> str:
+    """The last entry is the example. `source_card` has the metadata of the source's own."""
+    last, results = entries[-1], entries[-1].results
+    source, licence = plain(public_name(results)), source_card.get("license_name") or source_card.get("license")
+    source_bytes = results["sizes"].get("quantized_source_bytes") or results["sizes"]["dense_model_bytes"]
+    caveats = dict.fromkeys(caveat for entry in entries for caveat in entry.results["caveats"])
+    names = " with ".join(f"`{name}`" for name in recipe_names(results["settings"]["model"])) or "this recipe"
+    paragraphs = [
+        f"---\n{yaml.safe_dump(_metadata(last, source_card), sort_keys=False)}---",
+        f"# {source}, compressed",
+        f"Compressed from {source}, which takes {format_size(source_bytes)} and whose licence"
+        f"{f' ({plain(str(licence))})' if licence else ''} applies. Made by zssvd_pl "
+        f"{plain(results['versions']['zssvd_pl'])}, which builds on Zero Sum SVD (arXiv 2602.02848).",
+        "**That source had itself been pruned.** All figures are against it, and not against the original model."
+        if results["was_pruned"]
+        else "",
+        _table(list(_size_rows(entries, memory))),
+        f"**Take the largest whose memory you have.** That is an estimate for {memory.context:,} tokens of context."
+        if memory
+        else "",
+        _table(list(_score_rows(entries))),
+        "KL is the divergence from the source in nats per token, so less is better, and top-1 is how often both pick "
+        "the same token. held_back is calibration text that was set aside; on other text the KL is often higher.",
+        "\n".join(f"- {plain(caveat)}" for caveat in caveats),
+        "\n".join([f"## Use\n\n{last.remark}\n\n```", *last.commands, "```"]),
+        f"## Recipe\n\n{f'{plain(last.name)} is i' if last.name else 'I'}teration {results['scores']['iteration']} of "
+        f"{names}:",
+        textwrap.indent(yaml.safe_dump(_recipe(results["settings"]), sort_keys=False), "    ", lambda _: True),
+    ]
+    return "\n\n".join(filter(None, paragraphs))
+
+
+def _metadata(entry: Entry, source_card: Mapping[str, Any]) -> dict[str, Any]:
+    results, source = entry.results, public_name(entry.results)
+    found = {"library_name": entry.library, "pipeline_tag": "text-generation", "tags": ["zssvd"]}
+    found |= {key: value for key, value in source_card.items() if key.startswith("license")}
+    if _HUB_ID.fullmatch(source):
+        return (
+            found | {"base_model": source} | ({"base_model_relation": "quantized"} if results["only_quantized"] else {})
+        )
+    original = str(source_card.get("base_model")) if results["was_pruned"] else ""
+    return found | ({"base_model": original} if _HUB_ID.fullmatch(original) else {})
+
+
+def _size_rows(entries: Sequence[Entry], memory: Memory | None) -> Iterator[list[str]]:
+    yield ["model", "size", "bits a weight in the blocks", "what was done", *(["memory"] if memory else [])]
+    for one in entries:
+        name = f"[{plain(one.name)}]({one.name})" if one.name else "this one"
+        cells = [name, format_size(one.size), f"{one.results['sizes']['bits_per_weight']:.2f}"]
+        yield [*cells, ", ".join(one.results["done"]), *([format_size(memory.needed[one.name])] if memory else [])]
+
+
+def _score_rows(entries: Sequence[Entry]) -> Iterator[list[str]]:
+    yield ["model", "text", *METRICS.values(), "the source's perplexity"]
+    for text in entries[-1].results["dense"]:
+        for one in entries:
+            scores = [*score_cells(one.results["scores"], text), f"{one.results['dense'][text]:.5g}"]
+            yield [plain(one.name or "this one"), plain(text), *scores]
+
+
+def _table(rows: Sequence[Sequence[str]]) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in (rows[0], ["---"] * len(rows[0]), *rows[1:]))
-
-
-def describe_sizes(sizes: dict[str, float]) -> str:
-    source = sizes.get("quantized_source_bytes")
-    return (
-        f"Target matrices: {format_size(sizes['dense_matrix_bytes'])} -> {format_size(sizes['matrix_bytes'])} "
-        f"(retention {sizes['retention']:.4f}, {sizes['bits_per_weight']:.2f} bits a weight). "
-        f"Whole model: {format_size(sizes['dense_model_bytes'])} -> "
-        f"{format_size(sizes['model_bytes'])} ({sizes['model_retention']:.4f})."
-    ) + (
-        f" The quantized source's files: {format_size(source)} ({sizes['model_bytes'] / source:.4f})." if source else ""
-    )
-
-
-def model_card(results: dict[str, Any], iteration: int, usage: Usage, licence: Mapping[str, Any], size: int) -> str:
-    """`licence` has those keys of the source's own card, and `size` is the bytes of the tensors as they are written."""
-    source, (loading, serving, command, library) = public_name(results), usage
-    metadata = {"library_name": library, "pipeline_tag": "text-generation", "tags": ["zssvd"], **licence}
-    if is_hub_id(source):
-        metadata["base_model"] = source
-        metadata |= {"base_model_relation": "quantized"} if all(one["bits"] for one in results["layers"]) else {}
-    sizes = f"Whole model: {format_size(results['sizes']['dense_model_bytes'])} -> {format_size(size)}."
-    scores = results["iterations"][iteration]
-    rows = [["text", *METRICS.values(), "dense perplexity"]]
-    rows += [[plain(name), *score_cells(scores, name), f"{dense:.5g}"] for name, dense in results["dense"].items()]
-    names = recipe_names(results["settings"]["model"])
-    return "\n\n".join(
-        [
-            f"---\n{yaml.safe_dump(metadata, sort_keys=False)}---",
-            f"# {plain(source)}, compressed",
-            f"A compressed version of {plain(source)}, whose licence applies. Made by zssvd_pl "
-            f"{plain(results['versions']['zssvd_pl'])}, which builds on Zero Sum SVD (arXiv 2602.02848).",
-            describe_sizes(results["sizes"]) if size == results["sizes"]["model_bytes"] else sizes,
-            markdown_table(rows),
-            "KL is the divergence from the source in nats per token, and top-1 how often both pick the same token. "
-            "held_back is unused calibration text.",
-            f"## Use\n\n```python\n{loading}\n```\n\n{serving}\n\n```\n{command}\n```",
-            f"## Recipe\n\nIteration {iteration} of {' with '.join(f'`{name}`' for name in names) or 'this recipe'}:",
-            textwrap.indent(yaml.safe_dump(_recipe(results["settings"]), sort_keys=False), "    ", lambda _: True),
-        ]
-    )
 
 
 def _recipe(settings: dict[str, Any]) -> dict[str, Any]:
@@ -98,6 +137,17 @@ def _recipe(settings: dict[str, Any]) -> dict[str, Any]:
     return {"model": model, "data": data, "trainer": {"max_epochs": settings["trainer"]["max_epochs"]}}
 
 
+def public_name(results: dict[str, Any]) -> str:
+    return shown_name(str(results["settings"]["model"]["name_or_path"]))
+
+
+def shown_name(name: str) -> str:
+    """The source model's name in what people share, where a local path does not belong."""
+    if cached := re.search(r"models--([^/\\]+)[/\\]snapshots", name):
+        return cached[1].replace("--", "/")
+    return Path(name).name if Path(name).is_absolute() else name
+
+
 def plain(text: str) -> str:
     """Markdown that shows `text` as it is."""
-    return re.sub(r"[^\w .,/-]|(?<![^\W_])_|_(?![^\W_])", lambda match: f"&#{ord(match[0])};", text)
+    return re.sub(r"[^\w .,/%:;'-]|(?<![^\W_])_|_(?![^\W_])|:(?! )", lambda match: f"&#{ord(match[0])};", text)

@@ -28,7 +28,7 @@ def sweep_table(sweep: Mapping[str, Any]) -> tuple[list[str], list[list[str]]]:
 def comparison_table(models: Sequence[Mapping[str, Any]]) -> tuple[list[str], list[list[str]]]:
     rows = [
         [
-            one["model"],
+            one["name"],
             f"{one['bytes']:,}",
             f"{one['kl']:.4g} \u00b1 {one['standard_error']:.2g}",
             f"{one['kl_99']:.3g}",
@@ -44,3 +44,15 @@ def aligned_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
     lines = ("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)) for row in (header, *rows))
     return "\n".join(line.rstrip() for line in lines)
+
+
+def describe_sizes(sizes: Mapping[str, float]) -> str:
+    source = sizes.get("quantized_source_bytes")
+    return (
+        f"Target matrices: {format_size(sizes['dense_matrix_bytes'])} -> {format_size(sizes['matrix_bytes'])} "
+        f"(retention {sizes['retention']:.4f}, {sizes['bits_per_weight']:.2f} bits a weight). "
+        f"Whole model: {format_size(sizes['dense_model_bytes'])} -> "
+        f"{format_size(sizes['model_bytes'])} ({sizes['model_retention']:.4f})."
+    ) + (
+        f" The quantized source's files: {format_size(source)} ({sizes['model_bytes'] / source:.4f})." if source else ""
+    )

@@ -59,7 +59,7 @@ def sweep_page(sweep: dict[str, Any]) -> str:
 def comparison_page(dense: str, dense_bytes: int, text: str, models: Sequence[Mapping[str, Any]]) -> str:
     scale, unit = (1e9, "GB") if max(one["bytes"] for one in models) >= 1e9 else (1e6, "MB")
     marks = {
-        f"{number}. {one['model']}": (one["bytes"] / scale, one["kl"], one["standard_error"])
+        f"{number}. {one['name']}": (one["bytes"] / scale, one["kl"], one["standard_error"])
         for number, one in enumerate(models, 1)
     }
     reading = (

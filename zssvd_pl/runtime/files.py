@@ -1,5 +1,6 @@
 """Writes that either finish or leave the old contents in place."""
 
+import hashlib
 import os
 import shutil
 import socket
@@ -11,11 +12,14 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import psutil
+import xxhash
 from safetensors import SafetensorError
 
 from zssvd_pl.errors import ZSSVDError, first_line
 
 _ABANDONED_AFTER = 24 * 3600  # seconds
+_REMEMBERED_FROM = 2**26  # bytes; a smaller file may change within one tick of the clock
+_digests: dict[tuple[int, ...], str] = {}
 
 
 @contextmanager
@@ -50,8 +54,8 @@ def atomic(path: Path, fix: str = "") -> Iterator[Path]:
                 path.rename(old)
             partial.replace(path)
         finally:
-            _remove(partial)
-        _remove(old)
+            remove(partial)
+        remove(old)
 
 
 def absolute_if_local(name: str | os.PathLike) -> str:
@@ -70,8 +74,25 @@ def write_text(path: Path, text: str) -> None:
         partial.write_text(text, encoding="utf-8", errors="backslashreplace")
 
 
-def remove_leftovers(folder: Path) -> None:
-    """Delete the half-written files of processes that were killed. Of another machine's, only the age is known."""
+def file_digest(path: Path) -> str:
+    """Empty if it is no file. One that has not changed is read once, under however many names."""
+    if not path.is_file():
+        return ""
+    status = path.stat()
+    key = status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns
+    if status.st_size < _REMEMBERED_FROM or key not in _digests:
+        with path.open("rb") as file:
+            _digests[key] = hashlib.file_digest(file, xxhash.xxh3_128).hexdigest()
+    return _digests[key]
+
+
+def text_digest(text: str) -> str:
+    return xxhash.xxh3_128_hexdigest(text.encode(errors="backslashreplace"))
+
+
+def remove_leftovers(folder: Path, locked: bool = False) -> None:
+    """Delete the half-written files of processes that were killed. Of another machine's, only the age is known,
+    unless the caller has `locked` all others out."""
     for leftover in folder.glob(".*.partial"):
         machine, _, process = leftover.stem.rpartition(".")[2].rpartition("-")
         if not process.isdigit():
@@ -81,8 +102,8 @@ def remove_leftovers(folder: Path) -> None:
                 abandoned = not psutil.pid_exists(int(process))
             else:
                 abandoned = time.time() - leftover.stat().st_mtime > _ABANDONED_AFTER
-            if abandoned:
-                _remove(leftover)
+            if abandoned or locked:
+                remove(leftover)
 
 
 def _machine() -> str:
@@ -91,7 +112,7 @@ def _machine() -> str:
     return f"{zlib.crc32(f'{socket.gethostname()} {namespace}'.encode()):08x}"
 
 
-def _remove(path: Path) -> None:
+def remove(path: Path) -> None:
     if path.is_dir():
         shutil.rmtree(path)
     else:

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from contextlib import contextmanager
@@ -11,6 +12,7 @@ from typing import TypeVar
 import torch
 from tqdm.auto import tqdm
 
+from zssvd_pl.errors import Caveat
 from zssvd_pl.runtime.timeline import LINE_EVERY, Timeline
 
 T = TypeVar("T")
@@ -61,6 +63,7 @@ class Progress:
         self.timeline: Timeline | None = None  # takes the place of its own bars
         self.seconds: dict[str, float] = {}
         self.notices: list[str] = []
+        self.caveats: list[str] = []  # the first sentences of those that are
         self._phases: list[str] = []
         self._since = time.perf_counter()
 
@@ -69,8 +72,10 @@ class Progress:
             log.info(message)
 
     def notice(self, message: str) -> None:
+        if isinstance(message, Caveat):
+            self.caveats = list(dict.fromkeys([*self.caveats, re.split(r"(?<=\.) ", message)[0]]))
         if message not in self.notices:
-            self.notices.append(message)
+            self.notices.append(str(message))
             if self.speaking:
                 log.warning("Notice: %s", message)
 
@@ -95,11 +100,12 @@ class Progress:
         assert self.timeline is not None
         self.timeline.report(step, (part[0] + done) / part[1], label)
 
-    def continue_from(self, seconds: Mapping[str, float], notices: Iterable[str]) -> None:
+    def continue_from(self, seconds: Mapping[str, float], notices: Iterable[str], caveats: Iterable[str]) -> None:
         """Add what an earlier process spent and said."""
         for name, spent in seconds.items():
             self.seconds[name] = self.seconds.get(name, 0.0) + spent
         self.notices = list(dict.fromkeys([*notices, *self.notices]))
+        self.caveats = list(dict.fromkeys([*caveats, *self.caveats]))
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:

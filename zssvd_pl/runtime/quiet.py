@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
+import torch
 from transformers.utils import logging as transformers_logging
 
 _LOGGERS = (
@@ -32,4 +33,11 @@ def quiet_libraries() -> Iterator[None]:
         if transformers_logging.is_progress_bar_enabled():
             stack.callback(transformers_logging.enable_progress_bar)
             transformers_logging.disable_progress_bar()
+        yield
+
+
+@contextmanager
+def as_in_a_command() -> Iterator[None]:
+    """For a call from a program, which may have turned gradients off."""
+    with quiet_libraries(), torch.inference_mode(False), torch.enable_grad():
         yield

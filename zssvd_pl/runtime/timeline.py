@@ -3,9 +3,11 @@
 import logging
 import time
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass
 
 from tqdm.auto import tqdm
+from tqdm.contrib.logging import logging_redirect_tqdm
 
 from zssvd_pl.runtime.sizes import format_duration
 
@@ -44,6 +46,11 @@ class Timeline:
         """What is reported from now on belongs to this stage or a later one."""
         self._stage, self.prefix = max(self._stage, stage), prefix
 
+    def expect(self, kind: str, seconds: float) -> None:
+        """A step that is about to begin, with a better estimate than it may have had."""
+        others = [step for step in self.steps if step.kind != kind or step.stage < self._stage]
+        self.steps = [Step(kind, self._stage, seconds), *others]
+
     def report(self, kind: str, done: float, label: str) -> None:
         """The time since the last report goes to this step. Work of no kind that is planned only shows its label."""
         now = self._clock()
@@ -67,8 +74,15 @@ class Timeline:
             )
         return left
 
-    def close(self) -> None:
-        self._bar.close()
+    def __enter__(self) -> "Timeline":
+        self._shown = ExitStack()
+        self._shown.callback(self._bar.close)
+        if self.is_shown:
+            self._shown.enter_context(logging_redirect_tqdm([log]))
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._shown.close()
 
     @staticmethod
     def _pace(steps: list[Step], prior: float) -> float:

@@ -1,6 +1,7 @@
 """Where a model writes: whole on the device, as a plainly rounded copy there, or on the host."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -15,10 +16,12 @@ from zssvd_pl.portable.layers_zssvd import select_kernels
 from zssvd_pl.portable.layout_packed_zssvd import PackedLayout, PackedScheme
 from zssvd_pl.portable.layout_zssvd import Schemes, Tensors, layout_of
 from zssvd_pl.runtime.devices import HOST, compute_dtype, free_memory, moved
+from zssvd_pl.runtime.processes import Processes
 from zssvd_pl.writing.writer import Writer
 
 _GROUP, _WIDTHS, _WHOLE = 64, (8, 4), 0
-_FOR_WEIGHTS, _USABLE = 0.75, 0.85  # shares of a device's memory
+_GRID_BITS = 0.25  # of scales and zero points, for each weight
+_FOR_WEIGHTS, _USABLE, _FOR_CACHE_ON_HOST = 0.75, 0.85, 0.2  # shares of the memory
 _ROUNDED_STEP = 2  # takes so many of the dense model's, by the bytes that it moves when its matrices are unpacked
 _BATCHES = 4  # that a text takes anyway, one for each length
 _MOST_ON_HOST = 4 * 10**9  # for the cache; a larger batch is no faster there
@@ -27,18 +30,17 @@ _MOST_ON_HOST = 4 * 10**9  # for the cache; a larger batch is no faster there
 def writer_for(
     source: SourceModel,
     structure: Structure,
-    device: torch.device,
+    processes: Processes,
     memory: int | None,
     say: Callable[[str], None],
     tokens: int = 0,
 ) -> Writer:
     """`memory` is all that the device may hold, or None for what is free. With the number of `tokens` to write, a copy
     in 8 bits also writes where that is faster."""
-    memory, dense = memory or free_memory(device, 1), stored_size(source.model)
-    inner = [target for target in structure.targets if target.block]
-    weights, itemsize = sum(target.rows * target.columns for target in inner), source.model.dtype.itemsize
-    sizes = {_WHOLE: dense} | {bits: dense + int(weights * ((bits + 0.25) / 8 - itemsize)) for bits in _WIDTHS}
+    device, itemsize, dense = processes.device, source.model.dtype.itemsize, stored_size(source.model)
+    memory, sizes = memory or free_memory(device, 1), _sizes(dense, structure, itemsize)
     fitting = [bits for bits, size in sizes.items() if size <= _FOR_WEIGHTS * memory]
+    writer = partial(Writer, source.tokenizer, cached_numbers=structure.cached_numbers, processes=processes)
     rooms = {bits: int(_USABLE * memory) - size for bits, size in sizes.items()}
     if device.type == "cpu" or not fitting:
         if device.type != "cpu":
@@ -46,9 +48,7 @@ def writer_for(
         free, dtype = memory if device.type == "cpu" else free_memory(HOST, 1), compute_dtype(source.model.dtype, HOST)
         wider = dense * dtype.itemsize // source.model.dtype.itemsize
         model = _in_dtype(source.model, dtype if wider <= _FOR_WEIGHTS * free else source.model.dtype)
-        return Writer(
-            source, model, structure.cached_numbers, min(_MOST_ON_HOST, int((_USABLE - _FOR_WEIGHTS) * free * 2))
-        )
+        return writer(model, room=min(_MOST_ON_HOST, int(_FOR_CACHE_ON_HOST * free)))
     useful = min(rooms[8], tokens * structure.cached_numbers[1] * itemsize // _BATCHES)
     bits, why = fitting[0], "The model does not fit the device"
     if bits == _WHOLE and useful > _ROUNDED_STEP * rooms[_WHOLE] and _has_kernels(device, source.model.dtype):
@@ -57,8 +57,24 @@ def writer_for(
         model = shallow_copy(source.model).to(device)
     else:
         say(f"{why}, so a copy that is rounded plainly to {bits} bits writes.")
-        model = rounded_copy(source.model, inner, bits, device)
-    return Writer(source, model, structure.cached_numbers, rooms[bits])
+        model = rounded_copy(source.model, [target for target in structure.targets if target.block], bits, device)
+    return writer(model, room=rooms[bits])
+
+
+def fits_device(dense: int, structure: Structure, itemsize: int, memory: int | None) -> bool:
+    """Whether a model of `dense` bytes writes there, if only as a rounded copy."""
+    return memory is None or min(_sizes(dense, structure, itemsize).values()) <= _FOR_WEIGHTS * memory
+
+
+def writing_bytes(model: int, cache: int, on_cpu: bool, memory: int | None) -> int:
+    """The most that a writer holds, if its `model` and all the `cache` that it could use take so much."""
+    wanted = model + (min(cache, _MOST_ON_HOST) if on_cpu else cache)
+    return wanted if memory is None else min(wanted, int(_USABLE * memory))
+
+
+def _sizes(dense: int, structure: Structure, itemsize: int) -> dict[int, int]:
+    weights = sum(target.rows * target.columns for target in structure.targets if target.block)
+    return {_WHOLE: dense} | {bits: dense + int(weights * ((bits + _GRID_BITS) / 8 - itemsize)) for bits in _WIDTHS}
 
 
 def _has_kernels(device: torch.device, dtype: torch.dtype) -> bool:

@@ -1,10 +1,11 @@
 """Running scripts through a model in large batches. All sequences of one take each step together, so none is padded."""
 
+import itertools
 import math
 import random
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -12,13 +13,17 @@ import torch
 from torch import Tensor
 
 from zssvd_pl.data.windows import opening
+from zssvd_pl.errors import require
 from zssvd_pl.model.passes.decode import caches_in, decode_step
 from zssvd_pl.model.passes.head import drawn
-from zssvd_pl.model.source.dense import SourceModel
+from zssvd_pl.model.source.dense import context_length, stop_ids
 from zssvd_pl.runtime.devices import HOST
+from zssvd_pl.runtime.processes import Processes
+from zssvd_pl.runtime.progress import Progress
 from zssvd_pl.writing.cache import reserve
 from zssvd_pl.writing.scripts import Draw, Instead, Script, Scripts
 
+LOGIT_BYTES = 16  # that a sequence takes for each token of the vocabulary
 _TIMED_STEPS = 3
 _ROWS_DRAWN = 64  # at once, as that takes several copies of their logits
 
@@ -57,31 +62,25 @@ class _Sequence:
 
 
 class Writer:
-    """`model` is the source's own or a rounded copy, on its device, where `room` bytes are free for the cache."""
+    """`model` is the source's own or a rounded copy, on its device, where `room` bytes are free for the cache. The
+    `processes` share out whole batches, so the text does not depend on their number."""
 
-    def __init__(self, source: SourceModel, model: Any, cached_numbers: tuple[int, int], room: int) -> None:
-        self._model, self._cached_numbers, self._room, tokenizer = model, cached_numbers, room, source.tokenizer
-        self._opening, self._vocabulary = (
-            opening(tokenizer),
-            min(len(tokenizer), model.config.get_text_config().vocab_size),
-        )
-        ends = getattr(getattr(model, "generation_config", None), "eos_token_id", None)
-        special = [number for number, token in tokenizer.added_tokens_decoder.items() if token.special]
-        self._special = [
-            n
-            for n in {tokenizer.eos_token_id, *(ends if isinstance(ends, list) else [ends]), *special}
-            if n is not None
-        ]
-        self._stops = {tokenizer.eos_token_id, *(ends if isinstance(ends, list) else [ends])} - {None}
+    def __init__(
+        self, tokenizer: Any, model: Any, cached_numbers: tuple[int, int], room: int, processes: Processes
+    ) -> None:
+        self._model, self._cached_numbers, self._processes = model, cached_numbers, processes
+        self._room, self._opening = min(processes.gather(room)), opening(tokenizer)
+        self._vocabulary = min(len(tokenizer), model.config.get_text_config().vocab_size)
+        self._stops = set(stop_ids(model, tokenizer))
+        special = {number for number, token in tokenizer.added_tokens_decoder.items() if token.special}
+        self._special = list(self._stops | special)
         self.scripts = Scripts(tokenizer, self._stops, self._vocabulary)
         for frame in self.scripts.frames:  # a question may end in a token of its own
             self._stops |= {frame.to_answer[0], frame.to_question[0]} & set(self._special)
 
-    def write(
-        self, parts: Sequence[Part], windows: int, seq_len: int, seed: int, report: Callable[[float], None]
-    ) -> Written:
-        """`report` is told the share that is done."""
-        body, found = seq_len - len(self._opening), list[_Sequence]()
+    def write(self, parts: Sequence[Part], windows: int, seq_len: int, seed: int, progress: Progress) -> Written:
+        """Collective."""
+        body, batches = seq_len - len(self._opening), list[tuple[list[_Sequence], Tensor]]()
         rows: list[list[_Sequence]] = []
         by_length: dict[int, list[_Sequence]] = {}
         for part, count, length in self._counts(parts, windows, body):
@@ -89,14 +88,19 @@ class Writer:
                 chances = (random.Random(f"{seed} {len(rows)} {place}") for place in range(part.sequences))
                 rows.append([_Sequence(getattr(self.scripts, part.kind)(chance, length)) for chance in chances])
                 by_length.setdefault(length, []).extend(rows[-1])
-        total, done = sum(length * len(some) for length, some in by_length.items()), 0
+        ordered: list[_Sequence] = []
         for length, sequences in by_length.items():
             count = math.ceil(len(sequences) / self._batches(len(sequences), length))
-            for start in range(0, len(sequences), count):
-                batch = sequences[start : start + count]
-                for _ in self._steps(batch, self._draws(seed, len(found), len(batch), length)):
-                    report((done := done + len(batch)) / total)
-                found += batch
+            for batch in (sequences[start : start + count] for start in range(0, len(sequences), count)):
+                batches.append((batch, self._draws(seed, len(ordered), len(batch), length)))
+                ordered += batch
+        dealt = batches[self._processes.index :: self._processes.count]
+        steps = itertools.chain.from_iterable(itertools.starmap(self._steps, dealt))
+        for _ in progress.track(steps, "Writing text", "generation", total=sum(draws.shape[1] for _, draws in dealt)):
+            pass
+        found = self._processes.merge({place: (one.ids, one.scored) for place, one in enumerate(ordered) if one.ids})
+        for place, sequence in enumerate(ordered):
+            sequence.ids, sequence.scored = found[place]
         ids = [[token for sequence in row for token in sequence.ids][:body] for row in rows]
         scored = [[flag for sequence in row for flag in sequence.scored][:body] for row in rows]
         return Written(torch.tensor(ids, device=HOST), torch.tensor(scored, device=HOST))
@@ -120,7 +124,11 @@ class Writer:
 
     def _counts(self, parts: Sequence[Part], windows: int, body: int) -> Iterator[tuple[Part, int, int]]:
         """Each part's windows, and the length of its sequences. Without a template, documents stand in for chats."""
-        reached = 0.0
+        reached, context = 0.0, context_length(self._model.config) or math.inf
+        require(
+            body + len(self._opening) <= context,
+            f"seq_len {body + len(self._opening)} is longer than the model's context; use at most {context}.",
+        )
         for part in parts:
             count = round((reached + part.share) * windows) - round(reached * windows)
             reached += part.share
@@ -136,7 +144,7 @@ class Writer:
 
     def _batch_size(self, length: int) -> int:
         fixed, per_token = self._cached_numbers
-        each = self._slack * self._model.dtype.itemsize * (fixed + per_token * length) + 16 * self._vocabulary
+        each = self._slack * self._model.dtype.itemsize * (fixed + per_token * length) + LOGIT_BYTES * self._vocabulary
         return max(1, int(self._room / each))
 
     @cached_property

@@ -9,6 +9,7 @@ from zssvd_pl.compression.allocation.scoring import MatrixScores
 from zssvd_pl.compression.allocation.speed import within_time
 from zssvd_pl.compression.plan.plan import Plan
 from zssvd_pl.compression.state.weights import Decisions
+from zssvd_pl.errors import Caveat
 from zssvd_pl.model.structure.targets import Target
 
 
@@ -36,7 +37,7 @@ def allocate(scores: MatrixScores, allowed: int, rule: Selection | None = None) 
             selected, time = within_time(select, spectra, _times(calibration.plan, units, spendable, slowdown))
             if time > 1:
                 calibration.runner.progress.notice(
-                    f"The fastest types that fit have a slowdown of {time * slowdown:.2f}."
+                    Caveat(f"The fastest types that fit have a slowdown of {time * slowdown:.2f}.")
                 )
         else:
             selected = select(spectra)

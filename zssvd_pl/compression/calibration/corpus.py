@@ -1,4 +1,4 @@
-"""The windows that a run calibrates on: the given ones, and among them any that the dense model writes."""
+"""The windows that a run calibrates on: the given ones, and among them any that the dense model has written."""
 
 import math
 from typing import NamedTuple
@@ -6,12 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from zssvd_pl.compression.calibration.generation import Generation, interleave
-from zssvd_pl.compression.plan.memory import MemoryPlan
-from zssvd_pl.compression.state.weights import Weights
-from zssvd_pl.model.passes.runner import BlockRunner
-from zssvd_pl.runtime.cache import TensorCache
-from zssvd_pl.runtime.devices import HOST
+from zssvd_pl.data.mixing import interleaved
 
 
 class Corpus(NamedTuple):
@@ -20,23 +15,13 @@ class Corpus(NamedTuple):
     windows: Tensor
     is_given: Tensor
 
+    @classmethod
+    def of(cls, given: Tensor, generated: Tensor | None) -> "Corpus":
+        """Each kind is spread evenly, in its own order."""
+        kinds = [given] if generated is None else [given, generated]
+        order = interleaved(kinds)
+        return cls(torch.cat(kinds)[order], order < len(given))
+
     def count_for(self, tokens: int) -> int:
         """How many windows hold so many tokens."""
         return min(len(self.windows), math.ceil(tokens / self.windows.shape[1]))
-
-
-def make_corpus(
-    weights: Weights, runner: BlockRunner, given: Tensor, generation: Generation, cache: TensorCache, memory: MemoryPlan
-) -> Corpus:
-    """All processes take the first one's saved text, as theirs may differ. Collective."""
-    if not generation.windows:
-        return Corpus(given, torch.ones(len(given), dtype=torch.bool, device=HOST))
-    first = weights.processes.index == 0
-    text = weights.processes.gather(cache["generated"].cpu() if first and "generated" in cache else None)[0]
-    if text is None:
-        unused = runner.workspace.on_device.reserved(memory.generating - memory.scratch)  # nothing is rounded yet
-        with runner.progress.phase("generation"), weights.dense(), unused:
-            text = generation.write(runner, memory.piece)
-        if first:
-            cache.put("generated", {"value": text})
-    return Corpus(*interleave(given, text))

@@ -23,6 +23,9 @@ _SIDE_ON_CPU, _SIDE_ON_DEVICE = 512, 2048  # of the matrices that are timed
 _BESIDE_PRODUCTS = 1.5  # attention, norms and activations
 _CLOSE_FROM = 3.25  # bits a weight, from which a model is usually too close for a correction that may be left out
 _NUMBERS_PER_LOGIT = 8  # that a loss reads or writes
+_OF_A_GRAM = 0.6  # the share of a symmetric product that is computed
+_ONLOADS_CALIBRATING, _ONLOADS_FITTING = 4, 19  # times that a token's state is copied for each block that is onloaded
+_MOST_GAIN_IN_ORDER = 1.4  # of rounding on several processes, if each stage waits for the one before
 
 
 class Rates(NamedTuple):
@@ -102,8 +105,8 @@ def estimate_seconds(plan: Plan, rates: Rates | None = None) -> dict[str, float]
     vocabulary, width = plan.shapes.vocabulary, plan.shapes.state // work.seq_len // work.dtype.itemsize
     blocks = _BESIDE_PRODUCTS * rates.passes * sum(t.rows * t.columns * t.share for t in inner)  # for one token
     head = vocabulary * (width * rates.passes + _NUMBERS_PER_LOGIT * rates.number)
-    inputs = rates.sums * sum(0.6 * t.columns**2 * t.share for t in inner if t.reads == t.name)
-    outputs = rates.sums * sum(0.6 * t.rows * shapes[t].coupled * t.share for t in inner)
+    inputs = rates.sums * sum(_OF_A_GRAM * t.columns**2 * t.share for t in inner if t.reads == t.name)
+    outputs = rates.sums * sum(_OF_A_GRAM * t.rows * shapes[t].coupled * t.share for t in inner)
     drifts = rates.sums * sum(t.columns * min(t.columns, t.rows) for t in inner if t.reads == t.name and t.share == 1)
     onloading = 0 if plan.memory.resident else rates.copy * width * work.dtype.itemsize * plan.shapes.blocks
     backward = any(kind.needs_backward for kind in method.whitening.statistics)
@@ -113,7 +116,7 @@ def estimate_seconds(plan: Plan, rates: Rates | None = None) -> dict[str, float]
 
     calibrating = blocks * (1 + backward * (1 + (not plan.memory.resident))) + inputs + backward * (outputs + 2 * head)
     fitted = pipeline.window_count(plan.structure, work.windows + work.generated_windows, work.seq_len) * work.seq_len
-    fitting = blocks * (3 if plan.memory.states.kept == 4 else 4) + inputs + drifts + 19 * onloading
+    fitting = blocks * (3 if plan.memory.states.kept == 4 else 4) + inputs + drifts + _ONLOADS_FITTING * onloading
     fitting += 3 * rates.sums * sum(trained_weights(method, plan.budget)) * plan.budget.expected / plan.budget.dense
     scoring = rounding = 0.0
     for target, (rows, columns, coupled) in shapes.items():
@@ -129,10 +132,11 @@ def estimate_seconds(plan: Plan, rates: Rates | None = None) -> dict[str, float]
     corrected = work.iterations * tokens(method.correction.tokens_for(work))
     return {
         "generating text": 2 * work.generated_windows * work.seq_len / work.processes.count * (blocks + head),
-        "calibrating": tokens(pipeline.dense_tokens(plan.structure) or math.inf) * (calibrating + 4 * onloading),
+        "calibrating": tokens(pipeline.dense_tokens(plan.structure) or math.inf)
+        * (calibrating + _ONLOADS_CALIBRATING * onloading),
         "scoring": scoring / work.processes.count,
         "fitting": tokens(fitted) * fitting * pipeline.pairs_models,
-        "rounding": rounding / min(work.processes.count, 1.4 if pipeline.pairs_models else math.inf),
+        "rounding": rounding / min(work.processes.count, _MOST_GAIN_IN_ORDER if pipeline.pairs_models else math.inf),
         "correcting": corrected * (3 * blocks + 3 * head + method.correction.needs_teacher * blocks),
     }
 

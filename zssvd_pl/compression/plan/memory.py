@@ -13,12 +13,17 @@ from zssvd_pl.compression.plan.workload import Resources, Workload
 from zssvd_pl.model.passes.runner import state_stride
 from zssvd_pl.model.passes.side_by_side import StatePolicy
 from zssvd_pl.model.structure.targets import Structure
+from zssvd_pl.writing.placing import fits_device, writing_bytes
 
 PROCESS = 500_000_000  # Python, the libraries and the tokenized text
 SHARE_OF_HOST = 0.7
 _SHARE_OF_DEVICE = 0.9  # the rest is for the allocator's gaps and the kernels' own memory
 _UNBOUNDED = 2**62
+_MOST_STATES, _FEWEST_STATES = 4, 2  # of each window, for both models: at a block's start, and perhaps within it
+_MLP_STATES = 2  # the inputs and outputs of one that is trained
 _ROUNDING_ON_CPU, _ROUNDING_ON_DEVICE = 2**29, 2**32  # for matrices that wait to be quantized together
+
+_Demand = tuple[int, int]  # bytes on the device, and those that wait off it
 
 
 class Spills(NamedTuple):
@@ -40,10 +45,9 @@ class MemoryPlan:
         least: The working memory that cannot be moved elsewhere: for one onloaded block, or for one matrix.
         peak: The most that is on the device at once, and `host` in the host's RAM beside that.
         device_budget: What the targets, the optimizer's state and the onloaded blocks may take together.
-        scratch: What is kept free beside them, and `generating` what is enough for that while text is generated.
+        scratch: What is kept free beside them.
         correction_block: What one onloaded block takes of the budget in a correction.
         activations: What a block keeps of one batch for its backward pass.
-        piece: What one sequence takes while text is generated.
         rounding: The budget for matrices that wait to be quantized together.
         state: The optimizer's state, and `state_off_device` how much of it does not fit.
         host_budget: The host's RAM for what is offloaded.
@@ -57,10 +61,8 @@ class MemoryPlan:
     host: int
     device_budget: int
     scratch: int
-    generating: int
     correction_block: int
     activations: int
-    piece: int
     rounding: int
     state: int
     state_off_device: int
@@ -141,100 +143,135 @@ def _grouped(phase: Phase, shapes: Shapes, fewest: int, budget: int, host: int) 
     return working, one * (math.ceil(groups / stride) + stride - 1 - (stride == 1))
 
 
-def estimate(
-    shapes: Shapes,
-    structure: Structure,
-    method: Method,
-    budget: Budget,
-    work: Workload,
-    resources: Resources,
-    unsaved: int,
-) -> MemoryPlan:
-    """`unsaved` are the statistics that have no files of their own."""
-    processes, on_cpu, width = work.processes, work.processes.device.type == "cpu", work.dtype.itemsize
-    if resources.activation_checkpointing:
-        shapes = shapes._replace(
-            activations=shapes.state * work.batch_size, passing=shapes.passing + shapes.activations
+class Estimate:
+    """`unsaved` are the statistics that have no files of their own. It first finds where the model rests, and the room
+    that this leaves; each period of the run then has its demands on that."""
+
+    def __init__(
+        self,
+        shapes: Shapes,
+        structure: Structure,
+        method: Method,
+        budget: Budget,
+        work: Workload,
+        resources: Resources,
+        unsaved: int,
+    ) -> None:
+        if resources.activation_checkpointing:
+            shapes = shapes._replace(
+                activations=shapes.state * work.batch_size, passing=shapes.passing + shapes.activations
+            )
+        self._shapes, self._structure, self._budget, self._work = shapes, structure, budget, work
+        self._resources, self._unsaved = resources, unsaved // work.processes.count
+        self._on_cpu = work.processes.device.type == "cpu"
+        self._fewest = 1 if structure.separable else shapes.blocks  # in a group
+        for self._resident in (True, False):
+            self._phases = _phases(shapes, structure, method, budget, work, self._resident)
+            free = self._place()
+            if free is None or self._least <= free or self._on_cpu or work.processes.sharded:
+                break
+        bounds = (max(0, int(bound)) for bound in (resources.memory_limit, free) if bound is not None)
+        self._limit = min(bounds, default=None)
+        self._scratch = max(shapes.passing, *(phase.beside for phase in self._phases.all()))
+        self._room = _UNBOUNDED if self._limit is None else self._targets + self._limit - self._scratch
+        ram = _UNBOUNDED if resources.host_memory is None else SHARE_OF_HOST * resources.host_memory
+        self._host_budget = 0 if self._on_cpu else max(0, int(ram) // work.local_processes - self._resting)
+
+    def plan(self) -> MemoryPlan:
+        budget, last, room = self._budget, self._phases.last, self._room
+        rounding, states, compressing = self._compressing()
+        best = budget.expected // self._work.processes.count if self._resident and self._work.iterations else 0
+        last_device, last_waiting = self._demands(last)
+        periods = [
+            self._period(*map(self._demands, self._phases.calibrating)),
+            self._period(*compressing),
+            self._period(self._demands(self._phases.evaluating), (last_device, last_waiting + best)),
+        ]
+        peaks, hosts, spills = zip(*periods, strict=True)
+        returned = 0 if self._on_cpu else self._other + (budget.expected if self._resident else 0)  # for the export
+        return MemoryPlan(
+            resident=self._resident,
+            weights=self._other + self._targets,
+            limit=self._limit,
+            least=self._least,
+            peak=max(self._other + max(peaks), self._writing()),
+            host=max(*hosts, self._resting + best + returned + budget.repacked),
+            device_budget=room,
+            scratch=self._scratch,
+            correction_block=last.sums + last.passing,
+            activations=self._shapes.activations,
+            rounding=rounding,
+            state=last.state,
+            state_off_device=last.state - self._state_on_device(last),
+            states=states,
+            host_budget=self._host_budget,
+            spills=Spills(*spills),
         )
-    copied = not on_cpu or processes.sharded or width != budget.itemsize
-    unpacked = budget.dense_embeddings * width // budget.itemsize
-    outside = (budget.other + budget.dense_embeddings) * copied * width // budget.itemsize
-    fewest = 1 if structure.separable else shapes.blocks  # in a group
 
-    for resident in (True, False):
-        phases = _phases(shapes, structure, method, budget, work, resident)
-        other = outside + unpacked if resident else outside - shapes.movable
-        targets, passing = max(phase.targets for phase in phases.all()), shapes.passing
-        least = max(p.sums + max(fewest * p.passing + p.head + passing, p.beside) for p in phases.all())
-        least, free = max(least, shapes.generating, shapes.embedding), None
-        if (size := resources.device_memory) is not None:
-            free = SHARE_OF_HOST * (size - other - targets) if on_cpu else _SHARE_OF_DEVICE * size - other - targets
-        if free is None or least <= free or on_cpu or processes.sharded:
-            break
-    limit = min((max(0, int(bound)) for bound in (resources.memory_limit, free) if bound is not None), default=None)
-    scratch = max(passing, *(phase.beside for phase in phases.all()))
-    room = _UNBOUNDED if limit is None else targets + limit - scratch
-    resting = unpacked * (not resident)
-    ram = _UNBOUNDED if resources.host_memory is None else SHARE_OF_HOST * resources.host_memory
-    host_budget = 0 if on_cpu else max(0, int(ram) // work.local_processes - resting)
+    def _place(self) -> float | None:
+        """Counts what rests on the device and what cannot leave it. Gives the memory that is free beside the first."""
+        shapes, budget, width, phases = self._shapes, self._budget, self._work.dtype.itemsize, self._phases.all()
+        copied = not self._on_cpu or self._work.processes.sharded or width != budget.itemsize
+        unpacked = budget.dense_embeddings * width // budget.itemsize
+        outside = (budget.other + budget.dense_embeddings) * width // budget.itemsize if copied else 0
+        self._other, self._resting = (outside + unpacked, 0) if self._resident else (outside - shapes.movable, unpacked)
+        self._targets = max(phase.targets for phase in phases)
+        passes = (p.sums + max(self._fewest * p.passing + p.head + shapes.passing, p.beside) for p in phases)
+        self._least = max(*passes, shapes.embedding)
+        if (size := self._resources.device_memory) is None:
+            return None
+        held = self._other + self._targets
+        return SHARE_OF_HOST * (size - held) if self._on_cpu else _SHARE_OF_DEVICE * size - held
 
-    spare, fitting = max(0, room - targets), phases.fitting
-    rounding = min(max(0, shapes.batching - 1), spare, _ROUNDING_ON_CPU if on_cpu else _ROUNDING_ON_DEVICE)
-    encoding = max(shapes.encoding, min(shapes.batching, shapes.encoding + rounding))
-    working, one = max(fitting.passing + passing, encoding, shapes.training), fitting.windows * shapes.state
-    on_device = not on_cpu and 4 * one <= spare + scratch - max(working, shapes.embedding)
-    states = StatePolicy(4 if on_device or 4 * one <= (spare if on_cpu else host_budget) else 2, on_device)
-    results = budget.expected * (not resident)
-    off_device = one * (states.kept * (not on_device) + 2 * bool(shapes.training))  # with an MLP's inputs and outputs
+    def _writing(self) -> int:
+        """Text is generated before anything else is on the device."""
+        budget, width = self._budget, self._work.dtype.itemsize
+        dense = budget.dense + budget.other
+        memory = self._resources.for_whole_model(dense)
+        if not self._work.generated_windows:
+            return 0
+        if self._on_cpu:
+            copy = 0 if width == budget.itemsize else dense * width // budget.itemsize
+            return PROCESS + writing_bytes(copy, self._shapes.generating, True, memory)
+        fits = fits_device(dense, self._structure, budget.itemsize, memory)
+        return writing_bytes(dense, self._shapes.generating, False, memory) if fits else 0
 
-    def demands(phase: Phase) -> tuple[int, int]:
-        state = min(phase.state, max(0, room - phase.targets - phase.sums - phase.passing))
-        available = room - phase.targets - state
-        device, waiting = _grouped(phase, shapes, fewest, available, max(0, available) if on_cpu else host_budget)
+    def _compressing(self) -> tuple[int, StatePolicy, list[_Demand]]:
+        """The budget for rounding, where the windows' states wait, and the demands of the embeddings and the blocks."""
+        shapes, budget, fitting = self._shapes, self._budget, self._phases.fitting
+        spare, one = max(0, self._room - self._targets), fitting.windows * shapes.state
+        rounding = min(max(0, shapes.batching - 1), spare, _ROUNDING_ON_CPU if self._on_cpu else _ROUNDING_ON_DEVICE)
+        encoding = max(shapes.encoding, min(shapes.batching, shapes.encoding + rounding))
+        working, most = max(fitting.passing + shapes.passing, encoding, shapes.training), _MOST_STATES * one
+        on_device = not self._on_cpu and most <= spare + self._scratch - max(working, shapes.embedding)
+        keeps_all = on_device or most <= (spare if self._on_cpu else self._host_budget)
+        states = StatePolicy(_MOST_STATES if keeps_all else _FEWEST_STATES, on_device)
+        results = 0 if self._resident else budget.expected
+        waiting = (0 if on_device else states.kept) + (_MLP_STATES if shapes.training else 0)
+        embeddings = self._targets + shapes.embedding, results * budget.dense_embeddings // budget.dense
+        blocks = self._targets + working + (most if on_device else 0), one * waiting if one else results
+        return rounding, states, [embeddings, blocks]
+
+    def _state_on_device(self, phase: Phase) -> int:
+        return min(phase.state, max(0, self._room - phase.targets - phase.sums - phase.passing))
+
+    def _demands(self, phase: Phase) -> _Demand:
+        state = self._state_on_device(phase)
+        available = self._room - phase.targets - state
+        host = max(0, available) if self._on_cpu else self._host_budget
+        device, waiting = _grouped(phase, self._shapes, self._fewest, available, host)
         return phase.targets + state + device, waiting + phase.state - state
 
-    onloaded = shapes.weights * width * (width != budget.itemsize) if resident else _UNBOUNDED
-    onloaded = min(onloaded, shapes.weights * width + shapes.head)
-    pieces = shapes.piece * math.ceil(work.generated_windows * work.seq_len / 128) * (not resident)
-    generating = min(shapes.generating + onloaded, spare + scratch) if shapes.generating else 0
-    generating = min(spare + scratch, generating + pieces) if generating < shapes.generating + onloaded else generating
-    last_device, last_waiting = demands(phases.last)
-    best = budget.expected // processes.count * (resident and work.iterations > 0)
-    periods = [
-        [(targets + max(generating, shapes.generating), 0), *map(demands, phases.calibrating)],
-        [
-            (targets + shapes.embedding, results * budget.dense_embeddings // budget.dense),
-            (targets + working + on_device * 4 * one, off_device + results * (not one)),
-        ],
-        [demands(phases.evaluating), (last_device, last_waiting + best)],
-    ]
-    peak, host, spills = 0, 0, []
-    for period in periods:
-        spills.append(0)
-        for device, waiting in period:
-            waiting += unsaved // processes.count
-            staying = min(waiting, max(0, room + scratch - device) if on_cpu else host_budget)
-            peak, spills[-1] = max(peak, device + (staying + PROCESS) * on_cpu), max(spills[-1], waiting - staying)
-            host = max(host, (staying + resting) * (not on_cpu))
-    returned = (other + budget.expected * resident) * (not on_cpu)  # from the device, before the export
-    last_block = phases.last.sums + phases.last.passing
-    return MemoryPlan(
-        resident=resident,
-        weights=other + targets,
-        limit=limit,
-        least=least,
-        peak=other + peak,
-        host=max(host, resting + best + returned + budget.repacked),
-        device_budget=room,
-        scratch=scratch,
-        generating=shapes.generating,
-        correction_block=last_block,
-        activations=shapes.activations,
-        piece=shapes.piece,
-        rounding=rounding,
-        state=phases.last.state,
-        state_off_device=max(0, phases.last.state - max(0, room - phases.last.targets - last_block)),
-        states=states,
-        host_budget=host_budget,
-        spills=Spills(*spills),
-    )
+    def _period(self, *demands: _Demand) -> tuple[int, int, int]:
+        """The most that is on the device, in the host's RAM beside that, and in files."""
+        found = []
+        for device, waiting in demands:
+            waiting += self._unsaved
+            if self._on_cpu:
+                staying = min(waiting, max(0, self._room + self._scratch - device))
+                found.append((device + staying + PROCESS, 0, waiting - staying))
+            else:
+                staying = min(waiting, self._host_budget)
+                found.append((device, staying + self._resting, waiting - staying))
+        peak, host, spill = map(max, zip(*found, strict=True))
+        return peak, host, spill

@@ -11,7 +11,7 @@ from zssvd_pl.compression.pipelines.base import Basic, Pipeline
 from zssvd_pl.compression.plan.budget import Budget
 from zssvd_pl.compression.plan.disk import DiskPlan, disk_for
 from zssvd_pl.compression.plan.formats import Format
-from zssvd_pl.compression.plan.memory import SHARE_OF_HOST, MemoryPlan, estimate
+from zssvd_pl.compression.plan.memory import SHARE_OF_HOST, Estimate, MemoryPlan
 from zssvd_pl.compression.plan.method import Method
 from zssvd_pl.compression.plan.shapes import Shapes, measure_shapes
 from zssvd_pl.compression.plan.statistics import (
@@ -21,13 +21,14 @@ from zssvd_pl.compression.plan.statistics import (
     statistics_bytes,
 )
 from zssvd_pl.compression.plan.workload import Resources, Workload
-from zssvd_pl.errors import ZSSVDError, require
+from zssvd_pl.errors import Caveat, ZSSVDError, require
 from zssvd_pl.model.source.dense import SourceModel
 from zssvd_pl.model.structure.couplings import find_couplings
 from zssvd_pl.model.structure.targets import Structure, expert_groups, find_structure
 from zssvd_pl.runtime.sizes import format_size
+from zssvd_pl.writing.placing import fits_device
 
-_MOST_COPIED = 2 * 10**12  # bytes, or some minutes
+_MOST_ON_HOST = 3 * 10**14  # multiplications to write text, or about an hour
 _ENOUGH = 8  # calibration tokens for each input channel
 _WIDE = 4096  # channels; so little text for a narrower model is a trial run
 
@@ -54,6 +55,10 @@ class Plan:
     @cached_property
     def drops_input_hessians(self) -> bool:
         return drops_input_hessians(replace(self.method, pipeline=self.pipeline), self.work)
+
+    @property
+    def writing_memory(self) -> int | None:
+        return self.resources.for_whole_model(self.budget.dense + self.budget.other)
 
     def saves(self, kind: Statistic) -> bool:
         return kind is not Statistic.INPUT_COVARIANCE or not self.drops_input_hessians
@@ -85,7 +90,7 @@ class Plan:
             *_size_notices(source, method, budget),
         ]
         if reason := method.pipeline.unsupported_reason(structure):
-            notices.append(f"Each matrix is fitted to the dense model's inputs, as {reason}.")
+            notices.append(Caveat(f"Each matrix is fitted to the dense model's inputs, as {reason}."))
         working = replace(method, pipeline=Basic()) if reason else method
 
         def within(resources: Resources, work: Workload) -> "Plan":
@@ -93,14 +98,14 @@ class Plan:
             shapes = measure_shapes(model, structure, working, budget, required, work)
             kept = statistics_bytes(structure, working, budget, work, required, shapes.state)
             saved = kept * (resources.statistics_dir is not None)
-            memory = estimate(shapes, structure, working, budget, work, resources, kept - saved)
+            memory = Estimate(shapes, structure, working, budget, work, resources, kept - saved).plan()
             needs = shapes, memory, disk_for(working, budget, work, memory, saved // work.nodes)
             return cls(method, format, resources, work, structure, budget, required, *needs, working.pipeline, notices)
 
         plan = within(resources, work)
         for reason_against, change in _OPTIONAL:
             if notice := reason_against(plan):
-                notices.append(notice)
+                notices.append(Caveat(notice))
                 plan = within(resources, replace(plan.work, **change))
         notices += _text_notices(plan)
         if plan.disk.statistics <= resources.statistics_limit:
@@ -132,16 +137,13 @@ def _against_correction(plan: Plan) -> str:
 
 
 def _against_generation(plan: Plan) -> str:
-    """Each token copies the blocks that are not on the device, for as many pieces as fit there."""
-    memory, shapes, work = plan.memory, plan.shapes, plan.work
-    model = shapes.weights * work.dtype.itemsize
-    if memory.resident or memory.limit is None or model + shapes.head + shapes.generating <= memory.limit:
-        return ""
-    together = max(shapes.generating, memory.limit - shapes.head, 1) / shapes.piece
-    if (copied := int(model * work.generated_windows * work.seq_len / work.processes.count / together)) <= _MOST_COPIED:
+    work, budget = plan.work, plan.budget
+    fits = fits_device(budget.dense + budget.other, plan.structure, budget.itemsize, plan.writing_memory)
+    products = plan.shapes.weights * work.generated_windows * work.seq_len
+    if fits or work.processes.device.type == "cpu" or products <= _MOST_ON_HOST:
         return ""
     return (
-        f"No text is generated, as the model does not fit the device and that would copy {format_size(copied)} to it. "
+        "No text is generated, as not even a rounded copy of the model fits the device, and the CPU would take hours. "
         "So give calibration text of every kind that matters to you."
     )
 
@@ -157,7 +159,7 @@ def _text_notices(plan: Plan) -> Iterator[str]:
     work, width = plan.work, max((target.columns for target in plan.structure.targets), default=0)
     per_channel = (work.windows + work.generated_windows) * work.seq_len / max(1, width)
     if plan.method.storage.needs_hessians and width >= _WIDE and 0 < per_channel <= _ENOUGH / 2:
-        yield (
+        yield Caveat(
             f"The text has only {per_channel:.2g} tokens for each of the {width} inputs of the widest matrix, so "
             "rounding will overfit it, and the model will forget rare facts. Raise --data.calibration_windows to "
             f"{math.ceil(work.windows * _ENOUGH / per_channel)} or more."
@@ -181,10 +183,10 @@ def _size_notices(source: SourceModel, method: Method, budget: Budget) -> Iterat
             f"{', or '.join(fixes) or 'start from a model without the parts that stay dense'}."
         )
     if source.loses_parts and source.skeleton.config.get_text_config() is source.skeleton.config:
-        yield "Only the language model is read and exported, as --model.text_only is set."
+        yield Caveat("Only the language model is read and exported, as --model.text_only is set.")
     if source.quantization:
         size, expected = source.quantized_size, budget.expected + budget.other
-        yield (
+        yield Caveat(
             f"The source is quantized with {source.quantization}, and is dequantized first. Retention counts from the "
             f"{format_size(model_bytes)} that this gives."
             + (f" The result will be {expected / size:.0%} of the source's files." if size else "")

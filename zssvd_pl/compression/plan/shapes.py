@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 from zssvd_pl.algorithm.reconstruction import TRAINING_BYTES
 from zssvd_pl.algorithm.storage import MatrixShape
-from zssvd_pl.compression.calibration.generation import generated_at_once
 from zssvd_pl.compression.plan.budget import Budget
 from zssvd_pl.compression.plan.method import Method
 from zssvd_pl.compression.plan.statistics import RequiredStatistics, statistic_shape
@@ -17,9 +16,12 @@ from zssvd_pl.model.passes.head import chunk_tokens
 from zssvd_pl.model.passes.statistics import statistic_key
 from zssvd_pl.model.structure.couplings import CHANNELS
 from zssvd_pl.model.structure.targets import Structure, Target
+from zssvd_pl.writing.writer import LOGIT_BYTES
 
 _FUSED_ATTENTION = ("cpu", "cuda", "xpu")  # elsewhere attention holds a number for each pair of tokens
 _MOST_TOGETHER = 64
+_IN_ONE_BATCH, _SEQUENCES = 0.65, 2  # the share of the generated windows that have one length, and each one's parts
+_KEPT_PER_END = 1.4  # numbers that a block keeps for its backward pass, for each that enters or leaves a target
 
 
 class Shapes(NamedTuple):
@@ -35,7 +37,7 @@ class Shapes(NamedTuple):
         streaming: That for pricing a block, with its input Hessians.
         batching: That for all of a stage's matrices together.
         movable: The embeddings and the head, as far as they may rest on the host. `head` is the head's part.
-        piece: What one sequence takes while text is generated, and `generating` what a batch of them does.
+        generating: The cache and the logits of the largest batch in which text could be generated.
     """
 
     blocks: int
@@ -57,7 +59,6 @@ class Shapes(NamedTuple):
     batching: int
     movable: int
     head: int
-    piece: int
     generating: int
 
 
@@ -107,15 +108,14 @@ def measure_shapes(
             waiting[target.reads] = 4 * target.columns**2
         return most
 
-    # A block keeps about 1.4 numbers for its backward pass for each that enters or leaves a target.
     ends = largest_block(lambda block: sum((t.rows + t.columns * (t.reads == t.name)) * t.share for t in block))
-    activations, pairs = int(1.4 * ends * tokens * width), 0
+    activations, pairs = int(_KEPT_PER_END * ends * tokens * width), 0
     if work.processes.device.type not in _FUSED_ATTENTION:
         pairs = 4 * _heads(model, head.in_features) * work.seq_len * tokens
         activations += pairs + 8 * head.in_features * tokens
     logits = 4 * head.out_features * min(tokens, chunk_tokens(head.out_features))
-    (pieces, length), (fixed, per_token) = generated_at_once(work.seq_len), structure.cached_numbers
-    piece = (fixed + per_token * length + head.out_features) * width
+    fixed, per_token = structure.cached_numbers
+    window = (_SEQUENCES * fixed + per_token * work.seq_len) * width + _SEQUENCES * LOGIT_BYTES * head.out_features
     weights = sum(target.rows * target.columns for target in targets)
     stages = method.pipeline.stages(structure, targets)
     heads = [target for target in structure.embeddings if target.tied or not target.lookup]
@@ -139,8 +139,7 @@ def measure_shapes(
         batching=max(_batched([storage.batch_bytes(shapes[target]) for target in stage]) for stage in stages),
         movable=sum(target.rows * target.columns * width for target in structure.embeddings),
         head=sum(target.rows * target.columns * width for target in heads),
-        piece=piece,
-        generating=pieces * (piece + 12 * head.out_features) * bool(work.generated_windows),
+        generating=int(_IN_ONE_BATCH * work.generated_windows * window),
     )
 
 

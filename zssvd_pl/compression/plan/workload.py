@@ -56,6 +56,11 @@ class Resources:
             host = max(1, host - device)
         return replace(self, device_memory=self.device_memory or device, host_memory=host)
 
+    def for_whole_model(self, weights: int) -> int | None:
+        """All that a device may hold, with `weights` of so many bytes."""
+        bounds = self.device_memory, None if self.memory_limit is None else weights + self.memory_limit
+        return min((bound for bound in bounds if bound is not None), default=None)
+
     def describe(self) -> dict[str, Any]:
         """As the module's arguments."""
         folder = self.statistics_dir

@@ -73,15 +73,13 @@ def read_checkpoint(path: str | Path, verify: bool = True) -> dict[str, Any]:
     return dict(checkpoint)
 
 
-def newest_intact(last: Path) -> Path:
-    """`last.ckpt` stands for a run's newest checkpoint. If it is damaged, that is the newest one that is not."""
-    if last.name != "last.ckpt" or not last.is_file():
-        return last
-    for path in (last, *sorted(last.parent.glob("iteration-*.ckpt"), reverse=True)):
+def newest_intact(folder: Path) -> Path | None:
+    """Of a run's checkpoints: `last.ckpt`, unless that is damaged or a kill came before it."""
+    for path in (folder / "last.ckpt", *sorted(folder.glob("iteration-*.ckpt"), reverse=True)):
         with contextlib.suppress(ZSSVDError):
             read_checkpoint(path)
             return path
-    return last
+    return None
 
 
 def write_checkpoint(checkpoint: dict[str, Any], path: Path) -> None:

@@ -7,6 +7,7 @@ from zssvd_pl.compression.plan.method import CHOICES
 
 def migrate(results: dict[str, Any], version: int) -> None:
     """Put into a checkpoint's results what its format version took for granted."""
+    results.setdefault("caveats", [])
     if version == 1:  # its source was read as a causal language model, without any other parts
         results["settings"]["model"]["text_only"] = True
 

@@ -1,6 +1,5 @@
 """What stock vLLM can serve, and how large that is."""
 
-import shlex
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -16,7 +15,7 @@ from zssvd_pl.export.compressed_tensors.floats import float_bytes
 from zssvd_pl.export.compressed_tensors.packing import dtype_for, packed_bytes, stock_model
 from zssvd_pl.export.compressed_tensors.reading import WrittenFolder
 from zssvd_pl.export.fold_scales import CompressedLayers, Folding
-from zssvd_pl.export.folder import STOCK_LOADING, FolderExporter
+from zssvd_pl.export.folder import FolderExporter
 from zssvd_pl.export.read_back import require_faithful
 from zssvd_pl.model.structure.targets import Target
 from zssvd_pl.portable.codec_floats_zssvd import BLOCK
@@ -24,7 +23,6 @@ from zssvd_pl.portable.families_zssvd import family_of, fused_with
 from zssvd_pl.portable.layout_float_zssvd import FloatScheme
 from zssvd_pl.portable.layout_packed_zssvd import PackedScheme
 from zssvd_pl.portable.layout_zssvd import Scheme
-from zssvd_pl.report.card import Usage
 
 _RECIPE = "Run `zssvd fit --config vllm`, nvfp4 or fp8, or `--config mixed --config int4`, for this format."
 _WITHOUT = "Without this format, by --model.format null, the model still runs in transformers."
@@ -33,10 +31,9 @@ _WITHOUT = "Without this format, by --model.format null, the model still runs in
 class CompressedTensors(FolderExporter):
     name, output, repacks = "compressed-tensors", "vllm", True
     smaller = "Raise it, or allow widths below 4 bits with --model.storage.all_widths true in the recipe vllm."
-    usage = Usage(
-        f"{STOCK_LOADING}  # needs the compressed-tensors library\n"
-        "# That fails on GPT-2, nor dense experts or those of several widths; use the run's `model` then.",
-        "The linear layers are in compressed-tensors, which stock vLLM serves:",
+    remark = (
+        "Stock vLLM serves it. transformers needs the compressed-tensors library, and cannot load it if it is a GPT-2 "
+        "or has experts that are dense or of several widths."
     )
 
     def check(self, targets: Sequence[Target]) -> None:
@@ -113,9 +110,6 @@ class CompressedTensors(FolderExporter):
         written = WrittenFolder(folder, layers, self._folding)
         fix = "The source's dtype holds these scales too coarsely; start from a float32 copy of it."
         require_faithful(layers, self._folding, written.read, "the model for vLLM", fix, compressed.device)
-
-    def commands(self, path: Path) -> list[str]:
-        return [shlex.join(["vllm", "serve", str(path)])]
 
     def _is_plain(self, target: Target) -> bool:
         kind = type(self._modules[target.name])

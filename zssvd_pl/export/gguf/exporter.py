@@ -10,20 +10,22 @@ from pathlib import Path
 from typing import Any
 
 from zssvd_pl.algorithm.storage import Candidates
-from zssvd_pl.export.base import Compressed, Exporter
+from zssvd_pl.errors import Caveat
+from zssvd_pl.export.base import Compressed, Exporter, Product
 from zssvd_pl.export.fold_scales import CompressedLayers
 from zssvd_pl.export.gguf.contents import Contents
 from zssvd_pl.export.gguf.described import Described
 from zssvd_pl.export.gguf.factors import factors_of
 from zssvd_pl.export.gguf.metadata import Metadata, header_size
-from zssvd_pl.export.gguf.modelfile import modelfile_path, modelfile_text
-from zssvd_pl.export.gguf.special_tokens import chat_templates, stop_ids
+from zssvd_pl.export.gguf.modelfile import Ollama, modelfile_path
+from zssvd_pl.export.gguf.special_tokens import chat_templates
 from zssvd_pl.export.gguf.template.choosing import template_for, write_projector
 from zssvd_pl.export.gguf.template.contents import Templated
 from zssvd_pl.export.gguf.template.estimate import Estimated
 from zssvd_pl.export.gguf.template.matching import match
 from zssvd_pl.export.gguf.writing import PART_BYTES, aligned, file_type, in_parts, main_kind, part_paths, write_parts
 from zssvd_pl.export.read_back import require_faithful
+from zssvd_pl.model.source.dense import stop_ids
 from zssvd_pl.model.source.gguf.files import GGUFFiles
 from zssvd_pl.model.source.gguf.tensors import tensor_bytes
 from zssvd_pl.model.structure.targets import Target
@@ -42,7 +44,11 @@ _NOT_IN_OLLAMA = "Q2_0"
 
 
 class GGUFFile(Exporter):
-    name, output = "gguf", "model.gguf"
+    name, output, library = "gguf", "model.gguf", "gguf"
+    remark = (
+        "A name such as `Q4_K_M` gives about the size of that recipe of llama.cpp's. The types within a file are "
+        "our own mix, chosen for each tensor by what it would lose."
+    )
     smaller = (
         "Raise it: llama.cpp's narrowest type takes 2.06 bits, and 4.5 in a "
         "matrix whose rows are no multiple of 256 long."
@@ -126,13 +132,35 @@ class GGUFFile(Exporter):
             self.notices.append("A part is larger than --model.gguf_split_size, as a tensor cannot be split.")
         self._write_companions(file, metadata, _NOT_IN_OLLAMA not in kinds.values())
 
-    def commands(self, path: Path) -> list[str]:
-        name = re.sub(r"[^a-z0-9.]+", "-", Path(self.source.name).name.lower()).strip("-.")[:60] or "model"
+    @classmethod
+    def occupied(cls, path: Path) -> list[Path]:
+        file = cls._file(path)
+        parts = re.compile(rf"{re.escape(file.stem)}-\d{{5}}-of-\d{{5}}\.gguf")
+        names = file.name, f"mmproj-{file.name}", *([] if file.name == cls.output else [f"{file.stem}.Modelfile"])
+        return sorted(one for one in file.parent.glob("*") if one.name in names or parts.fullmatch(one.name))
+
+    def commands(self, place: str) -> list[str]:
+        return self._commands(Path(self.source.name).name, self.files[0], self._projector, self._modelfile)
+
+    def published(self, path: Path, stem: str, tag: str) -> Product:
+        name, projector = f"{stem}-{tag}", f"mmproj-{stem}-F16.gguf"
+        parts = [part.name for part in part_paths(Path(f"{name}.gguf"), len(self.files))]
+        files: dict[str, Path | str] = dict(zip(parts, self.files, strict=True))
+        files |= {projector: self._projector} if self._projector else {}
+        commands = self._commands(name, parts[0], projector, f"{name}.Modelfile")
+        if self._ollama:
+            files |= {f"{name}.Modelfile": self._ollama.modelfile(list(files)), **self._ollama.hub_files()}
+            commands.append(f"ollama run hf.co/OWNER/REPOSITORY:{tag.rpartition('-')[2]}  # from the hub")
+        return Product(parts[0], files, sum(file.stat().st_size for file in self.files), self.remark, commands)
+
+    def _commands(self, name: str, first: Any, projector: Any, modelfile: Any) -> list[str]:
+        """For its files under these names, as far as it has written them."""
+        name = re.sub(r"[^a-z0-9._]+", "-", name.lower())[-60:].strip("-._") or "model"  # as Ollama takes it
         chat = "llama-cli" if chat_templates(self.source) else "llama-completion"
-        files = ["-m", str(self.files[0]), *(["--mmproj", str(self._projector)] if self._projector else [])]
+        files = ["-m", str(first), *(["--mmproj", str(projector)] if self._projector else [])]
         found = [shlex.join([program, *files]) for program in (chat, "llama-server")]
-        if self._modelfile:
-            found.append(f"{shlex.join(['ollama', 'create', name, '-f', str(self._modelfile)])} && ollama run {name}")
+        if self._ollama:
+            found.append(f"{shlex.join(['ollama', 'create', name, '-f', str(modelfile)])} && ollama run {name}")
         return found
 
     def _write_companions(self, file: Path, metadata: Metadata, for_ollama: bool) -> None:
@@ -140,16 +168,15 @@ class GGUFFile(Exporter):
         self._projector = write_projector(
             source, self.options.gguf_template, file.with_name(f"mmproj-{file.name}"), notice
         )
-        self._modelfile = modelfile_path(file, self.output) if for_ollama else None
-        if self._modelfile is None:
-            notice(f"Ollama cannot read the type {_NOT_IN_OLLAMA}, so there is no Modelfile.")
+        self._modelfile, self._ollama = modelfile_path(file, self.output), None
+        if not for_ollama:
+            notice(Caveat(f"Ollama cannot read the type {_NOT_IN_OLLAMA}, so there is no Modelfile."))
             return
         if len(self.files) > 1:
-            notice("Ollama imports a model in parts from version 0.30 on.")
-        files = [*self.files, *filter(None, [self._projector])]
-        write_text(
-            self._modelfile, modelfile_text(files, metadata, source.tokenizer, stop_ids(source, source.model), notice)
-        )
+            notice(Caveat("Ollama imports a model in parts from version 0.30 on."))
+        self._ollama = Ollama.of(metadata, source.tokenizer, stop_ids(source.model, source.tokenizer), notice)
+        names = [one.name for one in (*self.files, self._projector) if one]
+        write_text(self._modelfile, self._ollama.modelfile(names))
 
     def _padding(self, targets: Sequence[Target]) -> int:
         """At most, for rows of zeros, and for aligning tensors that each have only a part of their layers' rows."""
@@ -158,9 +185,10 @@ class GGUFFile(Exporter):
         uneven = [held for name, held in holders.items() if math.prod(shapes[name][:-1]) % _ALIGNED_ROWS]
         return tensor_bytes([max(0, zeros)], "Q8_0") + aligned(1) * len(uneven) * (len(set(uneven)) < len(uneven))
 
-    def _file(self, path: Path) -> Path:
+    @classmethod
+    def _file(cls, path: Path) -> Path:
         """A path of another ending is a folder for it."""
-        return path if path.suffix.lower() == ".gguf" else path / self.output
+        return path if path.suffix.lower() == ".gguf" else path / cls.output
 
 
 def _units(tensors: Mapping[str, Sequence[str]]) -> dict[str, str]:

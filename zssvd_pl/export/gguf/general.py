@@ -8,6 +8,7 @@ from typing import Any
 
 import gguf
 
+from zssvd_pl.errors import Caveat
 from zssvd_pl.model.source.dense import SourceModel
 from zssvd_pl.model.source.gguf.reader import SAMPLING
 from zssvd_pl.report.card import shown_name
@@ -56,6 +57,6 @@ def name_for(name: str, tokenizer: Any, tokens: Collection[str], notice: Callabl
     if not any(token.rstrip for token in tokenizer.added_tokens_decoder.values()):
         return _PHI_3.sub(r"\1 \2", name)
     if not _PHI_3_TOKENS.issubset(tokens):
-        notice("llama.cpp keeps the spaces after special tokens, which this tokenizer drops.")
+        notice(Caveat("llama.cpp keeps the spaces after special tokens, which this tokenizer drops."))
         return _PHI_3.sub(r"\1 \2", name)
     return name if _PHI_3.search(name) else f"{name} (Phi-3 tokenizer)"

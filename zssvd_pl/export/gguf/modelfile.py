@@ -1,9 +1,11 @@
-"""The Modelfile from which Ollama imports a GGUF file. Ollama reads neither its stop tokens nor its sampling."""
+"""What Ollama needs beside a GGUF file, whose stop tokens and sampling it does not read."""
 
+import json
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+from zssvd_pl.errors import Caveat
 from zssvd_pl.export.gguf.go_template import go_template
 from zssvd_pl.export.gguf.metadata import Metadata
 
@@ -20,26 +22,41 @@ def modelfile_path(file: Path, usual_name: str) -> Path:
     return usual if ours and file.name == usual_name else file.with_suffix(".Modelfile")
 
 
-def modelfile_text(
-    files: Sequence[Path], metadata: Metadata, tokenizer: Any, stops: list[int], notice: Callable[[str], None]
-) -> str:
-    values = {key: entry.value for key, entry in metadata.items()}
-    lines = [_MARK, *(f'FROM "./{file.name}"' if " " in file.name else f"FROM ./{file.name}" for file in files)]
-    if jinja := values.get("tokenizer.chat_template"):
-        bos = values.get("tokenizer.ggml.bos_token_id")
-        adds_bos = values.get("tokenizer.ggml.add_bos_token", values["tokenizer.ggml.model"] == "llama")
-        added = values["tokenizer.ggml.tokens"][bos] if adds_bos and bos is not None else ""
-        if template := go_template(tokenizer, jinja, added):
-            lines.append(f'TEMPLATE """{template}"""')
-        else:
-            lines.append(f"# {_NEEDS_JINJA}")
-            notice(_NEEDS_JINJA)
-    for stop in (tokenizer.decode([number]) for number in stops):
-        if stop.replace("\n", "").isprintable() and '"' not in stop:
-            lines += [f'PARAMETER stop "{stop}"'] if stop else []
-        else:
+class Ollama(NamedTuple):
+    """`template` is in Go. It is None without a chat template, and empty for one that only Jinja can express."""
+
+    template: str | None
+    stops: list[str]
+    sampling: dict[str, float]
+
+    @classmethod
+    def of(cls, metadata: Metadata, tokenizer: Any, stop_ids: list[int], notice: Callable[[str], None]) -> "Ollama":
+        values, template = {key: entry.value for key, entry in metadata.items()}, None
+        if jinja := values.get("tokenizer.chat_template"):
+            bos = values.get("tokenizer.ggml.bos_token_id")
+            adds_bos = values.get("tokenizer.ggml.add_bos_token", values["tokenizer.ggml.model"] == "llama")
+            added = values["tokenizer.ggml.tokens"][bos] if adds_bos and bos is not None else ""
+            if not (template := go_template(tokenizer, jinja, added) or ""):
+                notice(Caveat(_NEEDS_JINJA))
+        stops = list(filter(None, (tokenizer.decode([number]) for number in stop_ids)))
+        for stop in (stop for stop in stops if not _can_be_named(stop)):
             notice(f"A Modelfile cannot name the stop token {stop!r}; give it to Ollama with each request.")
-    for key, name in _PARAMETERS.items():
-        if (value := values.get(f"general.sampling.{key}")) is not None:
-            lines.append(f"PARAMETER {name} {value:g}")
-    return "\n".join(lines) + "\n"
+        sampling = {name: values.get(f"general.sampling.{key}") for key, name in _PARAMETERS.items()}
+        return cls(template, stops, {name: value for name, value in sampling.items() if value is not None})
+
+    def modelfile(self, files: Sequence[str]) -> str:
+        """For `ollama create`, beside the files of these names."""
+        lines = [_MARK, *(f'FROM "./{file}"' if " " in file else f"FROM ./{file}" for file in files)]
+        if self.template is not None:
+            lines.append(f'TEMPLATE """{self.template}"""' if self.template else f"# {_NEEDS_JINJA}")
+        lines += [f'PARAMETER stop "{stop}"' for stop in self.stops if _can_be_named(stop)]
+        return "\n".join([*lines, *(f"PARAMETER {name} {value:g}" for name, value in self.sampling.items())]) + "\n"
+
+    def hub_files(self) -> dict[str, str]:
+        """For `ollama run hf.co/...`, which reads no Modelfile."""
+        files = {"params": json.dumps({"stop": self.stops, **self.sampling}, indent=1) + "\n"}
+        return files | ({"template": self.template} if self.template else {})
+
+
+def _can_be_named(stop: str) -> bool:
+    return stop.replace("\n", "").isprintable() and '"' not in stop

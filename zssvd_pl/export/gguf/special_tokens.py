@@ -4,7 +4,8 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-from zssvd_pl.model.source.dense import SourceModel
+from zssvd_pl.errors import Caveat
+from zssvd_pl.model.source.dense import SourceModel, stop_ids
 from zssvd_pl.model.source.gguf.reader import STOP_KEYS
 
 # llama.cpp stops at these by their spelling, so they need none of its few keys.
@@ -20,13 +21,6 @@ _KNOWN_STOPS = {
 _ROLES = {"bos": "bos", "eos": "eos", "unk": "unknown", "sep": "seperator", "pad": "padding", "mask": "mask"}  # sic
 
 
-def stop_ids(source: SourceModel, model: Any) -> list[int]:
-    """All at which transformers stops, and the tokenizer's own end."""
-    ends = getattr(getattr(model, "generation_config", None), "eos_token_id", None)
-    ends = [source.tokenizer.eos_token_id, *(ends if isinstance(ends, list) else [ends])]
-    return [end for end in dict.fromkeys(ends) if end is not None and 0 <= end < len(source.tokenizer)]
-
-
 def special_tokens_of(
     source: SourceModel, model: Any, tokens: list[str], notice: Callable[[str], None]
 ) -> dict[str, Any]:
@@ -38,16 +32,18 @@ def special_tokens_of(
                 ids[key] = number
     before, after = _added_around_a_text(tokenizer)
     if len(before) > 1 or len(after) > 1:
-        notice("The tokenizer puts several tokens around a text, and llama.cpp adds only the outermost ones.")
+        notice(Caveat("The tokenizer puts several tokens around a text, and llama.cpp adds only the outermost ones."))
     if before and not ("bos" in ids and "bos_token" in str(chat_templates(source))):  # a chat keeps the template's
         ids["bos"] = before[0]
-    stops = [stop for stop in stop_ids(source, model) if stop < len(tokens)]
+    stops = [stop for stop in stop_ids(model, tokenizer) if stop < len(tokens)]
     if after or stops:
         ids["eos"] = after[-1] if after else stops[0]
     unknown = [stop for stop in stops if stop != ids.get("eos") and tokens[stop] not in _KNOWN_STOPS]
     ids |= zip(STOP_KEYS[1:], unknown, strict=False)
     if lost := [tokens[stop] for stop in unknown[len(STOP_KEYS) - 1 :]]:
-        notice(f"A GGUF file has no room for the stop tokens {', '.join(lost)}; give them to llama.cpp yourself.")
+        notice(
+            Caveat(f"A GGUF file has no room for the stop tokens {', '.join(lost)}; give them to llama.cpp yourself.")
+        )
     found = {f"{key}_token_id": number for key, number in ids.items()}
     return found | {"add_bos_token": bool(before), "add_eos_token": bool(after)}
 

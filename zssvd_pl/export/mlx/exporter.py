@@ -9,7 +9,7 @@ from typing import Any
 from huggingface_hub import save_torch_state_dict
 
 from zssvd_pl.algorithm.quantizers.affine import GROUPS
-from zssvd_pl.errors import require
+from zssvd_pl.errors import Caveat, require
 from zssvd_pl.export.base import Compressed, Exporter
 from zssvd_pl.export.fold_scales import CompressedLayers, Folding
 from zssvd_pl.export.mlx.families import mlx_family
@@ -20,19 +20,12 @@ from zssvd_pl.model.folder import finish_folder, require_whole
 from zssvd_pl.model.structure.targets import Target, expert_groups
 from zssvd_pl.portable.layout_affine_zssvd import AffineScheme
 from zssvd_pl.portable.layout_zssvd import Scheme
-from zssvd_pl.report.card import Usage, model_card
 from zssvd_pl.runtime.files import atomic
-
-_USAGE = Usage(
-    "model, tokenizer = mlx_lm.load(FOLDER)",
-    "Each layer has a width and a group size of its own. Stock mlx-lm runs it:",
-    "mlx_lm.chat --model FOLDER",
-    "mlx",
-)
 
 
 class MLXFolder(Exporter):
     name, output, repacks = "mlx", "mlx", True
+    library, remark = "mlx", "Each layer has a width and a group size of its own. Stock mlx-lm runs it."
     smaller = "Raise it: MLX takes at least 2.25 bits for a weight."
 
     def left_out(self, targets: Sequence[Target]) -> Mapping[str, str]:
@@ -48,9 +41,11 @@ class MLXFolder(Exporter):
         text = model.config.get_text_config()
         window = getattr(text, "sliding_window", None)
         if window and window < text.max_position_embeddings and not self._family.slides:
-            self.notices.append(f"mlx-lm has no sliding window for this family, so it differs beyond {window} tokens.")
+            self.notices.append(
+                Caveat(f"mlx-lm has no sliding window for this family, so it differs beyond {window} tokens.")
+            )
         if text is not model.config:
-            self.notices.append("The folder `mlx` has only the language model, as mlx-lm runs no more.")
+            self.notices.append(Caveat("The MLX folder has only the language model, as mlx-lm runs no more."))
 
     def unsupported_reason(self, target: Target, scheme: Scheme | None) -> str:
         scales = (False, self._folding.column_scales_for(target.name))
@@ -75,8 +70,8 @@ class MLXFolder(Exporter):
         tensors = mlx_tensors(layers, self._folding, family)
         schemes = {name: layers.layout(name).scheme for name in layers.names}
         schemes = {module: scheme for name, scheme in schemes.items() for module in modules_of(name, scheme, family)}
-        own = source.reader.json("config.json")
-        own = own if own.get("model_type") == source.model.config.model_type else {}
+        stated = source.reader.json("config.json")
+        stated = stated if stated.get("model_type") == source.model.config.model_type else {}
         size = sum(tensor.nbytes for tensor in tensors.values())
         with atomic(path) as partial:
             partial.mkdir()
@@ -85,10 +80,9 @@ class MLXFolder(Exporter):
             written = WrittenMLX(partial, layers, self._folding, family)
             fix = "The source's dtype holds these scales too coarsely; start from a bfloat16 copy of it."
             require_faithful(layers, self._folding, written.read, "the model for MLX", fix, compressed.device)
-            settings = mlx_config(source.model.config, own, family, schemes)
+            settings = mlx_config(source.model.config, stated, family, schemes)
             (partial / "config.json").write_text(json.dumps(settings, indent=2), encoding="utf-8")
-            card = model_card(compressed.results, compressed.iteration, _USAGE, source.licence, size)
-            finish_folder(partial, source, card)
+            finish_folder(partial, source, self.card(compressed, size))
 
-    def commands(self, path: Path) -> list[str]:
-        return [shlex.join([program, "--model", str(path)]) for program in ("mlx_lm.chat", "mlx_lm.server")]
+    def commands(self, place: str) -> list[str]:
+        return [shlex.join([program, "--model", place]) for program in ("mlx_lm.chat", "mlx_lm.server")]

@@ -28,8 +28,6 @@ from zssvd_pl.runtime.devices import HOST
 from zssvd_pl.runtime.files import absolute_if_local
 from zssvd_pl.runtime.hub import hub_problem, require_hub
 
-_LICENCE_KEYS = ("license", "license_name", "license_link")
-
 
 def reader_of(name_or_path: str, options: Mapping[str, Any]) -> Reader:
     """For a hub id, a folder or a .gguf file, given the options of `from_pretrained` that say where and how."""
@@ -247,10 +245,6 @@ class SourceModel:
     def gguf_files(self) -> GGUFFiles | None:
         return self.reader.files if isinstance(self.reader, GGUFReader) else None
 
-    @property
-    def licence(self) -> dict[str, Any]:
-        return {key: value for key, value in self.reader.card().items() if key in _LICENCE_KEYS}
-
     def notices(self) -> list[str]:
         found = [] if self.in_memory else list(self.reader.notices())
         if self.rotate and self.is_loaded and len(parts := self._rotated[1]) < 2:
@@ -258,15 +252,23 @@ class SourceModel:
             found.append(f"{what} be rotated in this model without changing its outputs or its size.")
         return found
 
+    def companions(self) -> dict[str, Path]:
+        """The files that are copied: the licence, and for a model that takes more than text its processor's."""
+        has_more = self.processor is None and self.model.config.get_text_config() is not self.model.config
+        files = filter(None, map(self.reader.file, source_files.PROCESSOR_FILES if has_more else ()))
+        return self.licence_files | {file.name: file for file in files}
+
+    @cached_property
+    def licence_files(self) -> dict[str, Path]:
+        with reading(f"the licence of {self.name}"):
+            return self.reader.licence_files()
+
     def save_companions(self, folder: Path) -> None:
-        """The licence, the tokenizer, and for a model that takes more than text its processor."""
-        names = list(source_files.LICENCE_FILES)
+        """And the tokenizer."""
         if self.processor is not None:
             self.processor.save_pretrained(folder)
-        elif self.model.config.get_text_config() is not self.model.config:
-            names += source_files.PROCESSOR_FILES
-        for file in filter(None, map(self.reader.file, names)):
-            shutil.copyfile(file, folder / file.name)
+        for name, file in self.companions().items():
+            shutil.copyfile(file, folder / name)
         template = folder / "chat_template.jinja"
         processors_own = template.read_bytes() if template.exists() else None
         self.tokenizer.save_pretrained(folder)
@@ -302,3 +304,10 @@ class SourceModel:
 
 def context_length(config: Any) -> int | None:
     return getattr(config.get_text_config(), "max_position_embeddings", None)
+
+
+def stop_ids(model: Any, tokenizer: Any) -> list[int]:
+    """The tokenizer's own end, and all at which transformers stops."""
+    ends = getattr(getattr(model, "generation_config", None), "eos_token_id", None)
+    ends = [tokenizer.eos_token_id, *(ends if isinstance(ends, list) else [ends])]
+    return [end for end in dict.fromkeys(ends) if end is not None and 0 <= end < len(tokenizer)]

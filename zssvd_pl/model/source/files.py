@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from fnmatch import fnmatch
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +14,17 @@ from zssvd_pl.runtime.devices import HOST
 # They are copied as they are, as building a processor can need further packages.
 PROCESSOR_FILES = ["processor_config.json", "preprocessor_config.json", "video_preprocessor_config.json"]
 PROCESSOR_FILES += ["chat_template.json", "chat_template.jinja"]
-LICENCE_FILES = [name + end for name in ("LICENSE", "NOTICE", "USE_POLICY") for end in ("", ".md", ".txt")]
+LICENCE_WORDS = ("licen", "copying", "copyright", "notice", "use?policy", "terms", "patents", "eula")  # in any case
+_LICENCE_ENDING = re.compile(r"[^.]*(\.(md|txt|rst|pdf|html?|lesser|mit|apache|model|code|\d[^.]*))*", re.IGNORECASE)
 _COMPUTED = re.compile(r"(inv_freq|position_ids|attn\.bias|attention\.bias|masked_bias|causal_mask|_cached)$")
+
+
+def licences_in(folder: Path, link: str) -> dict[str, Path]:
+    """By their names. `link` is the card's, which may be to a file of any name."""
+    words = (file for file in folder.iterdir() if any(fnmatch(file.name.lower(), f"*{w}*") for w in LICENCE_WORDS))
+    found = [file for file in words if _LICENCE_ENDING.fullmatch(file.name)]
+    found += [file for file in folder.iterdir() if file.name == link.removeprefix("./") != "README.md"]
+    return {file.name: file for file in sorted(found) if file.is_file()}
 
 
 def unused_tensors(model: Any, unexpected: Iterable[str], files: Iterable[Path]) -> dict[str, Tensor]:

@@ -2,7 +2,7 @@
 
 import inspect
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -41,12 +41,12 @@ def _remote_code(model: nn.Module) -> str:
 
 def settings_of(config: Any) -> dict[str, Any]:
     """As plain data, with dotted keys for the configs within it."""
+    return dict(flattened(json.loads(config.to_json_string(use_diff=False)), "", _IGNORED))
 
-    def flattened(values: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
-        for key, value in values.items():
-            if key not in _IGNORED and isinstance(value, dict):
-                yield from flattened(value, f"{prefix}{key}.")
-            elif key not in _IGNORED:
-                yield prefix + key, value
 
-    return dict(flattened(json.loads(config.to_json_string(use_diff=False)), ""))
+def flattened(values: Mapping[str, Any], prefix: str, ignored: Collection[str] = ()) -> Iterator[tuple[str, Any]]:
+    for key, value in values.items():
+        if key not in ignored and isinstance(value, dict):
+            yield from flattened(value, f"{prefix}{key}.", ignored)
+        elif key not in ignored:
+            yield prefix + key, value

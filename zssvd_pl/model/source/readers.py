@@ -10,15 +10,19 @@ from unittest import mock
 
 import torch
 import yaml
+from huggingface_hub import snapshot_download
+from huggingface_hub.errors import HFValidationError, LocalEntryNotFoundError
 from torch import Tensor
 from transformers import AutoConfig, AutoTokenizer
 from transformers.utils import cached_file
 
-from zssvd_pl.errors import ZSSVDError, first_line, require
+from zssvd_pl.errors import Caveat, ZSSVDError, first_line, require
 from zssvd_pl.model.source import architectures
 from zssvd_pl.model.source import files as source_files
+from zssvd_pl.model.source.files import LICENCE_WORDS, licences_in
 
 HUB_OPTIONS = ("gguf_file", "revision", "token", "cache_dir", "subfolder", "local_files_only")
+_NOT_OF_A_REPOSITORY = {"gguf_file", "subfolder"}
 
 
 class Reader:
@@ -64,12 +68,11 @@ class Reader:
 
     def as_stored(self, auto_class: Any, config: Any, dtype: Any) -> Any:
         """To run it, and not to compress it: a quantized one may stay so."""
-        with without_adapters():
-            return auto_class.from_pretrained(**self.arguments, dtype=dtype, use_kernels=False)
+        return loaded_whole(auto_class, self.name, **self.arguments, dtype=dtype, use_kernels=False)[0]
 
     def notices(self) -> Iterator[str]:
         if self.file("adapter_config.json"):
-            yield (
+            yield Caveat(
                 "The adapter beside the source's weights is taken to be merged into them, and is not applied. If it is "
                 "not merged, give it as the model, in a folder of its own."
             )
@@ -96,6 +99,19 @@ class Reader:
             names = sorted(set(json.loads(index.read_bytes())["weight_map"].values()))
         return [file for name in names if (file := self.file(name, fetch=False))]
 
+    def licence_files(self) -> dict[str, Path]:
+        """By their names. Without the hub, those that its cache has."""
+        link = str(self.card().get("license_link", ""))
+        if not Path(self.name).is_dir():
+            patterns = [f"*{re.sub('[a-z]', lambda c: f'[{c[0]}{c[0].upper()}]', word)}*" for word in LICENCE_WORDS]
+            options = {
+                key: self.arguments[key] for key in HUB_OPTIONS if key in self.arguments.keys() - _NOT_OF_A_REPOSITORY
+            }
+            with contextlib.suppress(LocalEntryNotFoundError, HFValidationError):
+                snapshot_download(self.name, allow_patterns=[*patterns, link], ignore_patterns="*/*", **options)
+        beside = self.file("adapter_config.json", fetch=False) or self.file("config.json", fetch=False)
+        return licences_in(beside.parent, link) if beside else {}
+
     def card(self) -> dict[str, Any]:
         """The metadata of its model card, with every value as text. A card that cannot be read says nothing."""
         with contextlib.suppress(OSError, ValueError, yaml.YAMLError):
@@ -106,16 +122,11 @@ class Reader:
         return {}
 
     def _from_pretrained(self, auto_class: Any, **options: Any) -> tuple[Any, Iterable[str]]:
-        with without_adapters():
-            model, info = auto_class.from_pretrained(
-                **self.arguments, **options, output_loading_info=True, use_kernels=False
-            )
-        missing = sorted(info["missing_keys"])
-        require(not missing, f"{self.name} lacks {len(missing)} weights, such as {missing[:1]}; fetch it again.")
+        model, unexpected = loaded_whole(auto_class, self.name, **self.arguments, **options, use_kernels=False)
         weights = ((name, weight) for name, weight in model.named_parameters() if name.endswith("weight"))
         narrow = [name for name, weight in weights if weight.dtype.itemsize < 2]
         require(not narrow, f"{self.name} keeps {narrow[:1]} quantized; start from its 16-bit or 32-bit weights.")
-        return model, info["unexpected_keys"]
+        return model, unexpected
 
     def _unquantized(self, model: Any, auto_class: Any, config: Any, dtype: torch.dtype) -> Any:
         """A dequantized model still carries its quantizer's hooks and settings."""
@@ -124,6 +135,15 @@ class Reader:
         plain.load_state_dict({name: tensors[name] for name in plain.state_dict()})
         plain.generation_config = model.generation_config
         return plain
+
+
+def loaded_whole(auto_class: Any, name: str, /, *place: Any, **options: Any) -> tuple[Any, Iterable[str]]:
+    """With the names of the tensors that it has no place for. transformers would make up those that are missing."""
+    with without_adapters():
+        model, info = auto_class.from_pretrained(*place, **options, output_loading_info=True)
+    missing = sorted(info["missing_keys"])
+    require(not missing, f"{name} lacks {len(missing)} weights, such as {missing[:1]}; fetch it again.")
+    return model, info["unexpected_keys"]
 
 
 @contextlib.contextmanager

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from huggingface_hub import hf_hub_download
 
-from zssvd_pl.errors import ZSSVDError, first_line, require
+from zssvd_pl.errors import Caveat, ZSSVDError, first_line, require
 from zssvd_pl.export.gguf.contents import Notice
 from zssvd_pl.export.gguf.template.sources import Converter, Template, TemplateFile
 from zssvd_pl.export.gguf.tokenizer import UnknownRule, vocabulary_of
@@ -48,14 +48,17 @@ def write_projector(source: SourceModel, named: str | None, path: Path, notice: 
     template = _named(named) if named else None
     if not (converter := template if isinstance(template, Converter) else _cached()):
         notice(
-            f"The model will not see, as only llama.cpp's converter writes its mmproj file. {_FETCH}, and export again."
+            Caveat(
+                f"The model will not see, as only llama.cpp's converter writes its mmproj file. "
+                f"{_FETCH}, and export again."
+            )
         )
         return None
     try:
         with atomic(path) as partial:
             converter.write_projector(source, partial)
     except ZSSVDError as error:
-        notice(f"The model will not see, as it has no mmproj file: {first_line(error)}")
+        notice(Caveat(f"The model will not see, as it has no mmproj file. {first_line(error)}"))
         return None
     return path
 

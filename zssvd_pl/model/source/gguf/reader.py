@@ -90,6 +90,9 @@ class GGUFReader(Reader):
         """The folder that it lies in may be about anything."""
         return None
 
+    def licence_files(self) -> dict[str, Path]:
+        return {}
+
     def card(self) -> dict[str, Any]:
         keys = {name: f"general.{name.replace('_', '.')}" for name in ("license", "license_name", "license_link")}
         return {name: self.files.get(key) for name, key in keys.items() if key in self.files.fields}
