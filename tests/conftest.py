@@ -30,7 +30,6 @@ def pytest_ignore_collect(collection_path, config):
 def pytest_collection_modifyitems(items, config):
     first, count = map(int, config.getoption("--shard").split("/"))
     items[:] = items[first::count]
-    items.sort(key=lambda item: "test_two_ranks" not in item.name)  # the longest test must not start last
 
 
 def pytest_collection_finish():
@@ -60,9 +59,8 @@ def online():
 @pytest.fixture(scope="session")
 def download(online):
     """Brings a real model into the cache and gives its id back. With no hub in reach the test is skipped."""
-    script = "import sys, transformers, zssvd_pl.runtime.hub as hub; hub.require_hub(sys.argv[1], 'model', '')\n"
-    script += "transformers.AutoTokenizer.from_pretrained(sys.argv[1])\n"
-    script += "transformers.AutoModelForCausalLM.from_pretrained(sys.argv[1])"
+    script = "import sys; from zssvd_pl.model.source.dense import SourceModel as S; one = S(sys.argv[1])\n"
+    script += "one.tokenizer, one.model"
 
     def fetch(name):
         done = subprocess.run([sys.executable, "-c", script, name], env=online, capture_output=True, text=True)

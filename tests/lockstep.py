@@ -1,7 +1,8 @@
 """Comparing two quantized runs sharply, though a last digit can change a code, and with it all that comes after.
 
 The first run records each matrix that it rounds, with its Hessians and its codes. The second must come to the same
-matrices and Hessians, and round them as well. It then goes on with the first run's codes.
+matrices and Hessians, and round them as well: each within 25%, and all together within 3%.
+It then goes on with the first run's codes.
 """
 
 import collections
@@ -9,6 +10,7 @@ import contextlib
 from pathlib import Path
 from unittest import mock
 
+import pytest
 import torch
 
 from zssvd_pl.compression.pipelines.encoder import Encoder
@@ -39,9 +41,11 @@ def in_lockstep(folder, leading, tolerance=1e-3):
                 continue
             right, their_loss, tensors = torch.load(file, weights_only=True)
             assert all((a - b).norm() <= tolerance * b.norm() for a, b in zip(problem, right, strict=True)), target.name
+            assert loss <= 1.25 * their_loss + 1e-12, target.name
             losses.update(ours=loss, theirs=their_loss)
             weights.put(target, layout.scheme, {name: tensor.to(matrix.device) for name, tensor in tensors.items()})
 
     with mock.patch.object(Encoder, "_encode", watched):
         yield
-    assert losses["ours"] <= 1.25 * losses["theirs"]
+    assert turns or not any(Path(folder).iterdir())
+    assert losses["ours"] == pytest.approx(losses["theirs"], rel=0.03)

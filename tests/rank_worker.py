@@ -1,15 +1,14 @@
-"""One rank of a two-process test. It runs a list of command lines in one process group, as imports are slow."""
+"""One rank of a two-process test. It runs the command lines of its input in one process group, as imports are slow."""
 
 import json
 import os
 import sys
-from contextlib import nullcontext
+from contextlib import nullcontext, redirect_stdout
 from pathlib import Path
 
 from tests.lockstep import in_lockstep
 from zssvd_pl.callbacks.export import Export
 from zssvd_pl.cli import main
-from zssvd_pl.cli.arguments import pairs_of
 
 
 def record_held(self, trainer, module):
@@ -26,8 +25,8 @@ def record_held(self, trainer, module):
 
 if __name__ == "__main__":
     Export.on_train_end = record_held
-    for arguments in json.loads(sys.argv[1]):
-        run = Path(dict(pairs_of(arguments[1:])).get("--trainer.default_root_dir", "a/b/c"))
-        codes = run.parents[1] / f"codes-{run.name}"
-        with in_lockstep(codes, False, float(sys.argv[2])) if codes.exists() else nullcontext():
+    for line in sys.stdin:
+        arguments, codes, tolerance = json.loads(line)
+        with in_lockstep(codes, False, tolerance) if codes else nullcontext(), redirect_stdout(sys.stderr):
             main(arguments)
+        print("done", flush=True)

@@ -1,5 +1,7 @@
 """DDP and FSDP2 on CPU processes."""
 
+import contextlib
+import itertools
 import json
 import os
 import subprocess
@@ -12,11 +14,47 @@ from lightning.pytorch import Trainer
 
 import zssvd_pl
 from tests import tiny, two_ranks
+from tests.tiers import tiered
+
+IN_CI = [("uneven", "ddp"), ("generated", "ddp"), ("max_kl", "ddp"), ("gguf", "ddp"), ("experts, best", "fsdp")]
+IN_CI += [("best, bounded", "fsdp"), ("pruned", "fsdp"), ("packed", "fsdp")]
 
 
-@pytest.mark.slow
-def test_two_ranks_match_one(fit, fit_arguments, finished, tmp_path):
-    two_ranks.compare_with_one(fit, fit_arguments, finished, tmp_path)
+@pytest.fixture(scope="module")
+def pair():
+    with contextlib.ExitStack() as stack:
+        yield two_ranks.Pair(stack)
+
+
+@pytest.mark.parametrize(("name", "strategy"), tiered(itertools.product(two_ranks.CASES, ["ddp", "fsdp"]), ci=IN_CI))
+def test_two_ranks_match_one(name, strategy, pair, fit, fit_arguments, tmp_path):
+    pair.compare_with_one(name, strategy, fit, fit_arguments, tmp_path)
+
+
+@pytest.mark.parametrize("strategy", tiered(["ddp", "fsdp"], ci=["fsdp"]))
+def test_two_ranks_resume_on_any_number(strategy, pair, fit, fit_arguments, finished, tmp_path):
+    case, many = pair.compare_with_one("best", strategy, fit, fit_arguments, tmp_path)
+    pair.run(strategy, fit_arguments(again := many.with_name("again"), *case, *two_ranks.resumed(many, 1)))
+    torch.testing.assert_close(tiny.checkpoint_tensors(again), tiny.checkpoint_tensors(many), rtol=0, atol=0)
+    pair.assert_alike(fit(*case, *two_ranks.resumed(many, 0), name="shrunk"), many)
+    pair.run(strategy, fit_arguments(grown := many.with_name("grown"), *two_ranks.resumed(finished, 1)))
+    assert tiny.perplexities(grown) == pytest.approx(tiny.perplexities(finished), rel=pair.tolerance)
+    assert tiny.ranks_of(grown) == tiny.ranks_of(finished)
+    pair.run(strategy, ["validate", *two_ranks.resumed(many, 1), "--trainer.accelerator=cpu"])
+    sizes = tiny.results_of(many)["sizes"]
+    for dense, tensors in (json.loads((many / f"held-{rank}.json").read_text()) for rank in range(2)):
+        assert strategy == "ddp" or (dense == sizes["dense_target_bytes"] / 2 and tensors < 0.7 * sizes["target_bytes"])
+
+
+@pytest.mark.parametrize("strategy", tiered(["ddp", "fsdp"], ci=["ddp"]))
+def test_two_ranks_sweep_and_release(strategy, pair, fit, fit_arguments, dense_folder, tmp_path):
+    case = two_ranks.CASES["uneven"]
+    pair.run(strategy, ["sweep", *fit_arguments(tmp_path / "sweep", *case)[1:], "--sizes=[0.6, 0.8]"])
+    swept = json.loads((tmp_path / "sweep/sweep.json").read_text())["points"][0]
+    assert swept["perplexity"]["other"] == pytest.approx(tiny.perplexities(fit(*case))[swept["iteration"]], rel=1e-3)
+    few = ["--data.calibration_windows=6", "--data.seq_len=32", "--prompts=[]", "--trainer.accelerator=cpu"]
+    pair.run(strategy, ["compress", dense_folder, "--for=fp8", "--size=9bpw,10bpw", f"--output={tmp_path}/out", *few])
+    assert len(list(tmp_path.glob("out/*/config.json"))) == 2 and "10bpw" in (tmp_path / "out/README.md").read_text()
 
 
 @pytest.mark.slow

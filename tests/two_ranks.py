@@ -9,7 +9,6 @@ import sys
 from pathlib import Path
 
 import pytest
-import torch
 
 import zssvd_pl
 from tests import tiny
@@ -18,6 +17,8 @@ from tests.model import families
 
 FEW = ["--data.calibration_windows=7", "--trainer.max_epochs=1"]
 SEQUENTIAL = ["--config=best", "--model.whitening.sinks=true"]
+BYTES = [*FEW, "--model.retention=null", "--model.target_bytes=20kB", "--data.generated_share=0"]
+DISTILLED = [f"--model.correction.{one}" for one in ("windows_per_step=3", "skip_below=0", "text_share=0.8")]
 CASES = {
     "uneven": [*FEW, "--model.selection.tokens=160", "--model.correction.tokens=96", "--data.batch_size=2"],
     "one window": [*FEW, "--data.calibration_windows=1", "--data.evaluation_windows=1", "--model.whitening.ridge=0.1"],
@@ -34,7 +35,15 @@ CASES = {
     "sliced": ["--config=baselines/slicegpt", *FEW[:1], "--trainer.max_epochs=0"],
     "taylor": ["--config=baselines/llm-pruner", *FEW[:1], "--trainer.max_epochs=0"],
     "recompute": ["--config=ablations/recompute", *FEW],
+    "experts": [*FEW, "--model.whitening.ridge=0.01"],
+    "experts, best": [*SEQUENTIAL, *FEW, "--model.correction.windows_per_step=3"],
+    "experts, pruned": ["--config=pruned", *FEW, "--data.generated_share=0", "--trainer.max_epochs=0"],
+    "gguf": ["--config=gguf", *BYTES, "--model.target_bytes=55kB", *DISTILLED],
+    "trellis": ["--config=trellis", *BYTES, "--model.correction=Requantization"],
+    "w4a4": ["--config=nvfp4", "--config=w4a4", *BYTES, "--model.target_bytes=50kB", "--trainer.max_epochs=0"],
+    "packed": ["--config=mixed", *BYTES, *DISTILLED],
 }
+ROUNDED = ("packed", "gguf", "trellis", "w4a4")
 
 
 def resumed(run, iteration):
@@ -56,58 +65,39 @@ def started(arguments, **options):
             rank.kill()
 
 
-def compare_with_one(fit, fit_arguments, finished, tmp_path, options=(), tolerance=1e-3):
-    experts = families.make("gpt_oss", num_local_experts=12, num_experts_per_tok=1)  # so the ranks route otherwise
-    experts.save_pretrained(tmp_path / "experts")
-    tiny.make_tokenizer().save_pretrained(tmp_path / "experts")
-    routed = [*FEW, f"--model.name_or_path={tmp_path}/experts", "--model.include=[experts]"]
-    packed = ["--config=mixed", *FEW, "--model.retention=null", "--model.target_bytes=20kB", "--data.generated_share=0"]
-    distilled = [f"--model.correction.{own}" for own in ("windows_per_step=3", "skip_below=0", "text_share=0.8")]
-    own = CASES | {
-        "experts": [*routed, "--model.whitening.ridge=0.01"],
-        "experts, best": [*SEQUENTIAL, *routed, "--model.correction.windows_per_step=3"],
-        "experts, pruned": ["--config=pruned", *routed, "--data.generated_share=0", "--trainer.max_epochs=0"],
-        "gguf": ["--config=gguf", *packed[1:], "--model.target_bytes=55kB", *distilled],
-        "trellis": ["--config=trellis", *packed[1:], "--model.correction=Requantization"],
-        "w4a4": ["--config=nvfp4", "--config=w4a4", *packed[1:], "--model.target_bytes=50kB", "--trainer.max_epochs=0"],
-        "packed": [*packed, *distilled],
-    }
-    commands = []
-    for strategy in ("ddp", "fsdp"):
-        many = tmp_path / strategy
-        cases = own | {"grown": resumed(finished, 1), "again": [*CASES["best"], *resumed(many / "best", 1)]}
-        two = [f"--config={strategy}", "--trainer.devices=2", *options]
-        commands += [fit_arguments(many / name, *case, *two) for name, case in cases.items()]
-        commands += [["sweep", *fit_arguments(many / "sweep", *CASES["uneven"], *two)[1:], "--sizes=[0.6, 0.8]"]]
-        commands += [["validate", *map(str, resumed(many / "best", 1)), *two, "--trainer.accelerator=cpu", *options]]
-    singles = {"grown": finished}
-    for name in ("packed", "gguf", "trellis", "w4a4"):
-        with in_lockstep(tmp_path / f"codes-{name}", leading=True):
-            singles[name] = fit(*own[name], name=name)
-    with started(
-        ["-m", "tests.rank_worker", json.dumps(commands), str(10 * tolerance)], cwd=Path(__file__).parents[1]
-    ) as ranks:
-        singles |= {name: fit(*case, name=name) for name, case in own.items() if name not in singles}
-        assert [rank.wait(900) for rank in ranks] == [0, 0]
+class Pair:
+    """Two processes that run one command after another."""
 
-    for many in (tmp_path / "ddp", tmp_path / "fsdp"):
-        shrunk = fit(*CASES["uneven"], *resumed(many / "uneven", 0), name=f"shrunk-{many.name}")
-        for one, other in [*((run, many / name) for name, run in singles.items()), (shrunk, many / "uneven")]:
-            assert options or tiny.ranks_of(other) == tiny.ranks_of(one), other
-            assert tiny.results_of(other)["dense"] == pytest.approx(tiny.results_of(one)["dense"], rel=tolerance**2), (
-                other
-            )
-            assert tiny.perplexities(other) == pytest.approx(tiny.perplexities(one), rel=tolerance), other
-            exported = [tiny.plain_perplexity(zssvd_pl.load(run / "model")) for run in (one, other)]
-            assert exported[0] == pytest.approx(exported[1], rel=tolerance), other
-        swept = json.loads((many / "sweep/sweep.json").read_text())["points"][0]
-        assert swept["perplexity"]["other"] == pytest.approx(tiny.perplexities(many / "uneven")[swept["iteration"]])
-        answers = [tiny.results_of(run)["answers"] for run in (many / "max_kl", singles["max_kl"])]
-        assert len(answers[0]) == 2 and (options or answers[0] == answers[1])
-        again, unbroken = (tiny.checkpoint_tensors(many / name) for name in ("again", "best"))
-        torch.testing.assert_close(again, unbroken, rtol=0, atol=0)
-    sizes = tiny.results_of(tmp_path / "fsdp/best")["sizes"]
-    for rank in range(2):
-        dense, tensors = json.loads((tmp_path / f"fsdp/best/held-{rank}.json").read_text())
-        assert dense == sizes["dense_target_bytes"] / 2
-        assert tensors < 0.7 * sizes["target_bytes"]
+    def __init__(self, stack, options=(), tolerance=1e-3):
+        pipes = dict(stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, cwd=Path(__file__).parents[1])
+        self.start = lambda: stack.enter_context(started(["-m", "tests.rank_worker"], **pipes))
+        self.ranks, self.options, self.tolerance = self.start(), options, tolerance
+
+    def run(self, strategy, arguments, codes=None):
+        arguments = [*map(str, arguments), f"--config={strategy}", "--trainer.devices=2", *self.options]
+        for rank in self.ranks:
+            print(json.dumps([arguments, codes and str(codes), 10 * self.tolerance]), file=rank.stdin, flush=True)
+        if not all("done\n" in rank.stdout for rank in self.ranks):
+            self.ranks = self.start()
+            pytest.fail("a rank has ended")
+
+    def assert_alike(self, one, other):
+        ours, theirs = tiny.results_of(other), tiny.results_of(one)
+        assert self.options or (tiny.ranks_of(other) == tiny.ranks_of(one) and ours["answers"] == theirs["answers"])
+        assert len(ours["answers"]) == len(theirs["answers"])
+        assert ours["dense"] == pytest.approx(theirs["dense"], rel=self.tolerance**2)
+        assert tiny.perplexities(other) == pytest.approx(tiny.perplexities(one), rel=self.tolerance)
+        exported = [tiny.plain_perplexity(zssvd_pl.load(run / "model")) for run in (one, other)]
+        assert exported[0] == pytest.approx(exported[1], rel=self.tolerance)
+
+    def compare_with_one(self, name, strategy, fit, fit_arguments, folder):
+        case, codes = CASES[name], folder / "codes" if name in ROUNDED else None
+        if name.startswith("experts"):  # so many that the ranks route otherwise
+            families.make("gpt_oss", num_local_experts=12, num_experts_per_tok=1).save_pretrained(folder / "experts")
+            tiny.make_tokenizer().save_pretrained(folder / "experts")
+            case = [*case, f"--model.name_or_path={folder}/experts", "--model.include=[experts]"]
+        with in_lockstep(codes, leading=True) if codes else contextlib.nullcontext():
+            one = fit(*case)
+        self.run(strategy, fit_arguments(many := folder / "two/run", *case), codes)
+        self.assert_alike(one, many)
+        return case, many

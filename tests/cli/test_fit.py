@@ -45,7 +45,7 @@ def test_a_real_process_prints_progress_and_no_library_warnings(fit_arguments, f
         ("--model.name_or_path=/no/model", "/no/model does not exist"),
         ("--model.name_or_path=some/hub-model", "hub cannot be reached"),
         ("--data.calibration=missing.txt", "missing.txt does not exist"),
-        ("--data.calibration=wikitext2", "give a local text file"),
+        ("--data.calibration=wikitext2", "give a local one"),
         ("--data.calibration_windows=99999", "add text"),
         ("--data.seq_len=129", "at most 128"),
         ("--model.include=[attention]", "matches no layer"),
@@ -106,7 +106,7 @@ def test_help_explains_every_option_without_importing_torch():
     for command in usage.COMMANDS.keys() - set(usage.TRAINER_COMMANDS):
         function = getattr(import_module(f"zssvd_pl.{usage.HOMES[command]}"), command)
         for name, parameter in inspect.signature(function).parameters.items():
-            operand = parameter.kind is parameter.POSITIONAL_ONLY
+            operand = command == "compare" and parameter.default is parameter.empty
             assert (name.upper().removesuffix("S") if operand else f"--{name} (") in usage.command_help(command)
 
 

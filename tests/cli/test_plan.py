@@ -43,7 +43,8 @@ def test_real_sizes_fit_the_machines_that_people_have(plan, model, recipe):
     printed = plan(model, recipe, *MODELS[model][2][:2])
     assert all(need <= most for need, most in zip(needs(printed), MODELS[model][2], strict=True)), printed
     assert "DOES NOT FIT" not in printed
-    assert "Distillation is left out" in printed and "No text is generated" in printed
+    assert "Distillation is left out" in printed
+    assert ("No text is generated" in printed) == (model != "8B")  # whose rounded copy fits
 
 
 def test_with_more_memory_nothing_is_left_out(plan):

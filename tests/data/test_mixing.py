@@ -20,7 +20,7 @@ def read(sources, adds_bos=False, **options):
 @pytest.fixture
 def files(tmp_path):
     (tmp_path / "lower.txt").write_text(tiny.TEXT.lower(), encoding="utf-8")
-    chats = ([{"role": "user", "content": tiny.TEXT[at : at + at % 90].upper()}] for at in range(1, 30000, 97))
+    chats = ([{"role": "user", "content": tiny.TEXT[at : at + at % 50].upper()}] for at in range(1, 30000, 97))
     (tmp_path / "chats.jsonl").write_text("\n".join(json.dumps({"messages": chat}) for chat in chats))
     (tmp_path / "short.txt").write_text("X" * 200)
     return tmp_path
@@ -41,8 +41,15 @@ def test_a_chats_windows_begin_with_a_conversation(files, adds_bos):
     windows = read([files / "chats.jsonl", files / "lower.txt"], adds_bos, align_chats=True)[0]
     chats = [window for window in windows if window != window.lower()]
     assert all(window.startswith(start) for window in chats) and len(set(windows)) == 36
-    sizes = [(files / "lower.txt").stat().st_size, sum(at % 90 + 8 for at in range(1, 30000, 97))]
+    sizes = [(files / "lower.txt").stat().st_size, sum(at % 50 + 8 for at in range(1, 30000, 97))]
     assert len(chats) == pytest.approx(36 * sizes[1] / sum(sizes), abs=2)
+
+
+def test_a_long_chat_is_read_to_its_end(tmp_path):
+    chats = ([{"role": "user", "content": "q" * 99}, {"role": "assistant", "content": f"A{n}"}] for n in range(30))
+    (tmp_path / "long.jsonl").write_text("\n".join(json.dumps({"messages": chat}) for chat in chats))
+    windows = read([tmp_path / "long.jsonl"], align_chats=True)[0]
+    assert sum("[assistant] A" in window for window in windows) >= len(windows) / 3
 
 
 @pytest.mark.parametrize("weight", ["0", "-1", "much", "nan"])

@@ -41,7 +41,8 @@ FILES = {
     "a.csv": table(),
     "semicolons.csv": table(delimiter=";"),
     "a.tsv": table(delimiter="\t"),
-    "title.csv": table(before="Text\nMy export, 2024\n\n"),
+    "title.csv": table(before="Notes\nExported\n"),
+    "titles.csv": table(header=("id", "text"), before="My export\n,\n"),
     "cased.csv": table(header=("ID", " TEXT ")) + "\n,\n\n",
     "single.csv": table(header=("text",), delimiter=";").replace(f'"{ROWS[0]}"', ROWS[0]),
 }
@@ -54,7 +55,7 @@ def test_every_form_of_a_file_gives_the_same_text(tmp_path, name, encoding, monk
         monkeypatch.setattr(formats, "_BLOCK", block)
         raw, path = FILES[name].replace("\n", newline).encode(encoding), tmp_path / (name + ".gz" * packed)
         path.write_bytes(gzip.compress(raw) if packed else raw)
-        assert read(f"{path}::encoding=cp1252" if encoding == "cp1252" else path) == TEXT
+        assert read(f"{path}::encoding={encoding}" if encoding.endswith(("1252", "e")) else path) == TEXT
 
 
 def test_parquet_folders_and_python_objects(tmp_path):
@@ -78,7 +79,9 @@ def test_chats_go_through_the_template(tokenizer):
 @pytest.mark.parametrize(
     ("name", "raw", "words"),
     [
-        ("a.txt", "ok\nCafé".encode("cp1252"), r"line 2.*encoding=cp1252"),
+        ("a.txt", "ok\nCafé".encode("cp1252"), "encoding=cp1252"),
+        ("a.txt", TEXT.encode("utf-16-le"), "utf-16-le"),
+        ("a.txt", gzip.compress(TEXT.encode()), "needs its ending"),
         ("a.txt", bytes(range(256)), "binary"),
         ("a.txt.gz", gzip.compress(TEXT.encode())[:-12], "Cannot read"),
         ("a.jsonl", b'{"text": "a"}\n\n{"text": oops}\n{"text": "b"}\n', "line 3 is not valid JSON"),
@@ -86,6 +89,11 @@ def test_chats_go_through_the_template(tokenizer):
         ("a.jsonl", b'{"left": "a", "right": "b"}', "'left', 'right'.*column=NAME"),
         ("a.jsonl", b'{"text": 3}', "line 1 holds int"),
         ("a.jsonl", b'{"id": 3}', "no column 'text', only 'id'"),
+        ("a.csv", b"id,message,type\n1,a,text\n2,b,image\n", "line 2 .* may be data.*'message'.*::header"),
+        ("a.csv", b",message,type\n1,a,text\n2,b,image\n", "may be data"),
+        ("a.csv", b"1,a,text\n2,b,text\n", "may be data"),
+        ("a.csv", b"message\ntext\nb\n", "may be data"),
+        ("a.csv", b"Text\nid,text\n1,b\n", "may be data"),
         ("a.csv", b"", "nor any other"),
         ("a.csv", b"left;right\na;b\n", "'left', 'right'"),
         ("a.csv", b"id,text\n1,unquoted, comma\n", "line 2 has 3 cells"),
@@ -101,6 +109,27 @@ def test_bad_files_name_the_cause(tmp_path, monkeypatch, name, raw, words):
     (tmp_path / name).write_bytes(raw)
     with pytest.raises(ZSSVDError, match=words):
         read(tmp_path / name)
+
+
+def test_a_header_is_taken_from_the_line_that_is_named(tmp_path):
+    (tmp_path / "a.csv").write_text(table(before="Text\nMy export, 2024\n\n"))
+    assert read(f"{tmp_path}/a.csv::header=4") == TEXT
+
+
+@pytest.mark.parametrize("depth", [600, 100_000])
+def test_a_deep_record_is_refused(tmp_path, depth):
+    (tmp_path / "a.jsonl").write_text('{"text": "a", "b": ' + '{"a":' * depth + "1" + "}" * (depth + 1))
+    with pytest.raises(ZSSVDError, match="nested too deeply"):
+        read(tmp_path / "a.jsonl")
+
+
+def test_long_lists_and_large_wrappers(tmp_path, monkeypatch):
+    (tmp_path / "a.csv").write_text(f'input_ids\n"[{"1," * 200_000}]"\n')
+    with pytest.raises(ZSSVDError, match="not JSON; save the records as JSON Lines"):
+        read(tmp_path / "a.csv")
+    monkeypatch.setattr(records, "RECORD_LIMIT", 500)
+    (tmp_path / "a.json").write_text(json.dumps({"data": [{"text": row} for row in ROWS * 50]}))
+    assert read(tmp_path / "a.json") == "\n\n".join(ROWS * 50)
 
 
 def test_a_large_corpus_is_sampled_from_end_to_end_in_little_memory(tmp_path):
@@ -126,7 +155,6 @@ def test_presets_and_hub_datasets_against_a_mock_hub(monkeypatch):
         return rows if options["split"] else {"train": rows[:1], "validation": rows[1:2]}
 
     monkeypatch.setattr(datasets, "load_dataset", load_dataset)
-    monkeypatch.setattr(sources, "require_hub", lambda *_: None)
     assert read("wikitext2") == read("ptb", role="evaluation") == "\n\n".join(["a", ""] * 1500)
     assert read("c4", role="evaluation").count("a") == 1000
     assert [options["split"] for _, options in calls] == ["train", "test", "validation"]

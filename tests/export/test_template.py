@@ -95,7 +95,6 @@ def test_a_template_on_the_hub_is_fetched_with_its_parts(tmp_path, monkeypatch):
     source, template = saved(tmp_path / "source")
     first, asked = ggufs.rewritten(template, tmp_path / "hub/BF16.gguf", split_max_tensors=20), []
     choosing = "zssvd_pl.export.gguf.template.choosing"
-    monkeypatch.setattr(f"{choosing}.require_hub", lambda *_: None)
     monkeypatch.setattr(f"{choosing}.hf_hub_download", lambda *place: asked.append(place) or tmp_path / place[1])
     run = templated.fit(source, tmp_path / "run", f"--model.gguf_template=acme/acorn/hub/{first.name}", *SHORT)
     assert set(asked) == {("acme/acorn", f"hub/BF16-0000{part}-of-00002.gguf") for part in (1, 2)}

@@ -16,7 +16,6 @@ import zssvd_pl
 from tests import tiny
 from zssvd_pl.data import sources
 from zssvd_pl.data.datamodule import Reader
-from zssvd_pl.runtime import hub
 from zssvd_pl.runtime.progress import Progress
 
 
@@ -28,9 +27,8 @@ def cache_model(cache, revisions):
         (repository / "refs" / revision).write_text(commit)
 
 
-def test_load_takes_the_options_of_from_pretrained(finished, tmp_path, monkeypatch):
-    expected, asked = zssvd_pl.load(finished / "model").state_dict(), []
-    monkeypatch.setattr(hub.HfApi, "repo_info", lambda *_, **options: asked.append(options["token"]) or 1 / 0)
+def test_load_takes_the_options_of_from_pretrained(finished, tmp_path):
+    expected = zssvd_pl.load(finished / "model").state_dict()
     shutil.copytree(finished / "model", tmp_path / "repo/small")
     cache_model(tmp_path / "hub", {"main": finished / "model"})
     for model in (
@@ -38,10 +36,9 @@ def test_load_takes_the_options_of_from_pretrained(finished, tmp_path, monkeypat
         zssvd_pl.load("example/small", cache_dir=tmp_path / "hub", local_files_only=True, token="made-up"),
     ):
         torch.testing.assert_close(model.state_dict(), expected)
-    for options, words in (({"local_files_only": True}, "not in the cache"), ({"token": "made-up"}, "reached")):
-        with pytest.raises(zssvd_pl.ZSSVDError, match=words):
+    for options in ({"local_files_only": True}, {"token": "made-up"}):
+        with pytest.raises(zssvd_pl.ZSSVDError, match=r"cannot be reached.* nor in the cache"):
             zssvd_pl.load("example/other", **options)
-    assert asked == ["made-up"]
 
 
 def test_a_revision_is_read_and_remembered(fit, finished, dense_folder, tokenizer, tmp_path, monkeypatch):
@@ -78,38 +75,29 @@ def test_unk_is_a_word_in_the_presets_and_on_request(monkeypatch):
     assert [has_the_token("me/set"), has_the_token("ptb", split_special_tokens=False)] == [True, True]
 
 
-def http_error(status, kind=huggingface_hub.errors.HfHubHTTPError):
+def http_error(status, kind):
     response = types.SimpleNamespace(
         status_code=status, headers={"Retry-After": "2"}, request=None, text="", content=b""
     )
     return kind(f"{status} error", response=response)
 
 
-@pytest.mark.parametrize("status", [429, 503])
-def test_a_busy_hub_is_asked_again_and_then_named(status, monkeypatch):
-    failures, pauses = [http_error(status)], []
+@pytest.mark.parametrize(
+    ("status", "kind", "words"),
+    [
+        (429, "HfHubHTTPError", "busy.*429.*Try again"),
+        (503, "HfHubHTTPError", "busy.*503.*Try again"),
+        (401, "GatedRepoError", "accept its terms.*hf auth login"),
+        (404, "RepositoryNotFoundError", "example/other; check the name"),
+    ],
+)
+def test_the_hubs_errors_say_what_to_do(status, kind, words, monkeypatch):
+    def failing(*_, **__):
+        raise OSError("Something general") from http_error(status, getattr(huggingface_hub.errors, kind))
 
-    def answer(*_, **__):
-        if failures:
-            raise failures.pop()
-
-    monkeypatch.setattr(hub.HfApi, "repo_info", answer)
-    monkeypatch.setattr(hub.time, "sleep", pauses.append)
-    hub.require_hub("example/busy", "model", "")
-    assert pauses == [2]
-    failures += [http_error(status)] * 9
-    with pytest.raises(zssvd_pl.ZSSVDError, match=f"busy.*{status}.*Try again"):
-        hub.require_hub("example/busy", "model", "")
-
-
-def test_a_gated_model_says_how_to_get_access(fit, refused, monkeypatch):
-    def gated(*_, **__):
-        raise OSError("Something general") from http_error(401, huggingface_hub.errors.GatedRepoError)
-
-    monkeypatch.setattr(hub.HfApi, "repo_info", lambda *_, **__: None)
-    monkeypatch.setattr(transformers.AutoConfig, "from_pretrained", gated)
-    line = refused(fit, "--model.name_or_path=example/gated")
-    assert "accept its terms" in line and "hf auth login" in line
+    monkeypatch.setattr(transformers.AutoConfig, "from_pretrained", failing)
+    with pytest.raises(zssvd_pl.ZSSVDError, match=words):
+        zssvd_pl.load("example/other")
 
 
 @pytest.mark.slow

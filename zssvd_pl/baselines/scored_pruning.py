@@ -62,7 +62,7 @@ class ScoredPruning(PlainPruning):
         budget = probe.calibration.plan.budget
         keys = self.keys(probe, self.couplings(budget))
         alive = {coupling: set(range(coupling.units)) for coupling in keys}
-        offers = [(key, coupling, unit) for coupling, own in keys.items() for unit, key in enumerate(own)]
+        offers = [(key, coupling, unit) for coupling, units in keys.items() for unit, key in enumerate(units)]
         remove_lowest(offers, alive, budget, excess, self.offsets)
         return keeping({coupling: sorted(units) for coupling, units in alive.items()}, self.offsets)
 
@@ -153,8 +153,8 @@ def wanda_scores(calibration: Calibration, couplings: Sequence[Coupling]) -> Sco
 
 def evenly(scores: Mapping[Coupling, Sequence[float]]) -> Scores:
     """Keys by which each loses the same share, as nearly as its units allow."""
-    ranks = {one: torch.tensor(own, device=HOST).argsort(stable=True).argsort() for one, own in scores.items()}
-    return {coupling: ((own + 0.5) / len(own)).tolist() for coupling, own in ranks.items()}
+    ranks = {one: torch.tensor(units, device=HOST).argsort(stable=True).argsort() for one, units in scores.items()}
+    return {coupling: ((units + 0.5) / len(units)).tolist() for coupling, units in ranks.items()}
 
 
 def remove_lowest(

@@ -15,6 +15,7 @@ _ROLES = dict.fromkeys(("human", "prompter"), "user") | dict.fromkeys(("gpt", "b
 _SPEAKERS = {"system", "developer", "user", "assistant", "tool", "function"}
 _THREADS = ("conversation_id", "chat_id", "thread_id", "session_id", "dialogue_id")
 _CHECKED_WORDS = 3
+_LONGEST_LITERAL = 200_000  # characters, each of which may take 500 bytes to parse
 _LONGEST = 200  # turns of a stream that make one chat, at the least
 
 
@@ -36,9 +37,14 @@ def is_chat(value: Any) -> bool:
 def decoded(value: Any) -> Any:
     """A list that a table has had to keep as a string, in JSON or as Python prints it. Anything else as it is."""
     if isinstance(value, str) and value.startswith("["):
-        for parse in (json.loads, ast.literal_eval):
-            with contextlib.suppress(ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
-                return parse(value)
+        with contextlib.suppress(ValueError):
+            return json.loads(value)
+        require(
+            len(value) <= _LONGEST_LITERAL,
+            f"A cell of {len(value):,} characters holds a list that is not JSON; save the records as JSON Lines.",
+        )
+        with contextlib.suppress(ValueError, SyntaxError, TypeError, MemoryError):
+            return ast.literal_eval(value)
     return value
 
 

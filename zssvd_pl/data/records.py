@@ -22,6 +22,10 @@ def too_large(where: str) -> ZSSVDError:
     return ZSSVDError(f"{where} holds a record of more than {RECORD_LIMIT:,} characters; split it into smaller ones.")
 
 
+def too_deep(where: str) -> ZSSVDError:
+    return ZSSVDError(f"{where} holds a record that is nested too deeply; keep only its text.")
+
+
 @dataclass
 class Tally:
     """What has been read so far.
@@ -52,6 +56,12 @@ class RecordReader:
         self._certain: str | None = None  # a field that needs no further thought wherever it holds text
 
     def pieces(self, rows: Rows) -> Iterator[Piece]:
+        try:
+            yield from self._pieces(rows)
+        except RecursionError:
+            raise too_deep(self.name) from None
+
+    def _pieces(self, rows: Rows) -> Iterator[Piece]:
         rows = ((self._shortcut(row) or _native(row), where) for row, where in rows)
         rows = rows if self.column else chats.gathered(rows)
         head, found, skipped = self._study(rows), 0, 0

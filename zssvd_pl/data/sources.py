@@ -14,7 +14,7 @@ from zssvd_pl.data.decoding import PACKED_ENDINGS
 from zssvd_pl.data.presets import PRESETS, hub_rows
 from zssvd_pl.data.records import Piece, RecordReader, Tally
 from zssvd_pl.errors import require
-from zssvd_pl.runtime.hub import require_hub
+from zssvd_pl.runtime.hub import require_hub_id
 
 Source = str | os.PathLike | Iterable[Any]
 Role = Literal["calibration", "evaluation"]
@@ -23,7 +23,7 @@ STREAMED_CHARACTERS = 200_000_000  # how much of a hub dataset or an iterable on
 _SEPARATOR = "\n\n"
 _SAVED_DATASETS = (["dataset_dict.json"], ["state.json", "dataset_info.json"])
 _LIKE_A_PATH = re.compile(r"\S*/\S*|\S+\.[a-z]\w*|[/~].*\.[a-z]\w*")  # or a hub id
-_OPTIONS = ("config", "split", "column", "encoding", "weight")
+_OPTIONS = ("config", "split", "column", "header", "encoding", "weight")
 
 
 def parse(source: str | os.PathLike) -> tuple[str, dict[str, str]]:
@@ -33,6 +33,7 @@ def parse(source: str | os.PathLike) -> tuple[str, dict[str, str]]:
     options = dict(pair.partition("=")[::2] for pair in pairs)
     for key, value in options.items():
         require(key in _OPTIONS and value, f"Bad option {key!r} in {source}; write ::KEY=VALUE with one of {_OPTIONS}.")
+    require(re.fullmatch(r"[1-9]\d{0,5}", options.get("header", "1")), f"The header in {source} is a line's number.")
     weight = options.get("weight", "1")
     require(re.fullmatch(r"\d*\.?\d+", weight) and float(weight), f"The weight in {source} must be a number above 0.")
     return os.path.expanduser(place), options
@@ -155,7 +156,7 @@ class Stream:
                 f"{place} is plain text and has no column {options.get('column')!r}; leave out ::column.",
             )
             return itertools.chain.from_iterable(map(self._file, self.files))
-        require_hub(place, "dataset", "give a local text file or folder")
+        require_hub_id(place)
         arguments = {"name": options.get("config"), "split": options.get("split"), "streaming": True}
         rows, self.split = hub_rows(place, arguments, self._role)
         return _limited(self._records(_numbered(rows, place), place))
@@ -171,10 +172,9 @@ class Stream:
         return found
 
     def _file(self, file: Path) -> Iterator[Iterable[Piece]]:
-        column, encoding = self._options.get("column"), self._options.get("encoding")
         if reader := formats.READERS.get(formats.suffix(file)):
-            return self._records(reader(file, encoding, column), str(file))
-        return iter([formats.read_blocks(file, encoding)])
+            return self._records(reader(file, self._options), str(file))
+        return iter([formats.read_blocks(file, self._options)])
 
     def _object(self, data: Any, name: str) -> Iterator[Iterable[Piece]]:
         """Whatever Python holds: splits, columns, a table, a dataset, or any iterable of records."""
@@ -193,7 +193,6 @@ class Stream:
         """Unlike other sources, a preset keeps its blank rows: published perplexities include them."""
         preset = PRESETS[self._place]
         require(not self._options, f"A preset takes no options; name the dataset itself, {preset.path}.")
-        require_hub(preset.path, "dataset", "give a local text file or folder in place of the preset")
         rows, self.split = hub_rows(preset.path, getattr(preset, self._role), self._role)
         self.tally.fields[preset.column] = None
         rows = itertools.islice(rows, preset.evaluation_rows if self._role == "evaluation" else None)

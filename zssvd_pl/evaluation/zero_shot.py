@@ -6,7 +6,6 @@ from statistics import mean
 from typing import Any
 
 from zssvd_pl.errors import require, suggestion
-from zssvd_pl.runtime.hub import require_hub
 
 PAPER_TASKS = ["openbookqa", "arc_easy", "arc_challenge", "winogrande", "hellaswag", "piqa", "mathqa"]
 
@@ -26,7 +25,6 @@ class Harness:
             for task in self.tasks:
                 known = list(self.manager.all_tasks)
                 require(task in known, f"Unknown task {task!r}.{'' if task in known else suggestion(task, known)}")
-            require_hub("allenai/ai2_arc", "dataset", "define the tasks on local files in --task_dir")
 
     def accuracy(self, model: Any, tokenizer: Any, limit: int | None, batch_size: int) -> dict[str, Any]:
         """Unnormalised accuracy on each task, and the mean."""

@@ -42,7 +42,7 @@ def _operand(
 ) -> tl.tensor:
     """The even or the odd codes of a run, times 2^(AT - 24). A part has `size` words."""
     NARROWEST: tl.constexpr = BITS & -BITS
-    pairs = 0
+    pairs: tl.tensor = 0
     for power in tl.static_range(4):
         if BITS & (8 >> power):
             found = tl.load(words + ((BITS & -(16 >> power)) + PART * NARROWEST % (8 >> power)) // NARROWEST * size)

@@ -186,7 +186,7 @@ def _losses(losses: Mapping[str, float], cells: Mapping[tuple[str, int], Sequenc
     shares = {place: sum(losses.get(one["name"], 0) for one in members) / total for place, members in cells.items()}
     shaded = {place: (share / (max(shares.values()) or 1), f"{100 * share:.1f}") for place, share in shares.items()}
     reading = "Each matrix's percentage of what the Hessians say is lost, before any correction."
-    kinds = {kind: sum(share for (own, _), share in shares.items() if own == kind) for kind, _ in shares}
+    kinds = {kind: sum(share for (which, _), share in shares.items() if which == kind) for kind, _ in shares}
     if (rest := 1 - sum(shares.values())) > 1e-6:
         reading += f" The embeddings and the head have the other {rest:.1%}."
         kinds["embeddings and head"] = rest

@@ -62,6 +62,11 @@ def sampled_rows(weight: Tensor, down: Tensor, across: Tensor, numbers: int) -> 
     return weight[torch.searchsorted(stakes.cumsum(0), marks).clamp_max(len(weight) - 1)], stakes.sum()
 
 
+def error_from_sample(misses: Tensor, sample: Tensor, across: Tensor, stake: Tensor) -> float:
+    """The whole matrix's, from what rounding does to the `sampled_rows`."""
+    return float((misses.square() @ across / (sample.square() @ across).clamp_min(1e-30)).mean() * stake) / 2
+
+
 @functools.cache
 def _instance(kind: type[Quantizer]) -> Quantizer:
     return kind()

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from zssvd_pl.algorithm.hessians import Hessians, factor_together, ldls_of
 from zssvd_pl.algorithm.ldlq import Codes, Problem, Tiles, ldlq
-from zssvd_pl.algorithm.quantizers.base import Quantizer, sampled_rows
+from zssvd_pl.algorithm.quantizers.base import Quantizer, error_from_sample, sampled_rows
 from zssvd_pl.algorithm.storage import Job
 from zssvd_pl.portable.layout_zssvd import Layout, Scheme, Tensors
 
@@ -53,8 +53,7 @@ class BlockQuantizer(Quantizer):
         sample, stake = sampled_rows(weight, down, across, _SAMPLE_NUMBERS)
         if scales is not None:
             sample, across = sample / scales, across * scales.square()
-        errors = (self.nearest(sample, across) - sample).square() @ across
-        return float((errors / (sample.square() @ across).clamp_min(1e-30)).mean() * stake) / 2
+        return error_from_sample(self.nearest(sample, across) - sample, sample, across, stake)
 
     def nearest(self, weight: Tensor, importance: Tensor) -> Tensor:
         """The rounded matrix without any feedback."""

@@ -44,9 +44,9 @@ class GGMLQuantizer(ScaledQuantizer):
     def trials(self, targets: Tensor, thorough: bool) -> Scales:
         """Scales that are worth trying, along a new first dimension."""
 
-    def storable(self, own: Tensor) -> Tensor:
+    def storable(self, scales: Tensor) -> Tensor:
         """Mostly above one, where the float16 scales that take them over keep their digits."""
-        return own.clamp(math.exp(-2), math.e) * math.e
+        return scales.clamp(math.exp(-2), math.e) * math.e
 
     def as_coded(self, job: Job, scales: Tensor) -> tuple[Job, Tensor]:
         job, scales = super().as_coded(job, scales)

@@ -44,9 +44,9 @@ class GroupQuantizer(ScaledQuantizer):
     def refitted(self, levels: Tensor, targets: Tensor, importance: Tensor, old: Grids) -> Grids:
         """Those that can be stored, and bring these levels nearest to their targets."""
 
-    def storable(self, own: Tensor) -> Tensor:
+    def storable(self, scales: Tensor) -> Tensor:
         """Powers of two, which change no digit of a scale or an offset."""
-        return own.log2().round().clamp(-3, 3).exp2()
+        return scales.log2().round().clamp(-3, 3).exp2()
 
     def round(self, tiles: Tiles) -> tuple[Tensor, Codes]:
         targets, pivots = tiles.targets, tiles.pivots

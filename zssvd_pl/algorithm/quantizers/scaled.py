@@ -27,7 +27,7 @@ class ScaledQuantizer(BlockQuantizer):
     annealing = 0
 
     @abstractmethod
-    def storable(self, own: Tensor) -> Tensor:
+    def storable(self, scales: Tensor) -> Tensor:
         """Column scales near these, which the layer before can take over."""
 
     @abstractmethod

@@ -7,7 +7,7 @@ from typing import cast
 from torch import Tensor
 
 from zssvd_pl.algorithm.hessians import Hessians
-from zssvd_pl.algorithm.quantizers.base import Quantizer, sampled_rows
+from zssvd_pl.algorithm.quantizers.base import Quantizer, error_from_sample, sampled_rows
 from zssvd_pl.algorithm.quantizers.grid_rounding import Grid, as_coded, choose_grid, round_matrices
 from zssvd_pl.algorithm.storage import Job
 from zssvd_pl.algorithm.trainables import Trainable, TrainableScales
@@ -49,8 +49,8 @@ class StockQuantizer(Quantizer):
             across, sample, stake = samples[grid.column_scales]
             scale, zero = (per_group[..., None] for per_group in choose_grid(sample, across, grid))
             places = grouped(sample, grid.group) / scale + zero
-            misses = ((places - places.round().clamp(0, 2**grid.bits - 1)) * scale).flatten(1).square() @ across
-            errors.append(float((misses / (sample.square() @ across).clamp_min(1e-30)).mean() * stake) / 2)
+            misses = ((places - places.round().clamp(0, 2**grid.bits - 1)) * scale).flatten(1)
+            errors.append(error_from_sample(misses, sample, across, stake))
         return errors
 
     def encode(self, jobs: Sequence[Job]) -> list[Tensors]:

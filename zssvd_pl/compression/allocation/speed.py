@@ -15,11 +15,13 @@ def within_time(
 
     def at(charge: float) -> tuple[Selected, float]:
         costs = (
-            [cost + charge * time for cost, time in zip(spectrum.costs, own, strict=True)]
-            for spectrum, own in zip(spectra, times, strict=True)
+            [cost + charge * time for cost, time in zip(spectrum.costs, by_level, strict=True)]
+            for spectrum, by_level in zip(spectra, times, strict=True)
         )
-        selected = select([spectrum._replace(costs=own) for spectrum, own in zip(spectra, costs, strict=True)])
-        return selected, sum(own[level] for own, level in zip(times, selected.levels, strict=True))
+        selected = select(
+            [spectrum._replace(costs=by_level) for spectrum, by_level in zip(spectra, costs, strict=True)]
+        )
+        return selected, sum(by_level[level] for by_level, level in zip(times, selected.levels, strict=True))
 
     if (best := at(0.0))[1] <= 1:
         return best

@@ -71,7 +71,9 @@ class Budget:
 
     def saved_by(self, schemes: Mapping[Target, Scheme]) -> int:
         """The bytes that these take from their targets' largest schemes."""
-        return sum(self.candidates[t.name].sizes[-1] - self.size(t.rows, t.columns, own) for t, own in schemes.items())
+        return sum(
+            self.candidates[t.name].sizes[-1] - self.size(t.rows, t.columns, scheme) for t, scheme in schemes.items()
+        )
 
     @property
     def repacked(self) -> int:

@@ -34,8 +34,8 @@ class FloatLayers:
         for name in layers.names:
             for key, stored in layers.tensors(name).items():
                 if key in _GLOBALS:
-                    own = as_floats(stored)
-                    self._least[joined(name), key] = own.minimum(self._least.get((joined(name), key), own))
+                    scale = as_floats(stored)
+                    self._least[joined(name), key] = scale.minimum(self._least.get((joined(name), key), scale))
 
     def parts(self, name: str, count: int, dtype: torch.dtype) -> list[Tensors]:
         """Of a layer whose rows are cut into so many."""

@@ -10,12 +10,12 @@ from zssvd_pl.portable.layout_affine_zssvd import AffineScheme
 
 
 def mlx_config(
-    config: Any, own: Mapping[str, Any], family: MLXFamily, schemes: Mapping[str, AffineScheme]
+    config: Any, stated: Mapping[str, Any], family: MLXFamily, schemes: Mapping[str, AffineScheme]
 ) -> dict[str, Any]:
-    """`own` is the source's file, and `schemes` go by mlx-lm's names."""
-    settings = _spelt_out(config, own)
+    """`stated` is the source's file, and `schemes` go by mlx-lm's names."""
+    settings = _spelt_out(config, stated)
     if (text := config.get_text_config()) is not config:
-        settings["text_config"] = _spelt_out(text, own.get("text_config", {}))
+        settings["text_config"] = _spelt_out(text, stated.get("text_config", {}))
         settings["text_config"]["tie_word_embeddings"] = config.tie_word_embeddings
         settings["vocab_size"] = text.vocab_size
     elif family.model_type:
@@ -30,9 +30,9 @@ def _grid(group: int, bits: int) -> dict[str, Any]:
     return {"group_size": group, "bits": bits, "mode": "affine"}
 
 
-def _spelt_out(config: Any, own: Mapping[str, Any]) -> dict[str, Any]:
+def _spelt_out(config: Any, stated: Mapping[str, Any]) -> dict[str, Any]:
     """With every default, and under the older keys too: without those, mlx-lm silently takes defaults of its own."""
-    settings = dict(own) | json.loads(config.to_json_string(use_diff=False))
+    settings = dict(stated) | json.loads(config.to_json_string(use_diff=False))
     settings |= {alias: getattr(config, alias) for alias in config.attribute_map if hasattr(config, alias)}
     if rope := rope_of(config):
         settings["head_dim"] = settings.get("head_dim") or config.hidden_size // config.num_attention_heads

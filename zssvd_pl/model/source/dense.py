@@ -22,11 +22,12 @@ from zssvd_pl.model.source.architectures import stored_tensors
 from zssvd_pl.model.source.fingerprints import fingerprints_of, settings_of
 from zssvd_pl.model.source.gguf.files import GGUFFiles
 from zssvd_pl.model.source.gguf.reader import GGUFReader
+from zssvd_pl.model.source.gguf.tensors import FLOATS
 from zssvd_pl.model.source.readers import Reader
 from zssvd_pl.model.source.rotation import fold_rotation, free_rotation
 from zssvd_pl.runtime.devices import HOST
 from zssvd_pl.runtime.files import absolute_if_local
-from zssvd_pl.runtime.hub import hub_problem, require_hub
+from zssvd_pl.runtime.hub import hub_problem, require_hub_id
 
 
 def reader_of(name_or_path: str, options: Mapping[str, Any]) -> Reader:
@@ -37,7 +38,7 @@ def reader_of(name_or_path: str, options: Mapping[str, Any]) -> Reader:
         require(path.suffix.lower() == ".gguf", f"{path} is not a .gguf file; give the model's folder.")
         return GGUFReader(path, options)
     if not path.is_dir():
-        require_hub(name_or_path, "model", "give a local folder or .gguf file", options)
+        require_hub_id(name_or_path)
     reader = Reader(str(path) if path.is_dir() else name_or_path, options)
     if is_only_an_adapter(reader):
         return AdapterReader(reader, _base_of(reader))
@@ -238,7 +239,8 @@ class SourceModel:
     @cached_property
     def quantized_size(self) -> int | None:
         """The bytes of a quantized source's files, if they are at hand."""
-        files = self.reader.weight_files() if self.quantization else []
+        packed = self.gguf_files and any(one.kind not in FLOATS for one in self.gguf_files.tensors.values())
+        files = self.reader.weight_files() if self.quantization or packed else []
         return sum(file.stat().st_size for file in files) or None
 
     @property

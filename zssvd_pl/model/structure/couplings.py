@@ -151,9 +151,13 @@ def _experts(model: Any, groups: Mapping[str, list[Target]]) -> Iterator[Experts
         targets = tuple(target for name in names for target in groups[name])
         count, holders = targets[0].experts, {f"{target.expert_group.rpartition('.')[0]}." for target in targets}
         tensors = model.get_submodule(scope).state_dict(prefix=f"{scope}.").items()
-        own = [name for name, one in tensors if one.shape[:1] == (count,) and not name.startswith(tuple(holders))]
-        routers = {name.rpartition(".")[0] for name in own}
-        plain = all(name.endswith((".weight", ".bias")) for name in own) and all(target.fused for target in targets)
+        per_expert = [
+            name for name, one in tensors if one.shape[:1] == (count,) and not name.startswith(tuple(holders))
+        ]
+        routers = {name.rpartition(".")[0] for name in per_expert}
+        plain = all(name.endswith((".weight", ".bias")) for name in per_expert) and all(
+            target.fused for target in targets
+        )
         if len(routers) == 1 and plain and not grouped and is_router(model, router := routers.pop()):
             chosen = round(targets[0].share * count)
             yield Experts(EXPERTS, count, chosen, targets, router, (*sorted(holders), f"{router}."))

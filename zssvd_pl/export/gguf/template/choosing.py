@@ -14,7 +14,6 @@ from zssvd_pl.model.source.gguf.architectures import is_described
 from zssvd_pl.model.source.gguf.files import parts_of
 from zssvd_pl.runtime.converter import SCRIPT, cached_converter
 from zssvd_pl.runtime.files import atomic
-from zssvd_pl.runtime.hub import require_hub
 
 _ON_THE_HUB = re.compile(r"(\w[\w.-]*/[\w.-]+)/(.+\.gguf)")
 _FETCH = "Run `zssvd converter` once to fetch it"
@@ -81,7 +80,6 @@ def _named(name: str) -> Template:
             f"--model.gguf_template {name} does not exist; a file on the hub is OWNER/REPOSITORY/FILE.gguf.",
         )
         return TemplateFile(path.absolute())
-    require_hub(place[1], "model", "give --model.gguf_template a local file")
     with reading(f"the template {name}"):
         files = [hf_hub_download(place[1], part.as_posix()) for part in parts_of(Path(place[2]))]
     return TemplateFile(Path(files[0]))
