@@ -26,13 +26,14 @@ SHORT += ["--prompts=[The]", "--model.save_statistics=false", "--trainer.acceler
 EPOCH, DISTILLED = "--trainer.max_epochs=1", "--model.correction.skip_below=0"
 QUANTIZED = ("mixed", "trellis", "gguf", "vllm")
 QUICKER = {"baselines/asvd-search": ["--model.selection.sizes=2"], "baselines/dobi-svd": ["--model.selection.steps=3"]}
+QUICKER |= {"pruned": ["--model.retention=0.7"]}
 RESULTS = ("dense", "iterations", "sizes", "layers", "predicted_loss", "expected_loss", "answers", "search")
 
 
 def cases() -> Iterator[tuple[str, str, list[str]]]:
     """Each one's name, family and options."""
     for name in recipes.names():
-        if name not in (*QUANTIZED, "ddp", "fsdp", "int4") and not name.startswith("paper/"):
+        if name not in (*QUANTIZED, "ddp", "fsdp", "int4", "w4a4") and not name.startswith("paper/"):
             yield name, "llama", [f"--config={name}", "--model.retention=0.5", EPOCH, *QUICKER.get(name, [])]
     for name in QUANTIZED:
         for family in ("llama", "qwen3_moe", "gpt2"):
@@ -65,14 +66,15 @@ def digests(run: Path) -> Iterator[str]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__, epilog="Any other option goes to `zssvd fit`.")
     parser.add_argument("names", nargs="*", help="only the cases whose names hold one of these")
-    wanted = parser.parse_args().names or [""]
+    options, more = parser.parse_known_args()
+    wanted = options.names or [""]
     tiny = importlib.import_module("tests.tiny")
     torch.set_num_threads(1)
     with tempfile.TemporaryDirectory() as scratch, open(os.devnull, "w") as silence, redirect_stderr(silence):
         (text := Path(scratch, "text.txt")).write_text(tiny.TEXT, encoding="utf-8")
-        for number, (name, family, options) in enumerate(case for case in cases() if any(w in case[0] for w in wanted)):
+        for number, (name, family, recipe) in enumerate(case for case in cases() if any(w in case[0] for w in wanted)):
             source, run = Path(scratch, family), Path(scratch, str(number))
             sizes = {"hidden_size": 64, "intermediate_size": 96, "initializer_range": 0.1}
             sizes |= {"moe_intermediate_size": 32, "norm_topk_prob": True} if "moe" in family else {}
@@ -83,7 +85,7 @@ def main() -> None:
                 f"--data.calibration={text}",
                 f"--trainer.default_root_dir={run}",
             ]
-            zssvd(["fit", *options, *SHORT, *places])
+            zssvd(["fit", *recipe, *SHORT, *places, *more])
             print(f"{name}: {', '.join(digests(run))}", flush=True)
 
 

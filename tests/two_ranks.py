@@ -69,7 +69,7 @@ class Pair:
     """Two processes that run one command after another."""
 
     def __init__(self, stack, options=(), tolerance=1e-3):
-        pipes = dict(stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, cwd=Path(__file__).parents[1])
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "cwd": Path(__file__).parents[1]}
         self.start = lambda: stack.enter_context(started(["-m", "tests.rank_worker"], **pipes))
         self.ranks, self.options, self.tolerance = self.start(), options, tolerance
 
