@@ -7,10 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from zssvd_pl.errors import require
-from zssvd_pl.export.bit_streams import to_words
 from zssvd_pl.export.compressed_tensors.floats import FloatLayers
 from zssvd_pl.export.compressed_tensors.settings import WeightGrid, quantization_config
 from zssvd_pl.export.fold_scales import CompressedLayers, Folding, scaled_rows
+from zssvd_pl.model.source.bit_streams import to_words
 from zssvd_pl.model.source.dense import shallow_copy
 from zssvd_pl.portable.families_zssvd import Family, family_of, fused_with
 from zssvd_pl.portable.layout_float_zssvd import FloatLayout

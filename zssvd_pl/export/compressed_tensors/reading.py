@@ -8,11 +8,11 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from zssvd_pl.export.bit_streams import from_words
 from zssvd_pl.export.compressed_tensors.floats import float_rows
 from zssvd_pl.export.compressed_tensors.packing import expert_layers
 from zssvd_pl.export.fold_scales import CompressedLayers, Folding
 from zssvd_pl.export.read_back import SavedTensors, Written, row_slices
+from zssvd_pl.model.source.bit_streams import from_words
 from zssvd_pl.portable.families_zssvd import family_of
 from zssvd_pl.portable.layout_float_zssvd import FloatLayout
 

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 from transformers.pytorch_utils import Conv1D
 
-from zssvd_pl.export.bit_streams import from_words, to_words
 from zssvd_pl.export.fold_scales import CompressedLayers, Folding, scaled_rows
 from zssvd_pl.export.mlx.families import MLXFamily
 from zssvd_pl.export.read_back import SavedTensors, Written, row_slices
 from zssvd_pl.model.source.architectures import stored_tensors
+from zssvd_pl.model.source.bit_streams import from_words, to_words
 from zssvd_pl.portable.layout_zssvd import Scheme, Tensors
 
 
