@@ -58,7 +58,7 @@ def digests(run: Path) -> Iterator[str]:
     checkpoint = torch.load(run / "checkpoints/last.ckpt", weights_only=True)
     recorded = [[results[key] for key in RESULTS], checkpoint["zssvd"]["forms"]]
     contents = {"results": json.dumps(recorded, sort_keys=True).encode()}
-    contents["config"] = json.dumps(json.loads((run / "model/config.json").read_text())["zssvd"]).encode()
+    contents["config"] = json.dumps(json.loads((run / "model/config.json").read_text()).get("zssvd")).encode()
     contents |= {file.parent.name: file.read_bytes() for file in sorted(run.glob("*/model.safetensors"))}
     for file in run.glob("*.gguf"):
         contents["gguf"] = b"".join(tensor.data.tobytes() for tensor in gguf.GGUFReader(file).tensors)

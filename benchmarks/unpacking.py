@@ -8,8 +8,8 @@ import numpy
 import torch
 from transformers import AutoConfig, AutoModelForCausalLM
 
-from zssvd_pl.export.read_back import SavedTensors
 from zssvd_pl.model.source.architectures import unquantized
+from zssvd_pl.model.source.files import SavedTensors
 
 
 def needs_unpacking(export: Path) -> bool:
@@ -45,5 +45,5 @@ def _by_mlx(export: Path) -> dict[str, torch.Tensor]:
 def _by_transformers(export: Path) -> dict[str, torch.Tensor]:
     model = AutoModelForCausalLM.from_pretrained(export, dtype=torch.bfloat16)
     model(torch.zeros(1, 1, dtype=torch.long))  # which unpacks it
-    saved = SavedTensors(export).items()  # those that are not packed may have more digits
+    saved = SavedTensors(export.glob("*.safetensors")).items()  # those that are not packed may have more digits
     return dict(model.state_dict()) | {name: tensor for name, tensor in saved if tensor.dtype.itemsize > 1}

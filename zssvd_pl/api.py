@@ -39,15 +39,15 @@ def compress(
     """Return a compressed copy of a causal language model. The model is not changed.
 
     Args:
-        model: A transformers model.
+        model: A transformers model, or its hub id, folder or .gguf file.
         tokenizer: Its tokenizer or processor; None is the one saved with the model.
         calibration: A source as on the command line, a list of strings, chats or records, or a `Dataset`.
         retention: The share of the target matrices' storage that is kept.
         recipe: Shipped recipes or YAML files, such as "best" or ["best", "hq"]; later ones and `options` win.
         iterations: Correction iterations; 0 is one-shot. None is the recipe's number, or else 5.
         output_dir: A folder for the model, checkpoints, results and report. Without it nothing of the run is kept.
-        device: Where to compute and return the result; None is the model's device. A model on the CPU with
-            device="cuda" needs half the GPU memory.
+        device: Where to compute and return the result; None is the model's device, or for a name a GPU if there is
+            one. A model on the CPU with device="cuda" needs half the GPU memory.
         options: Any other argument of `ZSSVDModule` or `TextDataModule`.
     """
     config = merged_recipes([recipe] if isinstance(recipe, str | os.PathLike) else recipe)
@@ -59,10 +59,16 @@ def compress(
     require(iterations >= 0, f"iterations must be 0 or more; got {iterations}.")
     with ExitStack() as stack:
         stack.enter_context(as_in_a_command())
-        module = ZSSVDModule.from_model(model, tokenizer, **sections["model"])
+        if is_named := isinstance(model, str | os.PathLike):
+            require(tokenizer is None, "A model that is given by its name brings its tokenizer; pass None for that.")
+            module = ZSSVDModule(
+                os.fspath(model), **{k: v for k, v in sections["model"].items() if k != "name_or_path"}
+            )
+        else:
+            module = ZSSVDModule.from_model(model, tokenizer, **sections["model"])
         if output_dir is None:
             module.writes_model, sections["data"]["prompts"] = False, []
-        device = named_device(device or model.device, "device")
+        device = named_device(device if is_named else device or model.device, "device")
         folder = output_dir or stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
         trainer = Trainer(
             accelerator=accelerator_for(device),

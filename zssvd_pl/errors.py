@@ -1,6 +1,7 @@
 """The one exception that means "fix your input", as opposed to a fault in the package."""
 
 import difflib
+from collections.abc import Collection, Iterable
 
 
 class ZSSVDError(ValueError):
@@ -33,3 +34,24 @@ def require_positive(**options: int | None) -> None:
 
 class Caveat(str):
     """A notice that bears on the model or on its figures. The model card repeats it, so it names no path."""
+
+
+class Loss(Caveat):
+    """A way in which the result would be wrong, or less than its source. Work starts only if its `word` is accepted."""
+
+    word: str
+
+    def __new__(cls, message: str, word: str = "") -> "Loss":
+        loss = super().__new__(cls, message)
+        loss.word = word
+        return loss
+
+
+def words_of(given: str | Iterable[str] | None) -> list[str]:
+    """Of a list, or of one text with commas."""
+    return (given if isinstance(given, str) else ",".join(given or ())).replace(",", " ").split()
+
+
+def require_accepted(notices: Iterable[str], accepted: Collection[str], option: str = "--model.accept") -> None:
+    losses = {one.word: one for one in notices if isinstance(one, Loss) and one.word not in accepted}
+    require(not losses, f"{' '.join(losses.values())} To go on anyway, add {option} {','.join([*accepted, *losses])}")

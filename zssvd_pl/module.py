@@ -26,7 +26,7 @@ from zssvd_pl.compression.run import Run, attach_text, start_run
 from zssvd_pl.compression.state.checkpoint_format import FORMAT_VERSION, KEY, read_checkpoint
 from zssvd_pl.compression.state.weights import Snapshot
 from zssvd_pl.compression.validation import DenseScores
-from zssvd_pl.errors import ZSSVDError, require
+from zssvd_pl.errors import ZSSVDError, require, require_positive, words_of
 from zssvd_pl.export.base import Exporter
 from zssvd_pl.export.folder import model_of
 from zssvd_pl.export.planning import make_plan
@@ -76,9 +76,13 @@ class ZSSVDModule(LightningModule):
             null is our own description of the family if we have one, and else what `zssvd converter` has fetched.
         gguf_split_size: Write the GGUF model in parts of at most this size, such as 48GB.
         rotate: First fold Hadamard rotations of the residual stream and of each head's values into the weights.
+        accept: The ways in which the result may be less than its source, such as vision. A refusal names each.
+        context: The tokens of a sequence that the printed commands have the runtime make room for. null is its choice.
+        sequences: How many of those it serves at once.
+        kv_cache: The width of its cached keys and values. For vLLM, 8bit writes FP8 scales, and is part of the scores.
     """
 
-    writes_model = True
+    writes_model, _is_reopened = True, False
 
     def __init__(
         self,
@@ -110,6 +114,10 @@ class ZSSVDModule(LightningModule):
         gguf_template: str | None = None,
         gguf_split_size: int | str | None = None,
         rotate: bool = False,
+        accept: str | list[str] | None = None,
+        context: int | None = None,
+        sequences: int = 1,
+        kv_cache: Literal["16bit", "8bit"] = "16bit",
     ) -> None:
         super().__init__()
         require(export in ("best", "last"), f"--model.export must be best or last; got {export!r}.")
@@ -137,11 +145,15 @@ class ZSSVDModule(LightningModule):
             parse_size(statistics_limit, "--model.statistics_limit"),
         )
         self.source = SourceModel(name_or_path and str(name_or_path), trust_remote_code, revision, text_only, rotate)
-        self._format_options = FormatOptions(
-            gguf_template and absolute_if_local(gguf_template), _size(gguf_split_size, "gguf_split_size")
+        template, split_size = (
+            gguf_template and absolute_if_local(gguf_template),
+            _size(gguf_split_size, "gguf_split_size"),
         )
-        for option, value in vars(self._format_options).items():
+        for option, value in {"gguf_template": template, "gguf_split_size": split_size}.items():
             require(value is None or format == "gguf", f"--model.{option} is for --config gguf; leave it out.")
+        require_positive(**{"model.context": context, "model.sequences": sequences})
+        require(kv_cache in ("16bit", "8bit"), f"--kv_cache must be 16bit or 8bit; got {kv_cache!r}.")
+        self._format_options = FormatOptions(template, split_size, words_of(accept), context, sequences, kv_cache)
         self._export, self._require_format, self.progress = export, require_format, Progress()
         self._run: Run | None = None
         self._restored_schemes: Schemes = {}
@@ -174,6 +186,7 @@ class ZSSVDModule(LightningModule):
         options.pop("weights_only", None)
         options = restore_choices(checkpoint[KEY]["results"]["settings"]["model"]) | options
         module = cls.from_model(**options) if "model" in options else cls(**options)
+        module._is_reopened = True  # noqa: SLF001
         module.to(device).configure_model()
         module.on_load_checkpoint(checkpoint)
         module.load_state_dict(checkpoint["state_dict"])
@@ -208,9 +221,12 @@ class ZSSVDModule(LightningModule):
         return self._run
 
     def plan(self, work: Workload, resources: Resources, loaded: bool = False, method: Method | None = None) -> Plan:
-        return make_plan(
-            self.source, loaded, method or self.method, resources, work, self._format_options, self._require_format
-        )
+        options, is_stored = (self._format_options, self._require_format), self._is_reopened and not self._is_fitting
+        return make_plan(self.source, loaded, method or self.method, resources, work, *options, is_stored)
+
+    @property
+    def _is_fitting(self) -> bool:
+        return self._trainer is not None and self.trainer.state.fn == "fit"
 
     def training_batches(self) -> Sequence[Batch]:
         finished = self.run.results.iteration >= self.run.plan.work.iterations
@@ -227,6 +243,7 @@ class ZSSVDModule(LightningModule):
     def setup(self, stage: str) -> None:
         """Everything that can fail without the weights comes first."""
         adapt_trainer(self.trainer)
+        self._is_reopened |= stage != "fit"
         self.progress.speaking = self.trainer.is_global_zero
         with self.progress.phase("loading"):
             self._plan_here(loaded=False)
@@ -324,7 +341,7 @@ class ZSSVDModule(LightningModule):
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        resuming = self._trainer is not None and self.trainer.state.fn == "fit"
+        resuming = self._is_fitting
         path, epochs = (Path(self.trainer.ckpt_path or "."), self.trainer.max_epochs or 0) if resuming else (None, 0)
         adopt_results(self.run, checkpoint[KEY]["results"], path, epochs)
         self._restored_schemes = schemes_from_json(checkpoint[KEY]["forms"])

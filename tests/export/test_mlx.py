@@ -5,6 +5,7 @@ import json
 import numpy
 import pytest
 import torch
+import transformers
 from safetensors.torch import load_file, save_file
 
 import zssvd_pl
@@ -13,7 +14,7 @@ from tests.export import templated
 from tests.export.test_compressed_tensors import no_weights, schemes_of  # noqa: F401
 from tests.model import families
 from tests.tiers import tiered
-from zssvd_pl.export.mlx.families import FAMILIES
+from zssvd_pl.export.mlx.families import WRITTEN, mlx_family
 
 mlx_lm, mx = pytest.importorskip("mlx_lm"), pytest.importorskip("mlx.core")
 
@@ -69,10 +70,10 @@ def assert_loads_alike(run):
 
 
 @pytest.mark.parametrize(
-    "family", tiered(FAMILIES, quick=["llama", "qwen3_moe"], ci=["phi3", "gpt2", "gemma3", "qwen3_5"])
+    "family", tiered(WRITTEN, quick=["llama", "qwen3_moe"], ci=["phi3", "gpt2", "gemma3", "qwen3_5"])
 )
 def test_mlx_computes_what_was_scored(family, fit, tmp_path):
-    options = source(family, tmp_path, (FAMILIES[family].ropes or ["default"])[-1])
+    options = source(family, tmp_path, (mlx_family(transformers.AutoConfig.for_model(family)).ropes or ["default"])[-1])
     run = fit(*MLX, *options)
     assert_loads_alike(run)
     schemes = schemes_of(run).values()

@@ -17,7 +17,14 @@ from zssvd_pl import ZSSVDError
 from zssvd_pl.job import Job
 from zssvd_pl.model.source.files import licences_in
 
-FEW = {"seq_len": 32, "calibration_windows": 6, "held_back_windows": 2, "generated_share": 0, "prompts": [], "iterations": 0}
+FEW = {
+    "seq_len": 32,
+    "calibration_windows": 6,
+    "held_back_windows": 2,
+    "generated_share": 0,
+    "prompts": [],
+    "iterations": 0,
+}
 FEW |= {"config": {"model": {"storage": {"annealing": 0}}, "trainer": {"accelerator": "cpu"}}}
 FILE, MODELFILE = "Acorn-Q8_0.gguf", "Acorn-Q8_0.Modelfile"
 

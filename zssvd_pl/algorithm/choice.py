@@ -21,6 +21,8 @@ class Statistic(StrEnum):
     INPUT_FISHER = "input_fisher"  # each window's squared weight gradient, summed over the outputs, [n]
     WEIGHTED_INPUT = "weighted_input"  # |g|^2 x, [n]
     TOKEN_SHARE = "token_share"  # 1 if the token is routed to the layer, [1]
+    COLUMN_REACH = "column_reach"  # no mean, and always at hand: how large each column's weights are, [n]
+    ROW_REACH = "row_reach"  # and each row's, [m]
 
     @property
     def needs_backward(self) -> bool:

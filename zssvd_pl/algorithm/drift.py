@@ -12,9 +12,11 @@ from zssvd_pl.algorithm.linalg import lengths_of
 _RIDGE, _SHRINKAGE = 0.01, 0.05
 
 
-def least_squares_step(drifts: Sequence[Tensor], hessian: Tensor, prior_weight: float = 0.0) -> list[Tensor]:
+def least_squares_step(
+    drifts: Sequence[Tensor], hessian: Tensor, prior_weight: float = 0.0, reach: Tensor | None = None
+) -> list[Tensor]:
     """R'X (X'X)^-1, damped, for each R'X: the change in a matrix that best adds R to its outputs on the inputs X."""
-    lower = damped_cholesky(hessian, _RIDGE, _SHRINKAGE + prior_weight).factor
+    lower = damped_cholesky(hessian, _RIDGE, _SHRINKAGE + prior_weight, reach=reach).factor
     if lower is None:
         return [torch.zeros_like(drift) for drift in drifts]
     solve = partial(torch.linalg.solve_triangular, left=False)  # `cholesky_solve` would copy the factor

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from zssvd_pl.errors import ZSSVDError
 
-_SLICES, _SHORT = 8, 256
+_SLICES, _SHORT, _BALANCING = 8, 256, 4
 _STACKED, _MOST = 2**24, 16  # numbers, and Hessians, that are factored at once
 _MANY = 4  # matrices of one shape that are worth a batch: more than read one input, as a layer's experts are
 
@@ -47,9 +47,11 @@ class Cholesky:
 
     Attributes:
         peak: A bound on the size of those inputs, if the storage has asked for one.
+        reach: How large each channel's weights are, over all those layers.
     """
 
     peak: Tensor | None = None
+    reach: Tensor | None = None
 
     def __init__(
         self,
@@ -258,14 +260,39 @@ def inverse_from(lower: Tensor, dtype: torch.dtype) -> Tensor:
     return root.mT @ root
 
 
-def damped_cholesky(covariance: Tensor, ridge: float, shrinkage: float = 0.0, in_place: bool = False) -> Cholesky:
-    """Of C + shrinkage diag(C) + ridge mean(diag C) I."""
-    level = diagonal_of(covariance).mean()
-    if level == 0:
+def damped_cholesky(
+    covariance: Tensor, ridge: float, shrinkage: float = 0.0, in_place: bool = False, reach: Tensor | None = None
+) -> Cholesky:
+    """Of C + shrinkage diag(C) + ridge `usual_level`."""
+    if not diagonal_of(covariance).any():
         return Cholesky()
+    level = usual_level(diagonal_of(covariance), reach)
     damped = covariance if in_place else covariance.clone(memory_format=torch.contiguous_format)
     diagonal_of(damped).mul_(1 + shrinkage).add_(ridge * level)
     return Cholesky(matrix=damped)
+
+
+def reach_of(weight: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean square of each row and of each column, once the other side is evened out (Sinkhorn)."""
+    squares, columns = weight.square(), torch.ones_like(weight[0])
+    for _ in range(_BALANCING):
+        rows = (squares @ columns.reciprocal() / len(columns)).clamp_min(1e-25)
+        columns = (rows.reciprocal() @ squares / len(rows)).clamp_min(1e-12)
+    return rows, columns
+
+
+def usual_level(diagonal: Tensor, reach: Tensor | None) -> Tensor:
+    """The diagonal's mean, in each channel's own unit. `reach` is how large its weights are, by `reach_of`.
+
+    A model is the same if a channel grows and its weights shrink, and so is this. Only a channel whose weights are next
+    to nothing gets less, or it would outweigh all others.
+    """
+    if reach is None:
+        return diagonal.mean()
+    reach = reach.view_as(diagonal)
+    least = reach.flatten().sort().values[reach.numel() // 2] / 4
+    level = (diagonal * reach).mean() / reach.maximum(least)
+    return level.where(level.isfinite() & (level > 0), diagonal.mean())
 
 
 def factorized(make: Callable[[], Tensor]) -> Tensor:

@@ -8,7 +8,7 @@ from typing import ClassVar
 from torch import Tensor
 
 from zssvd_pl.algorithm.choice import Choice, Statistic
-from zssvd_pl.algorithm.hessians import Cholesky, damped_cholesky, diagonal_cholesky, diagonal_of
+from zssvd_pl.algorithm.hessians import Cholesky, damped_cholesky, diagonal_cholesky, diagonal_of, usual_level
 from zssvd_pl.errors import require
 
 _RUN = 128  # the most rows that a quantizer rotates together
@@ -51,7 +51,7 @@ class ActivationWhitening(Whitening):
     """S S' = X X', so that truncation minimises ||W X - W' X|| (SVD-LLM, Wang et al.; ZS-SVD).
 
     Args:
-        ridge: Added to the covariance's diagonal, as a share of its mean.
+        ridge: Added to the covariance's diagonal, as a share of its mean in each channel's own unit.
         shrinkage: Added to the diagonal, as a share of each entry. It guards against text unlike the calibration's.
     """
 
@@ -67,14 +67,16 @@ class ActivationWhitening(Whitening):
     def input_cholesky(self, statistics: Mapping[Statistic, Tensor]) -> Cholesky:
         if Statistic.RESPONSE in statistics:
             squares = statistics[Statistic.INPUT_SQUARE]
-            damping = (self.shrinkage * squares + self.ridge * squares.mean()).sqrt()
+            level = usual_level(squares, statistics.get(Statistic.COLUMN_REACH))
+            damping = (self.shrinkage * squares + self.ridge * level).sqrt()
             return Cholesky(damping, statistics[Statistic.RESPONSE]) if squares.any() else Cholesky()
         return self._damped(statistics, statistics[Statistic.INPUT_COVARIANCE].clone())
 
     def _damped(self, statistics: Mapping[Statistic, Tensor], hessian: Tensor) -> Cholesky:
         """`hessian` is used up."""
-        cholesky = damped_cholesky(hessian, self.ridge, self.shrinkage, in_place=True)
+        cholesky = damped_cholesky(hessian, self.ridge, self.shrinkage, True, statistics.get(Statistic.COLUMN_REACH))
         cholesky.power = statistics[Statistic.INPUT_COVARIANCE].diagonal().clone()
+        cholesky.reach = statistics.get(Statistic.COLUMN_REACH)
         return cholesky
 
 
@@ -85,9 +87,9 @@ class TwoSidedWhitening(ActivationWhitening):
     Dropping a component of R' W S then costs about sigma^2 / 2 nats per token in any matrix.
 
     Args:
-        ridge: Added to the input covariance's diagonal, as a share of its mean.
+        ridge: Added to the input covariance's diagonal, as a share of its mean in each channel's own unit.
         shrinkage: Added to that diagonal, as a share of each entry. It guards against text unlike the calibration's.
-        damping: Added to the gradient covariance's diagonal, as a share of its mean.
+        damping: Added to the gradient covariance's diagonal, as a share of its mean in each channel's own unit.
         sinks: Protect the input of the few tokens, such as an attention sink, that take most of a layer's gradient.
         sampled_labels: Take the gradients for tokens that are drawn from the model's own prediction, not the text's.
         output_block: Of the F of a tall matrix with over twice so many rows, keep only diagonal blocks up to this
@@ -133,7 +135,8 @@ class TwoSidedWhitening(ActivationWhitening):
         return self._damped(statistics, statistics[Statistic.INPUT_COVARIANCE].addr(mean, mean))
 
     def output_cholesky(self, statistics: Mapping[Statistic, Tensor]) -> Cholesky:
-        return damped_cholesky(statistics[Statistic.OUTPUT_COVARIANCE], self.damping)
+        reach = statistics.get(Statistic.ROW_REACH)
+        return damped_cholesky(statistics[Statistic.OUTPUT_COVARIANCE], self.damping, reach=reach)
 
 
 @dataclass

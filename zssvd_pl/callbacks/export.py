@@ -8,7 +8,8 @@ from typing import Any
 from lightning.pytorch import Callback, Trainer
 
 from zssvd_pl.compression.run import Run
-from zssvd_pl.errors import require
+from zssvd_pl.errors import Loss, require
+from zssvd_pl.export import in_runtime
 from zssvd_pl.export.base import Compressed, Exporter
 from zssvd_pl.export.folder import PortableFolder
 from zssvd_pl.report.figures import describe_sizes
@@ -45,12 +46,21 @@ class Export(Callback):
 def write_outputs(run: Run, iteration: int, outputs: Mapping[Path, Exporter]) -> None:
     """Write the current weights. Collective."""
     snapshot, processes = run.weights.gather(), run.weights.processes
+    for exporter in outputs.values():
+        exporter.require_holds(run.weights.targets, run.weights.schemes)
+    probes = {path: _probe(run, exporter) for path, exporter in outputs.items()}
     with processes.failing_together():
         for path, exporter in outputs.items() if processes.index == 0 else ():
-            exporter.require_holds(run.weights.targets, snapshot.schemes)
-            exporter.write(Compressed(snapshot, run.report(), iteration, processes.device), path)
+            exporter.write(Compressed(snapshot, run.report(), iteration, processes.device, probes[path]), path)
             for notice in exporter.notices:
                 run.progress.notice(notice)
+
+
+def _probe(run: Run, exporter: Exporter) -> in_runtime.Probe | None:
+    """None too if a setting that the runtime passes over has been accepted."""
+    differs = any(isinstance(one, Loss) for one in exporter.notices)
+    wanted = exporter.checked_by and not differs and in_runtime.WORD not in exporter.options.accept
+    return in_runtime.probe_for(run, exporter.checked_by) if wanted else None
 
 
 def say_commands(run: Run, outputs: Mapping[Path, Exporter]) -> None:

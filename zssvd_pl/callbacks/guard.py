@@ -53,7 +53,6 @@ class Guard(Callback):
     def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
         run: Run = pl_module.run
         plan = run.plan
-        require(trainer.ckpt_path or not plan.format.unloadable, plan.format.unloadable)
         with plan.work.processes.failing_together():
             if trainer.is_global_zero:
                 self._check_folder(Path(trainer.default_root_dir), run, trainer.ckpt_path is not None)

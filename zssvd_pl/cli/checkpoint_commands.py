@@ -1,13 +1,14 @@
 """The commands that work on a checkpoint. Each function's signature is its command line."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from zssvd_pl.callbacks.export import say_commands, write_outputs
 from zssvd_pl.compression.run import Run, attach_text, prepare_calibration
 from zssvd_pl.data.datamodule import Reader, TextDataModule
-from zssvd_pl.errors import ZSSVDError, require, require_positive
+from zssvd_pl.errors import ZSSVDError, require, require_accepted, require_positive, words_of
 from zssvd_pl.evaluation.spectra import effective_ranks
 from zssvd_pl.export.base import Exporter
 from zssvd_pl.module import ZSSVDModule
@@ -26,6 +27,7 @@ def export(
     format: str = "zssvd",
     gguf_template: str | None = None,
     gguf_split_size: str | None = None,
+    accept: str | None = None,
 ) -> None:
     """Write a checkpoint as a model folder.
 
@@ -38,6 +40,7 @@ def export(
         format: gguf for a run of the recipe gguf, or compressed-tensors for one of int4.
         gguf_template: The run's, if it is no longer where the run found it.
         gguf_split_size: Write a GGUF model in parts of at most this size. null is as the run did.
+        accept: The ways in which the result may be less than its source, beyond the run's. A refusal names each.
     """
     require(not dense or format == "zssvd", "Give --dense or --format, not both.")
     kind, path = Exporter.named("dense" if dense else format), Path(output).absolute()
@@ -45,7 +48,12 @@ def export(
         raise ZSSVDError(f"{found} exists; choose a new --output.")
     given = {"gguf_template": gguf_template, "gguf_split_size": gguf_split_size}
     run = _from_checkpoint(ckpt_path, name_or_path, trust_remote_code, **{k: v for k, v in given.items() if v})
-    outputs = {path: kind(run.source, run.plan.format.options)}
+    options = run.plan.format.options
+    exporter = kind(run.source, replace(options, accept=[*options.accept, *words_of(accept)]))
+    exporter.check(run.weights.targets)
+    exporter.other_bytes(run.source.model, run.weights.targets)  # which looks at the tokenizer
+    require_accepted(exporter.notices, exporter.options.accept, "--accept")
+    outputs = {path: exporter}
     write_outputs(run, run.results.iteration, outputs)
     remark = " It is a stock checkpoint of the dense size: it saves no space and no time." if dense else ""
     log.info("Exported iteration %d to %s.%s", run.results.iteration, output, remark)

@@ -18,6 +18,7 @@ COMMANDS = {
     "data": "Show which text a run would read, and how, without loading the weights.",
     "validate": "Measure the KL, top-1 agreement and perplexity of a checkpoint.",
     "export": "Write a checkpoint as a model folder.",
+    "adapter": "Convert a LoRA of the source, so that it fits a folder for vLLM or MLX, or a GGUF file.",
     "generate": "Continue a prompt with a model folder.",
     "evaluate": "Measure the perplexity, KL and zero-shot accuracy of a model folder.",
     "benchmark": "Measure the speed and memory of a model folder beside its dense source.",
@@ -28,6 +29,7 @@ COMMANDS = {
 TRAINER_COMMANDS = ("compress", "fit", "sweep", "plan", "data", "validate")
 HOMES = {  # of the commands that are not in cli.fit
     "compare": "comparison",
+    "adapter": "export.source_adapters",
     **dict.fromkeys(("export", "spectra"), "cli.checkpoint_commands"),
     **{
         name: f"cli.{name}" for name in ("compress", "sweep", "generate", "evaluate", "benchmark", "cache", "converter")

@@ -14,6 +14,7 @@ Rows = Iterator[tuple[Any, str]]  # records, each with its place for messages
 _ROLES = dict.fromkeys(("human", "prompter"), "user") | dict.fromkeys(("gpt", "bot", "ai", "model"), "assistant")
 _SPEAKERS = {"system", "developer", "user", "assistant", "tool", "function"}
 _THREADS = ("conversation_id", "chat_id", "thread_id", "session_id", "dialogue_id")
+_ONLY_PARTS: dict[str, bool] = {}  # by the template
 _CHECKED_WORDS = 3
 _LONGEST_LITERAL = 200_000  # characters, each of which may take 500 bytes to parse
 _LONGEST = 200  # turns of a stream that make one chat, at the least
@@ -81,9 +82,11 @@ def render(turns: Iterable[Any], tools: Any, tokenizer: Any, where: str) -> str:
         f"{where} holds a chat, but the tokenizer has no chat template; give plain text, or name a ::column that is.",
     )
     plain = [_without_nulls(turn) | {"content": _text_of(turn.get("content"), where)} for turn in messages if turn]
+    for call in (call for turn in plain for call in turn.get("tool_calls") or () if isinstance(call, dict)):
+        _parse_arguments(call.get("function", call))
     options = {"tools": _without_nulls(listed)} if (listed := decoded(tools)) else {}
     try:
-        text = str(tokenizer.apply_chat_template(plain, tokenize=False, **options))
+        text = templated(tokenizer, plain, **options)
     except Exception as error:  # a template raises what it likes
         raise ZSSVDError(f"The chat template refuses {where}: {first_line(error)}") from error
     for turn in (turn for turn in plain if turn["role"] not in _SPEAKERS):
@@ -93,6 +96,31 @@ def render(turns: Iterable[Any], tools: Any, tokenizer: Any, where: str) -> str:
             f"The chat template drops the role {turn['role']!r} in {where}; rename it to user, assistant or system.",
         )
     return text
+
+
+def templated(tokenizer: Any, turns: Sequence[Mapping[str, Any]], **options: Any) -> str:
+    """For turns whose contents are texts. Some templates print only contents that are lists of parts."""
+    if _takes_only_parts(tokenizer):
+        turns = [{**turn, "content": [{"type": "text", "text": turn["content"]}]} for turn in turns]
+    return str(tokenizer.apply_chat_template(turns, tokenize=False, **options))
+
+
+def _parse_arguments(function: Any) -> None:
+    """OpenAI's format has them as a text of JSON, and templates want them as a mapping."""
+    if isinstance(function, dict) and isinstance(function.get("arguments"), str):
+        with contextlib.suppress(ValueError):
+            function["arguments"] = json.loads(function["arguments"] or "{}")
+
+
+def _takes_only_parts(tokenizer: Any) -> bool:
+    def prints(content: Any) -> bool:
+        with contextlib.suppress(Exception):  # a template raises what it likes
+            return "MARK" in tokenizer.apply_chat_template([{"role": "user", "content": content}], tokenize=False)
+        return False
+
+    if (template := str(tokenizer.chat_template)) not in _ONLY_PARTS:
+        _ONLY_PARTS[template] = not prints("MARK") and prints([{"type": "text", "text": "MARK"}])
+    return _ONLY_PARTS[template]
 
 
 def _text_of(content: Any, where: str) -> str:

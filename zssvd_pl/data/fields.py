@@ -15,7 +15,19 @@ _SYSTEMS = ("system", "system_prompt")
 _ASKS = ("instruction", "prompt", "question", "query", "problem", "input", "inputs")
 _CONTEXTS = ("input", "context")
 _ANSWERS = ("output", "response", "completion", "answer", "solution", "target", "targets")
-_KNOWN = {*_WHOLE, *_SYSTEMS, *_ASKS, *_CONTEXTS, *_ANSWERS, "chosen", "rejected", "tools", "attention_mask"}
+_KNOWN = {
+    *_WHOLE,
+    *_SYSTEMS,
+    *_ASKS,
+    *_CONTEXTS,
+    *_ANSWERS,
+    "chosen",
+    "rejected",
+    "reply",
+    "assistant",
+    "tools",
+    "attention_mask",
+}
 
 
 def plain(name: Any) -> str:
@@ -72,3 +84,18 @@ def no_column(where: str, names: Iterable[Any], column: str | None) -> ZSSVDErro
     hint = suggestion(missing, names) if column else ""
     others = f"only {found}" if found else "nor any other"
     return ZSSVDError(f"{where} has no column {missing!r}, {others}.{hint} Add ::column=NAME or A+B to the source.")
+
+
+def dropped_answer(read: Mapping[str, Any], record: Mapping[str, Any], text: str) -> str | None:
+    """A field with an answer of several words that is not in the `text` that the fields `read` give."""
+    names = (name for name in (*_ANSWERS, "chosen", "reply", "assistant") if name not in read)
+    answers = {name: record[name].split() for name in names if isinstance(record.get(name), str)}
+    is_pair = read.keys() & {*_ANSWERS, "chosen"}
+    return next(
+        (
+            name
+            for name, words in answers.items()
+            if words[1:] and not is_pair and not all(w in text for w in words[:9])
+        ),
+        None,
+    )

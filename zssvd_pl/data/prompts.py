@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+from zssvd_pl.data.chats import templated
 from zssvd_pl.data.decoding import open_text
 from zssvd_pl.errors import require
 
@@ -32,5 +33,5 @@ def prompt_ids(prompt: str, tokenizer: Any, chat: bool) -> list[int]:
     """With `chat`, as a user's message in the tokenizer's template."""
     if chat:
         turns = [{"role": "user", "content": prompt}]
-        prompt = tokenizer.apply_chat_template(turns, add_generation_prompt=True, tokenize=False)
+        prompt = templated(tokenizer, turns, add_generation_prompt=True)
     return list(tokenizer(prompt, add_special_tokens=not chat).input_ids)

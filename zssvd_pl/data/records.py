@@ -126,7 +126,14 @@ class RecordReader:
         self.tally.fields["+".join(map(str, chosen))] = None
         values = {fields.plain(name): row[name] for name in chosen}
         self._certain = chosen[0] if list(values) == ["text"] and "+" not in (self.column or "") else self._certain
-        return self._joined(values, {fields.plain(name): value for name, value in _filled(row).items()}, where)
+        others = {fields.plain(name): value for name, value in _filled(row).items()}
+        piece = self._joined(values, others, where)
+        if isinstance(piece, str) and not self.column and (answer := fields.dropped_answer(values, others, piece)):
+            both = "+".join(map(str, chosen))
+            raise ZSSVDError(
+                f"{where} also has an answer; add ::column={both}+{answer} or ::column={both} to the source."
+            )
+        return piece
 
     def _joined(self, values: dict[str, Any], others: dict[str, Any], where: str) -> Piece:
         if any(_size(value) > RECORD_LIMIT for value in values.values()):

@@ -6,10 +6,14 @@ from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
 import torch
+from torch import Tensor
 
 from zssvd_pl.compression.plan.formats import Format
 from zssvd_pl.compression.state.weights import Snapshot
 from zssvd_pl.errors import require, suggestion
+from zssvd_pl.export import source_adapters
+from zssvd_pl.export.fold_scales import Folding
+from zssvd_pl.export.in_runtime import Probe
 from zssvd_pl.model.structure.targets import Target
 from zssvd_pl.portable.layout_zssvd import Scheme
 from zssvd_pl.report.card import Entry, model_card, summary
@@ -19,12 +23,13 @@ from zssvd_pl.runtime.files import is_vacant
 
 class Compressed(NamedTuple):
     """What there is to write: the compressed layers, the run's results, which iteration this is, and a device that
-    may help to check the files."""
+    may help to check the files. With a `probe`, they are tried in their runtime."""
 
     snapshot: Snapshot
     results: dict[str, Any]
     iteration: int
     device: torch.device = HOST
+    probe: Probe | None = None
 
 
 class Product(NamedTuple):
@@ -43,11 +48,12 @@ class Exporter(Format, ABC):
     Attributes:
         output: The file or folder that a run writes beside `model`.
         library: The hub's name for what runs it, and `remark` a sentence that leads to the commands.
+        checked_by: The package in which it is tried before it appears, if that is installed.
     """
 
     name: ClassVar[str]
     output: ClassVar[str]
-    library, remark = "transformers", ""
+    library, remark, on_adapters, checked_by = "transformers", "", "", ""
     known: ClassVar[dict[str, type["Exporter"]]] = {}
 
     def __init_subclass__(cls) -> None:
@@ -76,9 +82,14 @@ class Exporter(Format, ABC):
         """Those that run what was written, if it is at this place."""
         return []
 
+    def note_scales(self, folding: Folding, folded: Mapping[str, Tensor]) -> bytes:
+        """The file with which the source's adapters are converted; it is empty if they need none."""
+        self.on_adapters = source_adapters.remark_on(folded, self.source.rotate)
+        return source_adapters.scales_file(folding, folded) if folded and not self.source.rotate else b""
+
     def card(self, compressed: Compressed, size: int) -> str:
         results = summary(compressed.results, compressed.iteration)
-        entry = Entry("", size, self.library, self.remark, self.commands("FOLDER"), results)
+        entry = Entry("", size, self.library, self.remark + self.on_adapters, self.commands("FOLDER"), results)
         return model_card([entry], self.source.reader.card())
 
     def published(self, path: Path, stem: str, tag: str) -> Product:
@@ -86,4 +97,4 @@ class Exporter(Format, ABC):
         name, found = f"{stem}-{tag}", sorted(file for file in path.rglob("*") if file.is_file())
         files = {f"{name}/{file.relative_to(path).as_posix()}": file for file in found}
         size = sum(file.stat().st_size for file in found if file.suffix == ".safetensors")
-        return Product(name, files, size, self.remark, self.commands(f"./{name}"))
+        return Product(name, files, size, self.remark + self.on_adapters, self.commands(f"./{name}"))

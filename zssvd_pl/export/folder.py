@@ -1,5 +1,6 @@
 """Hugging Face folders: the project's own, and stock ones with the weights multiplied out or pruned."""
 
+import json
 import math
 import shlex
 from abc import abstractmethod
@@ -12,12 +13,15 @@ from torch import Tensor
 
 from zssvd_pl.compression.run import Run
 from zssvd_pl.compression.state.weights import Snapshot
-from zssvd_pl.errors import Caveat
+from zssvd_pl.errors import Caveat, Loss
 from zssvd_pl.export.base import Compressed, Exporter
+from zssvd_pl.export.older_keys import older_keys
+from zssvd_pl.export.stock_runtimes import doubts_of_runtimes
 from zssvd_pl.model.folder import compressed_model, expanded_model, save
 from zssvd_pl.model.narrow import Narrowing
 from zssvd_pl.model.source.dense import stored_size
 from zssvd_pl.model.structure.targets import Target
+from zssvd_pl.portable.families_zssvd import family_of
 from zssvd_pl.portable.layout_pruned_zssvd import PrunedScheme
 from zssvd_pl.portable.layout_zssvd import Layout, Scheme
 
@@ -25,16 +29,37 @@ from zssvd_pl.portable.layout_zssvd import Layout, Scheme
 class FolderExporter(Exporter):
     """Saves a transformers model with its tokenizer and its model card."""
 
+    is_stock = True
+
     @abstractmethod
     def model(self, snapshot: Snapshot) -> Any: ...
 
     def write(self, compressed: Compressed, path: Path) -> None:
         model = self.model(compressed.snapshot)
         card = self.card(compressed, stored_size(model))
-        save(model, self.source, card, path, partial(self.verify, compressed=compressed), self.unused())
+        save(model, self.source, card, path, partial(self._finish, model.config, compressed), self.unused())
+
+    def _finish(self, config: Any, compressed: Compressed, folder: Path) -> None:
+        settings = json.loads((file := folder / "config.json").read_bytes())
+        if self.is_stock and config.get_text_config() is config and family_of(config.model_type).mlx:
+            settings = older_keys(config) | settings
+        named = settings.pop("auto_map", {})  # a source that transformers has come to know may still name its own code
+        named = {
+            auto: kind for auto, kind in named.items() if "--" in kind or (folder / f"{kind.split('.')[0]}.py").exists()
+        }
+        file.write_text(
+            json.dumps(settings | ({"auto_map": named} if named else {}), indent=2) + "\n", encoding="utf-8"
+        )
+        self.verify(folder, compressed)
 
     def commands(self, place: str) -> list[str]:
-        return [shlex.join(["vllm", "serve", place]), f"AutoModelForCausalLM.from_pretrained({place!r})"]
+        return [self.vllm_serve(place), f"AutoModelForCausalLM.from_pretrained({place!r})"]
+
+    def vllm_serve(self, place: str) -> str:
+        options, words = self.options, ["vllm", "serve", place]
+        words += ["--max-model-len", str(options.context)] if options.context else []
+        words += ["--max-num-seqs", str(options.sequences)] if options.sequences > 1 else []
+        return shlex.join(words + (["--kv-cache-dtype", "fp8"] if options.kv_cache == "8bit" else []))
 
     def unused(self) -> Mapping[str, Tensor]:
         """What it keeps of the source's tensors that transformers does not load."""
@@ -45,14 +70,14 @@ class FolderExporter(Exporter):
 
 
 class PortableFolder(FolderExporter):
-    name, output = "zssvd", "model"
+    name, output, is_stock = "zssvd", "model", False
     remark = "It loads in these ways alone. vLLM needs the plugin in `integrations/vllm` of zssvd_pl."
 
     def commands(self, place: str) -> list[str]:
         return [
             f"zssvd_pl.load({place!r})  # runs no code from the folder",
             f"AutoModelForCausalLM.from_pretrained({place!r}, trust_remote_code=True)  # needs no zssvd_pl",
-            f"{shlex.join(['vllm', 'serve', place])}  # with our plugin",
+            f"{self.vllm_serve(place)}  # with our plugin",
         ]
 
     def unsupported_reason(self, target: Target, scheme: Scheme | None) -> str:
@@ -82,19 +107,20 @@ class PrunedFolder(FolderExporter):
 
     name, output = "pruned", "model"
     smaller = "Raise it, or lower selection.multiple, or set selection.remove_heads or selection.remove_blocks."
-    remark = "It is a smaller model of the source's own architecture."
+    remark, _in_vllm = "It is a smaller model of the source's own architecture.", True
 
     def unsupported_reason(self, target: Target, scheme: Scheme | None) -> str:
         if scheme is None or (isinstance(scheme, PrunedScheme) and scheme.is_matrix):
             return ""
         return f"The format pruned holds only plain matrices, and {target.name} is none; use --config pruned."
 
+    def check(self, targets: Sequence[Target]) -> None:
+        if self.source.is_loaded and (lost := self.source.unused):
+            words = f"{len(lost)} tensors that transformers does not load are left out, such as {min(lost)}."
+            self.notices.append(Loss(words, "further_tensors"))
+
     def unused(self) -> Mapping[str, Tensor]:
-        """Such as a multi-token head, whose shapes would no longer be those of the config."""
-        if lost := self.source.unused:
-            self.notices.append(
-                Caveat(f"{len(lost)} tensors that transformers does not load are left out, such as {min(lost)}.")
-            )
+        """Their shapes would no longer be those of the config."""
         return {}
 
     def other_bytes(self, model: Any, targets: Sequence[Target]) -> int:
@@ -108,7 +134,18 @@ class PrunedFolder(FolderExporter):
         Narrowing(self.source.skeleton, dict(schemes))
 
     def model(self, snapshot: Snapshot) -> Any:
-        return Narrowing(self.source.model, snapshot.schemes).model(snapshot.tensors)
+        model = Narrowing(self.source.model, snapshot.schemes).model(snapshot.tensors)
+        doubts = doubts_of_runtimes(model)
+        loading = ["transformers", *(runtime for runtime, doubt in doubts.items() if not doubt)]
+        self.notices += [Caveat(doubt) for doubt in doubts.values() if doubt]
+        self.remark = " ".join(
+            [type(self).remark, f"By its settings it runs in {', '.join(loading)}.", *filter(None, doubts.values())]
+        )
+        self._in_vllm = not doubts["vLLM"]
+        return model
+
+    def commands(self, place: str) -> list[str]:
+        return super().commands(place)[0 if self._in_vllm else 1 :]
 
 
 def model_of(run: Run, snapshot: Snapshot) -> Any:

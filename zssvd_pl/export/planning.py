@@ -6,7 +6,7 @@ from zssvd_pl.compression.plan.formats import Format, FormatOptions
 from zssvd_pl.compression.plan.method import Method
 from zssvd_pl.compression.plan.plan import Plan
 from zssvd_pl.compression.plan.workload import Resources, Workload
-from zssvd_pl.errors import ZSSVDError
+from zssvd_pl.errors import ZSSVDError, require_accepted
 from zssvd_pl.export.base import Exporter
 from zssvd_pl.model.source.dense import SourceModel
 
@@ -19,14 +19,22 @@ def make_plan(
     work: Workload,
     options: FormatOptions,
     require_format: bool,
+    is_stored: bool,
 ) -> Plan:
-    """A format that cannot hold the model is left out with a notice, unless it is required."""
-    try:
+    """A format that cannot hold the model is left out with a notice, unless it is required. A run that `is_stored`
+    opens whatever it has lost."""
+
+    def made(method: Method) -> Plan:
         kind = Exporter.named(method.format) if method.format else Format
-        return Plan.make(source, loaded, method, kind(source, options), resources, work)
+        plan = Plan.make(source, loaded, method, kind(source, options), resources, work)
+        require_accepted([] if is_stored else plan.notices, options.accept)
+        return plan
+
+    try:
+        return made(method)
     except ZSSVDError as error:
         if require_format or not method.format:
             raise
-        plan = Plan.make(source, loaded, replace(method, format=None), Format(source), resources, work)
+        plan = made(replace(method, format=None))
         plan.notices.append(f"The model is not written as {method.format}. {str(error).partition('. ')[0]}.")
         return plan

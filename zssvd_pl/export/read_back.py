@@ -3,21 +3,18 @@
 Random inputs go through each layer in both, after the layers that its column scales were folded into.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import partial
-from pathlib import Path
 from typing import NamedTuple
 
 import torch
-from safetensors import safe_open
 from torch import Tensor
 
 from zssvd_pl.errors import require
 from zssvd_pl.export.fold_scales import CompressedLayers, Folding
 from zssvd_pl.model.structure.targets import stock_weight
-from zssvd_pl.portable.kernel_piecewise_zssvd import PIECE_NUMBERS
 from zssvd_pl.runtime.devices import HOST, moved
 
 TOLERANCE = 0.01  # of the length of a layer's outputs
@@ -29,34 +26,6 @@ class Written(NamedTuple):
 
     rows: Iterable[Tensor]
     bias: Tensor | None
-
-
-class SavedTensors(Mapping[str, Tensor]):
-    """Those in a folder's safetensors files. Each is read when it is asked for."""
-
-    def __init__(self, folder: Path) -> None:
-        self._files: dict[str, Path] = {}
-        for file in folder.glob("*.safetensors"):
-            with safe_open(file, "pt") as tensors:
-                self._files |= dict.fromkeys(tensors.keys(), file)
-
-    def __getitem__(self, name: str) -> Tensor:
-        with HOST, safe_open(self._files[name], "pt") as tensors:
-            return tensors.get_tensor(name)
-
-    def __contains__(self, name: object) -> bool:
-        return name in self._files  # a Mapping would read the tensor to tell
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._files)
-
-    def __len__(self) -> int:
-        return len(self._files)
-
-
-def row_slices(rows: int, columns: int) -> list[slice]:
-    count = max(1, PIECE_NUMBERS // columns)
-    return [slice(start, start + count) for start in range(0, rows, count)]
 
 
 @torch.no_grad()

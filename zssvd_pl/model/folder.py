@@ -11,7 +11,8 @@ from torch import Tensor
 
 from zssvd_pl.errors import require
 from zssvd_pl.model.narrow import MARK
-from zssvd_pl.model.source.architectures import auto_class, quantization_method, scheme_groups, stored_tensors
+from zssvd_pl.model.source import unpacking
+from zssvd_pl.model.source.architectures import auto_class, quantization_method, quantization_settings, stored_tensors
 from zssvd_pl.model.source.dense import SourceModel, reader_of, reading, shallow_copy, stored_size
 from zssvd_pl.model.source.gguf.reader import GGUFReader
 from zssvd_pl.model.source.readers import HUB_OPTIONS, loaded_whole
@@ -66,7 +67,7 @@ def save(
     verify: Callable[[Path], None],
     unused: Mapping[str, Tensor],
 ) -> None:
-    """`verify` is given the files before they appear. The `unused` tensors are saved beside the model's."""
+    """`verify` is given the folder before it appears. The `unused` tensors are saved beside the model's."""
     # A source may pair sampling settings with greedy decoding. transformers loads that but refuses to save it.
     generation, model.generation_config = model.generation_config, type(model.generation_config)()
     try:
@@ -74,8 +75,8 @@ def save(
             everything = {"state_dict": {**model.state_dict(), **unused}} if unused else {}
             model.save_pretrained(partial, max_shard_size="5GB", **everything)
             require_whole(partial, {**stored_tensors(model), **unused})
-            verify(partial)
             finish_folder(partial, source, card)
+            verify(partial)
     finally:
         model.generation_config = generation
 
@@ -129,6 +130,9 @@ def load_model(
             require(not newer, f"{name_or_path} has a format version newer than {FORMAT_VERSION}; upgrade zssvd_pl.")
             return loaded_whole(auto_class(config, name_or_path), name_or_path, path, config=config, **options)[0]
         require(not compressed_only, f"{name_or_path} is not a compressed model; give the `model` folder of a run.")
+        if quantization_method(config) in unpacking.METHODS:  # transformers misreads some
+            dtype = kwargs.get("dtype")
+            return reader.model(auto_class(config, name_or_path), config, None if dtype == "auto" else dtype)[0].eval()
         return reader.as_stored(auto_class(config, name_or_path), config, kwargs.get("dtype", "auto"))
 
 
@@ -138,14 +142,14 @@ def load_on_host(name: str, trust_remote_code: bool, revision: str | None, **opt
 
 
 def load_to_score(name: str, trust_remote_code: bool, revision: str | None, **options: Any) -> Any:
-    """compressed-tensors would unpack a model in its first pass, which a probe cannot follow."""
-    reader = reader_of(name, {"revision": revision, "trust_remote_code": trust_remote_code})
-    with HOST, reading(f"the model {name}"):
-        if quantization_method(config := reader.config()) != "compressed-tensors":
-            return load_on_host(name, trust_remote_code, revision, **options)
-        if any(group.get("input_activations") for group in scheme_groups(config)):
-            log.warning("Notice: %s is scored without the rounding of its activations, which loses more.", name)
-        return reader.model(auto_class(config, name), config, options.get("dtype"))[0].eval()
+    model = load_on_host(name, trust_remote_code, revision, **options)
+    settings = quantization_settings(
+        reader_of(name, {"revision": revision, "trust_remote_code": trust_remote_code}).config()
+    )
+    groups = (settings.get("config_groups") or {}).values()
+    if settings.get("activation_scheme") or any(group.get("input_activations") for group in groups):
+        log.warning("Notice: %s is scored without the rounding of its activations, which loses more.", name)
+    return model
 
 
 def load_tokenizer(name_or_path: str, trust_remote_code: bool = False, revision: str | None = None) -> Any:

@@ -77,12 +77,12 @@ class Narrowing:
     def _empty(self, widths: Mapping[Coupling, int]) -> Any:
         config = copy.deepcopy(self._source.config)
         text = config.get_text_config()
-        for kind, units, width in {(one.kind, one.units, width) for one, width in widths.items() if width < one.units}:
-            _set_width(text, kind, units, width)
-        if self._removed:
-            _keep_blocks(text, [self._structure.blocks.index(block) for block in self._blocks])
         setattr(config, MARK, {"format_version": FORMAT_VERSION})
         try:
+            for kind, units, width in {(one.kind, one.units, left) for one, left in widths.items() if left < one.units}:
+                _set_width(text, kind, units, width)
+            if self._removed:
+                _keep_blocks(text, [self._structure.blocks.index(block) for block in self._blocks])
             type(text).from_dict(text.to_dict())  # which validates it, as loading will
             with init_empty_weights(include_buffers=False), HOST:
                 return type(self._source)(config)
@@ -145,6 +145,10 @@ class Narrowing:
         shorter = self._empty({})
         pairs = zip(self._blocks, self._structure.blocks, strict=False)
         alike = all(_settings(self._source.get_submodule(a)) == _settings(shorter.get_submodule(b)) for a, b in pairs)
+        kinds = [
+            set(getattr(one.config.get_text_config(), "layer_types", None) or ()) for one in (self._source, shorter)
+        ]
+        alike &= kinds[0] == kinds[1]  # caches and runtimes count on one block of each kind
         require(
             emptied and alike and not biased and self._structure.separable,
             "This model's blocks cannot be removed whole; set selection.remove_blocks to 0.",

@@ -7,6 +7,7 @@ that such code does, taking one expert's matrix and multiplying by it, with a ca
 import functools
 import inspect
 import itertools
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -92,6 +93,22 @@ class TransposedLinear(nn.Module):
         return x @ self.weight
 
 
+class _Slices(nn.ModuleList):
+    """PEFT finds layers by the last part of their names, and for an expert's number it would take whole blocks."""
+
+    def named_modules(self, *args: Any, **kwargs: Any) -> Any:
+        for name, module in super().named_modules(*args, **kwargs):
+            yield _SliceName(name) if name[-1:].isdigit() else name, module
+
+
+class _SliceName(str):
+    def rsplit(self, *args: Any, **kwargs: Any) -> list[str]:
+        parts = super().rsplit(*args, **kwargs)
+        if len(parts) == 2 and sys._getframe(1).f_globals["__name__"].endswith("transformers_weight_conversion"):  # noqa: SLF001
+            return [parts[0], ".".join(self.split(".")[-3:])]
+        return parts
+
+
 def users_of(model: nn.Module, holder: str) -> list[Any]:
     """The modules whose code may read a fused tensor: the one that holds it, and experts around that."""
     parent = model.get_submodule(holder.rpartition(".")[0])
@@ -112,6 +129,14 @@ class _Sliced(nn.Module):
         if whole and "has_gate" in vars(self) and len(args) == 3 and not kwargs and args[1].numel():
             return grouped_mm_experts_forward(view, *args)  # a class's own loop waits for the host at each expert
         return eager_forward(type(view))(view, *args, **kwargs)
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
+        if any(name.startswith((f"{prefix}lora_", f"{prefix}base_layer.")) for name in state_dict):
+            raise ValueError(
+                "This adapter is for the source's fused experts, which a compressed model lacks. Give the adapter to "
+                "`zssvd compress` as the model, which merges it, or train a new one on this model."
+            )
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def viewed(self) -> Any:
         inner = {name: child.viewed() for name, child in self.named_children() if isinstance(child, _Sliced)}
@@ -165,7 +190,7 @@ def slice_experts(model: nn.Module, layer: str, parameter: str, count: int, tran
     for user in users_of(model, name):
         if not isinstance(user, _Sliced):
             user.__class__ = mixed_class(_Sliced, user.__class__)
-    fused, layers = getattr(holder, parameter), nn.ModuleList()
+    fused, layers = getattr(holder, parameter), _Slices()
     stack = fused.detach().view(count, -1, fused.shape[-1])
     for matrix in stack:
         weight = nn.Parameter(matrix, fused.requires_grad)
@@ -176,4 +201,5 @@ def slice_experts(model: nn.Module, layer: str, parameter: str, count: int, tran
     if not sliced:
         holder.slices = nn.ModuleDict()
     holder.slices[key], sliced[parameter] = layers, (key, tuple(stack.shape), transposed)
-    setattr(holder, parameter, nn.Parameter(fused.new_empty((0,) * fused.ndim), requires_grad=False))
+    delattr(holder, parameter)
+    holder.register_buffer(parameter, fused.detach().new_empty((0,) * fused.ndim))  # PEFT would adapt a parameter

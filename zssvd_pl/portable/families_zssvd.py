@@ -27,7 +27,10 @@ class Family:
         experts: The names of each expert's gate, if it has one, and its up and down in a checkpoint.
         vllm_names: What stands for a part of a layer's name where vLLM looks up its scheme.
         vllm_dense: The part of a block whose layers vLLM cannot load packed.
+        vllm_ignores: The settings that vLLM's own code for it does not read.
+        vllm_symmetric: The layers whose zero points vLLM would not reorder with their rows.
         gguf: llama.cpp's name for the architecture, if we write that.
+        mlx: The module of mlx-lm that runs it, if we write that.
         plugin: Our vLLM plugin serves it. vLLM reorders some architectures' weights as it loads them, and would skip
             that for ours without a word, so these are the ones that `make serve-check` compares with transformers.
         plugin_embeddings: vLLM lets a plugin hold its embeddings.
@@ -39,7 +42,10 @@ class Family:
     experts: tuple[str, ...] = ()
     vllm_names: Mapping[str, str] = field(default_factory=dict)
     vllm_dense: str = ""
+    vllm_ignores: str = ""
+    vllm_symmetric: tuple[str, ...] = ()
     gguf: str = ""
+    mlx: str = ""
     plugin: bool = False
     plugin_embeddings: bool = True
     fused_block: str = ""
@@ -47,30 +53,53 @@ class Family:
 
 _LLAMA = Family({"input_layernorm": _ATTENTION, "post_attention_layernorm": _MLP})
 _GEMMA = Family({"input_layernorm": _ATTENTION, "pre_feedforward_layernorm": _MLP}, norm_offset=1.0)
+_GPT2 = Family({"ln_1": ("attn.c_attn",), "ln_2": ("mlp.c_fc",)})
+_ROUTED, _LLAMA_ROUTED = Family(experts=_EXPERTS), replace(_LLAMA, experts=_EXPERTS)
+_SERVED = replace(_LLAMA, plugin=True)
 FAMILIES = {  # by transformers' model type
-    "llama": replace(_LLAMA, gguf="llama", plugin=True, fused_block="LlamaDecoderLayer"),
-    "mistral": replace(_LLAMA, gguf="llama", plugin=True, fused_block="MistralDecoderLayer"),
-    "mixtral": replace(_LLAMA, experts=("w1", "w3", "w2"), gguf="llama", plugin=True, plugin_embeddings=False),
-    "qwen2": replace(_LLAMA, gguf="qwen2", plugin=True, fused_block="Qwen2DecoderLayer"),
-    "qwen3": replace(_LLAMA, gguf="qwen3", plugin=True, fused_block="Qwen3DecoderLayer"),
-    "qwen3_moe": replace(_LLAMA, experts=_EXPERTS, gguf="qwen3moe", plugin=True),
-    "gemma2": replace(_GEMMA, gguf="gemma2", plugin=True, plugin_embeddings=False),
-    "gemma3_text": replace(_GEMMA, gguf="gemma3", plugin=True),
-    "phi3": replace(_LLAMA, gguf="phi3", plugin=True),
-    "gpt2": Family({"ln_1": ("attn.c_attn",), "ln_2": ("mlp.c_fc",)}, gguf="gpt2"),
-    "granite": replace(_LLAMA, plugin=True),
-    "qwen2_5_vl_text": _LLAMA,
+    "llama": replace(_SERVED, gguf="llama", mlx="llama", fused_block="LlamaDecoderLayer"),
+    "mistral": replace(_SERVED, gguf="llama", mlx="llama", fused_block="MistralDecoderLayer"),
+    "mixtral": replace(
+        _SERVED,
+        experts=("w1", "w3", "w2"),
+        vllm_ignores="hidden_act",
+        gguf="llama",
+        mlx="mixtral",
+        plugin_embeddings=False,
+    ),
+    "qwen2": replace(_SERVED, vllm_ignores="head_dim", gguf="qwen2", mlx="qwen2", fused_block="Qwen2DecoderLayer"),
+    "qwen3": replace(_SERVED, gguf="qwen3", mlx="qwen3", fused_block="Qwen3DecoderLayer"),
+    "qwen3_moe": replace(_SERVED, experts=_EXPERTS, gguf="qwen3moe", mlx="qwen3_moe"),
+    "gemma2": replace(_GEMMA, gguf="gemma2", mlx="gemma2", plugin=True, plugin_embeddings=False),
+    "gemma3_text": replace(
+        _GEMMA, vllm_ignores="attn_logit_softcapping", gguf="gemma3", mlx="gemma3_text", plugin=True
+    ),
+    "phi3": replace(_SERVED, gguf="phi3", mlx="phi3"),
+    "gpt2": replace(_GPT2, vllm_ignores="scale_attn_weights", gguf="gpt2", mlx="gpt2"),
+    "granite": replace(_SERVED, mlx="granite"),
+    "smollm3": Family(mlx="smollm3"),
+    "olmo2": Family(mlx="olmo2"),
+    "qwen2_5_vl_text": replace(_LLAMA, vllm_ignores="head_dim"),
     "qwen3_vl_text": _LLAMA,
-    "qwen2_moe": replace(_LLAMA, experts=_EXPERTS),
-    "olmoe": replace(_LLAMA, experts=_EXPERTS),
-    "glm4_moe": replace(_LLAMA, experts=_EXPERTS),
-    **dict.fromkeys(("deepseek_v2", "deepseek_v3", "glm4_moe_lite"), Family(experts=_EXPERTS)),
-    **dict.fromkeys(("qwen3_next", "qwen3_5_moe_text", "qwen3_vl_moe_text"), Family(experts=_EXPERTS)),
-    **dict.fromkeys(("gemma4_text", "granitemoe"), Family(experts=_EXPERTS)),
-    "granitemoehybrid": Family(experts=_EXPERTS, vllm_names={"mamba.": "mixer."}),
-    "falcon_h1": Family(vllm_names={"self_attn.": ""}, vllm_dense="mamba"),
-    "jamba": Family(experts=_EXPERTS, vllm_dense="mamba"),
+    "qwen2_moe": replace(_LLAMA_ROUTED, vllm_ignores="head_dim qkv_bias", mlx="qwen2_moe"),
+    "olmoe": replace(
+        _LLAMA_ROUTED, vllm_ignores="head_dim hidden_act attention_bias clip_qkv norm_topk_prob", mlx="olmoe"
+    ),
+    "glm4_moe": replace(_LLAMA_ROUTED, mlx="glm4_moe"),
+    **dict.fromkeys(
+        ("deepseek_v2", "deepseek_v3", "glm4_moe_lite"),
+        replace(_ROUTED, vllm_ignores="attention_bias mlp_bias rope_interleave"),
+    ),
+    "qwen3_next": replace(_ROUTED, vllm_ignores="attention_bias", mlx="qwen3_next"),
+    "qwen3_5_text": Family(vllm_ignores="attention_bias", mlx="qwen3_5"),
+    "qwen3_5_moe_text": replace(_ROUTED, vllm_ignores="attention_bias", mlx="qwen3_5_moe"),
+    **dict.fromkeys(("qwen3_vl_moe_text", "gemma4_text"), _ROUTED),
+    "granitemoe": replace(_ROUTED, vllm_ignores="head_dim hidden_act attention_bias", mlx="granitemoe"),
+    "granitemoehybrid": replace(_ROUTED, vllm_names={"mamba.": "mixer."}),
+    "falcon_h1": Family(vllm_names={"self_attn.": ""}, vllm_dense="mamba", vllm_ignores="attention_bias mlp_bias"),
+    "jamba": replace(_ROUTED, vllm_dense="mamba"),
     "lfm2_moe": Family(experts=("w1", "w3", "w2")),
+    "llama4_text": Family(vllm_symmetric=("q_proj", "k_proj")),
     "nemotron_h": Family(experts=_EXPERTS[1:]),
 }
 

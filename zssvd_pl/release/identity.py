@@ -15,6 +15,7 @@ from zssvd_pl.runtime.cache import checksum, digest
 from zssvd_pl.runtime.converter import cached_converter
 from zssvd_pl.runtime.files import file_digest
 
+_OF_SERVING = ("accept", "context", "sequences")  # they change no weight
 _OF_NO_EFFECT = ("calibration", "evaluation", "batch_size", "prompts")  # the first two count by their tokens
 
 
@@ -22,7 +23,8 @@ def identity(request: Request, job: Job, plan: Plan, text: str) -> dict[str, Any
     """All that the sizes of one release have in common, each under the words for it. `text` is its digest."""
     module, source = job.module, job.module.source
     model = {key: value for key, value in module.method.describe().items() if key not in SIZES}
-    model |= vars(plan.format.options) | {"export": job.settings["model"].get("export", "best")}
+    model |= {key: value for key, value in vars(plan.format.options).items() if key not in _OF_SERVING}
+    model |= {"export": job.settings["model"].get("export", "best")}
     data = {key: value for key, value in job.data.settings.items() if key not in _OF_NO_EFFECT}
     trainer = {"max_epochs": job.settings["trainer"].get("max_epochs"), "precision": plan.work.precision}
     options = flattened({"model": model, "data": data, "trainer": trainer}, "--")

@@ -76,6 +76,20 @@ def recipe_bytes(name: str, targets: list[Target], blocks: list[str], config: An
     return total
 
 
+def table_saving(name: str, config: Any) -> int:
+    """Gemma 4's embeddings for each layer, which we leave in Q8_0, are narrowed there with the others."""
+    width = (getattr(config, "hidden_size_per_layer_input", None) or 0) * getattr(config, "num_hidden_layers", 0)
+    recipe, shape = RECIPES[name], (getattr(config, "vocab_size_per_layer_input", 0), width)
+    kind = (
+        recipe.others.get("head", "Q6_K")
+        if getattr(config, "tie_word_embeddings", False)
+        else recipe.others.get("embeddings", recipe.usual)
+    )
+    return (
+        tensor_bytes(shape, "Q8_0") - tensor_bytes(shape, kind) if width and not width % BLOCK_TYPES[kind].block else 0
+    )
+
+
 def _role(target: Target) -> str:
     if not target.block:
         return "embeddings" if target.lookup and not target.tied else "head"

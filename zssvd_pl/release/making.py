@@ -103,7 +103,10 @@ class _Work:
         self._progress.speaking = self._job.processes.index == 0
         self.record, self._source = Record(request.folder, self._progress.speaking), self._job.module.source
         longest, on_cpu = context_length(self._source.config) or 2**62, self._job.processes.device.type == "cpu"
-        self.context = min(longest, context or self.record.context or _CONTEXT)
+        self.context = min(
+            longest, context or request.settings["model"].get("context") or self.record.context or _CONTEXT
+        )
+        self._job.settings["model"]["context"] = self.context
         windows, seq_len = _ON_CPU if on_cpu else _ON_DEVICE
         usual = {"calibration_windows": windows, "seq_len": min(seq_len, longest)}
         self._job.set_data(**usual | request.settings["data"])
@@ -117,10 +120,11 @@ class _Work:
     def plan(self, loaded: bool) -> dict[Size, Plan]:
         request, made = self._request, {label: one.size for label, one in self.record.made.items()}
         self._whole = self._job.plan("target_bytes", 2**62, loaded)  # all that any size can reach
-        require(not self._whole.format.unloadable, self._whole.format.unloadable)
         self._sizer = Sizer(self._whole, self._source.config.get_text_config(), request.runtime)
         labels = [self._sizer.fitting(request.fits, self.context)] if request.fits else request.sizes
-        self.trimmings = trimmings(self._source) if loaded else ""
+        self.trimmings = (
+            digest(trimmings(self._source), self.context, self._whole.format.options.sequences) if loaded else ""
+        )
         return {size: self._job.plan(size.option, size.value, loaded) for size in self._sizer.sizes(labels, made)}
 
     def read_given_text(self) -> None:
@@ -172,8 +176,9 @@ class _Work:
         if record.writes:
             settings = overlaid(self._job.settings, changes, {"data": self._job.data.named_sources()})
             write_text(saved := record.runs / f"{size.label}.yaml", yaml.safe_dump(settings, sort_keys=False))
-            resuming = [f"--ckpt_path={checkpoint}"] if checkpoint else []
-            self._progress.say(shlex.join(["zssvd", "fit", f"--config={saved}", *resuming]))
+            more = [f"--data.calibration={settings['data']['calibration']}"] if self._request.writes_text else []
+            more += [f"--ckpt_path={checkpoint}"] if checkpoint else []
+            self._progress.say(shlex.join(["zssvd", "fit", f"--config={saved}", *more]))
             for path in () if checkpoint else earlier_outputs(folder, self._whole.method.format):
                 remove(path)
         self._timeline.begin(1 + _STAGES * self._sizes.index(size), f"{size.label}: " if self._sizes[1:] else "")

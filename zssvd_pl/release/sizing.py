@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 from zssvd_pl.compression.plan.plan import Plan
 from zssvd_pl.errors import ZSSVDError, require, suggestion
-from zssvd_pl.release.llama_cpp_recipes import RECIPES, recipe_bytes
+from zssvd_pl.release.llama_cpp_recipes import RECIPES, recipe_bytes, table_saving
 from zssvd_pl.release.runtimes import Runtime
 from zssvd_pl.runtime.sizes import format_size, parse_size
 
 _USABLE = 0.9  # of the memory
 _BUFFERS, _MOST_BUFFERS = 1 / 8, 10**9  # for the runtime's own needs: a share of the model, and bytes
-_CACHE_ITEMSIZE = 2
+_STATE_ITEMSIZE, _CACHE_ITEMSIZES = 4, {"16bit": 2, "8bit": 8.5 / 8}
+_SLIDING, _PREFILLED = "sliding_attention", 512  # tokens that a window's cache holds beyond it
 _SLOWDOWN = 1.1  # for a size that is named after K types, which people choose for their speed
 
 
@@ -54,9 +55,11 @@ class Sizer:
     """For the model of a `plan` that takes in the embeddings."""
 
     def __init__(self, plan: Plan, config: Any, runtime: Runtime) -> None:
-        self._plan, self._runtime, structure = plan, runtime, plan.structure
+        self._plan, self._config, self._runtime, structure = plan, config, runtime, plan.structure
         self._recipes = {
-            name: plan.budget.beside + recipe_bytes(name, structure.targets, structure.blocks, config)
+            name: plan.budget.beside
+            + recipe_bytes(name, structure.targets, structure.blocks, config)
+            - (table_saving(name, config) if runtime.is_gguf else 0)
             for name in RECIPES
         }
 
@@ -79,9 +82,17 @@ class Sizer:
         return found
 
     def cache_bytes(self, context: int) -> int:
-        """Of the keys, values and recurrent states of one sequence."""
-        fixed, per_token = self._plan.structure.cached_numbers
-        return _CACHE_ITEMSIZE * (fixed + per_token * context)
+        """Of the keys, values and recurrent states of all sequences. A block with a sliding window keeps only that."""
+        (fixed, per_token), options = self._plan.structure.cached_numbers, self._plan.format.options
+        kinds = [
+            kind for kind in getattr(self._config, "layer_types", None) or () if kind in (_SLIDING, "full_attention")
+        ]
+        slides = _SLIDING in kinds and "sliding_window" not in options.accept
+        share = kinds.count(_SLIDING) / len(kinds) if slides else 0
+        tokens = context - share * max(0, context - self._config.sliding_window - _PREFILLED) if share else context
+        return int(
+            options.sequences * (_STATE_ITEMSIZE * fixed + _CACHE_ITEMSIZES[options.kv_cache] * per_token * tokens)
+        )
 
     def fitting(self, memory: int, context: int) -> str:
         """The largest size that leaves room for the cache and the runtime."""

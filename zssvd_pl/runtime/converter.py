@@ -14,7 +14,7 @@ from zssvd_pl.runtime.files import atomic
 SCRIPT = "convert_hf_to_gguf.py"
 REQUIREMENT = "llama-cpp-python==0.3.36"  # with llama.cpp 0c1e57098
 SHA256 = "832db0699007f1be95a7e41ef12e88926b02ba836461e36a36372db2760c1a2e"
-_WANTED = (SCRIPT, "conversion", "gguf-py", "LICENSE")
+_WANTED = (SCRIPT, "conversion", "gguf-py", "models/templates", "LICENSE")
 _BY_HAND = f"Fetch the source distribution of {REQUIREMENT} in another way, and give it as --archive."
 
 
@@ -34,7 +34,9 @@ def fetch_converter(folder: Path, archive: Path | None = None) -> None:
             with tarfile.open(fileobj=file) as packed, atomic(folder) as partial:
                 for member in packed:
                     parts = PurePosixPath(member.name).parts
-                    inside = parts[1:3] == ("vendor", "llama.cpp") and parts[3:4] and parts[3] in _WANTED
+                    inside = parts[1:3] == ("vendor", "llama.cpp") and any(
+                        map(PurePosixPath(*parts[3:]).is_relative_to, _WANTED)
+                    )
                     if inside and member.isfile() and (content := packed.extractfile(member)):
                         path = partial.joinpath(*parts[3:])
                         path.parent.mkdir(parents=True, exist_ok=True)

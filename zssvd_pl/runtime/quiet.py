@@ -38,6 +38,8 @@ def quiet_libraries() -> Iterator[None]:
 
 @contextmanager
 def as_in_a_command() -> Iterator[None]:
-    """For a call from a program, which may have turned gradients off."""
-    with quiet_libraries(), torch.inference_mode(False), torch.enable_grad():
+    """For a call from a program, which may have turned gradients off, or autocast on."""
+    with quiet_libraries(), torch.inference_mode(False), torch.enable_grad(), ExitStack() as stack:
+        for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda", "mps", "xpu")):
+            stack.enter_context(torch.autocast(kind, enabled=False))
         yield

@@ -8,6 +8,7 @@ from collections.abc import Collection, Generator, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
+from zssvd_pl.data.chats import templated
 from zssvd_pl.data.windows import opening
 from zssvd_pl.writing import openings
 
@@ -88,7 +89,7 @@ class Scripts:
         for options in variants if self._tokenizer.chat_template else ():
             with suppress(Exception):  # a template raises what it likes
                 asked, longer = (
-                    self._tokenizer.apply_chat_template(some, tokenize=False, add_generation_prompt=True, **options)
+                    templated(self._tokenizer, some, add_generation_prompt=True, **options)
                     for some in (turns[:1], turns)
                 )
                 start, to_answer = asked.split(_MARKS[0])

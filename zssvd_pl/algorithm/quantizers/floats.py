@@ -77,9 +77,10 @@ class FP4Quantizer(FloatQuantizer):
 
     def encode(self, jobs: Sequence[Job]) -> list[Tensors]:
         found = super().encode(jobs)
-        for job, tensors in zip(jobs, found, strict=True) if self.scheme.rounds_inputs else ():
-            assert job.hessians.input.peak is not None
-            tensors["input_global"] = _as_bytes(headroom(job.hessians.input.peak, FP8.largest * FP4.largest))
+        for job, tensors in zip(jobs, found, strict=True):
+            if "input_global" in job.layout.shapes():
+                assert job.hessians.input.peak is not None
+                tensors["input_global"] = _as_bytes(headroom(job.hessians.input.peak, FP8.largest * FP4.largest))
         return found
 
     def tensors(self, layout: Layout, codes: Codes) -> Tensors:

@@ -40,13 +40,15 @@ class GGMLQuantizer(ScaledQuantizer):
         self.groups = (kind.block, kind.sub_block, self.run)
         self.scheme = GGMLScheme(type=kind.name, bits=round(8 * kind.size / kind.block, 2), column_scales=False)
 
+    evening_limits = -2.0, 1.0
+
     @abstractmethod
     def trials(self, targets: Tensor, thorough: bool) -> Scales:
         """Scales that are worth trying, along a new first dimension."""
 
     def storable(self, scales: Tensor) -> Tensor:
         """Mostly above one, where the float16 scales that take them over keep their digits."""
-        return scales.clamp(math.exp(-2), math.e) * math.e
+        return scales * math.e
 
     def as_coded(self, job: Job, scales: Tensor) -> tuple[Job, Tensor]:
         job, scales = super().as_coded(job, scales)

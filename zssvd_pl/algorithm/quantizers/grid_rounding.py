@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from zssvd_pl.algorithm.admm import ADMM, REFITTING
-from zssvd_pl.algorithm.hessians import LDL, Cholesky, Hessians, factor_together, ldls_of
+from zssvd_pl.algorithm.hessians import LDL, Cholesky, Hessians, factor_together, ldls_of, reach_of
 from zssvd_pl.algorithm.ldlq import Codes, Line, Problem, Tiles, by_antidiagonals, ldlq, step_along
 from zssvd_pl.algorithm.quantizers.factors import round_pair
 from zssvd_pl.algorithm.quantizers.levels import EvenLevels
@@ -21,7 +21,7 @@ from zssvd_pl.portable.codec_packing_zssvd import Rounded, decode_scales, encode
 
 _TILE = 32  # steps each way; half as many if they are long
 _NUMBERS = 2**24
-_EVENING, _WIDEST = {False: 0.125, True: 0.25}, 3.0  # by whether the groups are rotated
+_EVENING, _WIDEST = {False: 0.125, True: 0.25}, 5.6  # by whether the groups are rotated; the log of 256
 _SHARED_EVENING = 0.1
 # The shares of a group's range that its grid may span. The fewer the levels, the more it pays to clip.
 _CLIPS = {2: (0.56, 0.63, 0.7, 0.78, 0.88, 1.0), 3: (0.76, 0.82, 0.88, 0.94, 1.0), 4: (0.88, 0.92, 0.96, 1.0)}
@@ -182,24 +182,28 @@ def _scaled(weight: Tensor, cholesky: Cholesky, grid: Grid) -> Coded:
     return weight / columns, factors, columns if grid.column_scales else None
 
 
-def even_columns(weight: Tensor, importance: Tensor, exponent: float) -> Tensor:
+def even_columns(weight: Tensor, importance: Tensor, exponent: float, limits: tuple[float, float] = (-3, 3)) -> Tensor:
     """A column's own share of the step: less where errors cost more, after AWQ (Lin et al., arXiv 2306.00978).
 
-    A group's error is its mean squared entry times its summed importance, which s^4 = spread^2 / importance minimises.
+    A group's error is its mean squared entry times its summed importance, which s^4 = spread / importance minimises.
     Without a rotation half of that exponent does better, as a group's grid must span its largest entry.
     """
-    squares = weight.square()
-    spread = squares.T @ squares.sum(1).clamp_min(1e-30).reciprocal()
-    logs = (spread.clamp_min(1e-30).log() - importance.clamp_min(1e-30).log()) * exponent
-    return (logs - logs.median()).clamp(-_WIDEST, _WIDEST).exp()
+    return _evening(reach_of(weight)[1], importance, exponent, limits)
 
 
 def shared_columns(cholesky: Cholesky, ones: Tensor) -> Tensor:
-    """The same from the inputs alone, so all layers that read one norm get them alike, and it can take them over."""
+    """The same, but alike for all layers that read one norm, so that it can take them over."""
     if cholesky.power is None:
         return ones
-    logs = cholesky.power.clamp_min(1e-30).log() * -_SHARED_EVENING
-    return (logs - logs.median()).clamp(-2, 2).exp()
+    return _evening(ones if cholesky.reach is None else cholesky.reach, cholesky.power, _SHARED_EVENING, (-2, 2))
+
+
+def _evening(spread: Tensor, importance: Tensor, exponent: float, limits: tuple[float, float]) -> Tensor:
+    """Each column is first brought to the usual size, so that it does not matter how its channel was scaled."""
+    sizes = spread.clamp_min(1e-30).log() / 2
+    sizes = (sizes - sizes.median()).clamp(-_WIDEST, _WIDEST)
+    logs = (importance.clamp_min(1e-30).log() + 2 * sizes) * -exponent
+    return ((logs - logs.median()).clamp(*limits) + sizes).exp()
 
 
 def round_factors(

@@ -46,7 +46,7 @@ class GroupQuantizer(ScaledQuantizer):
 
     def storable(self, scales: Tensor) -> Tensor:
         """Powers of two, which change no digit of a scale or an offset."""
-        return scales.log2().round().clamp(-3, 3).exp2()
+        return scales.log2().round().exp2()
 
     def round(self, tiles: Tiles) -> tuple[Tensor, Codes]:
         targets, pivots = tiles.targets, tiles.pivots

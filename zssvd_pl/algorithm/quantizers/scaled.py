@@ -24,6 +24,7 @@ class ScaledQuantizer(BlockQuantizer):
     """Its scheme has `column_scales`, of one of the `scale_kinds`."""
 
     scale_kinds: tuple[bool | str, ...] = (False, "shared", "own")
+    evening_limits = -2.1, 2.1  # logarithms
     annealing = 0
 
     @abstractmethod
@@ -78,5 +79,5 @@ class ScaledQuantizer(BlockQuantizer):
         """Smaller steps where errors cost more, after AWQ (Lin et al., arXiv 2306.00978)."""
         ones = torch.ones_like(weight[0])
         if kind == "own":
-            return self.storable(even_columns(weight, cholesky.importances(ones), _OWN_EVENING))
+            return self.storable(even_columns(weight, cholesky.importances(ones), _OWN_EVENING, self.evening_limits))
         return shared_columns(cholesky, ones) if kind else ones

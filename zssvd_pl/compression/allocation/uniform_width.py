@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from zssvd_pl.compression.allocation.probe import SensitivityProbe
 from zssvd_pl.compression.allocation.widths import Pruned, Pruning, keeping, rankings
 from zssvd_pl.compression.plan.budget import Budget
-from zssvd_pl.errors import require
+from zssvd_pl.errors import ZSSVDError, require
 from zssvd_pl.model.structure.couplings import CHANNELS, EXPERTS, HEADS, Coupling
 from zssvd_pl.portable.layout_zssvd import Schemes
 
@@ -49,7 +49,10 @@ class UniformWidth(Pruning):
         harms = dict.fromkeys((coupling.consumer.block for coupling in ranked), 0.0)
         for coupling, ranking in ranked.items():
             harms[coupling.consumer.block] += sum(ranking.harms)
-        widths = self._widths(budget, excess, sorted(harms, key=harms.__getitem__)[: self.remove_blocks])
+        removed = self._first_removable(budget, sorted(harms, key=harms.__getitem__))
+        widths = self._widths(budget, excess, removed)
+        if len(removed) < self.remove_blocks or sum(budget.saving(*pair) for pair in widths.items()) < excess:
+            widths = self._widths(budget, excess, self._last_blocks(budget))  # as the plan has checked
         return keeping({coupling: ranked[coupling].kept(width) for coupling, width in widths.items()})
 
     def _last_blocks(self, budget: Budget) -> list[str]:
@@ -59,7 +62,17 @@ class UniformWidth(Pruning):
             not self.remove_blocks or self.remove_blocks < len(blocks),
             f"selection.remove_blocks must be below {len(blocks)}, the number of blocks that can be pruned.",
         )
-        return blocks[len(blocks) - self.remove_blocks :]
+        removed = self._first_removable(budget, blocks[::-1])
+        if len(removed) < self.remove_blocks:
+            raise ZSSVDError(budget.against_removing(tuple(blocks[-self.remove_blocks :])))
+        return removed
+
+    def _first_removable(self, budget: Budget, blocks: Sequence[str]) -> list[str]:
+        removed: list[str] = []
+        for block in blocks:
+            if len(removed) < self.remove_blocks and not budget.against_removing((*removed, block)):
+                removed.append(block)
+        return removed
 
     def _widths(self, budget: Budget, excess: float, removed: Sequence[str]) -> dict[Coupling, int]:
         """The largest that save so much, or else the least."""

@@ -108,7 +108,7 @@ class Calibration:
         """With other covariances of the `inputs`, if given, which may be of another number of `tokens`."""
         measured = self.corpus.windows[: self.measured].numel()
         counts = TokenCounts(self.corpus.windows.numel(), tokens or measured, measured)
-        return SavedHessians(self.plan, self._statistics, counts, inputs or {})
+        return SavedHessians(self.plan, self.weights, self._statistics, counts, inputs or {})
 
     def gradients(
         self, targets: Sequence[Target], batches: Sequence[Batch], phase: str = "gradient", loss: Loss | None = None

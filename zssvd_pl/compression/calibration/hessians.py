@@ -13,6 +13,7 @@ from zssvd_pl.algorithm.pooling import borrowing
 from zssvd_pl.compression.calibration.embedding_hessians import embedding_file, embedding_hessians_of
 from zssvd_pl.compression.plan.plan import Plan
 from zssvd_pl.compression.plan.statistics import SavedStatistics
+from zssvd_pl.compression.state.weights import Weights
 from zssvd_pl.model.structure.targets import Target, expert_groups
 from zssvd_pl.runtime.cache import TensorCache
 
@@ -35,11 +36,15 @@ class SavedHessians:
         inputs: Covariances that stand in for the saved ones. Each is taken out once it has served.
     """
 
-    def __init__(self, plan: Plan, cache: TensorCache, tokens: TokenCounts, inputs: dict[Target, Tensor]) -> None:
+    def __init__(
+        self, plan: Plan, weights: Weights, cache: TensorCache, tokens: TokenCounts, inputs: dict[Target, Tensor]
+    ) -> None:
+        self._weights, self._readers = weights, dict[str, list[Target]]()
+        for target in plan.structure.targets:
+            self._readers.setdefault(target.reads, []).append(target)
         self._plan, self._cache, self._tokens, self._inputs = plan, cache, tokens, inputs
         self._whitening = plan.method.whitening
         self._expert_groups = expert_groups(plan.structure.targets)
-        self._last_readers = {target.reads: target for target in plan.structure.targets}
         self._reads, self._cholesky, self._pools = "", Cholesky(), dict[str, dict[Statistic, Tensor]]()
 
     def of(self, target: Target) -> Hessians:
@@ -50,6 +55,16 @@ class SavedHessians:
         if target.expert_group:
             statistics = self._with_borrowed(target, statistics)
         self._inputs.pop(target, None)
+        columns = [
+            self._weights.reach(one)[1] for one in ([target] if target.expert_group else self._readers[target.reads])
+        ]
+        reach = {
+            Statistic.COLUMN_REACH: torch.stack(
+                [one / one.sort().values[len(one) // 2].clamp_min(1e-20) for one in columns]
+            ).sum(0)
+        }
+        reach[Statistic.ROW_REACH] = self._weights.reach(target)[0]
+        statistics = ChainMap(reach, cast(dict[Statistic, Tensor], statistics))
         if target.reads != self._reads or target.expert_group or not _PER_LAYER.isdisjoint(statistics):
             self._reads, self._cholesky = target.reads, Cholesky()  # the old one goes before the new one is made
             prior = self._whitening.prior_weight(target.columns, self._tokens.inputs)
@@ -59,7 +74,7 @@ class SavedHessians:
         output = self._whitening.output_cholesky(statistics)
         prior = self._whitening.prior_weight(output.side, self._tokens.outputs * _GRADIENT_WORTH)
         hessians = Hessians(self._cholesky, output.blended(prior))
-        if self._last_readers[target.reads] == target:
+        if self._readers[target.reads][-1] == target:
             self._reads, self._cholesky = "", Cholesky()
         return hessians
 

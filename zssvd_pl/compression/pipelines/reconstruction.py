@@ -81,7 +81,8 @@ class Reconstruction(Sequential):
         """The channels that are kept, their columns of the last matrix, and its output Hessian. Collective."""
         weights, found, totals = context.weights, {}, sums.totals()
         if weights.owns(consumer):
-            (shift,) = least_squares_step([totals.pop()], totals[0], context.prior_weight(consumer.columns))
+            prior, reach = context.prior_weight(consumer.columns), weights.reach(consumer)[1]
+            (shift,) = least_squares_step([totals.pop()], totals[0], prior, reach)
             weight = shift.mul_(self.step).add_(weights.original(consumer))
             hessians = context.hessians(consumer, totals.pop())
             kept = torch.tensor(removal_order(weight, hessians, keep=width).kept(width), device=weight.device)

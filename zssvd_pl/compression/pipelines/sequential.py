@@ -128,14 +128,15 @@ class Sequential(InOrder):
     def solved(
         self, context: PipelineContext, stage: Stage, hessian: Tensor, drifts: Iterable[Tensor]
     ) -> dict[Target, Fit]:
+        reach = context.weights.reach(stage[0])[1]
         if narrowed := context.narrowed(stage[0]):  # it reads its input alone
             moved = narrowed.matrix.sub_(context.weights.original(stage[0]))
             stays = hessian.new_zeros(len(hessian)).index_fill_(0, narrowed.kept, 1)
             drift = next(iter(drifts)).sub_(moved @ hessian).mul_(stays)
             hessian.mul_(stays).mul_(stays[:, None])
-            (shift,) = least_squares_step([drift], hessian, context.prior_weight(len(narrowed.kept)))
+            (shift,) = least_squares_step([drift], hessian, context.prior_weight(len(narrowed.kept)), reach)
             return {stage[0]: Fit(moved.add_(shift, alpha=self.step), hessian)}
-        shifts = least_squares_step(list(drifts), hessian, context.prior_weight(len(hessian)))
+        shifts = least_squares_step(list(drifts), hessian, context.prior_weight(len(hessian)), reach)
         return {target: Fit(shift.mul_(self.step), hessian) for target, shift in zip(stage, shifts, strict=True)}
 
 

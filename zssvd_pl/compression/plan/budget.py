@@ -33,7 +33,8 @@ class Budget:
         unused: int = 0,
         couplings: Sequence[Coupling] = (),
     ) -> None:
-        self.couplings, self.method = couplings, method
+        self.couplings, self.method, self._targets = couplings, method, targets
+        self.against_removing = functools.cache(self._against_removing)
         self.itemsize: int = model.dtype.itemsize
         self._format, self._by_shape = format, functools.cache(self._candidates)
         self.dense = sum(target.weight(model).nbytes for target in targets)
@@ -74,6 +75,17 @@ class Budget:
         return sum(
             self.candidates[t.name].sizes[-1] - self.size(t.rows, t.columns, scheme) for t, scheme in schemes.items()
         )
+
+    def _against_removing(self, blocks: tuple[str, ...]) -> str:
+        """Why the format cannot hold the model without these; empty if it can."""
+        emptied = (one.schemes(range(0)) for one in self.couplings if one.consumer.block in blocks)
+        try:
+            self._format.require_holds(
+                self._targets, {t.name: one for schemes in emptied for t, one in schemes.items()}
+            )
+        except ZSSVDError as error:
+            return str(error)
+        return ""
 
     @property
     def repacked(self) -> int:

@@ -17,6 +17,10 @@ class FormatOptions:
 
     gguf_template: str | None = None
     gguf_split_size: int | None = None
+    accept: Sequence[str] = ()
+    context: int | None = None
+    sequences: int = 1
+    kv_cache: str = "16bit"
 
 
 class Format:
@@ -29,14 +33,13 @@ class Format:
     def __init__(self, source: SourceModel, options: FormatOptions | None = None) -> None:
         self.source, self.options = source, options or FormatOptions()
         self.notices: list[str] = []  # what `check` or writing has found that the user should know
-        self.unloadable = ""  # why its runtime would refuse the model. That stops a new run, while a stored one opens
 
     def left_out(self, targets: Sequence[Target]) -> Mapping[str, str]:
         """Those that it can only hold as they are, each with words that go on from "as they"."""
         return {}
 
     def check(self, targets: Sequence[Target]) -> None:
-        """Raise a `ZSSVDError` if the model as a whole cannot be written, or a library is missing."""
+        """Raise a `ZSSVDError` if the model cannot be written. What it would lose is a `Loss` in the notices."""
 
     def unsupported_reason(self, target: Target, scheme: Scheme | None) -> str:
         """Why it cannot hold a target in a scheme, and the way out. Empty if it can. None is the matrix as it is."""

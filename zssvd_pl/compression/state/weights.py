@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from zssvd_pl.algorithm.hessians import reach_of
 from zssvd_pl.algorithm.storage import Storage
 from zssvd_pl.errors import require
 from zssvd_pl.model.passes.embeddings import all_dense
@@ -77,6 +78,7 @@ class Weights:
         self.owned = [target for target in self.targets if self.owns(target)]
         self.schemes: Schemes = {}
         self.decisions: Decisions = {}
+        self._reach: dict[str, Tensor] = {}
         self._held = dict.fromkeys(self.owners, 0)
         for target in self.targets:
             self._count(target, None)
@@ -101,6 +103,12 @@ class Weights:
 
     def original(self, target: Target) -> Tensor:
         return moved(target.weight(self.source), self.processes.device).float()
+
+    def reach(self, target: Target) -> tuple[Tensor, ...]:
+        """How large each row of the original is, and each column."""
+        if target.name not in self._reach:
+            self._reach[target.name] = torch.cat(reach_of(self.original(target))).cpu()
+        return moved(self._reach[target.name], self.processes.device).split([target.rows, target.columns])
 
     def current(self, target: Target) -> Tensor:
         """The float32 matrix that an owned target stands for now."""

@@ -1,22 +1,31 @@
 """What stock vLLM can serve, and how large that is."""
 
+import io
 from collections.abc import Sequence
+from contextlib import redirect_stderr
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 from transformers.pytorch_utils import Conv1D
 
 from zssvd_pl.algorithm.quantizers.stock import GROUPS
+from zssvd_pl.algorithm.storage import Candidates
 from zssvd_pl.compression.state.weights import Snapshot
-from zssvd_pl.errors import require
+from zssvd_pl.errors import Loss, require
 from zssvd_pl.export.base import Compressed
 from zssvd_pl.export.compressed_tensors.floats import float_bytes
 from zssvd_pl.export.compressed_tensors.packing import dtype_for, packed_bytes, stock_model
 from zssvd_pl.export.compressed_tensors.reading import WrittenFolder
+from zssvd_pl.export.compressed_tensors.settings import loads_in_transformers
 from zssvd_pl.export.fold_scales import CompressedLayers, Folding
 from zssvd_pl.export.folder import FolderExporter
 from zssvd_pl.export.read_back import require_faithful
+from zssvd_pl.export.source_adapters import IN_A_FOLDER
+from zssvd_pl.export.stock_runtimes import losses_in_vllm
+from zssvd_pl.model.source.architectures import auto_class
+from zssvd_pl.model.source.readers import loaded_whole
 from zssvd_pl.model.structure.targets import Target
 from zssvd_pl.portable.codec_floats_zssvd import BLOCK
 from zssvd_pl.portable.families_zssvd import family_of, fused_with
@@ -31,10 +40,7 @@ _WITHOUT = "Without this format, by --model.format null, the model still runs in
 class CompressedTensors(FolderExporter):
     name, output, repacks = "compressed-tensors", "vllm", True
     smaller = "Raise it, or allow widths below 4 bits with --model.storage.all_widths true in the recipe vllm."
-    remark = (
-        "Stock vLLM serves it. transformers needs the compressed-tensors library, and cannot load it if it is a GPT-2 "
-        "or has experts that are dense or of several widths."
-    )
+    remark, checked_by = "Stock vLLM serves it.", "compressed_tensors"
 
     def check(self, targets: Sequence[Target]) -> None:
         self._family = family_of(self.source.config.get_text_config().model_type)
@@ -43,8 +49,9 @@ class CompressedTensors(FolderExporter):
         if any(isinstance(module, Conv1D) for module in self._modules.values()):
             self.notices.append("Only vLLM reads this family's folder `vllm`; give transformers the folder `model`.")
         if any((dense := self._family.vllm_dense) in name.split(".") for name in packed):
-            self.unloadable = f"vLLM cannot load this family's {dense} layers packed; add --model.exclude '[{dense}]'."
-            self.notices.append(self.unloadable)
+            words = f"vLLM cannot load this family's {dense} layers packed; add --model.exclude '[{dense}]'."
+            self.notices.append(Loss(words, "unloadable"))
+        self.notices += losses_in_vllm(self.source.skeleton)
         experts: dict[str, list[Target]] = {}
         for target in (target for target in targets if target.block):
             known = self._family.experts if target.expert_group else self._is_plain(target)
@@ -77,6 +84,8 @@ class CompressedTensors(FolderExporter):
             return refusal
         if (target.expert_group or not target.block) and not scheme.symmetric:
             return f"Experts and the head need symmetric grids. Use --config vllm, or exclude them. {_WITHOUT}"
+        if target.name.endswith(self._family.vllm_symmetric) and not scheme.symmetric:
+            return f"vLLM misreads zero points in {target.name}. Use --config vllm. {_WITHOUT}"
         if target.expert_group and scheme.group not in GROUPS:
             return f"vLLM needs groups of 32 columns in {target.expert_group}; exclude the experts. {_WITHOUT}"
         if target.columns % scheme.group:
@@ -89,6 +98,19 @@ class CompressedTensors(FolderExporter):
     def refused(self, target: Target, schemes: Sequence[Scheme | None]) -> frozenset[int]:
         """It holds a layer without the column scales that it could have, as from an older run, but offers none."""
         return super().refused(target, schemes) | self._folding.unscaled(target.name, schemes)
+
+    def arranged(self, target: Target, candidates: Candidates) -> Candidates:
+        """vLLM takes FP8 experts with 16-bit inputs for integers. And it recovers a latent attention's `kv_b_proj` by
+        sending an identity through it, which FP4 would round."""
+
+        def served(scheme: Scheme | None) -> Scheme | None:
+            if isinstance(scheme, FloatScheme) and scheme.bits == 8 and target.expert_group:
+                return replace(scheme, rounds_inputs=True)
+            if isinstance(scheme, FloatScheme) and scheme.bits == 4 and target.name.endswith(".kv_b_proj"):
+                return replace(scheme, rounds_inputs=False)
+            return scheme
+
+        return replace(candidates, schemes=list(map(served, candidates.schemes)))
 
     def unit(self, target: Target) -> str:
         return f"{target.block}.experts" if target.expert_group else fused_with(target.name, self._modules)[0]
@@ -103,13 +125,39 @@ class CompressedTensors(FolderExporter):
         layers = CompressedLayers(self.source.model, snapshot)
         if (dtype := dtype_for(layers, self._folding)) != self.source.model.dtype:
             self.notices.append("The model for vLLM is in bfloat16, as some of its scales would underflow float16.")
-        return stock_model(layers, self._folding, dtype)
+        model = stock_model(layers, self._folding, dtype)
+        self._scales = self.note_scales(self._folding, self._folding.factors(layers))
+        self._in_transformers = loads_in_transformers(model)
+        self._dtype = "bfloat16" if "nvfp4" in str(model.config.quantization_config) else "auto"  # as FP4 unpacks
+        self.remark = type(self).remark + (
+            " transformers needs the compressed-tensors library."
+            if self._in_transformers
+            else " transformers cannot read it."
+        )
+        return model
+
+    def commands(self, place: str) -> list[str]:
+        python = f"AutoModelForCausalLM.from_pretrained({place!r}, dtype={self._dtype!r})"
+        return [self.vllm_serve(place), *([python] if self._in_transformers else [])]
 
     def verify(self, folder: Path, compressed: Compressed) -> None:
         layers = CompressedLayers(self.source.model, compressed.snapshot)
         written = WrittenFolder(folder, layers, self._folding)
         fix = "The source's dtype holds these scales too coarsely; start from a float32 copy of it."
         require_faithful(layers, self._folding, written.read, "the model for vLLM", fix, compressed.device)
+        if self._scales:
+            (folder / IN_A_FOLDER).write_bytes(self._scales)
+        if compressed.probe and self._in_transformers:
+            compressed.probe.require_alike("transformers", self._logits, folder)
+
+    def _logits(self, folder: Path, ids: Tensor) -> Tensor:
+        kind, trusted = (
+            auto_class(self.source.config, self.source.name, self.source.text_only),
+            self.source.trust_remote_code,
+        )
+        with redirect_stderr(io.StringIO()):  # the library's own progress bars
+            model = loaded_whole(kind, "It", folder, dtype=self._dtype, trust_remote_code=trusted, use_kernels=False)[0]
+            return model(input_ids=ids, use_cache=False).logits
 
     def _is_plain(self, target: Target) -> bool:
         kind = type(self._modules[target.name])

@@ -1,13 +1,11 @@
 """NVFP4 and FP8 layers as a checkpoint has them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from zssvd_pl.export.fold_scales import CompressedLayers
-from zssvd_pl.export.read_back import SavedTensors, row_slices
-from zssvd_pl.portable.codec_floats_zssvd import BLOCK, FP4
 from zssvd_pl.portable.layout_rows_zssvd import as_floats
 from zssvd_pl.portable.layout_zssvd import Layout, Tensors
 
@@ -50,16 +48,3 @@ class FloatLayers:
             by_rows = {"weight_packed": tensors["weight"], "weight_scale": scales}
         cut = ({key: rows.chunk(count)[part] for key, rows in by_rows.items()} | shared for part in range(count))
         return [{key: tensor.clone() for key, tensor in part.items()} for part in cut]
-
-
-def float_rows(saved: SavedTensors, layer: str) -> Iterator[Tensor]:
-    """From the files alone."""
-    scales = saved[f"{layer}.weight_scale"].float()
-    if (pairs := saved.get(f"{layer}.weight_packed")) is None:
-        weight = saved[f"{layer}.weight"]
-        yield from (weight[some].float() * scales[some] for some in row_slices(*weight.shape))
-        return
-    scales /= saved[f"{layer}.weight_global_scale"]
-    for some in row_slices(*pairs.shape):
-        levels = FP4.decode(torch.stack([pairs[some] % 16, pairs[some] // 16], -1).flatten(1))
-        yield levels * scales[some].repeat_interleave(BLOCK, 1)

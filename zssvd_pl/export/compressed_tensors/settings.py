@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from torch import nn
 from transformers.pytorch_utils import Conv1D
 
 from zssvd_pl.algorithm.quantizers.stock import GROUPS
@@ -52,7 +53,33 @@ def quantization_config(model: Any, grids: Mapping[str, WeightGrid]) -> dict[str
     format, *others = {grid.format for grid in grids.values()}
     format = "mixed-precision" if others else format
     settings = {"quant_method": "compressed-tensors", "format": format, "quantization_status": "compressed"}
-    return settings | {"config_groups": groups, "ignore": [], "kv_cache_scheme": None}
+    return settings | {"config_groups": groups, "ignore": _dense_layers(model, grids), "kv_cache_scheme": None}
+
+
+def loads_in_transformers(model: Any) -> bool:
+    return "only_vllm_reads" not in str(model.config.quantization_config)
+
+
+def _dense_layers(model: Any, grids: Mapping[str, WeightGrid]) -> list[str]:
+    """SGLang refuses a layer that neither a target nor this names. Towers
+    go by a pattern, as each runtime has its own names within them."""
+    packed = {name.partition(".slices.")[0] for name in grids}
+    stack = next(match[0] for name in grids if (match := re.match(r".*?\.(?=\d+\.)", name)))
+    within = stack.rsplit(".", 2)[0].split(".")
+    found = [r"re:(.*\.)?mtp\..*", rf"re:.*\.layers\.{model.config.get_text_config().num_hidden_layers}\..*"]
+    for name, module in model.named_modules():
+        if name in packed or name.startswith(tuple(f"{one}." for one in packed if one.endswith("experts"))):
+            continue
+        if (
+            any(weight.ndim == 3 and weight.numel() for weight in module.parameters(recurse=False))
+            and "experts" in name
+        ):
+            found.append(rf"re:.*\.layers\.{name.removeprefix(stack).split('.')[0]}(\.\w+)?\.experts(\..*)?$")
+        elif isinstance(module, nn.Linear | Conv1D) or re.search(r"\.(gate|router)$", name):
+            top = next(part for part in name.split(".") if part not in within)
+            is_tower = not name.startswith(stack) and top != name.rpartition(".")[2]
+            found.append(rf"re:(.*\.)?{top}\..*" if is_tower else name if "." in name else rf"re:(.*\.)?{name}$")
+    return list(dict.fromkeys(found))
 
 
 def _experts_of(blocks: list[str]) -> str:
@@ -64,6 +91,9 @@ def _refusals(model: Any, routed: Mapping[WeightGrid, set[str]]) -> list[tuple[W
     """Groups that vLLM never uses, and on which transformers fails where it would otherwise load wrong weights."""
     if len({grid.bits for grid in routed}) > 1:  # it reads all experts by the first group that names any
         return [(WeightGrid(4, GROUPS[0], symmetric=False), ["re:^only_vllm_reads_experts_of_several_widths$"])]
+    has_dense = any(weight.ndim == 3 and ".experts" in name for name, weight in model.named_parameters())
+    if has_dense or any(grid.floats for grid in routed):  # it reads those without their scales
+        return [(WeightGrid(4, GROUPS[0], symmetric=False), ["re:^only_vllm_reads_these_experts$"])]
     if any(isinstance(module, Conv1D) for module in model.modules()):  # it would fill those with random numbers
         return [(WeightGrid(4, _NO_WIDTH, symmetric=True), ["transformer.wpe", "re:^only_vllm_reads_gpt2$"])]
     return []

@@ -3,28 +3,33 @@
 import math
 import re
 import shlex
-from collections.abc import Mapping, Sequence
+import shutil
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from zssvd_pl.algorithm.storage import Candidates
-from zssvd_pl.errors import Caveat
+from zssvd_pl.errors import Caveat, Loss
 from zssvd_pl.export.base import Compressed, Exporter, Product
 from zssvd_pl.export.fold_scales import CompressedLayers
 from zssvd_pl.export.gguf.contents import Contents
 from zssvd_pl.export.gguf.described import Described
 from zssvd_pl.export.gguf.factors import factors_of
+from zssvd_pl.export.gguf.honoured import losses_in_llama_cpp, losses_of_architecture
 from zssvd_pl.export.gguf.metadata import Metadata, header_size
-from zssvd_pl.export.gguf.modelfile import Ollama, modelfile_path
+from zssvd_pl.export.gguf.modelfile import Ollama, modelfile_path, unnamable_stops
 from zssvd_pl.export.gguf.special_tokens import chat_templates
-from zssvd_pl.export.gguf.template.choosing import template_for, write_projector
+from zssvd_pl.export.gguf.template.choosing import checkout_for, template_for
 from zssvd_pl.export.gguf.template.contents import Templated
 from zssvd_pl.export.gguf.template.estimate import Estimated
 from zssvd_pl.export.gguf.template.matching import match
+from zssvd_pl.export.gguf.template.projector import projector_of
+from zssvd_pl.export.gguf.template.sources import Template
 from zssvd_pl.export.gguf.writing import PART_BYTES, aligned, file_type, in_parts, main_kind, part_paths, write_parts
 from zssvd_pl.export.read_back import require_faithful
+from zssvd_pl.export.source_adapters import ENDING
 from zssvd_pl.model.source.dense import stop_ids
 from zssvd_pl.model.source.gguf.files import GGUFFiles
 from zssvd_pl.model.source.gguf.tensors import tensor_bytes
@@ -67,6 +72,20 @@ class GGUFFile(Exporter):
         else:
             self._contents = Estimated(source, targets, self.notices.append)
         self._units = _units(self._contents.layers)
+        self.notices += self._losses(template)
+
+    def _losses(self, template: Template | None) -> Iterator[str]:
+        source, named = self.source, self.options.gguf_template
+        if not source.gguf_files:  # or llama.cpp runs the source alike
+            yield from losses_in_llama_cpp(source.skeleton, checkout_for(named) if template else None)
+        if template and source.is_loaded:
+            yield from losses_of_architecture(
+                source.skeleton, match(source, template).metadata["general.architecture"].value
+            )
+        if template is None and source.is_loaded and (unused := source.unused):
+            yield f"llama.cpp has no use for {len(unused)} tensors, such as {min(unused)}; they are left out."
+        if trouble := projector_of(source, named).trouble:
+            yield Loss(f"The model will not see, as it has no mmproj file. {trouble}", "vision")
 
     def unsupported_reason(self, target: Target, scheme: Scheme | None) -> str:
         kind = self._contents.folding.column_scales_for(target.name)
@@ -95,6 +114,8 @@ class GGUFFile(Exporter):
         if "tokenizer.ggml.model" not in metadata:
             self.notices.append("The tokenizer's share of the file is estimated.")
             header += _BYTES_PER_TOKEN * len(model.get_input_embeddings().weight)
+        else:
+            self.notices += unnamable_stops(self.source.tokenizer, stop_ids(model, self.source.tokenizer))
         parts = PART_BYTES * len(shapes) if self.options.gguf_split_size else 0
         return sum(map(aligned, [*sizes, header])) + parts + self._padding(targets)
 
@@ -130,13 +151,23 @@ class GGUFFile(Exporter):
         most = self.options.gguf_split_size
         if most and any(part.stat().st_size > most for part in self.files):
             self.notices.append("A part is larger than --model.gguf_split_size, as a tensor cannot be split.")
+        self._scales = None
+        if scales := self.note_scales(contents.folding, factors.folded):
+            self._scales = file.with_suffix(ENDING)
+            with atomic(self._scales) as partial:
+                partial.write_bytes(scales)
         self._write_companions(file, metadata, _NOT_IN_OLLAMA not in kinds.values())
 
     @classmethod
     def occupied(cls, path: Path) -> list[Path]:
         file = cls._file(path)
         parts = re.compile(rf"{re.escape(file.stem)}-\d{{5}}-of-\d{{5}}\.gguf")
-        names = file.name, f"mmproj-{file.name}", *([] if file.name == cls.output else [f"{file.stem}.Modelfile"])
+        names = (
+            file.name,
+            f"mmproj-{file.name}",
+            file.stem + ENDING,
+            *([] if file.name == cls.output else [f"{file.stem}.Modelfile"]),
+        )
         return sorted(one for one in file.parent.glob("*") if one.name in names or parts.fullmatch(one.name))
 
     def commands(self, place: str) -> list[str]:
@@ -151,23 +182,38 @@ class GGUFFile(Exporter):
         if self._ollama:
             files |= {f"{name}.Modelfile": self._ollama.modelfile(list(files)), **self._ollama.hub_files()}
             commands.append(f"ollama run hf.co/OWNER/REPOSITORY:{tag.rpartition('-')[2]}  # from the hub")
-        return Product(parts[0], files, sum(file.stat().st_size for file in self.files), self.remark, commands)
+        files |= {name + ENDING: self._scales} if self._scales else {}
+        size = sum(file.stat().st_size for file in self.files)
+        return Product(parts[0], files, size, self.remark + self.on_adapters, commands)
 
     def _commands(self, name: str, first: Any, projector: Any, modelfile: Any) -> list[str]:
         """For its files under these names, as far as it has written them."""
         name = re.sub(r"[^a-z0-9._]+", "-", name.lower())[-60:].strip("-._") or "model"  # as Ollama takes it
         chat = "llama-cli" if chat_templates(self.source) else "llama-completion"
         files = ["-m", str(first), *(["--mmproj", str(projector)] if self._projector else [])]
-        found = [shlex.join([program, *files]) for program in (chat, "llama-server")]
+        context, sequences, narrow = self.options.context, self.options.sequences, self.options.kv_cache == "8bit"
+        files += ["-ctk", "q8_0", "-ctv", "q8_0", "-fa", "on"] if narrow else []
+        server = (["-c", str(context * sequences)] if context else []) + (
+            ["-np", str(sequences)] if sequences > 1 else []
+        )
+        found = [
+            shlex.join([chat, *files, *(["-c", str(context)] if context else [])]),
+            shlex.join(["llama-server", *files, *server]),
+        ]
         if self._ollama:
+            settings = [f"OLLAMA_NUM_PARALLEL={sequences}"] if sequences > 1 else []
+            settings += ["OLLAMA_FLASH_ATTENTION=1", "OLLAMA_KV_CACHE_TYPE=q8_0"] if narrow else []
+            found += [" ".join([*settings, "ollama serve"])] if settings else []
             found.append(f"{shlex.join(['ollama', 'create', name, '-f', str(modelfile)])} && ollama run {name}")
         return found
 
     def _write_companions(self, file: Path, metadata: Metadata, for_ollama: bool) -> None:
         source, notice = self.source, self.notices.append
-        self._projector = write_projector(
-            source, self.options.gguf_template, file.with_name(f"mmproj-{file.name}"), notice
-        )
+        self._projector = None
+        if made := projector_of(source, self.options.gguf_template).file:
+            self._projector = file.with_name(f"mmproj-{file.name}")
+            with atomic(self._projector) as partial:
+                shutil.copyfile(made, partial)
         self._modelfile, self._ollama = modelfile_path(file, self.output), None
         if not for_ollama:
             notice(Caveat(f"Ollama cannot read the type {_NOT_IN_OLLAMA}, so there is no Modelfile."))
@@ -175,6 +221,7 @@ class GGUFFile(Exporter):
         if len(self.files) > 1:
             notice(Caveat("Ollama imports a model in parts from version 0.30 on."))
         self._ollama = Ollama.of(metadata, source.tokenizer, stop_ids(source.model, source.tokenizer), notice)
+        self._ollama.parameters.update({"num_ctx": self.options.context} if self.options.context else {})
         names = [one.name for one in (*self.files, self._projector) if one]
         write_text(self._modelfile, self._ollama.modelfile(names))
 

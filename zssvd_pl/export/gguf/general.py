@@ -8,11 +8,13 @@ from typing import Any
 
 import gguf
 
-from zssvd_pl.errors import Caveat
+from zssvd_pl.errors import Loss
 from zssvd_pl.model.source.dense import SourceModel
 from zssvd_pl.model.source.gguf.reader import SAMPLING
 from zssvd_pl.report.card import shown_name
 
+_SOURCES = ("base_model", "base_models", "base_model_sources", "datasets", "dataset", "dataset_sources", "model_name")
+_PUBLIC = re.compile(r"https://\S+|\w[\w .-]*(/\w[\w.-]*)?")
 _PHI_3 = re.compile(r"(phi)-?(3)", re.IGNORECASE)
 _PHI_3_TOKENS = {"<s>", "</s>", "<unk>", "<|endoftext|>"}  # under such a name, llama.cpp fails without them
 
@@ -21,9 +23,9 @@ def general_metadata(source: SourceModel, model: Any, shapes: dict[str, tuple[in
     """By the converter's own heuristics, given the shapes of the file's tensors."""
     total, name = sum(map(math.prod, shapes.values())), shown_name(source.name).encode(errors="replace").decode()
     card = {key: _as_text(value) for key, value in source.reader.card().items()}
-    card = {key: value for key, value in card.items() if value}
+    card = {key: value for key, value in card.items() if value and not (key in _SOURCES and _has_a_path(value))}
     stated = source.reader.json("config.json").get("_name_or_path")
-    settings = {"_name_or_path": stated} if isinstance(stated, str) and stated else {}
+    settings = {"_name_or_path": stated} if isinstance(stated, str) and not _has_a_path(stated) else {}
     found = gguf.Metadata.apply_metadata_heuristic(gguf.Metadata(), card, settings, Path(name), total)
     for field, value in vars(found).items():
         if isinstance(value, list) and field not in ("tags", "languages", "base_models", "datasets"):
@@ -44,10 +46,17 @@ def general_metadata(source: SourceModel, model: Any, shapes: dict[str, tuple[in
     return {key: entry for key, entry in writer.kv_data[0].items() if key != "general.architecture"}
 
 
+def _has_a_path(names: str | list[str]) -> bool:
+    """As a card or a config has where the model was trained from local files."""
+    return not all(_PUBLIC.fullmatch(name) for name in ([names] if isinstance(names, str) else names))
+
+
 def _as_text(value: Any) -> Any:
     """A card may hold anything, and the file only texts and lists of them."""
     if isinstance(value, list):
-        texts = [item for item in value if isinstance(item, str) and item]
+        texts = [
+            item for item in value if isinstance(item, str) and item and ":adapter:" not in item
+        ]  # PEFT's tag has a path
         return texts[0] if len(texts) == 1 else texts
     return value if isinstance(value, str) else None
 
@@ -57,6 +66,6 @@ def name_for(name: str, tokenizer: Any, tokens: Collection[str], notice: Callabl
     if not any(token.rstrip for token in tokenizer.added_tokens_decoder.values()):
         return _PHI_3.sub(r"\1 \2", name)
     if not _PHI_3_TOKENS.issubset(tokens):
-        notice(Caveat("llama.cpp keeps the spaces after special tokens, which this tokenizer drops."))
+        notice(Loss("llama.cpp keeps the spaces after special tokens, which this tokenizer drops.", "tokenizer"))
         return _PHI_3.sub(r"\1 \2", name)
     return name if _PHI_3.search(name) else f"{name} (Phi-3 tokenizer)"

@@ -57,7 +57,7 @@ def with_tokenizer(metadata: Metadata, source: SourceModel, model: Any, notice: 
 
 def _common(config: Any) -> Settings:
     heads = config.num_attention_heads
-    inner = getattr(config, "intermediate_size", None) or getattr(config, "n_inner", None) or 4 * config.hidden_size
+    inner = (config.n_inner or 4 * config.hidden_size) if hasattr(config, "n_inner") else config.intermediate_size
     return {
         "context_length": config.max_position_embeddings,
         "embedding_length": config.hidden_size,

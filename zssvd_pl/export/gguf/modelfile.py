@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from zssvd_pl.errors import Caveat
+from zssvd_pl.errors import Caveat, Loss
 from zssvd_pl.export.gguf.go_template import go_template
 from zssvd_pl.export.gguf.metadata import Metadata
 
@@ -27,7 +27,7 @@ class Ollama(NamedTuple):
 
     template: str | None
     stops: list[str]
-    sampling: dict[str, float]
+    parameters: dict[str, float]
 
     @classmethod
     def of(cls, metadata: Metadata, tokenizer: Any, stop_ids: list[int], notice: Callable[[str], None]) -> "Ollama":
@@ -39,8 +39,6 @@ class Ollama(NamedTuple):
             if not (template := go_template(tokenizer, jinja, added) or ""):
                 notice(Caveat(_NEEDS_JINJA))
         stops = list(filter(None, (tokenizer.decode([number]) for number in stop_ids)))
-        for stop in (stop for stop in stops if not _can_be_named(stop)):
-            notice(f"A Modelfile cannot name the stop token {stop!r}; give it to Ollama with each request.")
         sampling = {name: values.get(f"general.sampling.{key}") for key, name in _PARAMETERS.items()}
         return cls(template, stops, {name: value for name, value in sampling.items() if value is not None})
 
@@ -50,12 +48,20 @@ class Ollama(NamedTuple):
         if self.template is not None:
             lines.append(f'TEMPLATE """{self.template}"""' if self.template else f"# {_NEEDS_JINJA}")
         lines += [f'PARAMETER stop "{stop}"' for stop in self.stops if _can_be_named(stop)]
-        return "\n".join([*lines, *(f"PARAMETER {name} {value:g}" for name, value in self.sampling.items())]) + "\n"
+        return "\n".join([*lines, *(f"PARAMETER {name} {value:.8g}" for name, value in self.parameters.items())]) + "\n"
 
     def hub_files(self) -> dict[str, str]:
         """For `ollama run hf.co/...`, which reads no Modelfile."""
-        files = {"params": json.dumps({"stop": self.stops, **self.sampling}, indent=1) + "\n"}
+        files = {"params": json.dumps({"stop": self.stops, **self.parameters}, indent=1) + "\n"}
         return files | ({"template": self.template} if self.template else {})
+
+
+def unnamable_stops(tokenizer: Any, stop_ids: list[int]) -> list[Loss]:
+    odd = [stop for stop in (tokenizer.decode([number]) for number in stop_ids[1:]) if not _can_be_named(stop)]
+    return [
+        Loss(f"A Modelfile cannot name the stop token {stop!r}, so Ollama needs it in each request.", "stops")
+        for stop in odd
+    ]
 
 
 def _can_be_named(stop: str) -> bool:

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from zssvd_pl.export.gguf.tensors import Entry, TensorTable
-from zssvd_pl.export.read_back import Written, row_slices
+from zssvd_pl.export.read_back import Written
+from zssvd_pl.model.source.files import row_slices
 from zssvd_pl.model.source.gguf.files import GGUFFiles
 from zssvd_pl.model.source.gguf.tensors import dequantized
 from zssvd_pl.runtime.devices import HOST

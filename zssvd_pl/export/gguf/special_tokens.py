@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-from zssvd_pl.errors import Caveat
+from zssvd_pl.errors import Loss
 from zssvd_pl.model.source.dense import SourceModel, stop_ids
 from zssvd_pl.model.source.gguf.reader import STOP_KEYS
 
@@ -32,7 +32,9 @@ def special_tokens_of(
                 ids[key] = number
     before, after = _added_around_a_text(tokenizer)
     if len(before) > 1 or len(after) > 1:
-        notice(Caveat("The tokenizer puts several tokens around a text, and llama.cpp adds only the outermost ones."))
+        notice(
+            Loss("The tokenizer puts several tokens around a text, and llama.cpp adds only the outermost.", "tokenizer")
+        )
     if before and not ("bos" in ids and "bos_token" in str(chat_templates(source))):  # a chat keeps the template's
         ids["bos"] = before[0]
     stops = [stop for stop in stop_ids(model, tokenizer) if stop < len(tokens)]
@@ -41,9 +43,7 @@ def special_tokens_of(
     unknown = [stop for stop in stops if stop != ids.get("eos") and tokens[stop] not in _KNOWN_STOPS]
     ids |= zip(STOP_KEYS[1:], unknown, strict=False)
     if lost := [tokens[stop] for stop in unknown[len(STOP_KEYS) - 1 :]]:
-        notice(
-            Caveat(f"A GGUF file has no room for the stop tokens {', '.join(lost)}; give them to llama.cpp yourself.")
-        )
+        notice(Loss(f"A GGUF file has no room for the stop tokens {', '.join(lost)}, so requests need them.", "stops"))
     found = {f"{key}_token_id": number for key, number in ids.items()}
     return found | {"add_bos_token": bool(before), "add_eos_token": bool(after)}
 
@@ -55,8 +55,8 @@ def _added_around_a_text(tokenizer: Any) -> tuple[list[int], list[int]]:
 
 
 def chat_templates(source: SourceModel) -> dict[str, str]:
-    """By name, of which one may be `default`. A processor's file serves where the tokenizer has none."""
-    templates = source.tokenizer.chat_template or source.reader.json("chat_template.json").get("chat_template")
+    """By name, of which one may be `default`."""
+    templates = source.tokenizer.chat_template
     if isinstance(templates, list):
         return {entry["name"]: entry["template"] for entry in templates}
     return templates if isinstance(templates, dict) else {"default": templates} if templates else {}

@@ -6,7 +6,10 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy
+import torch
 from huggingface_hub import save_torch_state_dict
+from torch import Tensor
 
 from zssvd_pl.algorithm.quantizers.affine import GROUPS
 from zssvd_pl.errors import Caveat, require
@@ -16,6 +19,7 @@ from zssvd_pl.export.mlx.families import mlx_family
 from zssvd_pl.export.mlx.settings import mlx_config
 from zssvd_pl.export.mlx.tensors import WrittenMLX, mlx_tensors, modules_of, text_tensors
 from zssvd_pl.export.read_back import require_faithful
+from zssvd_pl.export.source_adapters import IN_A_FOLDER
 from zssvd_pl.model.folder import finish_folder, require_whole
 from zssvd_pl.model.structure.targets import Target, expert_groups
 from zssvd_pl.portable.layout_affine_zssvd import AffineScheme
@@ -25,6 +29,7 @@ from zssvd_pl.runtime.files import atomic
 
 class MLXFolder(Exporter):
     name, output, repacks = "mlx", "mlx", True
+    checked_by = "mlx_lm"
     library, remark = "mlx", "Each layer has a width and a group size of its own. Stock mlx-lm runs it."
     smaller = "Raise it: MLX takes at least 2.25 bits for a weight."
 
@@ -38,14 +43,13 @@ class MLXFolder(Exporter):
         self._folding = Folding.of(model, targets, within_experts=True)
         for name, group in expert_groups(targets).items():
             require(len(group) == group[0].experts, f"MLX holds {name} as one, so include all experts or none.")
-        text = model.config.get_text_config()
-        window = getattr(text, "sliding_window", None)
-        if window and window < text.max_position_embeddings and not self._family.slides:
-            self.notices.append(
-                Caveat(f"mlx-lm has no sliding window for this family, so it differs beyond {window} tokens.")
-            )
-        if text is not model.config:
+        self.notices += self._family.losses(model)
+        if model.config.get_text_config() is not model.config:
             self.notices.append(Caveat("The MLX folder has only the language model, as mlx-lm runs no more."))
+        if self.source.is_loaded and (unused := self.source.unused):
+            self.notices.append(
+                f"mlx-lm has no use for {len(unused)} tensors, such as {min(unused)}; they are left out."
+            )
 
     def unsupported_reason(self, target: Target, scheme: Scheme | None) -> str:
         scales = (False, self._folding.column_scales_for(target.name))
@@ -82,7 +86,26 @@ class MLXFolder(Exporter):
             require_faithful(layers, self._folding, written.read, "the model for MLX", fix, compressed.device)
             settings = mlx_config(source.model.config, stated, family, schemes)
             (partial / "config.json").write_text(json.dumps(settings, indent=2), encoding="utf-8")
+            if scales := self.note_scales(self._folding, self._folding.factors(layers)):
+                (partial / IN_A_FOLDER).write_bytes(scales)
             finish_folder(partial, source, self.card(compressed, size))
+            if compressed.probe:
+                compressed.probe.require_alike("mlx-lm", _logits, partial)
 
     def commands(self, place: str) -> list[str]:
-        return [shlex.join([program, "--model", place]) for program in ("mlx_lm.chat", "mlx_lm.server")]
+        options, chat, server = self.options, ["mlx_lm.chat", "--model", place], ["mlx_lm.server", "--model", place]
+        chat += ["--max-kv-size", str(options.context)] if options.context else []
+        server += ["--decode-concurrency", str(options.sequences)] if options.sequences > 1 else []
+        server += ["--kv-bits", "8"] if options.kv_cache == "8bit" else []
+        return [shlex.join(chat), shlex.join(server)]
+
+
+def _logits(folder: Path, ids: Tensor) -> Tensor:
+    import mlx.core as mx
+    from mlx_lm.models.cache import make_prompt_cache
+    from mlx_lm.utils import load_model
+
+    model = load_model(folder)[0]
+    return torch.from_numpy(
+        numpy.array(model(mx.array(ids.numpy()), cache=make_prompt_cache(model)).astype(mx.float32))
+    )

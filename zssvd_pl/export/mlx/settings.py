@@ -5,7 +5,8 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
-from zssvd_pl.export.mlx.families import MLXFamily, rope_of
+from zssvd_pl.export.mlx.families import MLXFamily
+from zssvd_pl.export.older_keys import older_keys, rope_of
 from zssvd_pl.portable.layout_affine_zssvd import AffineScheme
 
 
@@ -31,20 +32,14 @@ def _grid(group: int, bits: int) -> dict[str, Any]:
 
 
 def _spelt_out(config: Any, stated: Mapping[str, Any]) -> dict[str, Any]:
-    """With every default, and under the older keys too: without those, mlx-lm silently takes defaults of its own."""
+    """With every default, and under the older keys too."""
     settings = dict(stated) | json.loads(config.to_json_string(use_diff=False))
-    settings |= {alias: getattr(config, alias) for alias in config.attribute_map if hasattr(config, alias)}
+    settings |= older_keys(config)
     if rope := rope_of(config):
         settings["head_dim"] = settings.get("head_dim") or config.hidden_size // config.num_attention_heads
-        scaling = None if rope["rope_type"] == "default" else rope | {"type": rope["rope_type"]}
-        settings |= {"rope_theta": rope["rope_theta"], "rope_scaling": scaling}
-        settings |= {"partial_rotary_factor": rope.get("partial_rotary_factor", 1.0)}
-    if "sliding_attention" in (getattr(config, "rope_parameters", None) or {}):
-        settings["rope_local_base_freq"] = rope_of(config, "sliding_attention")["rope_theta"]
-    if kinds := getattr(config, "layer_types", None):
-        period = [*kinds, "full_attention"].index("full_attention") + 1
-        key = "full_attention_interval" if "linear_attention" in kinds else "sliding_window_pattern"
-        settings |= {key: period} if period > 1 else {}
+        settings["partial_rotary_factor"] = rope.get("partial_rotary_factor", 1.0)
     if config.model_type == "gpt2":
         settings["n_ctx"] = config.n_positions
-    return {key: value for key, value in settings.items() if key not in ("quantization_config", "_name_or_path")}
+    return {
+        key: value for key, value in settings.items() if key not in ("quantization_config", "_name_or_path", "auto_map")
+    }

@@ -11,9 +11,10 @@ from transformers.pytorch_utils import Conv1D
 
 from zssvd_pl.export.fold_scales import CompressedLayers, Folding, scaled_rows
 from zssvd_pl.export.mlx.families import MLXFamily
-from zssvd_pl.export.read_back import SavedTensors, Written, row_slices
+from zssvd_pl.export.read_back import Written
 from zssvd_pl.model.source.architectures import stored_tensors
 from zssvd_pl.model.source.bit_streams import from_words, to_words
+from zssvd_pl.model.source.files import SavedTensors, row_slices
 from zssvd_pl.portable.layout_zssvd import Scheme, Tensors
 
 
@@ -83,7 +84,12 @@ class WrittenMLX:
     """From the files alone."""
 
     def __init__(self, folder: Path, layers: CompressedLayers, folding: Folding, family: MLXFamily) -> None:
-        self._saved, self._layers, self._folding, self._family = SavedTensors(folder), layers, folding, family
+        self._saved, self._layers, self._folding, self._family = (
+            SavedTensors(folder.glob("*.safetensors")),
+            layers,
+            folding,
+            family,
+        )
 
     def read(self, name: str) -> Written:
         bias = self._saved.get(self._family.name_of(f"{name}.bias"))

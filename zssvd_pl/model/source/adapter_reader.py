@@ -43,7 +43,8 @@ class AdapterReader(Reader):
 
     def tokenizer(self) -> Any:
         if self._adapter.file("tokenizer.json") or self._adapter.file("tokenizer_config.json"):
-            return AutoTokenizer.from_pretrained(**self.arguments, config=self._base.config())
+            options = {"config": self._base.config(), "mistral_format": False}
+            return self._with_template(AutoTokenizer.from_pretrained(**self.arguments, **options))
         return self._base.tokenizer()
 
     @torch.no_grad()
@@ -89,8 +90,8 @@ class AdapterReader(Reader):
     def file(self, name: str, fetch: bool = True) -> Path | None:
         return self._adapter.file(name, fetch) or self._base.file(name, fetch)
 
-    def weight_files(self) -> list[Path]:
-        return self._base.weight_files()
+    def weight_files(self, fetch: bool = False) -> list[Path]:
+        return self._base.weight_files(fetch)
 
     def licence_files(self) -> dict[str, Path]:
         """Both apply."""

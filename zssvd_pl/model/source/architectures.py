@@ -4,11 +4,13 @@ import copy
 import inspect
 from typing import Any
 
+import torch
 import transformers
 from torch import Tensor, nn
 from transformers.quantizers.auto import AUTO_QUANTIZATION_CONFIG_MAPPING
 
 from zssvd_pl.errors import ZSSVDError, require
+from zssvd_pl.model.source.unpacking import METHODS, WAY_OUT
 
 _OTHER_TASKS = ("MaskedLM", "Classification", "QuestionAnswering")
 _MERGE = "merge it into its base model with `merge_and_unload()`, and compress that"
@@ -31,27 +33,27 @@ def auto_class(config: Any, name: str, text_only: bool = False) -> Any:
     return causal if text_only and causal in (remote or local) else (remote or exact or local)[0]
 
 
+def quantization_settings(config: Any) -> dict[str, Any]:
+    found = getattr(config, "quantization_config", None) or getattr(config.get_text_config(), "quantization_config", {})
+    return found if isinstance(found, dict) else vars(found) if found else {}
+
+
 def quantization_method(config: Any) -> str | None:
-    for part in (config, config.get_text_config()):
-        if settings := getattr(part, "quantization_config", None):
-            method = (settings if isinstance(settings, dict) else vars(settings)).get("quant_method")
-            return str(getattr(method, "value", method) or "an unknown method")
-    return None
-
-
-def scheme_groups(config: Any) -> list[dict[str, Any]]:
-    """Those of a compressed-tensors checkpoint."""
-    settings = getattr(config, "quantization_config", None)
-    return list((settings.get("config_groups") or {}).values()) if isinstance(settings, dict) else []
+    method = (settings := quantization_settings(config)).get("quant_method")
+    return str(getattr(method, "value", method) or "an unknown method") if settings else None
 
 
 def dequantizing(config: Any, name: str) -> dict[str, Any]:
     """The options with which `from_pretrained` turns a quantized checkpoint into plain weights."""
-    if (method := quantization_method(config)) is None:
+    settings = quantization_settings(config)
+    if (method := quantization_method(config)) in (None, *METHODS):
+        require(
+            not settings.get("transform_config"), f"{name} is quantized with rotations, which are not read; {WAY_OUT}."
+        )
         return {}
     kind = AUTO_QUANTIZATION_CONFIG_MAPPING.get(method)
     if method == "gguf" or kind is None or "dequantize" not in inspect.signature(kind).parameters:
-        fix = "pass the .gguf file's path" if method == "gguf" else "start from its 16-bit or 32-bit weights"
+        fix = "pass the .gguf file's path" if method == "gguf" else WAY_OUT
         raise ZSSVDError(f"{name} is quantized with {method}, which transformers cannot undo; {fix}.")
     return {"quantization_config": kind(dequantize=True)}
 
@@ -79,6 +81,14 @@ def stored_tensors(model: nn.Module) -> dict[str, Tensor]:
     for name, tensor in model.state_dict(keep_vars=True).items():
         first.setdefault(id(tensor), (name, tensor))
     return dict(first.values())
+
+
+def unlike_its_config(model: Any) -> list[str]:
+    """The tensors that a model has otherwise than one that is built from its config."""
+    with torch.device("meta"):
+        built = type(model)(copy.deepcopy(model.config))
+    shapes = [{name: tensor.shape for name, tensor in one.state_dict().items()} for one in (model, built)]
+    return sorted({name for name, _ in shapes[0].items() ^ shapes[1].items()})
 
 
 def untie_if_apart(model: Any) -> bool:

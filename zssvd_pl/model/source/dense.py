@@ -13,8 +13,9 @@ from accelerate.hooks import remove_hook_from_module
 from safetensors import SafetensorError
 from torch import Tensor, nn
 from transformers import ProcessorMixin
+from transformers.dynamic_module_utils import get_relative_imports
 
-from zssvd_pl.errors import ZSSVDError, first_line, require
+from zssvd_pl.errors import Loss, ZSSVDError, first_line, require
 from zssvd_pl.model.source import architectures
 from zssvd_pl.model.source import files as source_files
 from zssvd_pl.model.source.adapter_reader import AdapterReader, is_only_an_adapter
@@ -30,7 +31,7 @@ from zssvd_pl.runtime.files import absolute_if_local
 from zssvd_pl.runtime.hub import hub_problem, require_hub_id
 
 
-def reader_of(name_or_path: str, options: Mapping[str, Any]) -> Reader:
+def reader_of(name_or_path: str, options: Mapping[str, Any], merged: bool = True) -> Reader:
     """For a hub id, a folder or a .gguf file, given the options of `from_pretrained` that say where and how."""
     options = {key: value for key, value in options.items() if value is not None}
     path = Path(name_or_path).expanduser()
@@ -41,7 +42,7 @@ def reader_of(name_or_path: str, options: Mapping[str, Any]) -> Reader:
         require_hub_id(name_or_path)
     reader = Reader(str(path) if path.is_dir() else name_or_path, options)
     if is_only_an_adapter(reader):
-        return AdapterReader(reader, _base_of(reader))
+        return AdapterReader(reader, _base_of(reader)) if merged else reader
     inner = path / options.get("subfolder", "")
     require(
         not path.is_dir() or (inner / "config.json").is_file(),
@@ -249,15 +250,45 @@ class SourceModel:
 
     def notices(self) -> list[str]:
         found = [] if self.in_memory else list(self.reader.notices())
+        if self.in_memory and (odd := self._unlike_its_config):
+            found.append(
+                Loss(
+                    f"The model's config does not describe {odd[0]}, so an export would not load. Correct it.", "config"
+                )
+            )
+        elif self.is_loaded and (odd := source_files.misplaced(self.model, self.unused)):
+            found.append(
+                Loss(f"The source's config has no place for {odd[0]}, so that is not used. Check the config.", "config")
+            )
         if self.rotate and self.is_loaded and len(parts := self._rotated[1]) < 2:
             what = f"Only the {parts[0]} can" if parts else "Nothing can"
             found.append(f"{what} be rotated in this model without changing its outputs or its size.")
         return found
 
+    @cached_property
+    def _unlike_its_config(self) -> list[str]:
+        return architectures.unlike_its_config(self.skeleton)
+
     def companions(self) -> dict[str, Path]:
-        """The files that are copied: the licence, and for a model that takes more than text its processor's."""
+        """Those that are copied: the licence, and the tokenizer's and a processor's files with their code."""
         has_more = self.processor is None and self.model.config.get_text_config() is not self.model.config
-        files = filter(None, map(self.reader.file, source_files.PROCESSOR_FILES if has_more else ()))
+        names = [
+            *(source_files.PROCESSOR_FILES if has_more else ()),
+            *source_files.TOKENIZER_FILES * (not self.in_memory),
+        ]
+        files = [file for name in names if (file := self.reader.file(name))]
+        with reading(f"the processor of {self.name}"):
+            configs = [*files, self.reader.file("tokenizer_config.json")]
+            code = [
+                name
+                for one in configs
+                if one and one.name.endswith("config.json")
+                for name in source_files.code_named_in(one)
+            ]
+            for name in code:  # it grows
+                if (file := self.reader.file(name)) and file not in files:
+                    files.append(file)
+                    code += [f"{module}.py" for module in get_relative_imports(file)]
         return self.licence_files | {file.name: file for file in files}
 
     @cached_property

@@ -13,15 +13,16 @@ import yaml
 from huggingface_hub import snapshot_download
 from huggingface_hub.errors import HFValidationError, LocalEntryNotFoundError
 from torch import Tensor
-from transformers import AutoConfig, AutoTokenizer
+from transformers import AutoConfig, AutoTokenizer, GenerationConfig
 from transformers.utils import cached_file
 
-from zssvd_pl.errors import Caveat, ZSSVDError, first_line, require
-from zssvd_pl.model.source import architectures
+from zssvd_pl.errors import Loss, ZSSVDError, first_line, require
+from zssvd_pl.model.source import architectures, unpacking
 from zssvd_pl.model.source import files as source_files
-from zssvd_pl.model.source.files import LICENCE_WORDS, licences_in
+from zssvd_pl.model.source.files import LICENCE_WORDS, SavedTensors, licences_in
 
 HUB_OPTIONS = ("gguf_file", "revision", "token", "cache_dir", "subfolder", "local_files_only")
+_CODES = ("F8_E4M3", "F8_E5M2", "I8")
 _NOT_OF_A_REPOSITORY = {"gguf_file", "subfolder"}
 
 
@@ -46,25 +47,45 @@ class Reader:
         return config
 
     def tokenizer(self) -> Any:
-        return AutoTokenizer.from_pretrained(**self.arguments)
+        return self._with_template(AutoTokenizer.from_pretrained(**self.arguments, mistral_format=False))
+
+    def _with_template(self, tokenizer: Any) -> Any:
+        """An older processor's file serves where the tokenizer has none."""
+        tokenizer.chat_template = tokenizer.chat_template or self.json("chat_template.json").get("chat_template")
+        return tokenizer
 
     def model(self, auto_class: Any, config: Any, dtype: torch.dtype | None = None) -> tuple[Any, dict[str, Tensor]]:
         """With plain weights, and the tensors in its files that the architecture has no place for."""
-        quantized = architectures.quantization_method(config)
-        groups = architectures.scheme_groups(config)
-        by_a_pass = any(not group["weights"].get("symmetric", True) for group in groups if group.get("weights"))
-        options = {} if by_a_pass else architectures.dequantizing(config, self.name)  # which fails on zero points
-        model, unexpected = self._from_pretrained(
-            auto_class, dtype=dtype or (config.dtype if quantized else "auto"), **options
-        )
-        unused = source_files.unused_tensors(model, unexpected, self.weight_files())
-        if by_a_pass:
-            with torch.no_grad():
-                model(input_ids=torch.zeros(1, 1, dtype=torch.long, device=model.device))
-        wrapped = any(hasattr(module, "quantization_scheme") for module in model.modules())
-        if wrapped or architectures.quantization_method(model.config):
+        method, further = architectures.quantization_method(config), self.further_weight_files()
+        dtype = dtype or (config.dtype if method else None)
+        if method in unpacking.METHODS:
+            return self._unpacked(auto_class, config, dtype, further)
+        options = architectures.dequantizing(config, self.name)
+        model, unexpected = self._from_pretrained(auto_class, dtype=dtype or "auto", **options)
+        saved, beside = SavedTensors(self.weight_files()), SavedTensors(further)
+        for name in saved if not method else ():
+            require(
+                saved.dtype_of(name) not in _CODES,
+                f"{self.name} has {name} quantized, though its config does not say so; {unpacking.WAY_OUT}.",
+            )
+        unused = source_files.unused_tensors(model, unexpected, saved)
+        unused |= source_files.unused_tensors(model, beside.keys() - saved.keys(), beside)
+        if architectures.quantization_method(model.config):
             model = self._unquantized(model, auto_class, config, dtype or config.dtype)
         return model, unused
+
+    def _unpacked(self, auto_class: Any, config: Any, dtype: Any, further: list[Path]) -> tuple[Any, dict[str, Tensor]]:
+        files, plain = self.weight_files(fetch=True), architectures.unquantized(config)
+        require(files, f"{self.name} is quantized, and not in safetensors files; {unpacking.WAY_OUT}.")
+        saved = SavedTensors([*further, *files])
+        tensors = unpacking.Unpacker(saved, architectures.quantization_settings(config)).tensors(dtype)
+        with torch.device("meta"):
+            kind = type(auto_class.from_config(plain, trust_remote_code=self.arguments.get("trust_remote_code", False)))
+        options = {"config": plain, "state_dict": dict(tensors), "dtype": dtype, "use_kernels": False}
+        model, unexpected = loaded_whole(kind, self.name, None, **options)
+        if stated := self.json("generation_config.json"):
+            model.generation_config = GenerationConfig.from_dict(stated)
+        return model, source_files.unused_tensors(model, unexpected, tensors)
 
     def as_stored(self, auto_class: Any, config: Any, dtype: Any) -> Any:
         """To run it, and not to compress it: a quantized one may stay so."""
@@ -72,9 +93,10 @@ class Reader:
 
     def notices(self) -> Iterator[str]:
         if self.file("adapter_config.json"):
-            yield Caveat(
-                "The adapter beside the source's weights is taken to be merged into them, and is not applied. If it is "
-                "not merged, give it as the model, in a folder of its own."
+            yield Loss(
+                "The adapter beside the source's weights is not applied. That is right if it has been merged into "
+                "them; if not, give it as the model, in a folder of its own.",
+                "adapter",
             )
 
     def file(self, name: str, fetch: bool = True) -> Path | None:
@@ -92,25 +114,35 @@ class Reader:
         except (ValueError, TypeError) as error:
             raise ZSSVDError(f"{name} of {self.name} is damaged ({first_line(error)}); fetch it again.") from error
 
-    def weight_files(self) -> list[Path]:
-        """The safetensors files that are at hand; none is fetched."""
+    def weight_files(self, fetch: bool = False) -> list[Path]:
+        """Its safetensors files, or without `fetch` those that are at hand."""
         names = ["model.safetensors"]
-        if not self.file(names[0], fetch=False) and (index := self.file(f"{names[0]}.index.json", fetch=False)):
+        if not self.file(names[0], fetch) and (index := self.file(f"{names[0]}.index.json", fetch)):
             names = sorted(set(json.loads(index.read_bytes())["weight_map"].values()))
-        return [file for name in names if (file := self.file(name, fetch=False))]
+        return [file for name in names if (file := self.file(name, fetch))]
+
+    def further_weight_files(self) -> list[Path]:
+        """Those that transformers does not look at, such as a multi-token head's."""
+        folder = self._folder_with(["*.safetensors"], source_files.NOT_FURTHER_WEIGHTS)
+        found = set(folder.glob("*.safetensors") if folder else ()) - set(self.weight_files(fetch=True))
+        return sorted(file for file in found if not any(map(file.match, source_files.NOT_FURTHER_WEIGHTS)))
 
     def licence_files(self) -> dict[str, Path]:
-        """By their names. Without the hub, those that its cache has."""
+        """By their names."""
         link = str(self.card().get("license_link", ""))
+        patterns = [f"*{re.sub('[a-z]', lambda c: f'[{c[0]}{c[0].upper()}]', word)}*" for word in LICENCE_WORDS]
+        return licences_in(folder, link) if (folder := self._folder_with([*patterns, link])) else {}
+
+    def _folder_with(self, wanted: list[str], unwanted: Iterable[str] = ()) -> Path | None:
+        """Its own, once such files are there. Without the hub it has only those that the cache has."""
         if not Path(self.name).is_dir():
-            patterns = [f"*{re.sub('[a-z]', lambda c: f'[{c[0]}{c[0].upper()}]', word)}*" for word in LICENCE_WORDS]
             options = {
                 key: self.arguments[key] for key in HUB_OPTIONS if key in self.arguments.keys() - _NOT_OF_A_REPOSITORY
             }
             with contextlib.suppress(LocalEntryNotFoundError, HFValidationError):
-                snapshot_download(self.name, allow_patterns=[*patterns, link], ignore_patterns="*/*", **options)
+                snapshot_download(self.name, allow_patterns=wanted, ignore_patterns=["*/*", *unwanted], **options)
         beside = self.file("adapter_config.json", fetch=False) or self.file("config.json", fetch=False)
-        return licences_in(beside.parent, link) if beside else {}
+        return beside.parent if beside else None
 
     def card(self) -> dict[str, Any]:
         """The metadata of its model card, with every value as text. A card that cannot be read says nothing."""

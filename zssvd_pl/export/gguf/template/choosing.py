@@ -5,18 +5,17 @@ from pathlib import Path
 
 from huggingface_hub import hf_hub_download
 
-from zssvd_pl.errors import Caveat, ZSSVDError, first_line, require
-from zssvd_pl.export.gguf.contents import Notice
+from zssvd_pl.errors import ZSSVDError, require
 from zssvd_pl.export.gguf.template.sources import Converter, Template, TemplateFile
 from zssvd_pl.export.gguf.tokenizer import UnknownRule, vocabulary_of
 from zssvd_pl.model.source.dense import SourceModel, reading
 from zssvd_pl.model.source.gguf.architectures import is_described
 from zssvd_pl.model.source.gguf.files import parts_of
 from zssvd_pl.runtime.converter import SCRIPT, cached_converter
-from zssvd_pl.runtime.files import atomic
 
 _ON_THE_HUB = re.compile(r"(\w[\w.-]*/[\w.-]+)/(.+\.gguf)")
-_FETCH = "Run `zssvd converter` once to fetch it"
+_WITH_TEMPLATES = ("deepseek_v4", "kimi_k3")  # the converter takes theirs from its own files
+FETCH = "Run `zssvd converter` once to fetch it"
 
 
 def template_for(source: SourceModel, named: str | None) -> Template | None:
@@ -28,7 +27,7 @@ def template_for(source: SourceModel, named: str | None) -> Template | None:
     template = _named(named) if named else cached
     require(
         template,
-        f"A GGUF file of a {kind} model needs llama.cpp's converter. {_FETCH}, or give a checkout of llama.cpp or a "
+        f"A GGUF file of a {kind} model needs llama.cpp's converter. {FETCH}, or give a checkout of llama.cpp or a "
         "BF16 GGUF file of this model as --model.gguf_template.",
     )
     classes = [name for part in (source.config, source.config.get_text_config()) for name in part.architectures or ()]
@@ -37,29 +36,19 @@ def template_for(source: SourceModel, named: str | None) -> Template | None:
         f"llama.cpp's converter does not know {kind} models. Give a newer checkout as --model.gguf_template, or "
         "compress it for transformers or vLLM.",
     )
+    require(
+        not isinstance(template, Converter)
+        or kind not in _WITH_TEMPLATES
+        or (template.path / "models/templates").is_dir(),
+        f"This copy of llama.cpp's converter lacks the chat template of {kind} models. {FETCH} anew.",
+    )
     return template
 
 
-def write_projector(source: SourceModel, named: str | None, path: Path, notice: Notice) -> Path | None:
-    """The mmproj file of a model that sees. The language model serves without it, so its lack is only a notice."""
-    if source.model.config.get_text_config() is source.model.config:
-        return None
-    template = _named(named) if named else None
-    if not (converter := template if isinstance(template, Converter) else _cached()):
-        notice(
-            Caveat(
-                f"The model will not see, as only llama.cpp's converter writes its mmproj file. "
-                f"{_FETCH}, and export again."
-            )
-        )
-        return None
-    try:
-        with atomic(path) as partial:
-            converter.write_projector(source, partial)
-    except ZSSVDError as error:
-        notice(Caveat(f"The model will not see, as it has no mmproj file. {first_line(error)}"))
-        return None
-    return path
+def checkout_for(named: str | None) -> Path | None:
+    """The converter's that is `named`, or else the one that has been fetched."""
+    converter = _named(named) if named and Path(named).expanduser().is_dir() else _cached()
+    return converter.path if converter else None
 
 
 def _cached() -> Converter | None:

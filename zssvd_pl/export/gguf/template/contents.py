@@ -15,8 +15,9 @@ from zssvd_pl.export.gguf.general import general_metadata, name_for
 from zssvd_pl.export.gguf.metadata import Metadata, typed
 from zssvd_pl.export.gguf.template.matching import SAFE_KIND, Matched, plainly_rounded, safe_kind
 from zssvd_pl.export.gguf.template.rows import Piece
-from zssvd_pl.export.read_back import Written, row_slices
+from zssvd_pl.export.read_back import Written
 from zssvd_pl.model.source.dense import SourceModel
+from zssvd_pl.model.source.files import row_slices
 from zssvd_pl.model.source.gguf.files import GGUFFiles
 from zssvd_pl.model.source.gguf.tensors import FLOATS, dequantized, float_kind, tensor_bytes
 from zssvd_pl.model.structure.targets import Target

@@ -17,8 +17,8 @@ from zssvd_pl.export.gguf.contents import NARROWEST_BLOCK
 from zssvd_pl.export.gguf.metadata import Metadata
 from zssvd_pl.export.gguf.template.rows import Placement, RowIndex
 from zssvd_pl.export.gguf.template.sources import Template, scratch_place
-from zssvd_pl.export.read_back import row_slices
 from zssvd_pl.model.source.dense import SourceModel
+from zssvd_pl.model.source.files import row_slices
 from zssvd_pl.model.source.gguf.tensors import FLOATS, FileTensor, dequantized
 from zssvd_pl.model.structure.targets import Target, find_structure
 from zssvd_pl.runtime.devices import HOST

@@ -137,7 +137,11 @@ def _folder_of(source: SourceModel) -> Iterator[tuple[Path, Path]]:
     published = list(filter(None, map(reader.file, _TOKENIZER_FILES))) if not source.in_memory else []
     with tempfile.TemporaryDirectory(dir=scratch_place(), prefix="converting-") as name:
         scratch, config = Path(name), reader.file("config.json")
-        if config and type(reader) is Reader and not (source.in_memory or source.quantization):
+        if (
+            config
+            and type(reader) is Reader
+            and not (source.in_memory or source.quantization or reader.further_weight_files())
+        ):
             for companion in (*PROCESSOR_FILES, "README.md", "generation_config.json"):
                 reader.file(companion)  # from the hub, into that folder
             yield config.parent, scratch

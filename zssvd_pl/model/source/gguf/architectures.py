@@ -24,6 +24,7 @@ class Architecture:
         assumed: What llama.cpp computes whatever the file says: the values that fit, by the config's attribute.
         ropes: The kinds of rotary positions that it has there; none if it has none.
         interleaved: Within each head of q and k, the two halves of the rows alternate.
+        honoured: The further settings that reach it, beyond the sizes.
     """
 
     name: str
@@ -31,6 +32,7 @@ class Architecture:
     assumed: Callable[[Any], Mapping[str, tuple[Any, ...]]] = lambda config: _SILU
     ropes: tuple[str, ...] = ("default", "linear", "yarn")
     interleaved: bool = False
+    honoured: tuple[str, ...] = ()
     norm_epsilon: tuple[str, str] = ("attention.layer_norm_rms_epsilon", "rms_norm_eps")  # its key, and its attribute
 
 
@@ -81,7 +83,13 @@ _ALL_SPARSE: dict[str, tuple[Any, ...]] = {
 }
 _GPT2 = {"activation_function": _GELU, "scale_attn_weights": (True,), "scale_attn_by_inverse_layer_idx": (False,)}
 _ARCHITECTURES = [
-    Architecture("llama", _experts, ropes=("default", "linear", "yarn", "llama3"), interleaved=True),
+    Architecture(
+        "llama",
+        _experts,
+        ropes=("default", "linear", "yarn", "llama3"),
+        interleaved=True,
+        honoured=("attention_bias", "mlp_bias"),
+    ),
     Architecture("qwen2", assumed=_whole_heads),
     Architecture("qwen3", assumed=lambda config: _NO_BIAS),
     Architecture("qwen3moe", _experts, lambda config: {**_NO_BIAS, **_ALL_SPARSE}),
@@ -92,13 +100,15 @@ _ARCHITECTURES = [
             _gemma_assumed(2, 46, tie_word_embeddings=(True,))(config)
             | {name: (getattr(config, name) or 50.0,) for name in ("attn_logit_softcapping", "final_logit_softcapping")}
         ),
+        honoured=("sliding_window",),
     ),
-    Architecture("gemma3", _gemma, _gemma_assumed(6, 62)),
+    Architecture("gemma3", _gemma, _gemma_assumed(6, 62), honoured=("sliding_window", "final_logit_softcapping")),
     Architecture(
         "phi3",
         lambda config: {"attention.sliding_window": config.sliding_window or 0},
         _whole_heads,
         ("default", "longrope"),
+        honoured=("partial_rotary_factor", "short_factor", "long_factor", "attention_factor"),
     ),
     Architecture(
         "gpt2",

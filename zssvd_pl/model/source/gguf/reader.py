@@ -83,7 +83,7 @@ class GGUFReader(Reader):
         stored = torch.float16 if kinds == {"F16"} else torch.bfloat16 if kinds == {"BF16"} else torch.float32
         return self.model(auto_class, config, stored if dtype == "auto" else dtype)[0]
 
-    def weight_files(self) -> list[Path]:
+    def weight_files(self, fetch: bool = False) -> list[Path]:
         return self.files.paths
 
     def file(self, name: str, fetch: bool = True) -> Path | None:
