@@ -42,7 +42,7 @@ def release(source):
 def test_a_ladder_without_text_is_ready_to_publish(release):
     files = sorted(release.glob("*.gguf"))
     assert re.fullmatch(r"Acorn-Chat-230kB-Q\w+\.gguf", files[0].name) and files[1].name == "Acorn-Chat-Q4_K_M.gguf"
-    assert len(list(release.iterdir())) == 7 and 220_000 < files[0].stat().st_size <= 230_000
+    assert len(list(release.iterdir())) == 9 and 220_000 < files[0].stat().st_size <= 230_000
     assert f"FROM ./{files[1].name}\nTEMPLATE" in files[1].with_suffix(".Modelfile").read_text()
     _, header, card = (release / "README.md").read_text().split("---\n", 2)
     assert yaml.safe_load(header)["license"] == "mit" and "our own mix" in card and str(release.parent) not in card

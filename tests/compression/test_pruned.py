@@ -135,12 +135,16 @@ def test_best_prunes_an_mlp_with_idle_channels_and_factors_the_attention(trained
     assert tiny.plain_kl_and_top1(both, model)[0] < tiny.plain_kl_and_top1(ranks, model)[0]
 
 
-def test_tensors_beside_the_model_are_left_out_with_a_notice_and_options_reach_the_loader(fit, trained, tmp_path):
+def test_tensors_beside_the_model_are_left_out_only_on_request_and_options_reach_the_loader(
+    fit, refused, trained, tmp_path
+):
     trained.save_pretrained(source := tmp_path / "source")
     tiny.make_tokenizer().save_pretrained(source)
     more = {"mtp.mlp.up_proj.weight": torch.ones(80, 32)}
     save_file(tiny.tensors_of(source) | more, source / "model.safetensors", {"format": "pt"})
-    run = fit(*PRUNED, f"--model.name_or_path={source}", "--trainer.max_epochs=0")
+    options = [*PRUNED, f"--model.name_or_path={source}", "--trainer.max_epochs=0"]
+    assert refused(fit, *options).endswith("--model.accept further_tensors")
+    run = fit(*options, "--model.accept=further_tensors")
     assert more.keys().isdisjoint(tiny.tensors_of(run / "model")) and "mtp.mlp" in str(tiny.results_of(run)["notices"])
     assert zssvd_pl.load(run / "model", attn_implementation="eager").config._attn_implementation == "eager"
 

@@ -61,11 +61,12 @@ def test_each_shift_is_the_damped_least_squares_step_on_the_real_inputs(architec
             lacking = theirs[streams[-1]] - ours[streams[-1]] + (0 if "mlp" in target.name else lacking)
             weights = weights_of(theirs, streams)
             x, lacking = x * weights, lacking * weights
-        damping = (
-            ((0.05 + prior * target.columns / len(x)) * x.square().sum(0) + 0.01 * x.square().sum(0).mean())
-            .sqrt()
-            .diag()
-        )
+        first = next(one for one in fits if one.reads == target.reads)
+        squares, reach = first.weight(dense).detach().double().square(), 1
+        for _ in range(50):  # Sinkhorn's scaling of the columns
+            reach = (squares / (squares / reach).mean(1, keepdim=True)).mean(0)
+        level = (x.square().sum(0) * reach).mean() / reach
+        damping = ((0.05 + prior * target.columns / len(x)) * x.square().sum(0) + 0.01 * level).sqrt().diag()
         right = torch.linalg.lstsq(
             torch.cat([x, damping]), torch.cat([lacking, lacking.new_zeros(len(damping), target.rows)])
         )

@@ -123,6 +123,16 @@ def test_tools_parts_and_null_content(with_tools, tokenizer):
     assert "<call>" in read(rows, with_tools)
 
 
+def test_a_template_of_parts_and_arguments_as_json_text():
+    tokenizer, call = tiny.make_tokenizer(), {"function": {"name": "w", "arguments": '{"city": "Oslo"}'}}
+    tokenizer.chat_template = (
+        "{% for m in messages %}{% for part in m.content | selectattr('type', 'equalto', 'text') %}{{ part.text }}"
+        "{% endfor %}{% for c in m.tool_calls or [] %} {{ c.function.arguments.city }}{% endfor %}{% endfor %}"
+    )
+    turns = [{"role": "user", "content": "Sun?"}, {"role": "assistant", "content": None, "tool_calls": [call]}]
+    assert read([turns], tokenizer) == "Sun? Oslo"
+
+
 def test_a_downloaded_dataset_gives_one_split(tmp_path):
     folder = CASES / "downloaded"
     assert read(folder) == read(f"{folder}::split=train", role="evaluation") == TRAIN
@@ -215,6 +225,7 @@ def test_rows_without_text_are_skipped_with_a_notice(tokenizer):
         ([{"title": "a b", "comments": [{"text": "c"}]}], "", "'title', 'comments'"),
         ([{"problem": "a", "solution": "b", "answer": "c"}], "", r"problem\+answer or ::column=problem\+solution"),
         ([{"question": "a", "choices": ["b", "c"], "answer": 1}], "", "'question', 'choices', 'answer'"),
+        ([{"text": "Why?", "response": "For this reason."}], "", r"also has an answer.*column=text\+response"),
         ([{"text": "a"}, {"input_ids": [1]}], "", "both text and token ids"),
         ([{"input_ids": [1, -100]}], "", "negative"),
         ([{"input_ids": [1.5]}], "", "integers"),

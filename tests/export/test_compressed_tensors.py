@@ -220,7 +220,9 @@ def test_experts_may_stay_dense(fit, tmp_path):
     torch.testing.assert_close(written, dense, rtol=0, atol=0)
     (group,) = json.loads((run / "vllm/config.json").read_text())["quantization_config"]["config_groups"].values()
     assert len(written) == 24 and sorted(group["targets"]) == sorted(schemes_of(run))
-    with pytest.raises(RuntimeError):  # transformers takes all experts of such a checkpoint to be packed
+    with pytest.raises(
+        ValueError, match="only_vllm"
+    ):  # transformers takes all experts of such a checkpoint to be packed
         AutoModelForCausalLM.from_pretrained(run / "vllm")
     assert_unpacks_alike(run, tmp_path / "source")
 
@@ -228,7 +230,7 @@ def test_experts_may_stay_dense(fit, tmp_path):
 def test_what_transformers_would_misread_fails_there(fit, tmp_path):
     run = fit(*VLLM, source("qwen3_moe", tmp_path), "--model.include=[experts]", "--model.bits_per_weight=7.6")
     assert {scheme["bits"] for scheme in schemes_of(run).values()} == {4, 8}
-    with pytest.raises((RuntimeError, AssertionError)):
+    with pytest.raises(ValueError, match="only_vllm"):
         AutoModelForCausalLM.from_pretrained(run / "vllm")
 
 

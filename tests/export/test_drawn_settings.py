@@ -129,9 +129,8 @@ def test_gguf(seed, llama, tmp_path):
 
 @pytest.mark.parametrize("seed", tiered(range(40), ci=[0]))
 def test_gguf_from_the_converter(seed, llama, checkout, tmp_path):
-    families = (
-        "olmoe olmo2 olmo3 granite granitemoe qwen2_moe smollm3 cohere glm4 exaone4 seed_oss starcoder2 phi gpt_neox"
-    )
+    families = "olmoe olmo2 olmo3 granite granitemoe qwen2_moe smollm3 glm4_moe"
+    families += " cohere glm4 exaone4 seed_oss starcoder2 phi gpt_neox"
     assert_alike_in_llama_cpp(llama, drawn(families.split(), seed).bfloat16(), tmp_path, gguf_template=str(checkout))
 
 

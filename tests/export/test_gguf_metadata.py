@@ -60,7 +60,7 @@ def test_stops_beyond_the_files_keys_are_in_the_modelfile_and_a_notice(written):
     (tokenizer := ggufs.make_tokenizer()).add_tokens(stops := [f"<|{n}|>" for n in range(6)], special_tokens=True)
     generation = {"eos_token_id": tokenizer.convert_tokens_to_ids(stops)}
     _, modelfile, notices = written(tokenizer, {"generation_config.json": generation})
-    assert re.findall('PARAMETER stop "(.*)"', modelfile) == ["</s>", *stops] and "stop tokens <|5|>;" in notices
+    assert re.findall('PARAMETER stop "(.*)"', modelfile) == ["</s>", *stops] and "stop tokens <|5|>," in notices
 
 
 def test_sampling_defaults_are_only_those_that_the_source_sets(written):

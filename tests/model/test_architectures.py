@@ -54,7 +54,7 @@ class LoopedExperts(torch.nn.Module):
 def test_an_expert_that_sees_no_token_is_neither_left_dense_nor_ruined(tokenizer, tmp_path, recipe):
     model = tiny.make_model(initializer_range=0.2)
     model.model.layers[0].mlp = LoopedExperts()
-    compress(model, tokenizer, recipe=recipe, output_dir=tmp_path, include=["experts"], retention=0.4)
+    compress(model, tokenizer, recipe=recipe, output_dir=tmp_path, include=["experts"], retention=0.4, accept="config")
     ranks, results = tiny.ranks_of(tmp_path), tiny.results_of(tmp_path)
     assert list(ranks) == [f"model.layers.0.mlp.experts.{number}" for number in range(3)]
     *seen, unseen = ranks.values()

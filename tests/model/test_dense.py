@@ -139,8 +139,11 @@ def test_an_adapter_is_merged_into_its_base_once(fit, refused, dense_folder, tok
         tuned.save_pretrained(tmp_path / name, save_embedding_layers=bool(added))
     (merged := tuned.merge_and_unload()).save_pretrained(tmp_path / "merged")
     tokenizer.save_pretrained(tmp_path / "merged")
+    assert "--model.accept adapter" in refused(fit, f"--model.name_or_path={tmp_path}/merged")
     for name in ("adapter", "merged"):
-        results = tiny.results_of(fit(f"--model.name_or_path={tmp_path / name}", *ONE_SHOT, name=f"of {name}"))
+        results = tiny.results_of(
+            fit(f"--model.name_or_path={tmp_path / name}", "--model.accept=adapter", *ONE_SHOT, name=f"of {name}")
+        )
         assert results["dense"]["other"] == pytest.approx(tiny.plain_perplexity(merged), rel=1e-4)
         assert "merged into" in results["notices"][0]
     (tmp_path / "adapter/adapter_config.json").write_text('{"base_model_name_or_path": "/moved"}')

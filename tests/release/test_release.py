@@ -61,7 +61,7 @@ def test_it_returns_what_it_made_and_can_be_published_as_it_is(first):
     assert (model.path, model.bytes) == (home / "out" / FILE, len(files[FILE]))
     assert model.kl == tiny.results_of(model.run)["iterations"][0]["kl"]["held_back"]
     assert made.uploads == [f"hf upload Acorn-GGUF {home}/out ."]
-    assert files.keys() == {FILE, MODELFILE, "README.md", "Licence.txt", "template", "params"}
+    assert files.keys() == {FILE, MODELFILE, "README.md", "Licence.txt", "template", "params", "Acorn-Q8_0.scales"}
     assert json.loads(files["params"])["stop"] and files["template"] in files[MODELFILE]
     assert not any(b"user_name" in held for held in files.values())
 

@@ -12,7 +12,7 @@ import traceback
 from unittest.mock import MagicMock
 
 import torch
-from vllm import ModelRegistry
+from vllm import ModelRegistry, triton_utils
 from vllm.config import set_current_vllm_config
 from vllm.distributed import (
     destroy_model_parallel,
@@ -79,6 +79,7 @@ if __name__ == "__main__":
         from vllm.model_executor.models.gemma3_mm import Gemma3ForConditionalGeneration as Gemma3
 
         ModelRegistry.register_model(Gemma3.__name__, Gemma3)
+    triton_utils.HAS_TRITON = True  # from 0.36 on a CPU's runner needs it, and the loader does not
     registry._run_in_subprocess = lambda inspect: inspect()  # which would import vLLM anew for each family
     experts_config.current_platform = MagicMock(wraps=experts_config.current_platform, is_cuda_alike=lambda: True)
     plain.choose_mp_linear_kernel = lambda _: NoKernel

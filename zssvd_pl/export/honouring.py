@@ -18,7 +18,7 @@ ROPE = {"factor", "original_max_position_embeddings", "low_freq_factor", "high_f
 
 _WITHOUT_EFFECT = re.compile(
     r"dropout|pdrop|layerdrop|initializer|init_|_token_(id|index)$|^output_(router|hidden|att)|loss_coef|jitter|^summary_"
-    r"|use_cache|chunk_size$|^time_step_(min|max|floor)|^use_(mamba|associative|sliding)|rescale_prenorm|logits_to_keep"
+    r"|use_cache|^(mamba_)?chunk_size|^time_step_(min|max|floor)|^use_(mamba|associative|sliding)|rescale_prenorm|logits_to_keep"
     r"|in_fp32|upcast|dtype|^_|problem_type|return_dict|label|model_type|quantization_config|pretraining_tp|^mrope_"
 )
 _SLIDING, _FULL = "sliding_attention", "full_attention"

@@ -1,12 +1,14 @@
 """The check of an export in its own runtime, where that is installed: a few logits, against the scored model's."""
 
 from collections.abc import Callable
-from importlib.util import find_spec
+from importlib import metadata
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
 import psutil
 import torch
+from packaging.requirements import Requirement
 from torch import Tensor
 
 from zssvd_pl.compression.run import Run
@@ -38,6 +40,8 @@ class Probe(NamedTuple):
         try:
             with HOST, torch.no_grad():
                 found = logits_in(folder, self.ids).float()
+        except ImportError:  # such as mlx-lm without a backend
+            return
         except Exception as error:  # the runtime's own
             raise ZSSVDError(f"{runtime} fails on the export ({first_line(error)}), {fix}") from error
         theirs, ours = (logits - logits.mean(-1, keepdim=True) for logits in (found, self.logits))
@@ -50,7 +54,7 @@ def probe_for(run: Run, package: str) -> Probe | None:
     """None if the runtime's `package` is missing, or the RAM cannot hold the model once more. Collective."""
     budget, model, processes = run.plan.budget, run.weights.model, run.weights.processes
     has_room = 2 * (budget.dense + budget.other) < psutil.virtual_memory().available
-    if not processes.gather(bool(find_spec(package)) and has_room)[0]:
+    if not processes.gather(_is_installed(Requirement(package)) and has_room)[0]:
         run.progress.say(f"The export is not tried in its runtime, which needs {package} and RAM for the dense model.")
         return None
     count, resting = min(_TOKENS, context_length(run.source.config) or _TOKENS), model.device
@@ -61,3 +65,7 @@ def probe_for(run: Run, package: str) -> Probe | None:
     model.to(resting)
     rounds_inputs = any(getattr(scheme, "rounds_inputs", False) for scheme in run.weights.schemes.values())
     return Probe(ids, logits, _WITH_ROUNDED_INPUTS if rounds_inputs else _TOLERANCE)
+
+
+def _is_installed(package: Requirement) -> bool:
+    return any(found.version in package.specifier for found in islice(metadata.distributions(name=package.name), 1))

@@ -13,6 +13,7 @@ def rope_of(config: Any, layers: str = "full_attention") -> dict[str, Any]:
 def older_keys(config: Any) -> dict[str, Any]:
     found = {alias: getattr(config, alias) for alias in config.attribute_map if hasattr(config, alias)}
     if "rope_theta" in (rope := rope_of(config)):
+        found["head_dim"] = getattr(config, "head_dim", None) or config.hidden_size // config.num_attention_heads
         scaling = None if rope["rope_type"] == "default" else rope | {"type": rope["rope_type"]}
         found |= {"rope_theta": rope["rope_theta"], "rope_scaling": scaling}
         found |= {key: rope[key] for key in ["partial_rotary_factor"] if key in rope}

@@ -1,4 +1,4 @@
-"""A vLLM plugin for the models that zssvd_pl exports. Only `quantization` and `methods` import vLLM."""
+"""A vLLM plugin for the models that zssvd_pl exports. Only `quantization`, `methods` and `models` import vLLM."""
 
 
 def register() -> None:

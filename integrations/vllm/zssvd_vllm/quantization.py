@@ -5,7 +5,9 @@ from dataclasses import replace
 from typing import Any
 
 import torch
+from vllm import ModelRegistry
 from vllm.config import ModelConfig, get_current_vllm_config
+from vllm.config import model as model_settings
 from vllm.model_executor.layers.fused_moe.routed_experts import RoutedExperts
 from vllm.model_executor.layers.linear import LinearBase, UnquantizedLinearMethod
 from vllm.model_executor.layers.quantization import register_quantization_config
@@ -98,3 +100,30 @@ def _recognising(verify: Any) -> Any:
 
 if hasattr(ModelConfig, "_verify_quantization"):
     ModelConfig._verify_quantization = _recognising(ModelConfig._verify_quantization)  # noqa: SLF001
+
+
+def _by_vllms_own_code(get_config: Any) -> Any:
+    """Other models keep the code that vLLM chooses for them."""
+
+    @functools.wraps(get_config)
+    def renaming(*args: Any, **kwargs: Any) -> Any:
+        config = get_config(*args, **kwargs)
+        if hasattr(config, NAME) and config.architectures[0] in _REPLACED:
+            config.architectures = [f"ZSSVD{config.architectures[0]}"]
+        return config
+
+    return renaming
+
+
+_REPLACED = {
+    name: home
+    for name, home in {
+        "LlamaForCausalLM": "vllm.model_executor.models.llama:LlamaForCausalLM",
+        "Qwen2ForCausalLM": "zssvd_vllm.models:Qwen2",
+        "Phi3ForCausalLM": "zssvd_vllm.models:Phi3",
+    }.items()
+    if ".transformers" in getattr(ModelRegistry.models[name], "module_name", "")
+}
+for _name, _home in _REPLACED.items():
+    ModelRegistry.register_model(f"ZSSVD{_name}", _home)
+model_settings.get_config = _by_vllms_own_code(model_settings.get_config)

@@ -40,14 +40,12 @@ _WITHOUT = "Without this format, by --model.format null, the model still runs in
 class CompressedTensors(FolderExporter):
     name, output, repacks = "compressed-tensors", "vllm", True
     smaller = "Raise it, or allow widths below 4 bits with --model.storage.all_widths true in the recipe vllm."
-    remark, checked_by = "Stock vLLM serves it.", "compressed_tensors"
+    remark, checked_by = "Stock vLLM serves it.", "compressed-tensors>=0.21"
 
     def check(self, targets: Sequence[Target]) -> None:
         self._family = family_of(self.source.config.get_text_config().model_type)
         self._modules, packed = dict(self.source.skeleton.named_modules()), {t.name for t in targets if t.block}
         self._folding = Folding.of(self.source.skeleton, targets, within_experts=False)
-        if any(isinstance(module, Conv1D) for module in self._modules.values()):
-            self.notices.append("Only vLLM reads this family's folder `vllm`; give transformers the folder `model`.")
         if any((dense := self._family.vllm_dense) in name.split(".") for name in packed):
             words = f"vLLM cannot load this family's {dense} layers packed; add --model.exclude '[{dense}]'."
             self.notices.append(Loss(words, "unloadable"))
@@ -129,6 +127,8 @@ class CompressedTensors(FolderExporter):
         self._scales = self.note_scales(self._folding, self._folding.factors(layers))
         self._in_transformers = loads_in_transformers(model)
         self._dtype = "bfloat16" if "nvfp4" in str(model.config.quantization_config) else "auto"  # as FP4 unpacks
+        if not self._in_transformers:
+            self.notices.append("Only vLLM reads this folder `vllm`; give transformers the folder `model`.")
         self.remark = type(self).remark + (
             " transformers needs the compressed-tensors library."
             if self._in_transformers

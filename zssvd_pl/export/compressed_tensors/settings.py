@@ -1,10 +1,11 @@
 """The `quantization_config` of a compressed-tensors checkpoint. Writing it takes nothing of the format's library."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 from torch import nn
+from transformers.conversion_mapping import get_checkpoint_conversion_mapping
 from transformers.pytorch_utils import Conv1D
 
 from zssvd_pl.algorithm.quantizers.stock import GROUPS
@@ -12,7 +13,7 @@ from zssvd_pl.portable.codec_floats_zssvd import BLOCK
 from zssvd_pl.portable.families_zssvd import family_of
 from zssvd_pl.portable.layout_float_zssvd import FloatScheme
 
-_NO_WIDTH = 1_000_003  # a group size that divides no layer
+_ONLY_VLLM = "only_vllm_reads_this"  # a status that transformers refuses, and that vLLM and SGLang never look at
 
 
 class WeightGrid(NamedTuple):
@@ -47,17 +48,17 @@ def quantization_config(model: Any, grids: Mapping[str, WeightGrid]) -> dict[str
         else:
             named.setdefault(grid, []).append(name if "." in name else rf"re:(.*\.)?{name}$")
             named[grid] += [name.replace(ours, theirs) for ours, theirs in renamed.items() if ours in name]
-    targets = [*named.items(), *_refusals(model, routed)]
-    targets += [(grid, [_experts_of(sorted(blocks))]) for grid, blocks in routed.items()]
+    targets = [*named.items(), *((grid, [_experts_of(sorted(blocks))]) for grid, blocks in routed.items())]
     groups = {f"group_{number:03d}": _group(*entry) for number, entry in enumerate(targets)}
     format, *others = {grid.format for grid in grids.values()}
     format = "mixed-precision" if others else format
-    settings = {"quant_method": "compressed-tensors", "format": format, "quantization_status": "compressed"}
+    status = _ONLY_VLLM if _misread_by_transformers(model, routed) else "compressed"
+    settings = {"quant_method": "compressed-tensors", "format": format, "quantization_status": status}
     return settings | {"config_groups": groups, "ignore": _dense_layers(model, grids), "kv_cache_scheme": None}
 
 
 def loads_in_transformers(model: Any) -> bool:
-    return "only_vllm_reads" not in str(model.config.quantization_config)
+    return bool(model.config.quantization_config["quantization_status"] != _ONLY_VLLM)
 
 
 def _dense_layers(model: Any, grids: Mapping[str, WeightGrid]) -> list[str]:
@@ -87,16 +88,14 @@ def _experts_of(blocks: list[str]) -> str:
     return rf"re:(?!(.*\.)?mtp\.).*\.layers\.({'|'.join(blocks)})(\.\w+)?\.experts\.\d+\.\w+$"
 
 
-def _refusals(model: Any, routed: Mapping[WeightGrid, set[str]]) -> list[tuple[WeightGrid, list[str]]]:
-    """Groups that vLLM never uses, and on which transformers fails where it would otherwise load wrong weights."""
-    if len({grid.bits for grid in routed}) > 1:  # it reads all experts by the first group that names any
-        return [(WeightGrid(4, GROUPS[0], symmetric=False), ["re:^only_vllm_reads_experts_of_several_widths$"])]
+def _misread_by_transformers(model: Any, routed: Collection[WeightGrid]) -> bool:
+    """It reads all experts by one scheme, FP4 ones without their global scales, and some families' not at all. It would
+    fill those, and GPT-2's layers, with random numbers."""
     has_dense = any(weight.ndim == 3 and ".experts" in name for name, weight in model.named_parameters())
-    if has_dense or any(grid.floats for grid in routed):  # it reads those without their scales
-        return [(WeightGrid(4, GROUPS[0], symmetric=False), ["re:^only_vllm_reads_these_experts$"])]
-    if any(isinstance(module, Conv1D) for module in model.modules()):  # it would fill those with random numbers
-        return [(WeightGrid(4, _NO_WIDTH, symmetric=True), ["transformer.wpe", "re:^only_vllm_reads_gpt2$"])]
-    return []
+    converters = get_checkpoint_conversion_mapping(model.config.get_text_config().model_type) or ()
+    joins_experts = any("experts.*." in pattern for one in converters for pattern in one.source_patterns)
+    odd_experts = len(routed) > 1 or any(grid.floats or not joins_experts for grid in routed)
+    return has_dense or odd_experts or any(isinstance(module, Conv1D) for module in model.modules())
 
 
 def _group(grid: WeightGrid, targets: list[str]) -> dict[str, Any]:

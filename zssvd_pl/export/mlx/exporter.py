@@ -29,7 +29,7 @@ from zssvd_pl.runtime.files import atomic
 
 class MLXFolder(Exporter):
     name, output, repacks = "mlx", "mlx", True
-    checked_by = "mlx_lm"
+    checked_by = "mlx-lm>=0.32"
     library, remark = "mlx", "Each layer has a width and a group size of its own. Stock mlx-lm runs it."
     smaller = "Raise it: MLX takes at least 2.25 bits for a weight."
 

@@ -36,7 +36,6 @@ def _spelt_out(config: Any, stated: Mapping[str, Any]) -> dict[str, Any]:
     settings = dict(stated) | json.loads(config.to_json_string(use_diff=False))
     settings |= older_keys(config)
     if rope := rope_of(config):
-        settings["head_dim"] = settings.get("head_dim") or config.hidden_size // config.num_attention_heads
         settings["partial_rotary_factor"] = rope.get("partial_rotary_factor", 1.0)
     if config.model_type == "gpt2":
         settings["n_ctx"] = config.n_positions
