@@ -6,6 +6,7 @@ from functools import partial
 
 from benchmarks import quality
 from benchmarks.models import add_model_option
+from zssvd_pl.report.table import table
 from zssvd_pl.runtime.quiet import quiet_libraries
 
 METHODS = {
@@ -59,21 +60,15 @@ def main() -> None:
     def row(method: str, retention: float) -> str:
         return f"{method} {retention}{' quick' if options.quick and QUICK.keys() & METHODS[method] else ''}"
 
-    def cell(name: str) -> str:
-        score, text = json.loads((quality.folder_of(name, options) / "score.json").read_text()), options.texts[0].stem
-        return f"{score[text]:,.1f} ({score[f'kl-{text}']:.2f})"
-
+    scored = [f"--data.evaluation={json.dumps([str(options.texts[0])])}", f"--data.evaluation_windows={options.scored[0]}"]
     makers = {
-        row(method, retention): partial(quality.fit, arguments_of(method, retention, options.quick), options)
+        row(method, retention): partial(quality.fit, arguments_of(method, retention, options.quick) + scored, options)
         for method in options.methods
         for retention in options.retentions
     }
     with quiet_libraries():
         quality.print_rows(makers, options)
-    print(f"\n| perplexity (KL) | {' | '.join(map(str, options.retentions))} |")
-    print("| --- " * (1 + len(options.retentions)) + "|")
-    for method in options.methods:
-        print(f"| {method} | {' | '.join(cell(row(method, retention)) for retention in options.retentions)} |")
+    print("", table([quality.folder_of(name, options) for name in makers], names=list(makers)), sep="\n")
 
 
 if __name__ == "__main__":

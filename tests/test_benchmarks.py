@@ -19,7 +19,7 @@ METERED = "--places=99 --data.seq_len=32 --data.calibration_windows=2 --trainer.
 COMMANDS = {  # the arguments, and something that only a finished run prints
     "demo": ("--model={model} --data.calibration_windows=4", "Ready to publish: "),
     "quality": (f"bits {TEXT} {{text}} --scored 2 --timed", "| trellis 2.25 | 2.2"),
-    "paper": (f"{TEXT} {{text}} --scored 1 --quick --retentions 0.6", "| ZS-SVD remapped | "),
+    "paper": (f"{TEXT} {{text}} --scored 1 --quick --retentions 0.6", "| ZS-SVD remapped 0.6 | 1 | "),
     "one_shot": (TEXT, "peak GB"),
     "sweeping": (f"{TEXT} --sizes=[0.5,0.6] --prompts=[]", "all over the first"),
     "speed": (f"{TEXT} {SIZE} --repeats=0 --inference_repeats=1", "random pivoted decode"),

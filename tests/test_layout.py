@@ -10,7 +10,18 @@ import zssvd_pl.choices
 from zssvd_pl.algorithm.choice import Choice
 
 LAYERS = ["cli", "api", "loading", "comparison", "release", "job", "module", "callbacks", "optimizer", "trainer"]
-LAYERS += ["strategy", "export", "report", "choices", "baselines", "compression", "writing", "data", "evaluation"]
+LAYERS += [
+    "adapting",
+    "strategy",
+    "export",
+    "report",
+    "choices",
+    "baselines",
+    "compression",
+    "writing",
+    "data",
+    "evaluation",
+]
 LAYERS += ["model", "runtime", "algorithm", "portable", "recipes", "errors"]
 PACKAGE = Path(zssvd_pl.__file__).parent
 FILES = {

@@ -5,6 +5,7 @@ import os
 import tempfile
 from collections.abc import Sequence
 from contextlib import ExitStack
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -15,11 +16,13 @@ from zssvd_pl.choices import merged_recipes, restore_choices
 from zssvd_pl.data.datamodule import TextDataModule
 from zssvd_pl.data.sources import Source
 from zssvd_pl.errors import require
-from zssvd_pl.export.folder import model_of
+from zssvd_pl.export.base import Exporter
+from zssvd_pl.export.folder import PortableFolder, model_of
 from zssvd_pl.job import sections_of
 from zssvd_pl.module import ZSSVDModule
 from zssvd_pl.portable.layers_zssvd import select_kernels
 from zssvd_pl.runtime.devices import named_device
+from zssvd_pl.runtime.progress import log
 from zssvd_pl.runtime.quiet import as_in_a_command
 from zssvd_pl.trainer import accelerator_for
 
@@ -37,6 +40,8 @@ def compress(
     **options: Any,
 ) -> Any:
     """Return a compressed copy of a causal language model. The model is not changed.
+
+    The copy's `zssvd_results` are what results.json holds: its sizes, and each iteration's scores.
 
     Args:
         model: A transformers model, or its hub id, folder or .gguf file.
@@ -84,4 +89,8 @@ def compress(
         trainer.fit(module, datamodule=TextDataModule(**sections["data"]))
         small = copy.deepcopy(model_of(module.run, module.run.weights.gather())).to(device)
     select_kernels(small)
+    small.zssvd_results, kind = module.results, module.run.plan.method.format
+    if kind and (output := Exporter.named(kind).output) != PortableFolder.output:
+        place = f"is {Path(output_dir, output)}" if output_dir else "is written only if you give output_dir"
+        log.warning(f"Notice: save_pretrained writes this model in our own format. The one as {kind} {place}.")
     return small

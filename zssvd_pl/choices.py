@@ -68,12 +68,12 @@ def overlay_choice(key: str, before: dict[str, Any] | None, value: Any) -> dict[
     """Lay one setting of a choice over the earlier ones.
 
     Arguments that were given carry over to a new class that takes them, so overlays combine in any order. The
-    old class's defaults never do.
+    old class's defaults never do. It imports the user's own class, so it is not for a checkpoint's settings.
     """
     before = before or {"class_path": DEFAULTS[key].__name__, "init_args": {}}
     value = dict(value) if isinstance(value, dict) else {"class_path": value or DEFAULTS[key].__name__}
-    name = str(value.pop("class_path", before["class_path"])).rpartition(".")[2]
-    takes = {field.name: field.type for field in fields(CHOICES[key].named(name))}  # type: ignore[arg-type]
+    kind = CHOICES[key].named(CHOICES[key].imported(str(value.pop("class_path", before["class_path"]))))
+    name, takes = kind.class_path(), {field.name: field.type for field in fields(kind)}  # type: ignore[arg-type]
     given = (value.pop("init_args", None) or {}) | value
     for argument, setting in given.items():
         if argument not in takes:

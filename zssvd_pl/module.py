@@ -6,13 +6,15 @@ from typing import Any, Literal, Self
 
 import torch
 from lightning.pytorch import Callback, LightningModule
+from lightning.pytorch.profilers import SimpleProfiler
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
+from zssvd_pl.adapting import adapt_trainer, require_no_tuning
 from zssvd_pl.algorithm.selection import Selection
 from zssvd_pl.algorithm.storage import Storage
 from zssvd_pl.algorithm.whitening import Whitening
-from zssvd_pl.callbacks import callbacks_for
+from zssvd_pl.callbacks import callbacks_for, put_in_order
 from zssvd_pl.callbacks.export import Export
 from zssvd_pl.choices import make_method, restore_choices
 from zssvd_pl.compression.corrections.base import Correction
@@ -40,7 +42,7 @@ from zssvd_pl.runtime.eviction import default_folder
 from zssvd_pl.runtime.files import absolute_if_local
 from zssvd_pl.runtime.progress import Progress
 from zssvd_pl.runtime.sizes import parse_size
-from zssvd_pl.trainer import adapt_trainer, current_workload, generated_text, placement_of, read_text
+from zssvd_pl.trainer import current_workload, generated_text, placement_of, read_text
 
 
 class ZSSVDModule(LightningModule):
@@ -83,6 +85,7 @@ class ZSSVDModule(LightningModule):
     """
 
     writes_model, _is_reopened = True, False
+    whole_config: dict[str, Any] | None = None  # with the trainer's, if a command line has set it up
 
     def __init__(
         self,
@@ -238,11 +241,15 @@ class ZSSVDModule(LightningModule):
     # Setting up
 
     def configure_callbacks(self) -> list[Callback]:
+        require_no_tuning(self.trainer)
         return callbacks_for(self.trainer, Export(self._export == "best", in_memory=not self.writes_model))
 
     def setup(self, stage: str) -> None:
         """Everything that can fail without the weights comes first."""
         adapt_trainer(self.trainer)
+        put_in_order(self.trainer)
+        if isinstance(profiler := self.trainer.profiler, SimpleProfiler):  # type: ignore[attr-defined]  # others cannot nest
+            self.progress.profiler = profiler.profile
         self._is_reopened |= stage != "fit"
         self.progress.speaking = self.trainer.is_global_zero
         with self.progress.phase("loading"):
@@ -284,8 +291,15 @@ class ZSSVDModule(LightningModule):
 
     def configure_optimizers(self) -> CorrectionOptimizer:
         corrector = self.method.correction.corrector(self.run)
-        self._optimizer = CorrectionOptimizer(self._anchor, corrector, self.run.plan.work.processes.device)
+        self._optimizer = CorrectionOptimizer(
+            self._anchor, corrector, self.run.plan.work.processes.device, getattr(self.method.correction, "rate", 1.0)
+        )
         return self._optimizer
+
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        """Whoever asks the trainer to stop has it stop at the end of the iteration."""
+        self._stopping |= self.trainer.should_stop
+        self.trainer.should_stop = self._stopping and batch_idx + 1 == self.trainer.num_training_batches
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
         return batch  # a pass moves it when it gets to it
@@ -294,6 +308,7 @@ class ZSSVDModule(LightningModule):
 
     def on_train_epoch_start(self) -> None:
         self.progress.say(f"Iteration {self.run.results.iteration + 1} ...")
+        self._stopping = False
         with self.progress.phase("correction"), torch.no_grad():
             self.run.best.protect()
             self._optimizer.corrector.begin()

@@ -11,10 +11,11 @@ from zssvd_pl.runtime.batches import Batch
 
 
 class CorrectionOptimizer(torch.optim.Optimizer):
-    """`anchor` is a placeholder: the weights belong to their owning processes, not to autograd."""
+    """`anchor` is a placeholder: the weights belong to their owning processes, not to autograd. The correction's
+    `rate` is only shown."""
 
-    def __init__(self, anchor: Tensor, corrector: Corrector, device: torch.device) -> None:
-        super().__init__([anchor], {})
+    def __init__(self, anchor: Tensor, corrector: Corrector, device: torch.device, rate: float) -> None:
+        super().__init__([anchor], {"lr": rate})
         self.corrector, self.batches, self._device = corrector, list[Batch](), device
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:

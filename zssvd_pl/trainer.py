@@ -1,4 +1,4 @@
-"""What a run reads from a Lightning trainer, and the few trainer settings that it must refuse or change."""
+"""What a run reads from a Lightning trainer."""
 
 import contextlib
 import sys
@@ -10,16 +10,13 @@ import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.accelerators import Accelerator, AcceleratorRegistry
 from lightning.pytorch.loggers import CSVLogger
-from lightning.pytorch.plugins import HalfPrecision, MixedPrecision
-from lightning.pytorch.strategies import DDPStrategy, DeepSpeedStrategy, SingleDeviceStrategy
 from torch import Tensor
 from torch.distributed.device_mesh import DeviceMesh
 
 from zssvd_pl.compression.plan.plan import Plan
 from zssvd_pl.compression.plan.workload import Workload
-from zssvd_pl.compression.state.checkpoint_format import SafeCheckpointIO
 from zssvd_pl.data.datamodule import Reader, Text, TextDataModule
-from zssvd_pl.errors import ZSSVDError, require
+from zssvd_pl.errors import ZSSVDError
 from zssvd_pl.model.passes.working import Precision
 from zssvd_pl.model.source.dense import SourceModel
 from zssvd_pl.runtime.devices import compute_dtype, default_device_type
@@ -30,39 +27,8 @@ from zssvd_pl.strategy import ShardedStrategy
 from zssvd_pl.writing.own_text import OwnText, text_folders
 
 DEFAULT_RUN = "zssvd-run"
-_WHOLE_EPOCHS = {
-    "fast_dev_run": False,
-    "overfit_batches": 0.0,
-    "limit_train_batches": 1.0,
-    "limit_val_batches": 1.0,
-    "val_check_interval": 1.0,
-    "check_val_every_n_epoch": 1,
-    "max_steps": -1,
-}
 _APART = 2**21  # from the seed of given text, which the model may have written too
 _PRECISIONS = {"bf16-true": torch.bfloat16, "16-true": torch.float16, "64-true": torch.float64}
-
-
-def adapt_trainer(trainer: Trainer) -> None:
-    strategy = trainer.strategy
-    require(
-        isinstance(strategy, SingleDeviceStrategy | DDPStrategy) and not isinstance(strategy, DeepSpeedStrategy),
-        f"{type(strategy).__name__} is not supported; use --config ddp, or --config fsdp (zssvd_pl.ShardedStrategy).",
-    )
-    for name, value in _WHOLE_EPOCHS.items():
-        require(
-            getattr(trainer, name) == value and type(getattr(trainer, name)) is type(value),
-            f"--trainer.{name} would cut iterations short; leave it, and set the --data.*_windows options instead.",
-        )
-    require(trainer.max_epochs != 1000, "max_epochs is Lightning's default of 1000; set it. The paper uses 5.")
-    trainer.num_sanity_val_steps = 0
-    trainer.validate_loop.inference_mode = False  # FSDP cannot gather weights in it
-    strategy.checkpoint_io = SafeCheckpointIO()
-    plugin: Any = trainer.precision_plugin
-    if isinstance(plugin, MixedPrecision):
-        plugin.scaler = None  # the working model scales its own gradients
-    if isinstance(plugin, HalfPrecision) or trainer.precision == "64-true":
-        plugin.convert_module = lambda module: module  # and converts its own weights, keeping buffers exact
 
 
 def accelerator_for(device: torch.device) -> Accelerator:

@@ -101,12 +101,14 @@ def test_help_explains_every_option_without_importing_torch():
     for prefix, kind in (("model", zssvd_pl.ZSSVDModule), ("data", zssvd_pl.TextDataModule)):
         assert all(f"--{prefix}.{name} (" in text for name in inspect.signature(kind).parameters)
     for kind in filter(dataclasses.is_dataclass, (getattr(zssvd_pl, name) for name in zssvd_pl.__all__)):
+        if kind is zssvd_pl.Candidates:
+            continue
         section = text.partition(f" {kind.__name__}\n")[2].partition("\n\n")[0]
         assert section and all(f".{field.name} (" in section for field in dataclasses.fields(kind))
     for command in usage.COMMANDS.keys() - set(usage.TRAINER_COMMANDS):
         function = getattr(import_module(f"zssvd_pl.{usage.HOMES[command]}"), command)
         for name, parameter in inspect.signature(function).parameters.items():
-            operand = command == "compare" and parameter.default is parameter.empty
+            operand = command in ("compare", "table") and parameter.default is parameter.empty
             assert (name.upper().removesuffix("S") if operand else f"--{name} (") in usage.command_help(command)
 
 

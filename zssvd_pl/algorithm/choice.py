@@ -1,11 +1,16 @@
 """What the five parts of a method share: they are named, plain data, and say which statistics they need."""
 
 import dataclasses
+import importlib
+import os
+import sys
 from collections.abc import Iterator
 from enum import StrEnum
 from typing import Any, Self
 
-from zssvd_pl.errors import ZSSVDError, suggestion
+from zssvd_pl.errors import ZSSVDError, first_line, require, suggestion
+
+_OURS = "zssvd_pl."
 
 
 class Statistic(StrEnum):
@@ -41,11 +46,30 @@ class Statistic(StrEnum):
 
 
 class Choice:
-    """Base of every whitening, selection, correction, storage and pipeline. Concrete choices are dataclasses."""
+    """Base of every whitening, selection, correction, storage and pipeline. Concrete choices are dataclasses, and one
+    that lacks the decorator is made one."""
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        return super().__new__(cls.as_dataclass())
+
+    @classmethod
+    def as_dataclass(cls) -> type[Self]:
+        if "__dataclass_fields__" not in vars(cls) and not cls.__module__.startswith(_OURS):
+            require(
+                "__init__" not in vars(cls),
+                f"{cls.__name__} must be a @dataclass without an __init__, so that its options can be saved.",
+            )
+            dataclasses.dataclass(cls)
+        return cls
+
+    @classmethod
+    def class_path(cls) -> str:
+        """Ours go by their bare names."""
+        return cls.__name__ if cls.__module__.startswith(_OURS) else f"{cls.__module__}.{cls.__name__}"
 
     def describe(self) -> dict[str, Any]:
         """This choice as it is written in YAML."""
-        return {"class_path": type(self).__name__, "init_args": dataclasses.asdict(self)}  # type: ignore[call-overload]
+        return {"class_path": self.class_path(), "init_args": dataclasses.asdict(self)}  # type: ignore[call-overload]
 
     @classmethod
     def kinds(cls) -> Iterator[type[Self]]:
@@ -55,12 +79,36 @@ class Choice:
 
     @classmethod
     def named(cls, name: str) -> type[Self]:
-        """Only classes that are already imported qualify, so a file cannot make us run code."""
-        known = {kind.__name__: kind for kind in cls.kinds() if dataclasses.is_dataclass(kind)}
-        if name not in known:
-            hint = suggestion(name, list(known))
-            raise ZSSVDError(f"Unknown {cls.__name__.lower()} {name}.{hint} There are {', '.join(known)}.")
-        return known[name]
+        """Only classes that are already imported qualify, so a checkpoint cannot make us run code."""
+        ours = {kind.__name__: kind for kind in cls.kinds() if kind.__module__.startswith(_OURS)}
+        ours = {bare: kind for bare, kind in ours.items() if dataclasses.is_dataclass(kind)}
+        theirs = [kind for kind in cls.kinds() if not kind.__module__.startswith(_OURS)]
+        known = {key: kind for kind in theirs for key in (kind.__name__, kind.class_path())} | ours
+        (home, _, bare), part = name.rpartition("."), cls.__name__.lower()
+        name = bare if f"{home}.".startswith(_OURS) else name
+        require(
+            name in known or "." not in name,
+            f"The {part} {name} is not imported, and a checkpoint alone never imports code. Import it, or name it "
+            f"again as --model.{part} {name}, or give the run's config.yaml as --config.",
+        )
+        require(name in known, f"Unknown {part} {name}.{suggestion(name, list(ours))} There are {', '.join(ours)}.")
+        return known[name].as_dataclass()
+
+    @classmethod
+    def imported(cls, name: str) -> str:
+        """For a name that the user has given, with a module from the path or the working folder. Gives its true one."""
+        (home, _, bare), part = name.rpartition("."), cls.__name__.lower()
+        if not home or f"{home}.".startswith(_OURS):
+            return name
+        sys.path += [] if os.getcwd() in sys.path else [os.getcwd()]
+        try:
+            kind = getattr(importlib.import_module(home), bare)
+        except (ImportError, AttributeError, TypeError) as error:
+            raise ZSSVDError(f"Cannot import the {part} {name}: {first_line(error)}.") from error
+        require(isinstance(kind, type) and issubclass(kind, cls), f"{name} is no subclass of zssvd_pl.{cls.__name__}.")
+        lacking = ", ".join(sorted(kind.__abstractmethods__))
+        require(not lacking, f"{name} must define {lacking}.")
+        return str(kind.class_path())
 
     @classmethod
     def restore(cls, description: dict[str, Any]) -> Self:

@@ -49,6 +49,13 @@ class Selected(NamedTuple):
     running_sum: list[float]
     pruned: Mapping[str, tuple[Scheme, list[int]]] = {}
 
+    @classmethod
+    def of_ranks(cls, ranks: Sequence[int], candidates: Sequence[Candidates]) -> "Selected":
+        """Each matrix keeps so many of its largest components, or stays dense where those would save nothing."""
+        levels = [options.level(rank) for options, rank in zip(candidates, ranks, strict=True)]
+        schemes = (options.schemes[level] for options, level in zip(candidates, levels, strict=True))
+        return cls(levels, [list(range(scheme.rank)) if scheme and scheme.rank else None for scheme in schemes], [0.0])
+
 
 class Selection(Choice, ABC):
     """A rule that spends the budget.

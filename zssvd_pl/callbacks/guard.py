@@ -1,7 +1,6 @@
 """Refuses, before the long work, a run that would overwrite another or fill the disk. Ends a broken one well."""
 
 import json
-import shlex
 import shutil
 import signal
 from pathlib import Path
@@ -10,6 +9,7 @@ from typing import Any
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
+from zssvd_pl.callbacks.record import resume_command
 from zssvd_pl.compression.run import Run
 from zssvd_pl.compression.state import journal
 from zssvd_pl.compression.state.checkpoint_format import KEY, differences, read_checkpoint
@@ -41,7 +41,7 @@ def refuse_overwrite(folder: Path, format: str | None) -> None:
 def _way_on(trainer: Trainer, module: Any) -> str:
     last = Path(trainer.default_root_dir, "checkpoints", "last.ckpt")
     if trainer.checkpoint_callbacks and last.exists():
-        return f"Every finished iteration is saved. Resume with:\n  zssvd fit --ckpt_path {shlex.quote(str(last))}"
+        return f"Every finished iteration is saved. Resume with:\n  {resume_command(last.parents[1])}"
     if Path(trainer.default_root_dir, journal.FOLDER).exists():
         return "There is no checkpoint yet. Start the same run again; it goes on after the last finished layer."
     if folder := module.resources.statistics_dir:

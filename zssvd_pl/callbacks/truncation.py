@@ -3,6 +3,7 @@
 import itertools
 from typing import Any
 
+import torch
 from lightning.pytorch import Callback, Trainer
 
 from zssvd_pl.compression.allocation.uniform_check import uniform_notice
@@ -13,6 +14,7 @@ from zssvd_pl.errors import Caveat
 from zssvd_pl.evaluation.scores import Scored
 from zssvd_pl.report.figures import METRICS
 from zssvd_pl.runtime.cache import digest
+from zssvd_pl.runtime.devices import HOST
 from zssvd_pl.runtime.sizes import format_size
 
 _SHORTFALL = 0.02  # of the size that was asked for, beyond which the user is told
@@ -41,6 +43,8 @@ class Truncation(Callback):
         if notice := uniform_notice(run):
             run.progress.notice(notice)
 
+
+class Scores(Callback):
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
         scores = pl_module.run.validation.take("Evaluating")
         _record(trainer, pl_module.run, scores, pl_module.run.best.keep_or_undo(scores))
@@ -70,6 +74,7 @@ def _record(trainer: Trainer, run: Run, scores: Scored, undone: bool = False) ->
     run.progress.say(f"Iteration {results.iteration} {'; '.join(shown)}")
     row["dense_perplexity"] = results.dense
     metrics = {f"{metric}/{name}": value for metric, values in row.items() for name, value in values.items()}
+    trainer.callback_metrics.update({name: torch.tensor(value, device=HOST) for name, value in metrics.items()})
     for logger in trainer.loggers:
         logger.log_metrics({**metrics, "retention": run.measure_sizes()["retention"]}, step=results.iteration)
         logger.save()

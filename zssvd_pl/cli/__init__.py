@@ -3,6 +3,7 @@
 import errno
 import io
 import logging
+import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module, metadata
@@ -11,6 +12,7 @@ from zssvd_pl.cli import usage
 from zssvd_pl.errors import ZSSVDError, first_line, suggestion
 
 _DISK_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
+_SEED = "PL_GLOBAL_SEED"  # which --seed_everything sets
 _LOST_PEER = ("Connection closed by peer", "Connection reset by peer", "Broken pipe")
 
 
@@ -21,9 +23,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
     log, handler = logging.getLogger("zssvd_pl"), logging.StreamHandler(sys.stderr)
     log.addHandler(handler)
     log.setLevel(logging.INFO)
-    log.propagate = False
+    log.propagate, seed = False, os.environ.get(_SEED)
     try:
         _dispatch(arguments)
+        sys.stdout.flush()
+    except BrokenPipeError:  # the reader has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        raise SystemExit(141) from None
     except ZSSVDError as error:
         print(f"error: {' '.join(str(error).split())}", file=sys.stderr)
         raise SystemExit(1) from None
@@ -41,6 +47,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         print(f"error: Another rank has failed; see its message. ({first_line(error)})", file=sys.stderr)
         raise SystemExit(1) from None
     finally:
+        os.environ.pop(_SEED, None) if seed is None else os.environ.update({_SEED: seed})
         log.removeHandler(handler)
         log.propagate = True
 
@@ -70,5 +77,7 @@ def _dispatch(arguments: list[str]) -> None:
             home.run(command, rest)
         elif command == "compare":
             print(parser.call(home.compare, ["--output=compare.html", *rest], ["dense", "models"]))
+        elif command == "table":
+            print(parser.call(home.table, rest, ["runs"]))
         else:
             parser.call(getattr(home, command), rest)

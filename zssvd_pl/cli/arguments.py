@@ -1,8 +1,10 @@
 """Rewrites a command line for LightningCLI: recipes by name, a checkpoint's settings, and overlaid choices."""
 
+import contextlib
 import itertools
 import json
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -31,22 +33,38 @@ def resolve(arguments: list[str]) -> list[str]:
             choices[key] = overlay_choice(key, choices.get(key), config["model"].pop(key))
         return f"--config={as_yaml({name: part for name, part in config.items() if part != {}})}"
 
-    resolved = [without_choices(_saved_config(Path(path)))] if path else []
-    for option, value in options:
-        section, key, *rest = [*option.split("."), ""]
-        if value is None:
-            resolved.append(option)
-        elif option in ("-c", "--config"):
-            resolved.append(without_choices(recipes.read(value)))
-        elif section == "--model" and key in CHOICES:
-            argument = next((part for part in rest if part != "init_args"), "")
-            setting = {argument: parsed_yaml(option, value)} if argument else parsed_yaml(option, value)
-            choices[key] = overlay_choice(key, choices.get(key), setting)
-        elif option == "--prompts":
-            resolved.append(f"--data.prompts={value}")
-        else:
-            resolved.append(f"{option}={path if option == '--ckpt_path' else value}")
-    return resolved + [f"--model.{key}={as_yaml(choice)}" for key, choice in choices.items()]
+    def overlay(options: Pairs) -> Iterator[str]:
+        for option, value in options:
+            section, key, *rest = [*option.split("."), ""]
+            if value is None:
+                yield option
+            elif option in ("-c", "--config"):
+                yield without_choices(recipes.read(value))
+            elif section == "--model" and key in CHOICES:
+                argument = next((part for part in rest if part != "init_args"), "")
+                setting = {argument: parsed_yaml(option, value)} if argument else parsed_yaml(option, value)
+                setting = setting if argument != "class_path" else setting["class_path"]
+                choices[key] = overlay_choice(key, choices.get(key), setting)
+            elif option == "--prompts":
+                yield f"--data.prompts={value}"
+            else:
+                yield f"{option}={path if option == '--ckpt_path' else value}"
+
+    resolved = []
+    if path:
+        saved = _saved_config(Path(path))
+        for pair in options:  # which imports the classes that the user names, and the checkpoint may name no others
+            with contextlib.suppress(ZSSVDError):
+                list(overlay([pair]))
+        choices.clear()
+        for key in CHOICES.keys() & saved["model"]:
+            saved["model"][key]["class_path"] = CHOICES[key].named(saved["model"][key]["class_path"]).class_path()
+        resolved.append(without_choices(saved))
+    resolved += overlay(options)
+    for key, choice in choices.items():
+        kind = CHOICES[key].named(choice["class_path"])
+        resolved.append(f"--model.{key}={as_yaml(choice | {'class_path': f'{kind.__module__}.{kind.__name__}'})}")
+    return resolved
 
 
 def checkpoint_in(arguments: list[str]) -> Path | None:
@@ -108,7 +126,7 @@ def parsed_yaml(option: str, value: str) -> Any:
 
 
 def _saved_config(path: Path) -> dict[str, Any]:
-    """A checkpoint's settings. Nothing in them can name a class to import."""
+    """A checkpoint's settings."""
     settings = read_checkpoint(path, verify=False)[KEY]["results"]["settings"]
     data = {key: value for key, value in settings["data"].items() if value is not None}
     data["evaluation"] = [source for source in data["evaluation"] if source is not None]

@@ -81,7 +81,21 @@ def run(command: str, arguments: list[str]) -> None:
             refuse_overwrite(Path(trainer.default_root_dir), module.method.format)
         elif Path(path) != checkpoint_in(arguments):
             module.progress.notice(f"last.ckpt is damaged or missing, so the run goes on from {Path(path).name}.")
+        module.whole_config = _whole(cli)
         trainer.fit(module, datamodule=data, ckpt_path=path, weights_only=True)
+
+
+def _whole(cli: LightningCLI) -> dict[str, Any]:
+    """As it finds the same model, text and folder from anywhere."""
+    whole = {
+        key: value
+        for key, value in yaml.safe_load(cli.parser.dump(cli.config, skip_none=False)).items()
+        if key != "ckpt_path"
+    }
+    whole["model"]["name_or_path"] = cli.model.source.name
+    whole["data"] |= cli.datamodule.named_sources() | {"prompts": cli.datamodule.settings["prompts"]}
+    whole["trainer"]["default_root_dir"] = str(Path(cli.trainer.default_root_dir).absolute())
+    return whole
 
 
 def given_settings(command: str, pairs: Pairs, recipe: str = "", further: Sequence[str] = ()) -> Settings:

@@ -14,6 +14,7 @@ COMMANDS = {
     "compare": "Score model folders and GGUF files, ours or not, against the dense model.",
     "fit": "One run, with every setting of the method; or resume one.",
     "sweep": "Calibrate once, and show what the model loses at each of several sizes.",
+    "table": "Gather finished runs into one table: Markdown, LaTeX or CSV.",
     "plan": "Show the targets, size, memory and disk of a run, from the model's config alone.",
     "data": "Show which text a run would read, and how, without loading the weights.",
     "validate": "Measure the KL, top-1 agreement and perplexity of a checkpoint.",
@@ -29,6 +30,7 @@ COMMANDS = {
 TRAINER_COMMANDS = ("compress", "fit", "sweep", "plan", "data", "validate")
 HOMES = {  # of the commands that are not in cli.fit
     "compare": "comparison",
+    "table": "report.table",
     "adapter": "export.source_adapters",
     **dict.fromkeys(("export", "spectra"), "cli.checkpoint_commands"),
     **{
@@ -50,6 +52,7 @@ _TRAINER_OPTIONS = {
     "--config FILE": "A YAML file or a shipped recipe. Repeat it to lay one over another; later arguments win.",
     "--print_config": "Print all settings as YAML, and stop.",
     "--ckpt_path FILE": "A checkpoint, or `last` for the run folder's newest. Its settings become the defaults.",
+    "--seed_everything N": "Seed the run: its calibration windows, and the text that the model writes.",
     "--prompts FILE": "Short for --data.prompts.",
     "--trainer.default_root_dir (zssvd-run)": "The folder for the model, checkpoints, results and report.",
     "--trainer.max_epochs (5)": "Correction iterations; 0 is one-shot.",
@@ -58,7 +61,7 @@ _TRAINER_OPTIONS = {
     "--trainer.precision (the model's)": "bf16-true, 16-true, bf16-mixed or 16-mixed.",
     "--help=all": "Also list all of Lightning's trainer options.",
 }
-_OPERANDS = {"compress": "MODEL --for RUNTIME ", "compare": "DENSE MODEL [MODEL ...] "}
+_OPERANDS = {"compress": "MODEL --for RUNTIME ", "compare": "DENSE MODEL [MODEL ...] ", "table": "RUN [RUN ...] "}
 _COMPRESS_OPTIONS = {
     "MODEL": "A hub id, a folder, a LoRA adapter or a .gguf file.",
     "--for RUNTIME": f"{', '.join(RUNTIMES)}. The last two are for vLLM.",

@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple, Protocol, cast
@@ -92,7 +93,7 @@ class TextDataModule(LightningDataModule):
         evaluation_windows: How many evenly spaced windows of each evaluation source are scored; null is all.
         held_back_windows: How many further calibration windows are set aside to choose the best iteration.
         batch_size: Windows in one pass on one device.
-        seed: Picks the calibration windows, and seeds the generated ones.
+        seed: Picks the calibration windows, and seeds the generated ones. null is that of seed_everything, or 0.
         bos_per_window: If the tokenizer adds a BOS token, put one before every window, not only before the first.
         generated_share: For each calibration window, so many more that the dense model writes itself, on any topic.
         split_special_tokens: Read <unk> and the like as ordinary text. null does so in the presets only.
@@ -109,7 +110,7 @@ class TextDataModule(LightningDataModule):
         evaluation_windows: int | None = None,
         held_back_windows: int = 4,
         batch_size: int = 1,
-        seed: int = 0,
+        seed: int | None = None,
         bos_per_window: bool = True,
         generated_share: float = 0.0,
         split_special_tokens: bool | None = None,
@@ -127,6 +128,7 @@ class TextDataModule(LightningDataModule):
             require(count is None or count >= 1, f"--data.{option} must be at least 1; got {count}.")
         require(seq_len >= 2, f"--data.seq_len must be at least 2; got {seq_len}.")
         require(0 <= generated_share < math.inf, f"--data.generated_share must be 0 or more; got {generated_share}.")
+        seed = int(os.environ.get("PL_GLOBAL_SEED", 0)) if seed is None else seed
         if evaluation is None:
             evaluation = [calibration] if sources.is_preset(calibration) else []
         self.calibration = calibration

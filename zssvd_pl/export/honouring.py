@@ -1,5 +1,7 @@
 """Which of a model's settings a runtime would pass over. Only those that it is known to honour are let through."""
 
+import contextlib
+import copy
 import dataclasses
 import inspect
 import re
@@ -56,6 +58,10 @@ def settings_of(model: Any) -> dict[str, tuple[Any, Any]]:
         is_read = re.search(rf'config(\.|, ")({re.escape(name)}|{aliases.get(name, "$^")})\b', code)
         if is_read or name in ("tie_word_embeddings", "is_causal", "attention_chunk_size"):
             found[name] = list(value) if isinstance(value, tuple) else value, _default(kind, name)
+    for name, (value, default) in found.items():
+        if default is None and isinstance(value, list):  # the config may derive it from the others
+            others = {key: getattr(config, key) for key in (*found, "num_hidden_layers") if key != name}
+            found[name] = value, getattr(_built(kind, **others), name, None)
     kinds, window = getattr(config, "layer_types", None) or [], getattr(config, "sliding_window", None)
     slides = window and window < getattr(config, "max_position_embeddings", 2**62) and (_SLIDING in kinds or not kinds)
     found["sliding_window"] = window if slides else None, None
@@ -65,6 +71,8 @@ def settings_of(model: Any) -> dict[str, tuple[Any, Any]]:
         size = found.pop("head_dim", [None])[0]
         found["head_dim"] = None if size in (None, config.hidden_size // heads) else size, None
     rope, usual = found.pop("rope_parameters", [None])[0] or {}, {"truncate": True, "partial_rotary_factor": 1.0}
+    if (stock := getattr(_built(kind), "rope_parameters", None) or {}).get("rope_type") == rope.get("rope_type", 0):
+        usual |= {name: stock[name] for name in ("truncate", "mscale", "mscale_all_dim") if name in stock}
     for layers, settings in rope.items() if _FULL in rope or _SLIDING in rope else [(_FULL, rope)]:
         for name, value in settings.items() if isinstance(settings, dict) else ():
             if name not in ("rope_theta", "type", "rope_type") and value is not None:
@@ -80,6 +88,11 @@ def period_of(kinds: list[str]) -> int:
         and kinds == ([kinds[0]] * (period - 1) + [_FULL]) * (len(kinds) // period) + kinds[: len(kinds) % period]
     )
     return period if is_regular else 0
+
+
+def _built(kind: Any, **settings: Any) -> Any:
+    with contextlib.suppress(Exception):  # each config refuses in its own way
+        return kind(**copy.deepcopy(settings))
 
 
 def _default(kind: Any, name: str) -> Any:

@@ -201,5 +201,13 @@ def slice_experts(model: nn.Module, layer: str, parameter: str, count: int, tran
     if not sliced:
         holder.slices = nn.ModuleDict()
     holder.slices[key], sliced[parameter] = layers, (key, tuple(stack.shape), transposed)
-    delattr(holder, parameter)
-    holder.register_buffer(parameter, fused.detach().new_empty((0,) * fused.ndim))  # PEFT would adapt a parameter
+    setattr(holder, parameter, nn.Parameter(fused.new_empty((0,) * fused.ndim), requires_grad=False))
+
+
+def hide_from_adapters(model: nn.Module) -> None:
+    """Once it is loaded, the empty tensors become buffers, as PEFT would adapt them as parameters."""
+    for holder in model.modules():
+        for name in vars(holder).get("sliced", {}).keys() & dict(holder.named_parameters(recurse=False)):
+            empty = getattr(holder, name).data
+            delattr(holder, name)
+            holder.register_buffer(name, empty)

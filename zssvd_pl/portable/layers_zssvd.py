@@ -10,7 +10,7 @@ from torch import nn
 
 from .catalogue_zssvd import LAYOUTS
 from .embedding_zssvd import QuantizedLookup
-from .experts_zssvd import slice_experts
+from .experts_zssvd import hide_from_adapters, slice_experts
 from .layout_zssvd import Scheme, layout_of, schemes_from_json
 from .linear_zssvd import CompressedLinear, Holder
 
@@ -55,6 +55,7 @@ def select_kernels(model: nn.Module, widen: bool = False, exact: bool = False) -
         layer.select_kernel()
     for kind in {type(layer.kernel) for layer in layers}:
         kind.fuse(model)
+    hide_from_adapters(model)
     warn_of_slow_layers(model)
 
 

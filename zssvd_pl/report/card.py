@@ -56,6 +56,7 @@ def summary(results: dict[str, Any], iteration: int) -> dict[str, Any]:
     }
     return {key: results[key] for key in _SHOWN} | {
         "scores": results["iterations"][iteration],
+        "iterations": len(results["iterations"]) - 1,
         "done": [words for words, holds in done.items() if holds],
         "only_quantized": all(layer["bits"] for layer in layers),
         "was_pruned": any(key.startswith(MARK) for key in results["source_config"]),
@@ -89,7 +90,9 @@ def model_card(entries: Sequence[Entry], source_card: Mapping[str, Any], memory:
         "\n".join([f"## Use\n\n{last.remark}\n\n```", *last.commands, "```"]),
         f"## Recipe\n\n{f'{plain(last.name)} is i' if last.name else 'I'}teration {results['scores']['iteration']} of "
         f"{names}:",
-        textwrap.indent(yaml.safe_dump(_recipe(results["settings"]), sort_keys=False), "    ", lambda _: True),
+        textwrap.indent(
+            yaml.safe_dump(_recipe(results["settings"], results["iterations"]), sort_keys=False), "    ", lambda _: True
+        ),
     ]
     return "\n\n".join(filter(None, paragraphs))
 
@@ -126,7 +129,7 @@ def _table(rows: Sequence[Sequence[str]]) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in (rows[0], ["---"] * len(rows[0]), *rows[1:]))
 
 
-def _recipe(settings: dict[str, Any]) -> dict[str, Any]:
+def _recipe(settings: dict[str, Any], iterations: int) -> dict[str, Any]:
     """As a config file, without any source."""
     model = {
         key: settings["model"][key]
@@ -134,7 +137,7 @@ def _recipe(settings: dict[str, Any]) -> dict[str, Any]:
         if settings["model"].get(key)
     }
     data = {key: settings["data"][key] for key in _DATA if key in settings["data"]}
-    return {"model": model, "data": data, "trainer": {"max_epochs": settings["trainer"]["max_epochs"]}}
+    return {"model": model, "data": data, "trainer": {"max_epochs": iterations}}
 
 
 def public_name(results: dict[str, Any]) -> str:

@@ -5,7 +5,7 @@ import math
 import re
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from typing import TypeVar
 
@@ -64,6 +64,7 @@ class Progress:
         self.seconds: dict[str, float] = {}
         self.notices: list[str] = []
         self.caveats: list[str] = []  # the first sentences of those that are
+        self.profiler: Callable[[str], AbstractContextManager[object]] = lambda _: nullcontext()
         self._phases: list[str] = []
         self._since = time.perf_counter()
 
@@ -113,7 +114,8 @@ class Progress:
         self._book()
         self._phases.append(name)
         try:
-            yield
+            with self.profiler(f"[zssvd]{name}") if self._phases.count(name) == 1 else nullcontext():
+                yield
             self._book()
         finally:
             self._phases.pop()

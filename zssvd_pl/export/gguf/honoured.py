@@ -44,7 +44,9 @@ def losses_in_llama_cpp(model: Any, checkout: Path | None = None) -> Iterator[Lo
         if _FIXED.search(name):
             return name in _OPTIONAL.get(config.model_type, ())
         usual = name in {*honouring.SIZES, "sliding_window"} or _BY_SHAPES.search(name)
-        return bool(usual or code is None or f'"{name.rpartition(".")[2]}"' in code)
+        return bool(
+            usual or code is None or re.search(rf'"(mamba_)?{name.rpartition(".")[2].removeprefix("mamba_")}"', code)
+        )
 
     return honouring.passed_over(model, "llama.cpp", honours)
 
