@@ -60,7 +60,10 @@ def main() -> None:
     def row(method: str, retention: float) -> str:
         return f"{method} {retention}{' quick' if options.quick and QUICK.keys() & METHODS[method] else ''}"
 
-    scored = [f"--data.evaluation={json.dumps([str(options.texts[0])])}", f"--data.evaluation_windows={options.scored[0]}"]
+    scored = [
+        f"--data.evaluation={json.dumps([str(options.texts[0])])}",
+        f"--data.evaluation_windows={options.scored[0]}",
+    ]
     makers = {
         row(method, retention): partial(quality.fit, arguments_of(method, retention, options.quick) + scored, options)
         for method in options.methods

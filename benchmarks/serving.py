@@ -37,7 +37,7 @@ def main() -> None:
         dense, folder = large_model(options), Path(scratch)
         dense.save_pretrained(folder / "dense")
         layers = CompressedLayers(dense, Snapshot(*random_tensors(dense, options.int4)))
-        stock_model(layers, Folding({}, {}), dense.dtype).save_pretrained(folder / "int4")
+        stock_model(layers, Folding({}, {}), dense.dtype, {}).save_pretrained(folder / "int4")
         random_packed(dense, options.mixed).save_pretrained(folder / "mixed")
         del dense, layers
         if not VLLM.exists():

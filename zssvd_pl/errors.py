@@ -8,6 +8,10 @@ class ZSSVDError(ValueError):
     """A run cannot go on. The message is one line that names the cause and the fix."""
 
 
+class Unmet(ZSSVDError):
+    """The work is done, and its result misses a bound. A command then exits with 3."""
+
+
 def require(condition: object, message: str) -> None:
     """Raise `ZSSVDError` with `message` unless `condition` holds."""
     if not condition:

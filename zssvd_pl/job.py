@@ -84,7 +84,7 @@ class Job:
         gc.collect()  # the run before
         settings = overlaid(self.settings, changes, {"model": self._scratch})
         module = ZSSVDModule.from_module(self.module, **restore_choices(settings["model"]))
-        module.writes_model, module.progress.timeline = export, timeline
+        module.writes_model, module.progress.timeline, module.questions = export, timeline, self.module.questions
         _trainer(settings["trainer"]).fit(module, datamodule=self.data, ckpt_path=checkpoint, weights_only=True)
         return module.run
 

@@ -29,6 +29,7 @@ from zssvd_pl.compression.state.checkpoint_format import FORMAT_VERSION, KEY, re
 from zssvd_pl.compression.state.weights import Snapshot
 from zssvd_pl.compression.validation import DenseScores
 from zssvd_pl.errors import ZSSVDError, require, require_positive, words_of
+from zssvd_pl.evaluation.answers import Question
 from zssvd_pl.export.base import Exporter
 from zssvd_pl.export.folder import model_of
 from zssvd_pl.export.planning import make_plan
@@ -85,6 +86,7 @@ class ZSSVDModule(LightningModule):
     """
 
     writes_model, _is_reopened = True, False
+    questions: Sequence[Question] = ()  # that the exported model and the dense one answer in full
     whole_config: dict[str, Any] | None = None  # with the trainer's, if a command line has set it up
 
     def __init__(

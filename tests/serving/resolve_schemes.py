@@ -63,7 +63,8 @@ def resolved(folder):
             floats[name] = ["FP8", isinstance(own, fp8.CompressedTensorsW8A8Fp8), total]
         elif words:
             layers[name] = [own.num_bits, own.group_size, own.symmetric, sum(int(part.long().sum()) for part in words)]
-    return {"layers": layers, "floats": floats, "lacking": sorted(expected - loaded)}
+    scales = {name: float(scale) for name, scale in model.named_parameters() if name.endswith((".k_scale", ".v_scale"))}
+    return {"cache_scales": scales, "layers": layers, "floats": floats, "lacking": sorted(expected - loaded)}
 
 
 if __name__ == "__main__":

@@ -131,3 +131,10 @@ def test_a_pruned_model_is_served_with_nothing_of_ours(fit, tmp_path):
     run = fit(*options, source("llama", tmp_path, torch.bfloat16, wide=True))
     with server.serving(run / "model", *EAGER, plugin=False) as complete:
         compare(complete, zssvd_pl.load(run / "model", dtype=torch.float32), 0.15)
+
+
+def test_vllm_loads_the_scales_of_an_fp8_cache(fit, tmp_path):
+    run = fit(*VLLM, "--model.kv_cache=8bit", source("qwen2", tmp_path, torch.bfloat16, wide=True))
+    (found,), scales = resolved(run), tiny.results_of(run)["cache_scales"]
+    assert "error" not in found, found["error"]
+    assert list(found["cache_scales"].values()) == [scale for pair in scales.values() for scale in pair] != []

@@ -6,6 +6,7 @@ from typing import Any
 
 from lightning.pytorch import Callback, Trainer
 
+from zssvd_pl.compression.checking import keep_dense_answers
 from zssvd_pl.compression.run import Run
 from zssvd_pl.data.prompts import DEFAULT_PROMPTS, prompt_ids
 from zssvd_pl.errors import first_line
@@ -31,18 +32,14 @@ class DenseAnswers(Callback):
         for answer in run.results.answers:  # those of an earlier iteration
             answer.pop("model", None)
         run.validation.dense.answers = copy.deepcopy(run.results.answers)
+        keep_dense_answers(run, pl_module.questions)
 
 
 class Answers(Callback):
     """Comes after the export, which picks the iteration."""
 
     def on_fit_end(self, trainer: Trainer, pl_module: Any) -> None:
-        run: Run = pl_module.run
-        model, resting = run.weights.model, run.weights.model.device
-        if run.results.answers:
-            model.to(run.weights.processes.device)  # Lightning has already taken it off
-            _answer(run, "model")
-            model.to(resting)
+        _answer(pl_module.run, "model")
 
 
 def _answer(run: Run, role: str) -> None:
@@ -50,7 +47,7 @@ def _answer(run: Run, role: str) -> None:
     if not (answers := run.results.answers):
         return
     try:
-        with run.progress.phase("evaluation"), run.runner.as_many_as_fit():
+        with run.progress.phase("evaluation"), run.on_the_device():
             for start in run.progress.track(range(0, len(answers), _AT_ONCE), "Answering"):
                 some = answers[start : start + _AT_ONCE]
                 for answer, text in zip(some, _continued(run, [one["prompt"] for one in some]), strict=True):
@@ -66,5 +63,5 @@ def _continued(run: Run, prompts: list[str]) -> list[str]:
     count = min(_NEW_TOKENS, context // 2)
     rows = [prompt_ids(prompt, tokenizer, bool(tokenizer.chat_template))[count - context :] for prompt in prompts]
     ends = stop_ids(model.model, tokenizer)
-    written = greedy(model, rows, count)
+    written = greedy(model, rows, count, ends)
     return [tokenizer.decode(list(itertools.takewhile(lambda token: token not in ends, row))) for row in written]

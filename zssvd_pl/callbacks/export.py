@@ -7,6 +7,7 @@ from typing import Any
 
 from lightning.pytorch import Callback, Trainer
 
+from zssvd_pl.compression.checking import check_answers
 from zssvd_pl.compression.run import Run
 from zssvd_pl.errors import Loss, require
 from zssvd_pl.export import in_runtime
@@ -33,6 +34,7 @@ class Export(Callback):
                 run.best.score(iteration) < math.inf,
                 f"Iteration {iteration} breaks --model.max_kl and no earlier one is at hand; export iteration 0.",
             )
+            check_answers(run, pl_module.questions, iteration)
             if outputs:
                 write_outputs(run, iteration, outputs)
         run.results.exported_iteration = iteration

@@ -8,9 +8,9 @@ from lightning.pytorch import Callback, Trainer
 
 from zssvd_pl.compression.allocation.uniform_check import uniform_notice
 from zssvd_pl.compression.compress import compress
-from zssvd_pl.compression.run import Run, prepare_calibration
+from zssvd_pl.compression.run import Run, calibrate_cache, prepare_calibration
 from zssvd_pl.compression.state.journal import has_foreign_layers
-from zssvd_pl.errors import Caveat
+from zssvd_pl.errors import Caveat, require
 from zssvd_pl.evaluation.scores import Scored
 from zssvd_pl.report.figures import METRICS
 from zssvd_pl.runtime.cache import digest
@@ -24,12 +24,16 @@ class Truncation(Callback):
     def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
         run: Run = pl_module.run
         if (iteration := run.results.iteration) >= 0:
+            same = run.plan.format.rounds_cache == bool(run.results.cache_scales)
+            require(same, "The checkpoint was scored with another --model.kv_cache. Undo that, or start a new run.")
             run.progress.say(f"Resuming after iteration {iteration}.")
             if iteration < run.plan.work.iterations:
                 prepare_calibration(run)
             return
         run.results.dense = run.validation.dense_perplexity()
         run.progress.say(f"Dense perplexity: {_listed(run.results.dense)}")
+        if run.plan.format.rounds_cache:
+            calibrate_cache(run)
         compress(run, _journal_key(run) if trainer.checkpoint_callbacks else "")
         stored = run.measure_sizes()["model_bytes"] - run.plan.budget.beside
         if stored < (1 - _SHORTFALL) * run.allowed and not run.results.search:

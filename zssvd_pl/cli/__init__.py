@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from importlib import import_module, metadata
 
 from zssvd_pl.cli import usage
-from zssvd_pl.errors import ZSSVDError, first_line, suggestion
+from zssvd_pl.errors import Unmet, ZSSVDError, first_line, suggestion
 
 _DISK_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
 _SEED = "PL_GLOBAL_SEED"  # which --seed_everything sets
@@ -32,7 +32,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         raise SystemExit(141) from None
     except ZSSVDError as error:
         print(f"error: {' '.join(str(error).split())}", file=sys.stderr)
-        raise SystemExit(1) from None
+        raise SystemExit(3 if isinstance(error, Unmet) else 1) from None
     except KeyboardInterrupt:  # within a run, its callback has said more
         print("Interrupted. Files that were finished are intact, and no other is left.", file=sys.stderr)
         raise SystemExit(130) from None
@@ -76,7 +76,9 @@ def _dispatch(arguments: list[str]) -> None:
         if command in usage.TRAINER_COMMANDS:
             home.run(command, rest)
         elif command == "compare":
-            print(parser.call(home.compare, ["--output=compare.html", *rest], ["dense", "models"]))
+            print(found := parser.call(home.compare, ["--output=compare.html", *rest], ["dense", "models"]))
+            if found.unmet:
+                raise Unmet(" ".join(found.unmet))
         elif command == "table":
             print(parser.call(home.table, rest, ["runs"]))
         else:

@@ -7,7 +7,7 @@ from statistics import median
 from zssvd_pl.cli.parser import DType
 from zssvd_pl.errors import require, require_positive
 from zssvd_pl.evaluation import throughput
-from zssvd_pl.model.folder import load_on_host
+from zssvd_pl.model.folder import is_unpacked, load_on_host
 from zssvd_pl.model.source.dense import context_length
 from zssvd_pl.runtime.devices import named_device
 
@@ -43,6 +43,11 @@ def benchmark(
         exact: Never round a layer's inputs for speed. Decoding on a CPU is then several times slower.
     """
     require_positive(batch_size=batch_size, prompt_tokens=prompt_tokens, new_tokens=new_tokens, repeats=repeats)
+    require(
+        not is_unpacked(model, trust_remote_code, revision),
+        f"Here {model} would be unpacked, and timed as a dense model. Serve it with vLLM or llama.cpp, and give the "
+        "server's URL to `zssvd compare`.",
+    )
     where, models, peaks = named_device(device), {}, {}
     for role, name in {"model": model, **({"dense": dense} if dense else {})}.items():
         gc.collect()

@@ -35,8 +35,10 @@ def evaluate(
     trust_remote_code: bool = False,
     revision: str | None = None,
     split_special_tokens: bool | None = None,
+    chat: bool = False,
+    num_fewshot: int = 0,
 ) -> None:
-    """Print perplexity, KL from the dense model, agreement with it and zero-shot accuracy as JSON.
+    """Print perplexity, KL from the dense model, agreement with it and accuracy on tasks as JSON.
 
     Args:
         model: A compressed or dense model.
@@ -54,10 +56,12 @@ def evaluate(
         trust_remote_code: Run the Python code of an architecture that transformers lacks.
         revision: The branch, tag or commit of --model on the hub.
         split_special_tokens: Read <unk> and the like as ordinary text. null does so in the presets only.
+        chat: Put the tasks through the chat template, with each example as a turn.
+        num_fewshot: How many solved examples come before each item of a task.
     """
     require_positive(limit=limit, batch_size=batch_size)
     where, progress = named_device(device), Progress()
-    harness = Harness(tasks, task_dir) if tasks else None
+    harness = Harness(tasks, task_dir, chat, num_fewshot) if tasks else None
     sources: list[Any] = list(evaluation or ([] if tasks else ["wikitext2"]))
 
     reading = {"bos_per_window": bos_per_window, "split_special_tokens": split_special_tokens}

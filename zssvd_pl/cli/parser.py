@@ -59,4 +59,10 @@ def call(function: Callable[..., Any], arguments: list[str], names: Sequence[str
         f"{argument}=true" if argument in switches and following.startswith("--") else argument
         for argument, following in itertools.pairwise([*arguments, "--"])
     ]
-    return function(*given, **parser.parse_args(arguments).as_dict())
+    options = parser.parse_args(arguments).as_dict()
+    if "require" in options:  # each one counts
+        words = [
+            part for word in arguments for part in (word.split("=", 1) if word.startswith("--require=") else [word])
+        ]
+        options["require"] = [value for option, value in itertools.pairwise(words) if option == "--require"]
+    return function(*given, **options)

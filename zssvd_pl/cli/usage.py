@@ -11,7 +11,7 @@ from zssvd_pl.release.runtimes import RUNTIMES
 
 COMMANDS = {
     "compress": "Make a model smaller for a runtime, in one size or several, ready to publish.",
-    "compare": "Score model folders and GGUF files, ours or not, against the dense model.",
+    "compare": "Judge model folders, GGUF files and servers, ours or not, against the dense model.",
     "fit": "One run, with every setting of the method; or resume one.",
     "sweep": "Calibrate once, and show what the model loses at each of several sizes.",
     "table": "Gather finished runs into one table: Markdown, LaTeX or CSV.",
@@ -29,7 +29,7 @@ COMMANDS = {
 }
 TRAINER_COMMANDS = ("compress", "fit", "sweep", "plan", "data", "validate")
 HOMES = {  # of the commands that are not in cli.fit
-    "compare": "comparison",
+    "compare": "comparison.comparing",
     "table": "report.table",
     "adapter": "export.source_adapters",
     **dict.fromkeys(("export", "spectra"), "cli.checkpoint_commands"),
@@ -68,7 +68,11 @@ _COMPRESS_OPTIONS = {
     "--size SIZE,...": "Bytes as 4.5GB, bits as 3.25bpw, or a recipe of llama.cpp's, for the bytes that it would take. "
     f"The defaults: {', '.join(f'{one.default_size} for {name}' for name, one in RUNTIMES.items())}.",
     "--fits MEMORY": "In place of a size, the largest that leaves room for the cache in so much memory, such as 16GB.",
-    "--context (8192)": "The tokens in that cache.",
+    "--max_kl NATS": "In place of a size, the smallest whose KL on held-back text is within this.",
+    "--context (8192)": "The tokens of each sequence, for --fits and for the commands that are printed.",
+    "--sequences (1)": "How many of those are served at once.",
+    "--kv_cache (16bit)": "8bit counts half the cache, and for vLLM writes calibrated FP8 scales.",
+    "--require BOUNDS": "Such as 'kl<=0.02,ended>=0.9'. If a size misses one, or is plainly ruined, it exits with 3.",
     "--text SOURCE": "Calibrate on a file, a folder or a dataset. Repeat it for more, with shares as FILE::weight=3. "
     "Without it the model writes its own.",
     "--output DIR": "The folder to publish; its runs are in DIR.runs. The default is named after the model.",

@@ -1,5 +1,7 @@
 """Everything that one run holds, and setting it up."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -16,15 +18,19 @@ from zssvd_pl.compression.state.weights import Weights
 from zssvd_pl.compression.validation import Validation
 from zssvd_pl.data.datamodule import HELD_OUT, Text
 from zssvd_pl.errors import require
+from zssvd_pl.model.passes.cache_rounding import CacheRounding
 from zssvd_pl.model.passes.routing import route_around_removed_experts
-from zssvd_pl.model.passes.runner import BlockRunner
+from zssvd_pl.model.passes.runner import BlockRunner, Measurement
 from zssvd_pl.model.passes.working import Precision, WorkingModel
 from zssvd_pl.model.source.dense import SourceModel
 from zssvd_pl.runtime import eviction
+from zssvd_pl.runtime.batches import share
 from zssvd_pl.runtime.cache import TensorCache, digest
 from zssvd_pl.runtime.eviction import STATISTICS_FIX
 from zssvd_pl.runtime.progress import Progress
 from zssvd_pl.runtime.workspace import Workspace
+
+_CACHE_WINDOWS = 32
 
 
 @dataclass
@@ -52,6 +58,15 @@ class Run:
     def measure_sizes(self) -> dict[str, float]:
         self.results.set_layers(self.plan.structure, self.plan.budget, self.weights.schemes, self.source.quantized_size)
         return self.results.sizes
+
+    @contextmanager
+    def on_the_device(self) -> Iterator[None]:
+        """For whole passes of the model, also once Lightning has taken it off. Collective."""
+        model, resting = self.weights.model, self.weights.model.device
+        model.to(self.weights.processes.device)
+        with self.runner.as_many_as_fit():
+            yield
+        model.to(resting)
 
     def report(self) -> dict[str, Any]:
         """The results, brought up to date, as plain data."""
@@ -92,6 +107,7 @@ def attach_text(run: Run, text: Text, generated: Tensor | None = None) -> None:
     """The sets to validate on. With calibration text, the results also learn which text this is. Collective."""
     work = run.plan.work
     run.validation = Validation(run.weights, run.runner, text.sets, work.batch_size)
+    run.validation.cache = CacheRounding(run.weights.model.model, lambda: run.results.cache_scales)
     if text.calibration is None:
         return
     run.corpus = Corpus.of(text.calibration, generated)
@@ -101,6 +117,19 @@ def attach_text(run: Run, text: Text, generated: Tensor | None = None) -> None:
     run.results.settings |= {"data": text.settings, "trainer": trainer}
     run.results.fingerprints |= {"calibration": digest(text.calibration, text.sets[HELD_OUT])}
     run.results.fingerprints |= {"evaluation": digest(*evaluation)}
+
+
+def calibrate_cache(run: Run) -> None:
+    """The scales of an FP8 cache, from the dense model on some calibration windows. Collective."""
+    processes = run.weights.processes
+    batches = share(run.corpus.windows[:_CACHE_WINDOWS], processes, run.plan.work.batch_size)
+    with run.weights.dense(), run.validation.cache.measuring() as found:
+        list(run.runner.run(Measurement(at_head=lambda *_: None), batches, "calibration"))
+    require(found, "This model's attention cannot be watched, so its cache has no scales; leave out --kv_cache.")
+    gathered = processes.gather({name: scales.tolist() for name, scales in found.items()})
+    run.results.cache_scales = {
+        name: list(map(max, zip(*(one[name] for one in gathered), strict=True))) for name in found
+    }
 
 
 def prepare_calibration(run: Run) -> Calibration:

@@ -9,7 +9,9 @@ from dataclasses import dataclass, field
 from torch import Tensor
 
 from zssvd_pl.compression.state.weights import Weights
+from zssvd_pl.evaluation.answers import Answer
 from zssvd_pl.evaluation.scores import Scored, Scores, by_metric
+from zssvd_pl.model.passes.cache_rounding import CacheRounding
 from zssvd_pl.model.passes.head import Head
 from zssvd_pl.model.passes.runner import BlockRunner, Measurement
 from zssvd_pl.runtime.batches import Batch, share
@@ -25,6 +27,7 @@ class DenseScores:
     perplexity: dict[str, float] = field(default_factory=dict)
     states: dict[tuple[str, tuple[int, ...]], Tensor] = field(default_factory=dict)
     answers: list[dict[str, str]] = field(default_factory=list)
+    whole_answers: list[Answer] = field(default_factory=list)
 
 
 class Validation:
@@ -33,13 +36,14 @@ class Validation:
     Attributes:
         latest: The scores of the last round, until somebody takes them.
         dense: Filled in when it is first needed. Runs on the same model and sets may share it.
+        cache: Rounds the compressed model's keys and values, if its runtime will.
     """
 
     def __init__(self, weights: Weights, runner: BlockRunner, sets: Mapping[str, Tensor], batch_size: int) -> None:
         self.sets, self.latest = sets, Scored()
         self._weights, self._runner, self._batch_size = weights, runner, batch_size
         self._model, self._processes = weights.model, weights.processes
-        self.dense = DenseScores()
+        self.dense, self.cache = DenseScores(), CacheRounding(weights.model.model)
         self._scores: dict[str, Scores] = {}
 
     def steps(self, name: str) -> list[list[Batch]]:
@@ -71,7 +75,8 @@ class Validation:
         def compare(name: str, batch: Batch, ids: Tensor, hidden: Tensor) -> None:
             self._scores[name].update(ids, hidden, moved(self.dense.states[name, batch.indices], ids.device))
 
-        self._pass(name, batches, compare)
+        with self.cache.rounding():
+            self._pass(name, batches, compare)
 
     def end(self) -> Scored:
         self.latest = by_metric(self._scores)

@@ -20,6 +20,18 @@ _LONGEST_LITERAL = 200_000  # characters, each of which may take 500 bytes to pa
 _LONGEST = 200  # turns of a stream that make one chat, at the least
 
 
+class Chat(str):
+    """The text of a chat or a pair, with its `turns` and `tools` as chat templates take them."""
+
+    turns: list[dict[str, Any]]
+    tools: list[Any] | None = None
+
+    def saying(self, text: str) -> "Chat":
+        twin = Chat(text)
+        vars(twin).update(vars(self))
+        return twin
+
+
 def as_turn(value: Any) -> dict[str, Any] | None:
     """With `role` and `content` as transformers spells them; None for anything but a turn."""
     keys = {str(key).casefold(): item for key, item in value.items()} if isinstance(value, Mapping) else {}
@@ -74,22 +86,28 @@ def _begins_anew(chat: Sequence[dict[str, Any]], turn: dict[str, Any]) -> bool:
     return other_thread or too_long or turn["role"] == "system" != chat[-1]["role"]
 
 
-def render(turns: Iterable[Any], tools: Any, tokenizer: Any, where: str) -> str:
+def chat_of(turns: Iterable[Any], tools: Any, where: str) -> Chat:
+    """Its text is that of its turns, without a template."""
     messages = [as_turn(turn) for turn in turns]
     require(all(messages), f"{where} holds a list that is not a chat; each turn needs a role and a content.")
+    plain = [_without_nulls(turn) | {"content": _text_of(turn.get("content"), where)} for turn in messages if turn]
+    for call in (call for turn in plain for call in turn.get("tool_calls") or () if isinstance(call, dict)):
+        _parse_arguments(call.get("function", call))
+    chat = Chat("\n".join(turn["content"] for turn in plain))
+    chat.turns, chat.tools = plain, _without_nulls(decoded(tools)) or None
+    return chat
+
+
+def render(chat: Chat, tokenizer: Any, where: str) -> str:
     require(
         tokenizer.chat_template,
         f"{where} holds a chat, but the tokenizer has no chat template; give plain text, or name a ::column that is.",
     )
-    plain = [_without_nulls(turn) | {"content": _text_of(turn.get("content"), where)} for turn in messages if turn]
-    for call in (call for turn in plain for call in turn.get("tool_calls") or () if isinstance(call, dict)):
-        _parse_arguments(call.get("function", call))
-    options = {"tools": _without_nulls(listed)} if (listed := decoded(tools)) else {}
     try:
-        text = templated(tokenizer, plain, **options)
+        text = templated(tokenizer, chat.turns, **({"tools": chat.tools} if chat.tools else {}))
     except Exception as error:  # a template raises what it likes
         raise ZSSVDError(f"The chat template refuses {where}: {first_line(error)}") from error
-    for turn in (turn for turn in plain if turn["role"] not in _SPEAKERS):
+    for turn in (turn for turn in chat.turns if turn["role"] not in _SPEAKERS):
         words = re.findall(r"[A-Za-z]+", turn["content"])  # which a template may have quoted or trimmed
         require(
             all(word in text for word in words[-_CHECKED_WORDS:]),

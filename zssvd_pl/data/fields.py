@@ -14,13 +14,13 @@ _WHOLE = ("text", "content", "sentence", "document", "body", *CHATS, *TOKENS)
 _SYSTEMS = ("system", "system_prompt")
 _ASKS = ("instruction", "prompt", "question", "query", "problem", "input", "inputs")
 _CONTEXTS = ("input", "context")
-_ANSWERS = ("output", "response", "completion", "answer", "solution", "target", "targets")
+ANSWERS = ("output", "response", "completion", "answer", "solution", "target", "targets")
 _KNOWN = {
     *_WHOLE,
     *_SYSTEMS,
     *_ASKS,
     *_CONTEXTS,
-    *_ANSWERS,
+    *ANSWERS,
     "chosen",
     "rejected",
     "reply",
@@ -53,7 +53,7 @@ def candidates(record: Mapping[Any, Any]) -> list[list[Fields]]:
     found: list[list[Fields]] = [[(names[name],)] for name in _WHOLE if name in names]
     texts = {key: name for key, name in names.items() if isinstance(record[name], str) or is_chat(record[name])}
     asks = [key for key in _ASKS if key in texts and not (key == "input" and texts.keys() & set(_ASKS[:5]))]
-    answers = ["chosen"] if "chosen" in texts else [key for key in _ANSWERS if key in texts]
+    answers = ["chosen"] if "chosen" in texts else [key for key in ANSWERS if key in texts]
     pairs = []
     for ask in asks:
         before = [*(key for key in _SYSTEMS if key in texts), ask, *(k for k in _CONTEXTS if k in texts and k != ask)]
@@ -88,9 +88,9 @@ def no_column(where: str, names: Iterable[Any], column: str | None) -> ZSSVDErro
 
 def dropped_answer(read: Mapping[str, Any], record: Mapping[str, Any], text: str) -> str | None:
     """A field with an answer of several words that is not in the `text` that the fields `read` give."""
-    names = (name for name in (*_ANSWERS, "chosen", "reply", "assistant") if name not in read)
+    names = (name for name in (*ANSWERS, "chosen", "reply", "assistant") if name not in read)
     answers = {name: record[name].split() for name in names if isinstance(record.get(name), str)}
-    is_pair = read.keys() & {*_ANSWERS, "chosen"}
+    is_pair = read.keys() & {*ANSWERS, "chosen"}
     return next(
         (
             name

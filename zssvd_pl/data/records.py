@@ -46,7 +46,8 @@ class _Found(str):
 
 
 class RecordReader:
-    """Reads the rows of one file or dataset. The first rows decide which fields may stand in for one another."""
+    """Reads the rows of one file or dataset. The first rows decide which fields may stand in for one another.
+    Without a tokenizer, chats and pairs come as `Chat`s."""
 
     def __init__(self, name: str, column: str | None, tokenizer: Any, tally: Tally) -> None:
         self.name, self.column, self.tokenizer, self.tally = name, column, tokenizer, tally
@@ -155,10 +156,17 @@ class RecordReader:
             text = first
             for part in list(values.values())[1:]:
                 text += part if text[-1:].isspace() or part[:1].isspace() else f"\n{part}"
-        else:
-            self.tally.kinds["chats"] += 1
-            text = chats.render(_turns(values, others), others.get("tools"), self.tokenizer, where)
-        return _cleaned(text)
+            is_pair = self.tokenizer is None and len(values) > 1 and list(values)[-1] in fields.ANSWERS
+            return (
+                chats.chat_of(_turns(values, others), None, where).saying(_cleaned(text)) if is_pair else _cleaned(text)
+            )
+        self.tally.kinds["chats"] += 1
+        chat = chats.chat_of(_turns(values, others), others.get("tools"), where)
+        return (
+            _cleaned(chats.render(chat, self.tokenizer, where))
+            if self.tokenizer is not None
+            else chat.saying(_cleaned(chat))
+        )
 
 
 def _cleaned(text: str) -> str:
@@ -172,6 +180,8 @@ def _turns(values: dict[str, Any], others: dict[str, Any]) -> list[Any]:
     for number, (name, value) in enumerate(values.items(), 1):
         if isinstance(value, str):
             role = "assistant" if number == len(values) else "system" if name.startswith("system") else "user"
+            if turns and turns[-1].get("role") == role == "user":  # such as an instruction and its input
+                value = f"{turns.pop()['content']}\n{value}"
             turns.append({"role": role, "content": value})
         else:
             complete = chats.is_chat(value) and _role(value[0]) in ("system", "user") and number == len(values)

@@ -207,7 +207,7 @@ def end_to_end(documents: Iterable[Iterable[Piece]], if_mixed: str) -> Iterator[
     kind = None
     for number, document in enumerate(documents):
         for place, piece in enumerate(document):
-            kind = kind or type(piece)
+            kind = kind or (str if isinstance(piece, str) else list)
             require(isinstance(piece, kind), if_mixed)
             if number and not place and kind is str:
                 yield _SEPARATOR

@@ -57,14 +57,12 @@ def probe_for(run: Run, package: str) -> Probe | None:
     if not processes.gather(_is_installed(Requirement(package)) and has_room)[0]:
         run.progress.say(f"The export is not tried in its runtime, which needs {package} and RAM for the dense model.")
         return None
-    count, resting = min(_TOKENS, context_length(run.source.config) or _TOKENS), model.device
+    count = min(_TOKENS, context_length(run.source.config) or _TOKENS)
     ids = torch.tensor([run.source.tokenizer(_TEXT).input_ids[:count]], device=HOST)
-    model.to(processes.device)  # Lightning may have taken it off
-    with run.runner.as_many_as_fit(), model.precision():
+    with run.on_the_device(), model.precision():
         logits = model.model(input_ids=ids.to(model.device), use_cache=False).logits.float().cpu()
-    model.to(resting)
     rounds_inputs = any(getattr(scheme, "rounds_inputs", False) for scheme in run.weights.schemes.values())
-    return Probe(ids, logits, _WITH_ROUNDED_INPUTS if rounds_inputs else _TOLERANCE)
+    return Probe(ids, logits, _WITH_ROUNDED_INPUTS if rounds_inputs or run.results.cache_scales else _TOLERANCE)
 
 
 def _is_installed(package: Requirement) -> bool:

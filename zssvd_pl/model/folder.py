@@ -15,6 +15,7 @@ from zssvd_pl.model.source import unpacking
 from zssvd_pl.model.source.architectures import auto_class, quantization_method, quantization_settings, stored_tensors
 from zssvd_pl.model.source.dense import SourceModel, reader_of, reading, shallow_copy, stored_size
 from zssvd_pl.model.source.gguf.reader import GGUFReader
+from zssvd_pl.model.source.gguf.tensors import FLOATS
 from zssvd_pl.model.source.readers import HUB_OPTIONS, loaded_whole
 from zssvd_pl.model.structure.targets import stock_weight
 from zssvd_pl.portable import modeling_zssvd
@@ -155,6 +156,15 @@ def load_to_score(name: str, trust_remote_code: bool, revision: str | None, **op
 def load_tokenizer(name_or_path: str, trust_remote_code: bool = False, revision: str | None = None) -> Any:
     with reading(f"the tokenizer of {name_or_path}"):
         return reader_of(name_or_path, {"revision": revision, "trust_remote_code": trust_remote_code}).tokenizer()
+
+
+def is_unpacked(name: str, trust_remote_code: bool, revision: str | None) -> bool:
+    """Whether loading it gives plain weights, though its files have fewer bits."""
+    reader = reader_of(name, {"revision": revision, "trust_remote_code": trust_remote_code})
+    if isinstance(reader, GGUFReader):
+        return any(tensor.kind not in FLOATS for tensor in reader.files.tensors.values())
+    with reading(f"the model {name}"):
+        return bool(quantization_method(reader.config()))
 
 
 def size_of(name_or_path: str, model: Any, revision: str | None = None) -> int:

@@ -1,9 +1,10 @@
 """Making a release: one run for each size, and a folder that is ready to publish."""
 
+import json
 import os
 import shlex
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,12 +17,16 @@ from zssvd_pl.choices import Settings, overlaid
 from zssvd_pl.compression.plan.duration import steps_of
 from zssvd_pl.compression.plan.plan import Plan
 from zssvd_pl.compression.state.checkpoint_format import newest_intact
+from zssvd_pl.data import sources
 from zssvd_pl.data.datamodule import Reader
-from zssvd_pl.errors import require
+from zssvd_pl.data.questions import questions_in
+from zssvd_pl.errors import require_positive
+from zssvd_pl.evaluation.answers import Question
+from zssvd_pl.evaluation.bounds import Bound, bounds_of
 from zssvd_pl.job import Job, described, sections_of, sized
 from zssvd_pl.model.source.dense import context_length
 from zssvd_pl.release.identity import identity, trimmings
-from zssvd_pl.release.publishing import Release, publish
+from zssvd_pl.release.publishing import FIGURES, Release, publish
 from zssvd_pl.release.record import Record
 from zssvd_pl.release.request import Request
 from zssvd_pl.release.sizing import Size, Sizer
@@ -34,12 +39,14 @@ from zssvd_pl.runtime.quiet import as_in_a_command
 from zssvd_pl.runtime.sizes import format_duration
 from zssvd_pl.runtime.timeline import Step, Timeline
 from zssvd_pl.writing.own_text import OwnText, text_folders
+from zssvd_pl.writing.placing import writer_for
+from zssvd_pl.writing.questions import made_up
 
 Config = str | os.PathLike | Mapping[str, Any]
 
 _ON_CPU, _ON_DEVICE = (64, 512), (256, 2048)  # windows, and their tokens
 _STAGES = 3  # of each size: calibrating, rounding and correcting
-_CONTEXT = 8192
+_CONTEXT, _QUESTIONS = 8192, 32
 
 
 def make_release(
@@ -50,7 +57,9 @@ def make_release(
     text: Any = None,
     output: str | os.PathLike | None = None,
     fits: int | str | None = None,
+    max_kl: float | None = None,
     context: int | None = None,
+    require: str | Sequence[str] | None = None,
     config: Config | Sequence[Config] = (),
     iterations: int | None = None,
     **options: Any,
@@ -64,20 +73,22 @@ def make_release(
         text: A source or a list of them, as for `compress`. With None the model writes its own.
         output: The folder to publish; its runs go beside it. None names it after the model.
         fits: In place of sizes, the largest that leaves room in so much memory for a `context` of so many tokens.
+        max_kl: In place of sizes, the smallest whose KL on held-back text is within this.
+        require: Bounds such as "kl<=0.02,ended>=0.9". What a size misses is among the result's `unmet`.
         config: Recipes, YAML files or mappings with the sections model, data and trainer. Later ones win.
         iterations: Correction iterations. None is the recipe's number.
-        options: Any other argument of `ZSSVDModule` or `TextDataModule`.
+        options: Any other argument of `ZSSVDModule` or `TextDataModule`, such as `sequences` or `kv_cache`.
     """
     with as_in_a_command():
-        request = Request.of(model, runtime, sizes, fits, text, output, _given(config, iterations, options))
-        work = _Work(request, context)
+        request = Request.of(model, runtime, sizes, fits, max_kl, text, output, _given(config, iterations, options))
+        work = _Work(request, context, bounds_of(require, FIGURES))
         work.plan(loaded=False)  # what the config alone can refuse does not wait for the weights
         work.read_given_text()
         with work.record.locked():
             plans = work.plan(loaded=True)
             work.record.bind(work.identity(), request.stem, work.context)  # one source, one text, one recipe
             unfinished = work.record.to_make(list(plans), work.trimmings)
-            with work.started(unfinished):  # the model writes its text, if none is given
+            with work.started(unfinished):  # the model writes its text and its questions, if none are given
                 for size in unfinished:
                     work.make(size)  # one `fit`, which goes on from its checkpoint
                     work.publish()
@@ -97,8 +108,9 @@ def _given(config: Config | Sequence[Config], iterations: int | None, options: M
 class _Work:
     """The steps of `make_release`."""
 
-    def __init__(self, request: Request, context: int | None) -> None:
-        require(context is None or context >= 1, f"--context is a number of tokens; got {context}.")
+    def __init__(self, request: Request, context: int | None, bounds: list[Bound]) -> None:
+        self._bounds = bounds
+        require_positive(context=context)
         self._request, self._job, self._progress = request, Job(request.settings), Progress()
         self._progress.speaking = self._job.processes.index == 0
         self.record, self._source = Record(request.folder, self._progress.speaking), self._job.module.source
@@ -117,8 +129,12 @@ class _Work:
                 f"{self._job.data.seq_len} tokens; see --data.calibration_windows, --data.seq_len."
             )
 
+    @property
+    def _made(self) -> dict[str, Size]:
+        return {label: one.size for label, one in self.record.made.items()}
+
     def plan(self, loaded: bool) -> dict[Size, Plan]:
-        request, made = self._request, {label: one.size for label, one in self.record.made.items()}
+        request, made = self._request, self._made
         self._whole = self._job.plan("target_bytes", 2**62, loaded)  # all that any size can reach
         self._sizer = Sizer(self._whole, self._source.config.get_text_config(), request.runtime)
         labels = [self._sizer.fitting(request.fits, self.context)] if request.fits else request.sizes
@@ -151,6 +167,7 @@ class _Work:
             self._timeline.steps += _steps(plans, [self._checkpoint(size) is None for size in sizes])
             if self._request.writes_text:
                 self._write_text(plans[0])
+            self._job.module.questions = self._questions(plans[0])
             left = format_duration(self._timeline.seconds_left())
             self._progress.say(f"About {left} to go. The same command again resumes.")
             yield
@@ -164,6 +181,32 @@ class _Work:
             alone = Processes(self._job.processes.device)
             self._own_text.obtain(folders, plan.structure, alone, plan.writing_memory, self._progress)
         self._job.set_data(calibration=str(runs / self._own_text.name))
+
+    def _questions(self, plan: Plan) -> list[Question]:
+        """For the check of each size. They stay with the runs, so that later sizes get the very same."""
+        source, file, processes = (
+            self._source,
+            self.record.runs / "questions.json",
+            Processes(self._job.processes.device),
+        )
+        if not source.tokenizer.chat_template:
+            return []
+        with FileLock(self.record.runs / ".text.lock"):
+            with suppress(OSError, ValueError, TypeError):
+                return [Question(*one) for one in json.loads(file.read_bytes())]
+            text = self._job.data.calibration
+            is_local = sources.describe(text) and all(
+                os.path.exists(sources.parse(str(one))[0]) for one in sources.members(text)
+            )
+            found = questions_in(text, _QUESTIONS) if is_local and not self._request.writes_text else []
+            if not found:
+                writer = writer_for(source, plan.structure, processes, plan.writing_memory, self._progress.say)
+                found = made_up(
+                    writer, source.tokenizer, _QUESTIONS, (context_length(source.config) or 2**30) // 4, self._progress
+                )
+                del writer
+            write_text(file, json.dumps(found, default=str))
+        return found
 
     def _checkpoint(self, size: Size) -> Path | None:
         return newest_intact(self.record.run_of(size) / "checkpoints")
@@ -186,6 +229,7 @@ class _Work:
         run = self._job.fit(changes, checkpoint, self._timeline)
         if record.writes:
             path, exporter = run.written[-1]
+            size = self._sizer.named_afterwards(size, int(run.results.sizes["model_bytes"]), self._made)
             product = exporter.published(path, record.stem, size.tag)
             licences = {name: run.written[0][0] / name for name in self._source.licence_files}
             results = summary(run.report(), run.results.exported_iteration or 0)
@@ -194,7 +238,7 @@ class _Work:
 
     def publish(self, last: bool = False) -> Release:
         cache = self._sizer.cache_bytes(self.context)
-        release = publish(self.record, self._request.runtime, self._source.reader.card(), cache)
+        release = publish(self.record, self._request.runtime, self._source.reader.card(), cache, self._bounds)
         for name in release.edited if last else ():
             self._progress.notice(
                 f"{name} has been edited or damaged, and is left so. Delete it to have it made again."

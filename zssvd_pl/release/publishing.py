@@ -4,17 +4,22 @@ import os
 import re
 import shlex
 import shutil
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from zssvd_pl.compression.checking import ruin_of
 from zssvd_pl.data.datamodule import HELD_OUT
+from zssvd_pl.evaluation.answers import SHARES, Share
+from zssvd_pl.evaluation.bounds import Bound
 from zssvd_pl.release.record import File, Record
 from zssvd_pl.release.runtimes import Runtime
 from zssvd_pl.release.sizing import memory_for
 from zssvd_pl.report.card import Memory, model_card
 from zssvd_pl.runtime.files import atomic, file_digest, remove_leftovers, text_digest
+
+FIGURES = ("bytes", "kl", "top1", *SHARES)  # that --require knows
 
 _CARD, _NEW_CARD = "README.md", "README.new.md"
 _LINKED = (".gguf", ".safetensors")  # others are copied, as people edit them in place
@@ -22,7 +27,7 @@ _LINKED = (".gguf", ".safetensors")  # others are copied, as people edit them in
 
 class Published(NamedTuple):
     """One size. `path` is its folder or its first file, `run` has its report, and its `commands` are for within the
-    release's folder. `kl` and `top1` are on held-back calibration text."""
+    release's folder. `kl` and `top1` are on held-back calibration text, and `shares` are of its answers."""
 
     size: str
     path: Path
@@ -31,6 +36,7 @@ class Published(NamedTuple):
     top1: float
     commands: list[str]
     run: Path
+    shares: dict[str, Share]
 
 
 class Release(NamedTuple):
@@ -38,6 +44,7 @@ class Release(NamedTuple):
 
     Attributes:
         edited: The files that somebody else has changed, and that are left as they are.
+        unmet: A sentence for each bound that a model misses, and for each that is plainly ruined.
     """
 
     folder: Path
@@ -45,12 +52,15 @@ class Release(NamedTuple):
     models: list[Published]
     uploads: list[str]
     edited: list[str]
+    unmet: list[str]
 
 
-def publish(record: Record, runtime: Runtime, source_card: Mapping[str, Any], cache: int) -> Release:
+def publish(
+    record: Record, runtime: Runtime, source_card: Mapping[str, Any], cache: int, bounds: Sequence[Bound]
+) -> Release:
     """`cache` is the bytes that the record's context takes."""
     if not record.writes:
-        return Release(record.folder, record.runs, [], [], [])
+        return Release(record.folder, record.runs, [], [], [], [])
     whole = [
         one
         for one in record.made.values()
@@ -74,12 +84,18 @@ def publish(record: Record, runtime: Runtime, source_card: Mapping[str, Any], ca
             one.entry.results["scores"]["top1"][HELD_OUT],
             one.entry.commands,
             record.run_of(one.size),
+            {name: Share(*share) for name, share in one.entry.results["answer_shares"].get("model", {}).items()},
         )
         for one in sorted(whole, key=lambda one: one.entry.size)
     ]
     places = [record.folder] if runtime.is_gguf else [model.path for model in models]
     uploads = [_upload(f"{record.stem if runtime.is_gguf else place.name}-{runtime.suffix}", place) for place in places]
-    return Release(record.folder, record.runs, models, uploads, edited + [_CARD] * (not is_ours))
+    ruins = {one.name: ruin_of(one.results["scores"], one.results["answer_shares"]) for one in entries}
+    unmet = [f"{name} is ruined, as {ruin}." for name, ruin in ruins.items() if ruin]
+    for model in models:
+        figures = model._asdict() | {name: share.share for name, share in model.shares.items()}
+        unmet += filter(None, (bound.missed_by(model.path.name, figures) for bound in bounds))
+    return Release(record.folder, record.runs, models, uploads, edited + ([] if is_ours else [_CARD]), unmet)
 
 
 def _bring_about(record: Record, wanted: Mapping[str, File]) -> list[str]:

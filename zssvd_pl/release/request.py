@@ -1,5 +1,6 @@
 """What a release is asked to be. Each setting has one value, and all that needs no model is checked here."""
 
+import math
 import os
 import re
 from collections.abc import Sequence
@@ -14,12 +15,13 @@ from zssvd_pl.errors import require
 from zssvd_pl.export.base import Exporter
 from zssvd_pl.export.folder import PortableFolder
 from zssvd_pl.release.runtimes import Runtime, runtime_named
-from zssvd_pl.release.sizing import spelt
+from zssvd_pl.release.sizing import KL, spelt
 from zssvd_pl.report.card import shown_name
 from zssvd_pl.runtime.files import absolute_if_local
 from zssvd_pl.runtime.sizes import parse_size
 
-_STANDS_FOR = {("model", name): "--size" for name in SIZES} | {("trainer", "default_root_dir"): "--output"}
+_STANDS_FOR = {("model", name): "--size" for name in SIZES} | {("model", "max_kl"): "--max_kl"}
+_STANDS_FOR |= {("trainer", "default_root_dir"): "--output"}
 
 
 class Request(NamedTuple):
@@ -43,6 +45,7 @@ class Request(NamedTuple):
         runtime_name: str,
         sizes: str | Sequence[str],
         fits: int | str | None,
+        max_kl: float | None,
         text: Any,
         output: str | os.PathLike | None,
         layers: Sequence[Settings],
@@ -51,7 +54,12 @@ class Request(NamedTuple):
         listed = [
             spelt(size) for some in ([sizes] if isinstance(sizes, str) else sizes) for size in str(some).split(",")
         ]
-        require(not (listed and fits), "Give --size or --fits, not both.")
+        ways = [
+            name for name, given in {"--size": listed, "--fits": fits, "--max_kl": max_kl is not None}.items() if given
+        ]
+        require(len(ways) < 2, f"Give {' or '.join(ways[:2])}, not both.")
+        require(max_kl is None or 0 < max_kl < math.inf, f"--max_kl must be above 0; got {max_kl}.")
+        listed += [f"{KL}{max_kl:g}"] if max_kl else []
         given = overlaid(*({part: _without_choices(values) for part, values in layer.items()} for layer in layers))
         _require_one_value(given, model, text)
         ours: Settings = {"model": {"name_or_path": model}, "data": {}}

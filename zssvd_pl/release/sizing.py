@@ -10,6 +10,8 @@ from zssvd_pl.release.llama_cpp_recipes import RECIPES, recipe_bytes, table_savi
 from zssvd_pl.release.runtimes import Runtime
 from zssvd_pl.runtime.sizes import format_size, parse_size
 
+KL = "kl"  # begins the label of a size that a bound on the KL gives
+
 _USABLE = 0.9  # of the memory
 _BUFFERS, _MOST_BUFFERS = 1 / 8, 10**9  # for the runtime's own needs: a share of the model, and bytes
 _STATE_ITEMSIZE, _CACHE_ITEMSIZES = 4, {"16bit": 2, "8bit": 8.5 / 8}
@@ -74,12 +76,23 @@ class Sizer:
                 f"The name {label} is taken by the size {taken.get(label)}, which is about as large; leave it out.",
             )
             size = made.get(label) or self._size(label)
-            if self._runtime.is_gguf and label not in (*RECIPES, *made):
-                require(free, "There are more sizes than names for them; give fewer.")
-                free.remove(nearest := min(free, key=lambda name: abs(self._recipes[name] - size.value)))
-                size = size._replace(tag=f"{label}-{nearest}")
+            if label not in (*RECIPES, *made) and size.option != "max_kl":
+                size = self._named(size, size.value, free)
             found.append(size)
         return found
+
+    def named_afterwards(self, size: Size, stored: int, made: Mapping[str, Size]) -> Size:
+        """For one whose bytes were not known before."""
+        taken = {one.tag.rpartition("-")[2] for one in made.values()}
+        is_new = size.option == "max_kl" and size.label not in made
+        return self._named(size, stored, [name for name in RECIPES if name not in taken]) if is_new else size
+
+    def _named(self, size: Size, stored: float, free: list[str]) -> Size:
+        if not self._runtime.is_gguf:
+            return size
+        require(free, "There are more sizes than names for them; give fewer.")
+        free.remove(nearest := min(free, key=lambda name: abs(self._recipes[name] - stored)))
+        return size._replace(tag=f"{size.label}-{nearest}")
 
     def cache_bytes(self, context: int) -> int:
         """Of the keys, values and recurrent states of all sequences. A block with a sliding window keeps only that."""
@@ -113,6 +126,8 @@ class Sizer:
             return Size(
                 label, label, "target_bytes", self._reachable(self._recipes[label]), _SLOWDOWN if fast else None
             )
+        if label.startswith(KL):
+            return Size(label, label, "max_kl", float(label.removeprefix(KL)))
         if not label.endswith("bpw"):
             return Size(label, label, "target_bytes", parse_size(label, "--size"))
         if not self._runtime.counts_embeddings:

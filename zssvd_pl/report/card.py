@@ -10,13 +10,14 @@ import yaml
 
 from zssvd_pl.choices import recipe_names
 from zssvd_pl.compression.plan.method import CHOICES, SIZES
+from zssvd_pl.evaluation.answers import SHARES, Share
 from zssvd_pl.model.narrow import MARK
 from zssvd_pl.report.figures import METRICS, score_cells
 from zssvd_pl.runtime.sizes import format_size
 
 _DATA = ("seq_len", "calibration_windows", "generated_share", "seed")
 _HUB_ID = re.compile(r"\w[\w.-]*/\w[\w.-]*", re.ASCII)  # a local folder is known by its last part alone
-_SHOWN = ("settings", "dense", "sizes", "caveats", "versions")
+_SHOWN = ("settings", "dense", "sizes", "caveats", "versions", "answer_shares")
 
 
 class Entry(NamedTuple):
@@ -86,6 +87,7 @@ def model_card(entries: Sequence[Entry], source_card: Mapping[str, Any], memory:
         _table(list(_score_rows(entries))),
         "KL is the divergence from the source in nats per token, so less is better, and top-1 is how often both pick "
         "the same token. held_back is calibration text that was set aside; on other text the KL is often higher.",
+        *_answer_shares(entries),
         "\n".join(f"- {plain(caveat)}" for caveat in caveats),
         "\n".join([f"## Use\n\n{last.remark}\n\n```", *last.commands, "```"]),
         f"## Recipe\n\n{f'{plain(last.name)} is i' if last.name else 'I'}teration {results['scores']['iteration']} of "
@@ -123,6 +125,21 @@ def _score_rows(entries: Sequence[Entry]) -> Iterator[list[str]]:
         for one in entries:
             scores = [*score_cells(one.results["scores"], text), f"{one.results['dense'][text]:.5g}"]
             yield [plain(one.name or "this one"), plain(text), *scores]
+
+
+def _answer_shares(entries: Sequence[Entry]) -> list[str]:
+    found = {plain(one.name or "this one"): one.results["answer_shares"].get("model", {}) for one in entries}
+    found = {"the source": entries[-1].results["answer_shares"].get("dense", {})} | found
+    if not (names := [name for name in SHARES if any(name in shares for shares in found.values())]):
+        return []
+    rows = [
+        [who, *(str(Share(*shares[name])) if name in shares else "" for name in names)] for who, shares in found.items()
+    ]
+    return [
+        _table([["answers of", *(SHARES[name] for name in names)], *rows]),
+        "These are the shares of a few dozen greedy answers that end within 256 tokens, and that agree word for word "
+        "or call for call, with 95% intervals. A long answer seldom stays the same at any size.",
+    ]
 
 
 def _table(rows: Sequence[Sequence[str]]) -> str:

@@ -25,20 +25,6 @@ def sweep_table(sweep: Mapping[str, Any]) -> tuple[list[str], list[list[str]]]:
     return ["set", "size", "bits", "model", *METRICS.values(), ""], rows
 
 
-def comparison_table(models: Sequence[Mapping[str, Any]]) -> tuple[list[str], list[list[str]]]:
-    rows = [
-        [
-            one["name"],
-            f"{one['bytes']:,}",
-            f"{one['kl']:.4g} \u00b1 {one['standard_error']:.2g}",
-            f"{one['kl_99']:.3g}",
-            f"{one['top1']:.1%}",
-        ]
-        for one in models
-    ]
-    return ["model", "bytes", "mean KL", "99th percentile", "top-1"], rows
-
-
 def aligned_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     """For a terminal."""
     widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]

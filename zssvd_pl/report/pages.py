@@ -8,7 +8,7 @@ from typing import Any
 from zssvd_pl.compression.plan.method import CHOICES
 from zssvd_pl.report import charts
 from zssvd_pl.report.card import public_name
-from zssvd_pl.report.figures import METRICS, comparison_table, score_cells, sweep_table
+from zssvd_pl.report.figures import METRICS, score_cells, sweep_table
 from zssvd_pl.report.markup import heat_map, page, paragraph, table
 from zssvd_pl.runtime.sizes import format_size
 
@@ -54,20 +54,6 @@ def sweep_page(sweep: dict[str, Any]) -> str:
     curves = _curves([(point["model_bytes"] / scale, point) for point in points], f"model, {unit}", sweep["dense"])
     body = paragraph(f"{_READING} The dense model takes {format_size(sweep['dense_model_bytes'])}.") + curves
     return page(f"Sizes of {sweep['model']}", {"Quality against size": body + table(*sweep_table(sweep))})
-
-
-def comparison_page(dense: str, dense_bytes: int, text: str, models: Sequence[Mapping[str, Any]]) -> str:
-    scale, unit = (1e9, "GB") if max(one["bytes"] for one in models) >= 1e9 else (1e6, "MB")
-    marks = {
-        f"{number}. {one['name']}": (one["bytes"] / scale, one["kl"], one["standard_error"])
-        for number, one in enumerate(models, 1)
-    }
-    reading = (
-        f"KL is the divergence from the dense model, which takes {format_size(dense_bytes)}, in nats per token "
-        f"on {text}. It is given with its standard error. Top-1 is how often both pick the same token."
-    )
-    body = paragraph(reading) + charts.points(marks, f"model, {unit}", "mean KL") + table(*comparison_table(models))
-    return page(f"Distance from {dense}", {"KL against size": body})
 
 
 def spectra_page(blocks: Mapping[str, Sequence[dict[str, Any]]], energy: float) -> str:

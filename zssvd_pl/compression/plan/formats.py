@@ -28,6 +28,7 @@ class Format:
 
     smaller = "Raise it, or lower the selection's floor or the storage's rank multiple or bits."  # for too small a size
 
+    rounds_cache = False  # it writes scales for an FP8 cache
     repacks = False  # writing it holds a second copy of the compressed tensors
 
     def __init__(self, source: SourceModel, options: FormatOptions | None = None) -> None:

@@ -32,6 +32,8 @@ class Results:
     search: dict[str, Any] = field(default_factory=dict)
     uniform: dict[str, float] = field(default_factory=dict)
     answers: list[dict[str, str]] = field(default_factory=list)
+    answer_shares: dict[str, dict[str, list[float]]] = field(default_factory=dict)
+    cache_scales: dict[str, list[float]] = field(default_factory=dict)
     statistics: dict[str, Any] = field(default_factory=dict)
     seconds: dict[str, float] = field(default_factory=dict)
     notices: list[str] = field(default_factory=list)

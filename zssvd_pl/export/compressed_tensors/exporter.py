@@ -1,6 +1,7 @@
 """What stock vLLM can serve, and how large that is."""
 
 import io
+import re
 from collections.abc import Sequence
 from contextlib import redirect_stderr
 from dataclasses import replace
@@ -42,6 +43,14 @@ class CompressedTensors(FolderExporter):
     smaller = "Raise it, or allow widths below 4 bits with --model.storage.all_widths true in the recipe vllm."
     remark, checked_by = "Stock vLLM serves it.", "compressed-tensors>=0.21"
 
+    @property
+    def rounds_cache(self) -> bool:  # type: ignore[override]
+        return self.options.kv_cache == "8bit"
+
+    def write(self, compressed: Compressed, path: Path) -> None:
+        self._cache_scales = compressed.results["cache_scales"]
+        super().write(compressed, path)
+
     def check(self, targets: Sequence[Target]) -> None:
         self._family = family_of(self.source.config.get_text_config().model_type)
         self._modules, packed = dict(self.source.skeleton.named_modules()), {t.name for t in targets if t.block}
@@ -50,6 +59,12 @@ class CompressedTensors(FolderExporter):
             words = f"vLLM cannot load this family's {dense} layers packed; add --model.exclude '[{dense}]'."
             self.notices.append(Loss(words, "unloadable"))
         self.notices += losses_in_vllm(self.source.skeleton)
+        if self.rounds_cache:
+            is_latent = getattr(self.source.config.get_text_config(), "kv_lora_rank", None)
+            require(not is_latent, "vLLM caches a latent attention otherwise than it is scored; leave out --kv_cache.")
+            self._folding = self._folding.only(
+                lambda name: name in self._folding.offsets or not re.search("att(ention|n)", name)
+            )
         experts: dict[str, list[Target]] = {}
         for target in (target for target in targets if target.block):
             known = self._family.experts if target.expert_group else self._is_plain(target)
@@ -123,7 +138,7 @@ class CompressedTensors(FolderExporter):
         layers = CompressedLayers(self.source.model, snapshot)
         if (dtype := dtype_for(layers, self._folding)) != self.source.model.dtype:
             self.notices.append("The model for vLLM is in bfloat16, as some of its scales would underflow float16.")
-        model = stock_model(layers, self._folding, dtype)
+        model = stock_model(layers, self._folding, dtype, self._cache_scales)
         self._scales = self.note_scales(self._folding, self._folding.factors(layers))
         self._in_transformers = loads_in_transformers(model)
         self._dtype = "bfloat16" if "nvfp4" in str(model.config.quantization_config) else "auto"  # as FP4 unpacks

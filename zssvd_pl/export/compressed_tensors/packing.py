@@ -1,6 +1,6 @@
 """The stock architecture with the format's tensors in place of its targets' weights. It is only for saving."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -39,7 +39,9 @@ def dtype_for(layers: CompressedLayers, folding: Folding) -> torch.dtype:
     return torch.float16
 
 
-def stock_model(layers: CompressedLayers, folding: Folding, dtype: torch.dtype) -> Any:
+def stock_model(
+    layers: CompressedLayers, folding: Folding, dtype: torch.dtype, cache_scales: Mapping[str, Sequence[float]]
+) -> Any:
     model, factors = shallow_copy(layers.model), folding.factors(layers)
     family, modules = family_of(model.config.get_text_config().model_type), dict(model.named_modules())
     for name, scales in factors.items():
@@ -62,7 +64,10 @@ def stock_model(layers: CompressedLayers, folding: Folding, dtype: torch.dtype) 
     for weight in (weight for weight in model.parameters() if weight.dtype == layers.model.dtype):
         weight.data = weight.data.to(dtype)
     grids = {name: WeightGrid.of(layers.layout(name)) for name in layers.names}
-    model.config.quantization_config = quantization_config(model, grids)
+    model.config.quantization_config = quantization_config(model, grids, bool(cache_scales))
+    for name, pair in cache_scales.items():
+        for key, scale in zip(("k_scale", "v_scale"), pair, strict=True):
+            model.get_submodule(name).register_buffer(key, torch.tensor([scale], dtype=dtype, device=HOST))
     return model
 
 

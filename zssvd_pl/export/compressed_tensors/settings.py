@@ -13,6 +13,7 @@ from zssvd_pl.portable.codec_floats_zssvd import BLOCK
 from zssvd_pl.portable.families_zssvd import family_of
 from zssvd_pl.portable.layout_float_zssvd import FloatScheme
 
+_FP8_CACHE = {"num_bits": 8, "type": "float", "strategy": "tensor", "symmetric": True, "dynamic": False}
 _ONLY_VLLM = "only_vllm_reads_this"  # a status that transformers refuses, and that vLLM and SGLang never look at
 
 
@@ -37,7 +38,7 @@ class WeightGrid(NamedTuple):
         return {4: "nvfp4-pack-quantized", 8: "float-quantized"}[self.bits] if self.floats else "pack-quantized"
 
 
-def quantization_config(model: Any, grids: Mapping[str, WeightGrid]) -> dict[str, Any]:
+def quantization_config(model: Any, grids: Mapping[str, WeightGrid], rounds_cache: bool) -> dict[str, Any]:
     """Layers are listed by name, never by class, so a vision tower or a dense expert matches nothing."""
     named: dict[WeightGrid, list[str]] = {}
     routed: dict[WeightGrid, set[str]] = {}
@@ -54,7 +55,11 @@ def quantization_config(model: Any, grids: Mapping[str, WeightGrid]) -> dict[str
     format = "mixed-precision" if others else format
     status = _ONLY_VLLM if _misread_by_transformers(model, routed) else "compressed"
     settings = {"quant_method": "compressed-tensors", "format": format, "quantization_status": status}
-    return settings | {"config_groups": groups, "ignore": _dense_layers(model, grids), "kv_cache_scheme": None}
+    return settings | {
+        "config_groups": groups,
+        "ignore": _dense_layers(model, grids),
+        "kv_cache_scheme": dict(_FP8_CACHE) if rounds_cache else None,
+    }
 
 
 def loads_in_transformers(model: Any) -> bool:

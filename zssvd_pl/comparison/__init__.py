@@ -1,0 +1,1 @@
+"""What `zssvd compare` does."""
