@@ -28,6 +28,15 @@ GIVEN_TEXT = "--data.generated_share=0"
 RANKS_ALONE = "--model.selection=SecondOrder"
 BASIC = "--model.pipeline=Basic"
 FACTORED = "--model.storage=Factored"
+REBUILT = [
+    "--config=exl3",
+    "--model.whitening=ActivationWhitening",
+    BASIC,
+    ONE_SHOT,
+    GIVEN_TEXT,
+    "--model.whitening.ridge=0.025",
+]
+REBUILT += ["--model.storage=benchmarks.one_rate.OneRate", "--model.bits_per_weight=2.6"]
 
 
 def at(retention: float, *arguments: str) -> list[str]:
@@ -60,6 +69,7 @@ SUITES = {
         "bits alone 2.28": [MIXED, "--model.bits_per_weight=2.28", "--model.storage.factors=false"],
     },
     "trellis": sized("trellis", 4.31, 3.3, 2.28, 1.5),
+    "exl3": sized("exl3", 2.5) | sized("trellis", 2.5) | {"rebuilt baseline 2.5": REBUILT},
     "gguf": {"gguf 60.7MB": ["--config=gguf", "--model.target_bytes=62.45MB"]},  # GPT-2's tensors, and its header
     "bits": sized("mixed", 4.25, 3.25, 2.25) | sized("trellis", 4.25, 3.25, 2.25),
     "vllm": {

@@ -10,6 +10,7 @@ SIZES = {
     "best": "--model.retention=0.6",
     "pruned": "--model.retention=0.7",
     "trellis": "--model.bits_per_weight=3",
+    "exl3": "--model.bits_per_weight=3",
     "mixed": "--model.bits_per_weight=3",
     "gguf": "--model.target_bytes=330kB",
     "vllm": "--model.bits_per_weight=4.25",
@@ -23,7 +24,10 @@ def run_as_shipped(recipe, folder, dtype=torch.float32):
     """Gives the run's folder, and the dense model."""
     torch.manual_seed(0)
     model = ggufs.make_model(
-        "mistral", num_hidden_layers=1 if recipe == "trellis" else 2, intermediate_size=128, tie_word_embeddings=False
+        "qwen3" if recipe == "exl3" else "mistral",
+        num_hidden_layers=1 if recipe in ("trellis", "exl3") else 2,
+        intermediate_size=128,
+        tie_word_embeddings=False,
     )
     # Sharp predictions, so that distillation is not left out as needless. The more bits, the sharper they must be.
     model.lm_head.weight.data *= 12 if recipe in ("vllm", "mlx", "nvfp4") else 8

@@ -42,7 +42,7 @@ EXPORTS = {
     "compression.allocation.rank_and_width": ["RankAndWidth"],
     "compression.allocation.uniform_width": ["UniformWidth"],
     "algorithm.quantized": ["Packed", "Quantized", "GGUF", "Trellis", "VLLM"],
-    "algorithm.runtime_storages": ["MLX", "NVFP4", "FP8"],
+    "algorithm.runtime_storages": ["MLX", "EXL3", "NVFP4", "FP8"],
     "compression.corrections.requantization": ["Requantization"],
     "compression.pipelines.base": ["Pipeline", "Basic"],
     "compression.pipelines.sequential": ["Sequential"],

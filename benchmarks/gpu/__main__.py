@@ -59,7 +59,7 @@ PARTS: dict[str, Part] = {
     "generate": _each("products", "generate", "compiled"),
     "tiles": _each("products", "tiles"),
     "writing": _each("writing", "24GB"),
-    "recipes": _each("recipes", "vllm", "peer", "Q4_K", "IQ2_S", "trellis", "zssvd"),
+    "recipes": _each("recipes", "vllm", "peer", "Q4_K", "IQ2_S", "trellis", "exl3", "zssvd"),
     "other-recipes": _each("recipes", "gguf", "mixed", "mlx", "nvfp4", "fp8", "best", "pruned"),
 }
 

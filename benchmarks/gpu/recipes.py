@@ -21,6 +21,7 @@ RECIPES = {
     "Q4_K": ["--config=gguf", f"{_BITS}=4.6", f"{_TYPES}=Q4_K", _ONE_SHOT],
     "IQ2_S": ["--config=gguf", f"{_BITS}=2.7", f"{_TYPES}=IQ2_S", _ONE_SHOT],
     "trellis": ["--config=trellis", f"{_BITS}=3", "--model.correction.skip_below=0"],
+    "exl3": ["--config=exl3", f"{_BITS}=3", "--model.correction.skip_below=0"],
     "zssvd": ["--config=zssvd", "--model.retention=0.6", "--trainer.max_epochs=1"],
     "gguf": ["--config=gguf", f"{_BITS}=3.3", _ONE_SHOT],
     "mixed": ["--config=mixed", f"{_BITS}=3.3", _ONE_SHOT],

@@ -87,6 +87,11 @@ def viterbi(device):
         overlaps = ends and torch.tensor(ends)
         found = by_triton(targets.to(device), values.to(device), sixteenths, ends and overlaps.to(device))
         assert torch.equal(found.cpu(), by_torch(targets, values, sixteenths, overlaps))
+    targets, values = torch.randn(2, 16), torch.randn(2**14)
+    for bits, ends in [(1, None), (2, [4000, 9]), (3, None), (6, [0, 7])]:
+        overlaps = ends and torch.tensor(ends)
+        found = by_triton(targets.to(device), values.to(device), 16 * bits, ends and overlaps.to(device))
+        assert torch.equal(found.cpu(), by_torch(targets, values, 16 * bits, overlaps))
 
 
 def nearest_levels(device):

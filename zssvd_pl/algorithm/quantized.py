@@ -17,7 +17,7 @@ from zssvd_pl.algorithm.quantizers.grid_rounding import Grid
 from zssvd_pl.algorithm.quantizers.levels import kernel_trouble
 from zssvd_pl.algorithm.quantizers.stock import StockQuantizer
 from zssvd_pl.algorithm.quantizers.trellis import TrellisQuantizer
-from zssvd_pl.algorithm.quantizers.viterbi import search_on
+from zssvd_pl.algorithm.quantizers.viterbi import search_notices
 from zssvd_pl.algorithm.storage import Candidates, Job, MatrixShape, Storage
 from zssvd_pl.algorithm.trainables import Trainable
 from zssvd_pl.errors import require
@@ -242,8 +242,7 @@ class Trellis(QuantizedStorage):
         require(sound, f"storage.min_bits and max_bits must rise from 1 to 6, {rates}.")
 
     def notices(self, device: torch.device) -> list[str]:
-        cause = search_on(device)[1]
-        return [f"The trellis is searched in plain torch, which takes many times longer, as {cause}."] if cause else []
+        return search_notices(device)
 
     def at(self, bits: float) -> Storage:
         return self if bits < _FACTORS_BELOW else replace(self, factors=False)

@@ -1,13 +1,17 @@
-"""Quantized storage for MLX, and for the GPUs that multiply FP4 and FP8 numbers."""
+"""Quantized storage for MLX, for exllamav3, and for the GPUs that multiply FP4 and FP8 numbers."""
 
 from dataclasses import dataclass
 from typing import Literal
+
+import torch
 
 from zssvd_pl.algorithm.choice import Statistic
 from zssvd_pl.algorithm.quantized import QuantizedStorage, check_annealing
 from zssvd_pl.algorithm.quantizers.affine import GROUPS, WIDTHS, AffineQuantizer
 from zssvd_pl.algorithm.quantizers.base import Quantizer
+from zssvd_pl.algorithm.quantizers.exl3 import EXL3Quantizer
 from zssvd_pl.algorithm.quantizers.floats import FP4Quantizer, FP8Quantizer
+from zssvd_pl.algorithm.quantizers.viterbi import search_notices
 from zssvd_pl.errors import require
 
 
@@ -34,6 +38,35 @@ class MLX(QuantizedStorage):
     def offered(self) -> dict[str | None, Quantizer]:
         grids = ((bits, group) for bits in WIDTHS for group in GROUPS)
         return {f"{bits}/{group}": AffineQuantizer(bits, group).with_admm(self.annealing) for bits, group in grids}
+
+
+@dataclass
+class EXL3(QuantizedStorage):
+    """Full-rank matrices in exllamav3's trellis code, each at a whole number of bits.
+
+    Args:
+        min_bits: The lowest rate on offer, from 1.
+        max_bits: The highest rate on offer, up to 8.
+        tables: Under target_bytes or max_kl, compress the head too, unless it is tied to the embeddings.
+    """
+
+    min_bits: int = 1
+    max_bits: int = 8
+    tables: bool = True
+    default_size = ("bits_per_weight", 4.0)
+    embedding_copies = 6.3
+
+    def __post_init__(self) -> None:
+        rates = f"got {self.min_bits} and {self.max_bits}"
+        require(
+            1 <= self.min_bits <= self.max_bits <= 8, f"storage.min_bits and max_bits must rise from 1 to 8; {rates}."
+        )
+
+    def notices(self, device: torch.device) -> list[str]:
+        return search_notices(device)
+
+    def offered(self) -> dict[str | None, Quantizer]:
+        return {None: EXL3Quantizer(list(range(self.min_bits, self.max_bits + 1)))}
 
 
 @dataclass

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from zssvd_pl.algorithm.decomposition import truncate
 from zssvd_pl.algorithm.hessians import Hessians
-from zssvd_pl.portable.codec_packing_zssvd import Rounded, encode_scales, grouped
+from zssvd_pl.portable.codec_packing_zssvd import Rounded, grouped
 from zssvd_pl.portable.layout_affine_zssvd import AffineLayout
+from zssvd_pl.portable.layout_exl3_zssvd import EXL3Layout
 from zssvd_pl.portable.layout_ggml_zssvd import GGMLLayout, column_places
 from zssvd_pl.portable.layout_packed_zssvd import PackedLayout
 from zssvd_pl.portable.layout_pruned_zssvd import PrunedLayout
@@ -264,7 +265,7 @@ class TrainableAffine(TrainableColumns):
 class TrainableSides(Trainable):
     """The logarithms of a trellis layer's input and output scales, by Adam. The codes stay."""
 
-    layout: TrellisLayout
+    layout: TrellisLayout | EXL3Layout
 
     def start(self, tensors: Tensors, original: Tensor, hessians: Callable[[], Hessians]) -> Tensors:
         state = _stored_state(self.layout, tensors, original)
@@ -286,8 +287,7 @@ class TrainableSides(Trainable):
     def finish(self, state: Tensors, dtype: torch.dtype) -> Tensors:
         tensors = _stored(self.layout, state)
         for side in _SIDES:
-            scales = self.layout.scales(tensors, side) * state[f"{side} log"].exp()
-            tensors[f"{side}_scale"], tensors[f"{side}_grid"] = encode_scales(scales)
+            tensors |= self.layout.stored_scales(side, self.layout.scales(tensors, side) * state[f"{side} log"].exp())
         return tensors
 
     def _shown(self, tensors: Tensors) -> Tensors:

@@ -4,6 +4,7 @@ from .kernel_fused_zssvd import CPUKernel, ExactCPUKernel, TritonKernel
 from .kernel_int8_zssvd import Int8Kernel
 from .kernel_repacked_zssvd import RepackedKernel
 from .layout_affine_zssvd import AffineLayout
+from .layout_exl3_zssvd import EXL3Layout
 from .layout_factored_zssvd import FactoredLayout, Int8Layout, PivotedLayout, RemappedLayout
 from .layout_float_zssvd import FP4Layout, FP8Layout
 from .layout_ggml_zssvd import GGMLLayout
@@ -22,6 +23,7 @@ LAYOUTS = (
     PackedLayout,
     GGMLLayout,
     TrellisLayout,
+    EXL3Layout,
     AffineLayout,
     FP4Layout,
     FP8Layout,

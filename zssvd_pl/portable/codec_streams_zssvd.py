@@ -39,12 +39,16 @@ def pack_streams(symbols: Tensor, sixteenths: int) -> Tensor:
     return torch.cat(packed)
 
 
+def windows_of(packed: Tensor) -> Tensor:
+    """int32 [rows of tiles, 256, tiles in a row]"""
+    starts, words = offsets(packed.shape[1], TILE * TILE, packed.device)[:-1], _words(packed)
+    pairs = words.roll(-1, 1).bitwise_left_shift_(16).bitwise_or_(words)
+    return pairs.index_select(1, starts // 16).bitwise_right_shift_((starts % 16).int()[:, None]) & 0xFFFF
+
+
 def decode_strips(packed: Tensor, code: Tensor) -> Tensor:
     """All rows of some rows of tiles."""
-    starts = offsets(packed.shape[1], TILE * TILE, packed.device)[:-1]
-    words = _words(packed)
-    pairs = words.roll(-1, 1).bitwise_left_shift_(16).bitwise_or_(words)
-    windows = pairs.index_select(1, starts // 16).bitwise_right_shift_((starts % 16).int()[:, None]) & 0xFFFF
+    windows = windows_of(packed)
     if windows.numel() > 16 * _WINDOWS:  # a table then takes fewer passes
         table = levels_of(torch.arange(_WINDOWS, dtype=torch.int32, device=packed.device), code)
         levels = table.index_select(0, windows.flatten())
@@ -69,14 +73,14 @@ def padded_to(count: int, group: int) -> int:
 def rotated_in(x: Tensor, group: int) -> Tensor:
     """The last dimension of a float32 tensor in the terms of the codes: padded, with its signs, and rotated."""
     x = pad(x, (0, padded_to(x.shape[-1], group) - x.shape[-1]))
-    return rotate(x * _signs(x), group) if group > 1 else x
+    return rotate(x * signs_of(x), group) if group > 1 else x
 
 
 def rotated_back(x: Tensor, group: int, count: int) -> Tensor:
-    return (rotate(x, group) * _signs(x) if group > 1 else x)[..., :count]
+    return (rotate(x, group) * signs_of(x) if group > 1 else x)[..., :count]
 
 
-def _signs(like: Tensor) -> Tensor:
+def signs_of(like: Tensor) -> Tensor:
     places = torch.arange(like.shape[-1], device=like.device) % 64
     return 1 - 2 * (torch.full_like(places, SIGNS - 2**64) >> places & 1).to(like.dtype)
 

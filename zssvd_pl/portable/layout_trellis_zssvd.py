@@ -7,11 +7,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .codec_packing_zssvd import decode_scales
+from .codec_packing_zssvd import decode_scales, encode_scales
 from .codec_streams_zssvd import TILE, decode_rows, decode_strips, padded_to, rotated_back, rotated_in
 from .kernel_piecewise_zssvd import PIECE_NUMBERS, piecewise_product, times_pieces
 from .layout_coded_zssvd import CodedLayout, Described
-from .layout_zssvd import Scheme, Shapes
+from .layout_zssvd import Scheme, Shapes, Tensors
 
 GROUPS = (1, 16, 32, 64, 128)
 
@@ -72,6 +72,9 @@ class TrellisLayout(CodedLayout):
     def scales(self, tensors: Mapping[str, Tensor], side: str) -> Tensor:
         """Of the `input` or the `output`."""
         return decode_scales(tensors[f"{side}_scale"], tensors[f"{side}_grid"])
+
+    def stored_scales(self, side: str, scales: Tensor) -> Tensors:
+        return dict(zip((f"{side}_scale", f"{side}_grid"), encode_scales(scales), strict=True))
 
     def matrices(self, tensors: Mapping[str, Tensor], dtype: torch.dtype) -> list[Tensor]:
         found = []

@@ -11,6 +11,7 @@ class Runtime(NamedTuple):
     Attributes:
         counts_embeddings: A size in bits is that of all matrices, as its users know it from their other tools.
         names_storage: Its name says in which numbers the weights are, so no other storage may be chosen.
+        head_bits: A size in bits is that of the blocks, and leaves so many more for each weight of the head.
     """
 
     recipe: str
@@ -18,6 +19,7 @@ class Runtime(NamedTuple):
     default_size: str
     counts_embeddings: bool = False
     names_storage: bool = False
+    head_bits: int = 0
 
     @property
     def is_gguf(self) -> bool:
@@ -29,6 +31,7 @@ RUNTIMES = {
     "vllm": Runtime("vllm", "vllm", "4.5bpw"),
     "transformers": Runtime("trellis", "zssvd", "4bpw"),
     "mlx": Runtime("mlx", "MLX", "4.5bpw", counts_embeddings=True),
+    "exl3": Runtime("exl3", "exl3", "4bpw", head_bits=6),
     "nvfp4": Runtime("nvfp4", "NVFP4", "4.51bpw", names_storage=True),
     "fp8": Runtime("fp8", "FP8", "8.1bpw", names_storage=True),
 }

@@ -130,10 +130,12 @@ class Sizer:
             return Size(label, label, "max_kl", float(label.removeprefix(KL)))
         if not label.endswith("bpw"):
             return Size(label, label, "target_bytes", parse_size(label, "--size"))
-        if not self._runtime.counts_embeddings:
-            return Size(label, label, "bits_per_weight", float(label[:-3]))
-        weights = sum(target.rows * target.columns for target in self._plan.structure.targets)  # with the embeddings
-        return Size(label, label, "target_bytes", int(float(label[:-3]) * weights / 8) + self._plan.budget.beside)
+        bits, targets = float(label[:-3]), self._plan.structure.targets  # with the embeddings
+        outside = bits if self._runtime.counts_embeddings else self._runtime.head_bits
+        if not outside:
+            return Size(label, label, "bits_per_weight", bits)
+        stored = sum(target.rows * target.columns * (bits if target.block else outside) for target in targets)
+        return Size(label, label, "target_bytes", int(stored / 8) + self._plan.budget.beside)
 
     def _reachable(self, size: int) -> int:
         """llama-quantize narrows matrices that we leave as they are, so its smallest file may be just out of reach."""

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -11,7 +11,8 @@ from zssvd_pl.algorithm.quantizers.viterbi import circular_states, strides_of
 from zssvd_pl.portable.codec_streams_zssvd import TILE, levels_of
 
 
-class Code(NamedTuple):
+@dataclass(frozen=True)
+class Code:
     """The multipliers are the best of a few hundred odd numbers on normal noise, and the rest was fitted to them.
 
     Attributes:
@@ -33,6 +34,9 @@ class Code(NamedTuple):
 
     def levels(self, device: torch.device) -> Tensor:
         return levels_of(torch.arange(2**self.window, dtype=torch.int32, device=device), self.tensor(device))
+
+    def in_stream_order(self, tiles: Tensor, back: bool = False) -> Tensor:
+        return tiles
 
     @property
     def spread(self) -> float:
@@ -59,17 +63,20 @@ def code_for(bits: float) -> Code:
     """The nearest listed one, with its gain and excess interpolated."""
     low, high = math.floor(2 * bits) / 2, math.ceil(2 * bits) / 2
     below, above, share = _CODES[low], _CODES[high], 2 * (bits - low)
-    return (below if share < 0.5 else above)._replace(
-        gain=below.gain + share * (above.gain - below.gain), excess=below.excess + share * (above.excess - below.excess)
+    return replace(
+        below if share < 0.5 else above,
+        gain=below.gain + share * (above.gain - below.gain),
+        excess=below.excess + share * (above.excess - below.excess),
     )
 
 
 def code_tiles(tiles: Tensor, code: Code, bits: float) -> tuple[Tensor, Tensor]:
-    """The levels nearest to tiles [count, 256], and the bits that each one's window leaves behind."""
+    """The levels nearest to tiles [count, 256], and the bits that each window of their streams leaves behind."""
     sixteenths = round(TILE * bits)
     levels, masks = _tables(code, sixteenths, tiles.device)
-    states = circular_states(tiles, levels, sixteenths)
-    return levels.index_select(0, states.flatten()).view_as(states), (states & masks).byte()
+    states = circular_states(code.in_stream_order(tiles), levels, sixteenths)
+    values = levels.index_select(0, states.flatten()).view_as(states)
+    return code.in_stream_order(values, back=True), (states & masks).byte()
 
 
 @functools.cache

@@ -12,7 +12,7 @@ from torch import Tensor
 from zssvd_pl.algorithm.hessians import LDL, Cholesky, Hessians, ldls_of
 from zssvd_pl.algorithm.ldlq import Codes, Problem, Tiles, ldlq
 from zssvd_pl.algorithm.linalg import sent
-from zssvd_pl.algorithm.quantizers.trellis_codes import code_for, code_tiles
+from zssvd_pl.algorithm.quantizers.trellis_codes import Code, code_tiles
 from zssvd_pl.portable.codec_packing_zssvd import decode_scales, encode_scales, grouped
 from zssvd_pl.portable.codec_streams_zssvd import TILE, decode_strips, pack_streams, padded_to, rotated_back, rotated_in
 from zssvd_pl.portable.layout_trellis_zssvd import GROUPS
@@ -22,9 +22,10 @@ _WIDEST = 3.0  # the logarithm of a channel's scale over the median
 
 
 class Shape(NamedTuple):
-    """A matrix's rate, and the groups of its rows and of its columns. None is a side between two factors."""
+    """A matrix's rate and code, and the groups of its rows and of its columns. None is a side between two factors."""
 
     bits: float
+    code: Code
     groups: tuple[int | None, int | None]
 
 
@@ -136,39 +137,39 @@ def code_matrices(
             side._replace(scales=decode_scales(*encode_scales(side.scales)))
             for side in even_sides(weight, hessians, groups)
         ]
-        for weight, hessians, (_, groups) in zip(weights, all_hessians, shapes, strict=True)
+        for weight, hessians, (*_, groups) in zip(weights, all_hessians, shapes, strict=True)
     ]
     downs = factors_of([(rows, hessians.output) for (rows, _), hessians in zip(evened, all_hessians, strict=True)])
     acrosses = factors_of(
         [(columns, hessians.input) for (_, columns), hessians in zip(evened, all_hessians, strict=True)]
     )
-    for weight, (bits, groups), (rows, columns), down, across in zip(
+    for weight, (bits, code, groups), (rows, columns), down, across in zip(
         weights, shapes, evened, downs, acrosses, strict=True
     ):
-        unit = widening(bits, feedback(down, across)) / code_for(bits).spread
+        unit = widening(bits, feedback(down, across)) / code.spread
         if groups[1]:  # a side between two factors has no scales to take it
             columns = columns._replace(scales=columns.scales * unit)
         else:
             rows = rows._replace(scales=rows.scales * unit)
         problems.append(Problem(rows.into_codes(columns.into_codes(weight).T).T, down, across))
         sides.append((rows, columns))
-    found = ldlq(problems, (TILE, TILE), partial(_round_tiles, [shape.bits for shape in shapes]))
+    found = ldlq(problems, (TILE, TILE), partial(_round_tiles, [shape[:2] for shape in shapes]))
     return [
-        Streams(pack_streams(codes["bits"], round(TILE * bits)), code_for(bits).tensor(codes["bits"].device), *both)
-        for codes, (bits, _), both in zip(found, shapes, sides, strict=True)
+        Streams(pack_streams(codes["bits"], round(TILE * bits)), code.tensor(codes["bits"].device), *both)
+        for codes, (bits, code, _), both in zip(found, shapes, sides, strict=True)
     ]
 
 
-def _round_tiles(rates: list[float], tiles: Tiles) -> tuple[Tensor, Codes]:
+def _round_tiles(rates: list[tuple[float, Code]], tiles: Tiles) -> tuple[Tensor, Codes]:
     """One search for each rate. The tiles that only pad a smaller matrix are left out."""
     targets = tiles.targets.reshape(len(tiles.members), -1, TILE * TILE)
-    places: dict[float, list[int]] = {}
+    places: dict[tuple[float, Code], list[int]] = {}
     for place, member in enumerate(tiles.members):
         if member is not None:
             places.setdefault(rates[member], []).append(place)
     values, symbols = targets.clone(), torch.zeros_like(targets, dtype=torch.uint8)
-    for bits, some in places.items():
+    for (bits, code), some in places.items():
         index = slice(None) if len(some) == len(targets) else sent(torch.tensor(some, device="cpu"), targets.device)
-        found = code_tiles(targets[index].flatten(0, 1), code_for(bits), bits)
+        found = code_tiles(targets[index].flatten(0, 1), code, bits)
         values[index], symbols[index] = (part.view(len(some), -1, TILE * TILE) for part in found)
     return values.view(tiles.targets.shape), {"bits": symbols.view(tiles.targets.shape)}

@@ -78,6 +78,11 @@ def search_on(device: torch.device) -> tuple[Search, str]:
     return (by_torch if trouble else by_triton), trouble
 
 
+def search_notices(device: torch.device) -> list[str]:
+    cause = search_on(device)[1]
+    return [f"The trellis is searched in plain torch, which takes many times longer, as {cause}."] if cause else []
+
+
 def _agrees(device: torch.device) -> bool:
     numbers = torch.arange(1024, dtype=torch.float32, device=device)
     targets, levels = numbers[:128].square().sin().view(4, -1), numbers.square().cos()

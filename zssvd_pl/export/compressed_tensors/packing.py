@@ -53,7 +53,7 @@ def stock_model(
     floats = FloatLayers(layers, joined)
     for name in layers.names:
         layout = layers.layout(name)
-        holders = _holders(model, name, layout.scheme, family)
+        holders = holders_of(model, name, layout.scheme, family)
         if isinstance(layout, FloatLayout):
             parts = floats.parts(name, len(holders), dtype)
         else:
@@ -102,7 +102,7 @@ def expert_layers(name: str, parameter: str, family: Family) -> list[str]:
     return [f"{holder}.{number}.{role}" for role in roles]
 
 
-def _holders(model: Any, name: str, scheme: Scheme, family: Family) -> list[nn.Module]:
+def holders_of(model: Any, name: str, scheme: Scheme, family: Family) -> list[nn.Module]:
     """The modules that are to hold a layer's tensors, now without its dense weight."""
     if not scheme.slice:
         del model.get_submodule(name).weight

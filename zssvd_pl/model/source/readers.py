@@ -19,6 +19,7 @@ from transformers.utils import cached_file
 from zssvd_pl.errors import Loss, ZSSVDError, first_line, require
 from zssvd_pl.model.source import architectures, unpacking
 from zssvd_pl.model.source import files as source_files
+from zssvd_pl.model.source.exl3 import exl3_tensors
 from zssvd_pl.model.source.files import LICENCE_WORDS, SavedTensors, licences_in
 
 HUB_OPTIONS = ("gguf_file", "revision", "token", "cache_dir", "subfolder", "local_files_only")
@@ -78,11 +79,14 @@ class Reader:
         files, plain = self.weight_files(fetch=True), architectures.unquantized(config)
         require(files, f"{self.name} is quantized, and not in safetensors files; {unpacking.WAY_OUT}.")
         saved = SavedTensors([*further, *files])
-        tensors = unpacking.Unpacker(saved, architectures.quantization_settings(config)).tensors(dtype)
         with torch.device("meta"):
-            kind = type(auto_class.from_config(plain, trust_remote_code=self.arguments.get("trust_remote_code", False)))
+            skeleton = auto_class.from_config(plain, trust_remote_code=self.arguments.get("trust_remote_code", False))
+        if architectures.quantization_method(config) == "exl3":
+            tensors = exl3_tensors(saved, skeleton, dtype)
+        else:
+            tensors = unpacking.Unpacker(saved, architectures.quantization_settings(config)).tensors(dtype)
         options = {"config": plain, "state_dict": dict(tensors), "dtype": dtype, "use_kernels": False}
-        model, unexpected = loaded_whole(kind, self.name, None, **options)
+        model, unexpected = loaded_whole(type(skeleton), self.name, None, **options)
         if stated := self.json("generation_config.json"):
             model.generation_config = GenerationConfig.from_dict(stated)
         return model, source_files.unused_tensors(model, unexpected, tensors)

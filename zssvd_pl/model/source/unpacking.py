@@ -14,7 +14,7 @@ from zssvd_pl.model.source.files import row_slices
 from zssvd_pl.portable.codec_floats_zssvd import FP4
 from zssvd_pl.runtime.devices import HOST
 
-METHODS = ("fp8", "compressed-tensors")
+METHODS = ("fp8", "compressed-tensors", "exl3")
 WAY_OUT = "start from its 16-bit or 32-bit weights"
 
 _PARTS = ("", "_packed", "_scale", "_scale_inv", "_global_scale", "_zero_point", "_shape", "_g_idx")

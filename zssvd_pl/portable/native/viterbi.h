@@ -25,6 +25,8 @@ typedef struct {
     int32_t *states;
     int64_t length, sixteenths, window;
     Task task;
+    const int16_t *narrow; /* the levels for `search_narrowly`, which are so many times as large */
+    float scale;
 } Search;
 
 /* How many bits the window moves on after weight t. */
@@ -67,12 +69,15 @@ static void step_back(const Search *search, float target, const float *ahead, in
     }
 }
 
+#include "viterbi_narrow.h"
+
 static void search_tiles(int64_t begin, int64_t end, void *context) {
     Search *search = context;
     const int64_t length = search->length, states = (int64_t)1 << search->window;
     const int64_t room = whole((states >> search->sixteenths / TILE) + AT_ONCE, 16), ends = states >> stride_at(search, -1);
     float *least = scratch(&search->task, (length + 1) * room * sizeof *least), *last = least + length * room;
     for (int64_t tile = begin; least && tile < end; tile++) {
+        if (search->narrow && search_narrowly(search, tile, (uint16_t *)least)) continue;
         const float *targets = search->targets + tile * length;
         int64_t part = search->overlaps ? search->overlaps[tile] & (ends - 1) : 0;
         for (int64_t other = 0; other < ends; other++) last[other] = search->overlaps && other != part ? __builtin_inff() : 0;
@@ -104,7 +109,9 @@ int32_t packed_search(const Buffer buffers[4], int64_t length, int64_t sixteenth
     if (tiles < 0 || !holds_or_lacks(overlaps, 4 * tiles) || !holds(buffers[3], targets.bytes)) return PACKED_BAD_SIZE;
     Search search = {targets.data, levels.data, overlaps.bytes ? overlaps.data : NULL, (int32_t *)buffers[3].data,
                      length, sixteenths, __builtin_ctzll(states)};
+    int16_t *narrow = narrow_levels(&search);
     if (threads) threads(0, tiles, 1, search_tiles, &search);
     else search_tiles(0, tiles, &search);
+    free_scratch(narrow);
     return search.task.failed ? PACKED_NO_MEMORY : PACKED_OK;
 }

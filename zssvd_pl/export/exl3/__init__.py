@@ -1,0 +1,1 @@
+"""Folders for exllamav3 and TabbyAPI."""
