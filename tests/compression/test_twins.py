@@ -12,6 +12,7 @@ from tests.tiers import tiered
 SIZES = {"zssvd": {"retention": 0.7}, "best": {"retention": 0.7}, "pruned": {"retention": 0.75}}
 SIZES |= {name: {"bits_per_weight": 3.3} for name in ("mixed", "trellis", "mlx")}
 SIZES |= {name: {"bits_per_weight": 4.8} for name in ("gguf", "vllm", "nvfp4")} | {"fp8": {"bits_per_weight": 8.6}}
+SIZES |= {"exl3": {"bits_per_weight": 12}}  # most of which is padding
 
 
 @torch.no_grad()

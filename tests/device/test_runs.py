@@ -21,6 +21,7 @@ from tests.tiers import tiered
 from tests.writing import test_writer
 from zssvd_pl import recipes
 from zssvd_pl.algorithm.hessians import Cholesky, Hessians
+from zssvd_pl.algorithm.quantizers import viterbi
 from zssvd_pl.algorithm.quantizers.base import Quantizer
 from zssvd_pl.algorithm.quantizers.grid_rounding import Grid
 from zssvd_pl.algorithm.storage import Job
@@ -35,7 +36,9 @@ SLOW = pytest.mark.slow
 MAIN = [["zssvd"], ["best", "hq"]]
 OTHERS = [[name] for name in recipes.names() if name not in ("zssvd", "ddp", "fsdp", "int4", "w4a4")]
 OTHERS += [["mixed", "int4"], ["nvfp4", "w4a4"]]
-IN_CI = [[name] for name in ("vllm", "gguf", "trellis", "mlx", "pruned", "remap", "baselines/slicegpt")] + OTHERS[-2:]
+IN_CI = [
+    [name] for name in ("vllm", "gguf", "trellis", "exl3", "mlx", "pruned", "remap", "baselines/slicegpt")
+] + OTHERS[-2:]
 DISTILLED = ["--model.correction.skip_below=0", "--data.generated_share=0"]
 SETTINGS = {  # so that each takes all its steps, and no longer than that needs
     "mixed": DISTILLED,
@@ -45,6 +48,7 @@ SETTINGS = {  # so that each takes all its steps, and no longer than that needs
     "nvfp4": [*DISTILLED, "--model.retention=0.18", "--model.storage.annealing=8", "--model.include=[layers.1]"],
     "fp8": ["--data.generated_share=0", "--model.rotate=true", "--model.include=[layers.1]"],
     "trellis": [*DISTILLED, "--model.retention=0.1", "--model.storage.max_bits=3", "--model.include=[1.mlp]"],
+    "exl3": [*DISTILLED, "--model.retention=0.7", "--model.storage.max_bits=3", "--model.include=[1.mlp]"],
     "gguf": [*DISTILLED, "--model.storage.quantizers=Q4_0,IQ4_NL,Q8_0", "--model.include=[layers.1]"],
     "baselines/asvd-search": ["--model.selection.sizes=2"],
     "baselines/dobi-svd": ["--model.selection.steps=3"],
@@ -63,7 +67,14 @@ def assert_alike(run, other, device):
 
 
 @pytest.mark.parametrize("names", tiered(MAIN + OTHERS, quick=MAIN, ci=IN_CI), ids="+".join)
-def test_recipes(fit_arguments, device, tmp_path, names):
+def test_recipes(fit_arguments, device, tmp_path, names, monkeypatch):
+    if names == ["exl3"]:  # plain torch would take minutes over its 65,536 states; `trellis` searches on the device
+
+        def on_the_host(targets, levels, rate, ends):
+            found = viterbi.by_c(targets.cpu(), levels.cpu(), rate, None if ends is None else ends.cpu())
+            return found.to(targets.device)
+
+        monkeypatch.setattr(viterbi, "search_on", lambda _: (on_the_host, ""))
     for name, options in (("cpu", []), ("device", device.options)):
         options = [*options, *(own for recipe in names for own in SETTINGS.get(recipe, ()))]
         command, *arguments = fit_arguments(tmp_path / name, *FEW, *options)

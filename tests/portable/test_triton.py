@@ -80,13 +80,15 @@ def test_the_searches_compile_and_fit_the_card(compiling):
             Quantizer.named(name).levels.by_triton(targets, targets[:, :1], ones, ones, misses)
         by_triton(torch.zeros(8, 256), torch.zeros(4096), 37, None)
         by_triton(torch.zeros(8, 256), torch.zeros(8192), 70, torch.zeros(8))
+        by_triton(torch.zeros(8, 256), torch.zeros(2**16), 32, None)
+        by_triton(torch.zeros(8, 256), torch.zeros(2**16), 96, torch.zeros(8))
         wide, narrow = torch.zeros(2, 16, 16), torch.zeros(2, 16, 16, dtype=BF16)
         admm._BY_TRITON[0](narrow, *[wide] * 5)
         admm._BY_TRITON[1](narrow, narrow, narrow, wide, wide)
 
     for number, (launch, tensors) in enumerate(launches := compiling.launches_of(work)):
         assert not compiling.Compiled(launch, tensors, (90, 80)[number % 2]).spilled_bytes
-    assert len(launches) == 8
+    assert len(launches) == 10
 
 
 def test_a_launch_keeps_its_kernel_for_aligned_tensors_alone():

@@ -17,8 +17,8 @@ from zssvd_pl.portable.layout_exl3_zssvd import EXL3Layout
 from zssvd_pl.portable.layout_zssvd import Scheme, Tensors
 
 # For each whole rate from 1, on normal numbers.
-_GAINS = (0.92, 1.02, 1.07, 1.12, 1.17, 1.22, 1.26, 1.30)
-_EXCESSES = (1.10, 1.11, 1.13, 1.16, 1.21, 1.25, 1.30, 1.35)
+_GAINS = (0.90, 1.01, 1.05, 1.10, 1.14, 1.20, 1.26, 1.38)
+_EXCESSES = (1.10, 1.10, 1.12, 1.14, 1.18, 1.25, 1.38, 1.48)
 
 
 class Mul1(Code):
