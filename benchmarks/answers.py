@@ -17,8 +17,8 @@ from zssvd_pl.evaluation.server import Server
 from zssvd_pl.model.source.dense import SourceModel
 from zssvd_pl.runtime.quiet import quiet_libraries
 
-THINGS = ("apple", "river", "violin", "tiger", "bicycle", "moon", "bread", "hammer")
-THINGS += ("rose", "train", "lemon", "castle", "pencil", "whale", "candle", "bridge")
+THINGS = ["apple", "river", "violin", "tiger", "bicycle", "moon", "bread", "hammer"]
+THINGS += ["rose", "train", "lemon", "castle", "pencil", "whale", "candle", "bridge"]
 ASKED = (
     "Describe this in one sentence: {}.",
     'Reply with one JSON object and nothing else. It has the keys "name" and "color", and is about this: {}.',

@@ -103,6 +103,8 @@ class Meter:
             self._compiled[key] = Compiled(launch, tensors)
         compiled, programs, steps = self._compiled[key], math.prod(launch.programs), settings.get("steps", 1)
         moved = sum(min(tensor.nbytes, tensor.untyped_storage().nbytes()) for tensor in tensors)
+        if "CHUNK" in settings:  # the wide search's main loop has one chunk, for up to 8 choices
+            steps *= settings["PARTS"] // settings["CHUNK"] * max(1, 2 ** settings["BITS"] // 8)
         instructions = max(programs, _FEWEST_PROGRAMS) * compiled.instructions(steps)
         kind, flops = compiled.products(steps)
         self.charge(programs * flops, kind, moved, instructions)

@@ -83,7 +83,7 @@ def test_two_ranks_experts_add_up_to_transformers(schemes, tmp_path):
 
 
 def test_every_layout_can_be_cut():
-    shipped = {kind.name for kind in LAYOUTS} - {"ggml", "affine", "fp4", "fp8", "sliced"}
+    shipped = {kind.name for kind in LAYOUTS} - {"ggml", "exl3", "affine", "fp4", "fp8", "sliced"}
     assert shipped == _CUTS.keys() - {"plain"} == {scheme.layout for scheme in layouts.SCHEMES}
 
 

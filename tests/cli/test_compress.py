@@ -48,7 +48,7 @@ def test_a_ladder_without_text_is_ready_to_publish(release):
     assert yaml.safe_load(header)["license"] == "mit" and "our own mix" in card and str(release.parent) not in card
     runs = [tiny.results_of(release.with_suffix(".runs") / label) for label in ("230kB", "Q4_K_M")]
     for file, results in zip(files, runs, strict=True):
-        assert f"({file.name}) | " in card and f"| {results['iterations'][-1]['kl']['held_back']:.3g} |" in card
+        assert f"({file.name}) | " in card and f"| {results['iterations'][-1]['kl']['held_back']:.4g} |" in card
         assert {t.tensor_type.name for t in gguf.GGUFReader(file).tensors} - {"F32"} == {
             one["type"] for one in results["layers"]
         }

@@ -13,10 +13,10 @@ import transformers
 import zssvd_pl
 from tests import tiny
 from zssvd_pl import recipes
+from zssvd_pl.adapting import adapt_trainer
 from zssvd_pl.cli import fit, usage
 from zssvd_pl.cli.arguments import resolve
 from zssvd_pl.model.source.dense import SourceModel
-from zssvd_pl.trainer import adapt_trainer
 
 
 def configured(*arguments):

@@ -272,7 +272,10 @@ def test_a_lost_best_checkpoint_gives_a_notice_and_the_best_of_the_rest(fit):
 
 @pytest.mark.parametrize(
     ("place", "words"),
-    [("allocation.scoring.decompose", "no checkpoint yet"), ("corrections.one_step.truncate", "zssvd fit --ckpt_path")],
+    [
+        ("allocation.scoring.decompose", "no checkpoint yet"),
+        ("corrections.one_step.truncate", "config.yaml --ckpt_path"),
+    ],
 )
 def test_ctrl_c_says_what_is_saved_and_how_to_go_on(fit, place, words, monkeypatch, capsys):
     def interrupt(*_):

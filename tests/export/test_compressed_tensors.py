@@ -6,6 +6,7 @@ import sys
 
 import pytest
 import torch
+import transformers
 from compressed_tensors.compressors.pack_quantized.helpers import unpack_from_int32
 from compressed_tensors.quantization import QuantizationConfig
 from safetensors.torch import save_file
@@ -106,6 +107,7 @@ def test_the_settings_need_no_library_and_are_those_that_it_would_write(fit, tmp
         for name in [name for name in sys.modules if name.startswith("compressed_tensors")]:
             patch.setitem(sys.modules, name, None)
         run = fit(*VLLM, source("qwen3_moe", tmp_path), "--model.bits_per_weight=5.6")
+    transformers.utils.is_compressed_tensors_available.cache_clear()
     settings = json.loads((run / "vllm/config.json").read_text())["quantization_config"]
     assert QuantizationConfig(**settings).model_dump(mode="json").items() >= settings.items()
     (pattern,) = (

@@ -48,7 +48,7 @@ class Table(NamedTuple):
 
     def latex(self) -> str:
         header, *rows = (" & ".join(row) + r" \\" for row in self._cells(_in_latex, r"$\pm$"))
-        opening = rf"\begin{{tabular}}{{{'l' * len(self.names)}{'r' * len(self.figures)}}}"
+        opening = rf"\begin{{tabular}}{{{''.join(['l' for _ in self.names] + ['r' for _ in self.figures])}}}"
         return "\n".join([opening, r"\hline", header, r"\hline", *rows, r"\hline", r"\end{tabular}"])
 
     def csv(self) -> str:
