@@ -18,10 +18,14 @@ from tests.model import families
 from tests.shipped import run_as_shipped
 from tests.tiers import tiered
 from zssvd_pl import ZSSVDError
+from zssvd_pl.algorithm.hessians import Hessians
+from zssvd_pl.algorithm.quantizers import trellis_rounding
 from zssvd_pl.algorithm.quantizers.exl3 import EXL3Quantizer, fitted_scales
 from zssvd_pl.algorithm.quantizers.viterbi import by_c, by_torch, circular_states
+from zssvd_pl.algorithm.storage import Job
 from zssvd_pl.model.folder import load_model
 from zssvd_pl.portable.codec_exl3_zssvd import exl3_levels, exl3_rows
+from zssvd_pl.portable.layout_zssvd import layout_of
 
 READER = Path(sys.prefix, "gptqmodel")
 LEVELS = exl3_levels(torch.device("cpu")).float()
@@ -76,6 +80,25 @@ def test_a_tile_is_read_as_the_format_says():
         level = (1024 + sum((window * 0x83DCD12D % 2**32).to_bytes(4, "little"))) * 0.00676727 - 10.3828125
         column, row = 2 * (i // 8 % 4) + i % 2 + 8 * (i // 2 % 2), i // 32 + 8 * (i // 4 % 2)
         assert coded[80 + row, 32 + column] == pytest.approx(level, abs=2e-3)
+
+
+def test_a_head_needs_no_hessian_of_its_vocabulary(monkeypatch):
+    monkeypatch.setattr(trellis_rounding, "_LONGEST", 128)
+    monkeypatch.setattr(
+        trellis_rounding.Side, "hessian", lambda side, _: torch.eye(128) if len(side.scales) == 128 else 1 / 0
+    )
+    weight, quantizer = torch.randn(250, 128, generator=torch.Generator().manual_seed(0)), EXL3Quantizer([3])
+    layout = layout_of(250, 128, *(schemes := quantizer.schemes(250, 128)))
+    (tensors,) = quantizer.encode([Job(layout, [weight], Hessians())])
+    lost = float((layout.product(tensors) - weight).square().sum() / 2)
+    assert lost < 1.2 * 4.0**-3 * weight.numel() / 2
+    assert quantizer.expected_errors(schemes, weight, Hessians(), weight) == [pytest.approx(lost, rel=0.1)]
+
+
+def test_a_plan_reads_no_weights(tmp_path, capsys):
+    families.make("qwen2", **WIDE).config.save_pretrained(tmp_path)
+    tiny.zssvd("plan", "--config=exl3", f"--model.name_or_path={tmp_path}", "--data.seq_len=32")
+    assert "peak memory" in capsys.readouterr().out
 
 
 def test_fitting_finds_scales_that_are_off():

@@ -54,7 +54,7 @@ class EXL3(QuantizedStorage):
     max_bits: int = 8
     tables: bool = True
     default_size = ("bits_per_weight", 4.0)
-    embedding_copies = 6.3
+    embedding_copies = 5.3
 
     def __post_init__(self) -> None:
         rates = f"got {self.min_bits} and {self.max_bits}"

@@ -19,6 +19,7 @@ from zssvd_pl.portable.layout_zssvd import Scheme, Tensors
 # For each whole rate from 1, on normal numbers.
 _GAINS = (0.90, 1.01, 1.05, 1.10, 1.14, 1.20, 1.26, 1.38)
 _EXCESSES = (1.10, 1.10, 1.12, 1.14, 1.18, 1.25, 1.38, 1.48)
+_MOST_FITTED = 2**28  # weights; a large head would take too much memory
 
 
 class Mul1(Code):
@@ -63,6 +64,8 @@ class EXL3Quantizer(TrellisQuantizer):
 
         rings, sides = rings_of(matrices[0].packed), (matrices[0].rows, matrices[0].columns)
         down, across = (side.scales * signs_of(side.scales) for side in sides)
+        if job.matrices[0].numel() > _MOST_FITTED:
+            return stored(down, across)
         rounded = job.layout.product(stored(down, across))
         factors = fitted_scales(rounded, job.matrices[0], job.hessians, self.fitting_steps)
         return stored(down * factors[0], across * factors[1])

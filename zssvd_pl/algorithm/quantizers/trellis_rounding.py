@@ -17,7 +17,7 @@ from zssvd_pl.portable.codec_packing_zssvd import decode_scales, encode_scales, 
 from zssvd_pl.portable.codec_streams_zssvd import TILE, decode_strips, pack_streams, padded_to, rotated_back, rotated_in
 from zssvd_pl.portable.layout_trellis_zssvd import GROUPS
 
-_ROUNDS = 3
+_ROUNDS, _LONGEST = 3, 2**14
 _WIDEST = 3.0  # the logarithm of a channel's scale over the median
 
 
@@ -55,12 +55,17 @@ class Side(NamedTuple):
 
 
 def factors_of(sides: Sequence[tuple[Side, Cholesky]]) -> list[LDL]:
-    coupled = [side.group > 1 or not cholesky.is_diagonal for side, cholesky in sides]
+    """The rotation couples independent channels too. Among as many as a vocabulary has, that is left out."""
+    coupled = [(side.group > 1 and len(side.scales) <= _LONGEST) or not one.is_diagonal for side, one in sides]
     full = iter(ldls_of((side.hessian(cholesky) for side, cholesky in itertools.compress(sides, coupled)), (TILE,)))
     return [
-        next(full) if is_full else LDL(None, None, rotated_in(cholesky.multiply(side.scales).square(), 1))
+        next(full) if is_full else LDL(None, None, _group_means(cholesky.multiply(side.scales).square(), side.group))
         for (side, cholesky), is_full in zip(sides, coupled, strict=True)
     ]
+
+
+def _group_means(costs: Tensor, group: int) -> Tensor:
+    return rotated_in(grouped(costs[None], group)[0].mean(1).repeat_interleave(group), 1)
 
 
 def channel_costs(factors: LDL) -> Tensor:

@@ -68,9 +68,8 @@ class EXL3Folder(FolderExporter):
 
     def other_bytes(self, model: Any, targets: Sequence[Target]) -> int:
         """Each part has a codebook's mark and the columns' scales. A bias is padded, and in float16."""
-        found = stored_size(model) + sum(
-            tensor.nbytes for tensor in self.source.unused.values() if self.source.is_loaded
-        )
+        unused = self.source.unused if self.source.is_loaded else {}
+        found = stored_size(model) + sum(tensor.nbytes for tensor in unused.values())
         for target in targets:
             parts, bias = len(self._parts(target)), _bias_of(model, target.name, target.fused)
             found += (
