@@ -38,7 +38,10 @@ def counted(layout: CodedLayout) -> tuple[float, float, float]:
         compiled, settings = Compiled(launch, tensors), named_settings(launch)
         whole += math.prod(launch.programs) * compiled.instructions(settings.get("steps", 1))
         if "steps" in settings:
-            loop, each = compiled.loops[0], settings["HIGH"] * settings["WIDE"] / compiled.threads
+            loop, each = (
+                compiled.loops[0],
+                settings["HIGH"] * settings.get("WIDE", settings.get("RUN")) / compiled.threads,
+            )
     return len(loop) / each, sum("LDG" in text for text in loop) / each, whole / (layout.rows * layout.columns)
 
 

@@ -75,7 +75,7 @@ def test_none_is_left_out():
     assert {file.stem for file in files} | {"gpu"} == {*COMMANDS, "peer_gptq"}
 
 
-@pytest.mark.parametrize("name", tiered(COMMANDS, ci=["demo", "quality", "instructions", "gpu_meter", "gpu"]))
+@pytest.mark.parametrize("name", tiered(COMMANDS, ci=["demo", "quality", "instructions", "gpu"]))
 def test_a_benchmark_runs(name, places, tmp_path):
     if name == "serving" and not server.VLLM.exists():
         pytest.skip("needs the vLLM of make serve-check")

@@ -17,7 +17,7 @@ from tests.writing.test_writer import TURNS
 from zssvd_pl.evaluation.divergence import Divergence
 from zssvd_pl.model.folder import load_model
 from zssvd_pl.release.request import file_stem
-from zssvd_pl.writing.writer import Writer
+from zssvd_pl.writing.own_text import OwnText
 
 FEW = ["--data.calibration_windows=6", "--data.seq_len=32", "--data.prompts=[]", "--trainer.accelerator=cpu"]
 LADDER = ["--for", "ollama", "--size", "q4_k_m,230kB", "--model.storage.annealing", "0", *FEW]
@@ -60,7 +60,7 @@ def test_a_ladder_without_text_is_ready_to_publish(release):
 
 @pytest.mark.slow
 def test_the_same_command_resumes_and_another_size_joins_the_card(release, source, tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(Writer, "write", lambda *_: pytest.fail("wrote the text again"))
+    monkeypatch.setattr(OwnText, "_written", lambda *_: pytest.fail("wrote the text again"))
     command = ["compress", source, *LADDER, f"--output={tmp_path}/mine"]
     tiny.zssvd(*command[:5], "Q4_K_M", *command[6:])
     (printed,) = re.findall(r"^zssvd fit .*", capsys.readouterr().err, re.MULTILINE)

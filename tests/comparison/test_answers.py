@@ -195,7 +195,7 @@ def test_in_llama_server(home, tmp_path):
             server.kill()
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.skipif(not shutil.which("ollama"), reason="Ollama is not installed")
 def test_in_ollama(home, ollama, tmp_path):  # noqa: F811
     ollama.create(*dense_of(home), tmp_path)

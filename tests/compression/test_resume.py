@@ -76,11 +76,11 @@ def flip_a_late_byte(file):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("pattern", ["input_covariance*", "output_covariance*", "spectrum*", "generated*", "teacher*"])
+@pytest.mark.parametrize("pattern", ["input_covariance*", "output_covariance*", "spectrum*", "own-text*", "teacher*"])
 def test_any_damaged_statistic_is_computed_again_with_a_notice(fit, pattern, tmp_path):
     options = ["--config=best", "--data.calibration_windows=4", "--trainer.max_epochs=1"]
     first = fit(*options, name="first")
-    flip_a_late_byte(min(tmp_path.glob(f"statistics/*/{pattern}")))
+    flip_a_late_byte(min(tmp_path.glob(f"statistics/**/{pattern}")))
     again = fit(*options)
     assert_same_run(again, first)
     assert ["damaged" in str(tiny.results_of(run)["notices"]) for run in (first, again)] == [False, True]

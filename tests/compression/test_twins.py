@@ -34,7 +34,7 @@ def twin_of(model, seed, within_mlp):
     return twin
 
 
-@pytest.mark.parametrize("recipe", tiered(SIZES, quick=["best"], ci=[name for name in SIZES if name != "best"]))
+@pytest.mark.parametrize("recipe", tiered(SIZES, quick=["zssvd"], ci=["best", "gguf", "vllm", "trellis"]))
 def test_the_result_does_not_depend_on_how_a_channel_is_scaled(recipe, tokenizer):
     model = tiny.make_model(hidden_size=64, intermediate_size=128, initializer_range=0.1, tie_word_embeddings=False)
     options = {
@@ -43,12 +43,14 @@ def test_the_result_does_not_depend_on_how_a_channel_is_scaled(recipe, tokenizer
         "generated_share": 0,
         "save_statistics": False,
         "iterations": 0,
+        "prompts": [],
+        "batch_size": 16,
     }
-    twin = twin_of(model, list(SIZES).index(recipe), recipe != "nvfp4")  # whose scales only a norm can take
-    assert tiny.plain_kl_and_top1(twin, model)[0] < 1e-6
-    small = (
-        zssvd_pl.compress(one, tokenizer, [tiny.TEXT], recipe=recipe, **SIZES[recipe], **options)
-        for one in (model, twin)
-    )
-    plain, scaled = (tiny.plain_kl_and_top1(one, model)[0] for one in small)
-    assert scaled == pytest.approx(plain, rel=0.25)
+    kls = torch.zeros(2)
+    for seed in range(3):  # one run's KL varies by a tenth
+        twin = twin_of(model, seed, recipe != "nvfp4")  # whose scales only a norm can take
+        assert tiny.plain_kl_and_top1(twin, model)[0] < 1e-6
+        for place, one in enumerate((model, twin)):
+            small = zssvd_pl.compress(one, tokenizer, [tiny.TEXT], recipe=recipe, seed=seed, **SIZES[recipe], **options)
+            kls[place] += tiny.plain_kl_and_top1(small, model)[0]
+    assert kls[1] == pytest.approx(float(kls[0]), rel=0.25)

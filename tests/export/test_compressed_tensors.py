@@ -136,9 +136,10 @@ def test_layers_that_vllm_cannot_load_stop_a_new_run_but_a_stored_one_opens(fit,
     options = [*VLLM, *todays("jamba", tmp_path / "source", torch.float32), "--model.exclude=[]"]
     assert "--model.exclude '[mamba]'" in refused(fit, *options) and not (tmp_path / "run/checkpoints").exists()
     with monkeypatch.context() as earlier:
-        earlier.setattr("zssvd_pl.callbacks.guard.require", lambda *_: None)
+        earlier.setattr("zssvd_pl.export.planning.require_accepted", lambda *_: None)
         run = fit(*options)
-    tiny.zssvd("fit", f"--ckpt_path={run}/checkpoints/last.ckpt")
+    tiny.zssvd("export", f"--ckpt_path={run}/checkpoints/last.ckpt", f"--output={tmp_path}/opened")
+    tiny.zssvd("fit", f"--ckpt_path={run}/checkpoints/last.ckpt", "--model.accept=unloadable")
     assert any("vLLM cannot load" in notice for notice in tiny.results_of(run)["notices"])
 
 

@@ -66,7 +66,9 @@ def test_a_model_that_also_sees_gives_its_language_model(llama, tmp_path):
     model = families.make("gemma3")
     text = model.config.text_config.to_dict() | ggufs.MODELS["gemma3_text"] | {"layer_types": None}
     model = type(model)(type(model.config)(**model.config.to_dict() | {"text_config": text})).eval()
-    small = compressed(model, tmp_path, "Q8_0", bits_per_weight=9, iterations=0)
+    with pytest.raises(zssvd_pl.ZSSVDError, match="accept vision"):
+        compressed(model, tmp_path, "Q8_0", bits_per_weight=9, iterations=0)
+    small = compressed(model, tmp_path, "Q8_0", bits_per_weight=9, iterations=0, accept="vision")
     assert distance(llama, tmp_path / "model.gguf", small) < 0.05
 
 

@@ -54,13 +54,13 @@ def settings_of(model: Any) -> dict[str, tuple[Any, Any]]:
     )
     code = "".join(inspect.getsource(sys.modules[name]) for name in modules or {type(model).__module__})
     aliases = {name: alias for alias, name in config.attribute_map.items()}
-    for name, value in config.to_dict().items():
+    for name, value in (stated := config.to_dict()).items():
         is_read = re.search(rf'config(\.|, ")({re.escape(name)}|{aliases.get(name, "$^")})\b', code)
         if is_read or name in ("tie_word_embeddings", "is_causal", "attention_chunk_size"):
             found[name] = list(value) if isinstance(value, tuple) else value, _default(kind, name)
     for name, (value, default) in found.items():
         if default is None and isinstance(value, list):  # the config may derive it from the others
-            others = {key: getattr(config, key) for key in (*found, "num_hidden_layers") if key != name}
+            others = {key: stated[key] for key in (*found, "num_hidden_layers") if key != name and key in stated}
             found[name] = value, getattr(_built(kind, **others), name, None)
     kinds, window = getattr(config, "layer_types", None) or [], getattr(config, "sliding_window", None)
     slides = window and window < getattr(config, "max_position_embeddings", 2**62) and (_SLIDING in kinds or not kinds)

@@ -5,6 +5,7 @@ from importlib import metadata
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import psutil
 import torch
@@ -38,7 +39,8 @@ class Probe(NamedTuple):
             f"`zssvd export --accept {WORD}` writes it anyway."
         )
         try:
-            with HOST, torch.no_grad():
+            # Only one process writes, and compressed-tensors would wait for the others.
+            with HOST, torch.no_grad(), mock.patch("torch.distributed.is_initialized", lambda: False):
                 found = logits_in(folder, self.ids).float()
         except ImportError:  # such as mlx-lm without a backend
             return

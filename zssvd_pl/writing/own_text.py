@@ -2,6 +2,7 @@
 
 import gc
 import json
+import zlib
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -70,21 +71,20 @@ class OwnText:
         each that can be written to. `memory` is all that the device may hold. Collective."""
         saved = {folder: self._read(folder / self.name) for folder in folders}
         rows = processes.gather(next(filter(None, saved.values()), None) if processes.index == 0 else None)[0]
+        if not rows and processes.index == 0 and any((folder / self.name).exists() for folder in folders):
+            progress.notice("The saved text of the model's own is damaged, so it is written again.")
         rows = rows or self._written(structure, processes, memory, progress).tolist()
         for folder in folders if processes.index == 0 else ():
             if saved[folder] != rows and not write_problem(folder):
-                write_text(folder / self.name, "".join(json.dumps({"input_ids": row}) + "\n" for row in rows))
+                write_text(folder / self.name, "".join(json.dumps(_record(row)) + "\n" for row in rows))
         first = opening(self.source.tokenizer)
         return torch.tensor([first + row for row in rows], device=HOST)
 
     def _read(self, path: Path) -> list[list[int]] | None:
         with suppress(OSError, ValueError, KeyError, TypeError):
-            rows = [json.loads(line)["input_ids"] for line in path.read_bytes().splitlines()]
-            if torch.tensor(rows, device=HOST).shape == (
-                self.windows,
-                self.seq_len - len(opening(self.source.tokenizer)),
-            ):
-                return rows
+            records = list(map(json.loads, path.read_bytes().splitlines()))
+            if len(records) == self.windows and all(record == _record(record["input_ids"]) for record in records):
+                return [record["input_ids"] for record in records]
         return None
 
     def _written(self, structure: Structure, processes: Processes, memory: int | None, progress: Progress) -> Tensor:
@@ -102,3 +102,7 @@ class OwnText:
         del writer  # and its copy of the model
         gc.collect()
         return ids
+
+
+def _record(ids: list[int]) -> dict[str, object]:
+    return {"input_ids": ids, "checksum": zlib.crc32(str(ids).encode())}
