@@ -139,7 +139,7 @@ def test_rounding_8b_launches_at_most_3_million_operations(device, simulation, c
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("tied", [True, False])
+@pytest.mark.parametrize("tied", [True, pytest.param(False, marks=pytest.mark.release)])
 def test_with_all_on_the_host_a_quantized_run_writes_the_same_bytes(fit, tokenizer, device, tmp_path, tied):
     """The embeddings rest there too, a block keeps two states, and finished layers are mapped from their files."""
     tiny.make_model(tie_word_embeddings=tied).save_pretrained(tmp_path / "source")
@@ -173,7 +173,7 @@ def test_a_dry_run_takes_the_memory_and_the_operations_of_a_real_one(device, sim
         assert measured() == pytest.approx(real, rel=0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_block_of_8b_in_q4_k_launches_under_a_tenth_of_what_one_column_at_a_time_would(device, simulation):
     """That is 68 million operations for 32 blocks, with the pricing of all types."""
     storage, operations = GGUF(annealing=32), {}

@@ -105,6 +105,7 @@ def recipes_first(recipe):
 )
 def test_little_memory(fit, device, recipe, memory):
     common = [*recipes_first(recipe), *FEW, "--data.batch_size=5"]
+    common += ["--data.generated_share=0"] if "memory_limit" in memory[0] else []  # or a rounded copy would write it
     assert_alike(fit(*common, *memory, *device.options, name="device"), fit(*common), device)
 
 
@@ -206,7 +207,9 @@ def test_the_factors_follow_the_module(trained, tokenizer, device, tmp_path, mem
 
 
 @SLOW
-@pytest.mark.parametrize("memory", [[], ["--model.device_memory=1"]], ids=["resident", "visiting"])
+@pytest.mark.parametrize(
+    "memory", [pytest.param([], marks=pytest.mark.release), ["--model.device_memory=1"]], ids=["resident", "visiting"]
+)
 def test_packed_tables_resume_and_generate(fit, device, memory, tmp_path):
     common = ["--config=mixed", *FEW, "--model.retention=null", "--model.target_bytes=16kB", "--data.generated_share=0"]
     common += ["--model.correction.skip_below=0"]
@@ -248,7 +251,7 @@ def test_removing_experts(fit, tokenizer, device, tmp_path):
     assert_alike(fit(*common, *device.options, "--model.device_memory=1", name="device"), fit(*common), device)
 
 
-@SLOW
+@pytest.mark.release
 def test_requantization(fit, device, tmp_path):
     common = ["--config=mixed", *FEW, "--model.retention=0.1", "--model.correction=Requantization"]
     with in_lockstep(tmp_path / "codes", leading=True):
@@ -388,7 +391,7 @@ def test_compress_and_compare(dense_folder, device, tmp_path, capsys):
     assert found[1] == pytest.approx(found[0], rel=0.01 + 5 * device.slack)
 
 
-@SLOW
+@pytest.mark.release
 def test_a_template(device, tmp_path):
     source, template = test_template.saved(tmp_path / "source", "qwen3_moe")
     options = [f"--model.gguf_template={template}", "--model.storage.slowdown=1.1", *test_template.SHORT]

@@ -1,5 +1,6 @@
 """The quantizer of the storage `EXL3`: the trellis with exllamav3's levels and order, and with scales that are free."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -29,8 +30,7 @@ class Mul1(Code):
         return exl3_levels(device).float()
 
     def in_stream_order(self, tiles: Tensor, back: bool = False) -> Tensor:
-        order = stream_order(tiles.device)
-        return tiles.index_select(1, order.argsort() if back else order)
+        return tiles.index_select(1, _order(tiles.device, back))
 
     @property
     def spread(self) -> float:
@@ -92,6 +92,11 @@ def fitted_scales(rounded: Tensor, weight: Tensor, hessians: Hessians, steps: in
         rounded.mul_(rows[:, None]).mul_(columns)
         found = [found[0] * rows, found[1] * columns]
     return found
+
+
+@functools.cache
+def _order(device: torch.device, back: bool) -> Tensor:
+    return stream_order(device).argsort() if back else stream_order(device)
 
 
 def _times(x: Tensor, side: Cholesky) -> Tensor:
