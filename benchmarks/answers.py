@@ -6,6 +6,7 @@ import json
 import socket
 import subprocess
 import time
+from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
@@ -19,10 +20,19 @@ from zssvd_pl.runtime.quiet import quiet_libraries
 
 THINGS = ["apple", "river", "violin", "tiger", "bicycle", "moon", "bread", "hammer"]
 THINGS += ["rose", "train", "lemon", "castle", "pencil", "whale", "candle", "bridge"]
-ASKED = (
-    "Describe this in one sentence: {}.",
-    'Reply with one JSON object and nothing else. It has the keys "name" and "color", and is about this: {}.',
-)
+AS_JSON = "Give the name and the color of this as JSON: {}."
+EXAMPLES = {"grass": "green", "snow": "white"}
+
+
+def chats() -> Iterator[dict[str, object]]:
+    """Half of them ask for JSON, after two examples, without which so small a model gives none."""
+    shown = []
+    for name, color in EXAMPLES.items():
+        shown.append({"role": "user", "content": AS_JSON.format(name)})
+        shown.append({"role": "assistant", "content": json.dumps({"name": name, "color": color})})
+    for thing in THINGS:
+        yield {"messages": [{"role": "user", "content": f"Describe this in one sentence: {thing}."}]}
+        yield {"messages": [*shown, {"role": "user", "content": AS_JSON.format(thing)}]}
 
 
 def served(file: Path, options: argparse.Namespace, stack: ExitStack) -> str:
@@ -62,21 +72,20 @@ def main() -> None:
     parser.add_argument("--threads", type=int, default=1)
     options = parser.parse_intermixed_args()
     (folder := quality.runs_of(options)).mkdir(parents=True, exist_ok=True)
-    chats = ({"messages": [{"role": "user", "content": form.format(thing)}]} for thing in THINGS for form in ASKED)
-    (text := folder / "questions.jsonl").write_text("\n".join(map(json.dumps, chats)), encoding="utf-8")
+    (text := folder / "questions.jsonl").write_text("\n".join(map(json.dumps, chats())), encoding="utf-8")
     with quiet_libraries(), ExitStack() as stack:
         if options.ours:
             peer = Peer(options)
             pairs = ((file, peer.quantized(file.stem.rpartition("-")[2])) for file in options.ours)
             dense, *urls = (served(file, options, stack) for file in (peer.dense(), *sum(pairs, ())))
-            print(zssvd_pl.compare(dense, urls, str(text), max_new_tokens=96, output=f"{folder}/served.html"))
+            print(zssvd_pl.compare(dense, urls, str(text), max_new_tokens=64, output=f"{folder}/served.html"))
         if options.damaged:
             source = SourceModel(options.model)
             lost = {"endless": source.tokenizer.eos_token, "broken": "}"}
             models = [damaged(source, spelling, folder / name) for name, spelling in lost.items()]
             print(zssvd_pl.compare(options.model, models, windows=options.windows, seq_len=options.seq_len))
             page = f"{folder}/damaged.html"
-            print(zssvd_pl.compare(options.model, models, str(text), 32, 32, page, answers=True, max_new_tokens=96))
+            print(zssvd_pl.compare(options.model, models, str(text), 32, 32, page, answers=True, max_new_tokens=64))
 
 
 if __name__ == "__main__":
