@@ -25,14 +25,12 @@ EXAMPLES = {"grass": "green", "snow": "white"}
 
 
 def chats() -> Iterator[dict[str, object]]:
-    """Half of them ask for JSON, after two examples, without which so small a model gives none."""
-    shown = []
-    for name, color in EXAMPLES.items():
-        shown.append({"role": "user", "content": AS_JSON.format(name)})
-        shown.append({"role": "assistant", "content": json.dumps({"name": name, "color": color})})
+    """Half of them ask for JSON, with two examples, without which so small a model gives none."""
+    shown = " ".join(json.dumps({"name": name, "color": color}) for name, color in EXAMPLES.items())
+    system = {"role": "system", "content": f"You answer only with one JSON object, such as these: {shown}"}
     for thing in THINGS:
         yield {"messages": [{"role": "user", "content": f"Describe this in one sentence: {thing}."}]}
-        yield {"messages": [*shown, {"role": "user", "content": AS_JSON.format(thing)}]}
+        yield {"messages": [system, {"role": "user", "content": AS_JSON.format(thing)}]}
 
 
 def served(file: Path, options: argparse.Namespace, stack: ExitStack) -> str:
