@@ -29,7 +29,8 @@ def test_a_real_process_prints_progress_and_no_library_warnings(fit_arguments, f
         [sys.executable, "-m", "zssvd_pl", *fit_arguments(tmp_path / "run")], capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
-    ours = r"[\w /.,-]+ \.\.\.|(Dense|Iteration \d) perplexity.*|(\w+ text:|Stat|Target|Exported|Run |  zssvd_pl.load|  Auto|  vllm serve).*"
+    ours = r"[\w /.,-]+ \.\.\.|(Dense|Iteration \d) perplexity.*|(\w+ text:|Stat|Target|Exported|Run ).*"
+    ours += r"|  (zssvd_pl.load|AutoModel|vllm serve).*"
     assert [line for line in (done.stdout + done.stderr).splitlines() if not re.fullmatch(ours, line)] == []
     assert tiny.perplexities(tmp_path / "run") == tiny.perplexities(finished)
 
