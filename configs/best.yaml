@@ -2,6 +2,7 @@
 model:
   whitening:
     class_path: TwoSidedWhitening
+    init_args: {shrinkage: 0.15}  # factors keep nothing of a direction that the text lacks
   selection:
     class_path: RankAndWidth
   correction:
@@ -11,7 +12,6 @@ model:
     class_path: Pivoted
   pipeline:
     class_path: Reconstruction
-    init_args: {tokens_per_channel: 32}
 data:
   generated_share: 0.5
 trainer:

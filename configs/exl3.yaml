@@ -4,7 +4,7 @@ model:
   format: exl3
   whitening:
     class_path: TwoSidedWhitening
-    init_args: {ridge: 0.01, shrinkage: 0.05, damping: 0.1, sinks: true, sampled_labels: true, output_block: 2048, prior: 2.0}
+    init_args: {sinks: true, sampled_labels: true, output_block: 2048}
   selection:
     class_path: RankAndBits
   correction:
@@ -14,7 +14,6 @@ model:
     class_path: EXL3
   pipeline:
     class_path: Sequential
-    init_args: {most_tokens_per_channel: 24}
 data:
   generated_share: 0.5
 trainer:

@@ -4,7 +4,6 @@ model:
   format: pruned
   whitening:
     class_path: TwoSidedWhitening
-    init_args: {shrinkage: 0.02}
   selection:
     class_path: UniformWidth
   correction:
@@ -15,7 +14,6 @@ model:
     init_args: {refit: true}
   pipeline:
     class_path: Reconstruction
-    init_args: {tokens_per_channel: 32}
 data:
   generated_share: 0.5
 trainer:

@@ -4,7 +4,7 @@ model:
   format: compressed-tensors
   whitening:
     class_path: TwoSidedWhitening
-    init_args: {ridge: 0.01, shrinkage: 0.05, damping: 0.1, sinks: true, sampled_labels: true, output_block: 2048, prior: 2.0}
+    init_args: {sinks: true, sampled_labels: true, output_block: 2048}
   selection:
     class_path: RankAndBits
   correction:
@@ -15,7 +15,6 @@ model:
     init_args: {annealing: 64}
   pipeline:
     class_path: Sequential
-    init_args: {most_tokens_per_channel: 24}
 data:
   generated_share: 0.5
 trainer:

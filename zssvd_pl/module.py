@@ -237,6 +237,9 @@ class ZSSVDModule(LightningModule):
         finished = self.run.results.iteration >= self.run.plan.work.iterations
         return [] if finished else self._optimizer.corrector.batches()
 
+    def validation_sets(self) -> Sequence[str]:
+        return list(self.run.validation.sets)
+
     def validation_batches(self, name: str) -> Sequence[Sequence[Batch]]:
         return self.run.validation.steps(name)
 
@@ -330,7 +333,7 @@ class ZSSVDModule(LightningModule):
         self.run.validation.begin()
 
     def validation_step(self, batch: Sequence[Batch], batch_idx: int, dataloader_idx: int = 0) -> None:
-        self.run.validation.step(list(self.run.validation.sets)[dataloader_idx], batch)
+        self.run.validation.step(self.validation_sets()[dataloader_idx], batch)
 
     def on_validation_epoch_end(self) -> None:
         # During fit the loggers get one row per iteration from the callback, which also has iteration 0.

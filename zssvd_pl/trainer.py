@@ -87,11 +87,12 @@ def read_text(trainer: Trainer, source: SourceModel, progress: Progress) -> Text
 
 
 def generated_text(trainer: Trainer | None, source: SourceModel, plan: Plan, progress: Progress) -> Tensor | None:
-    """The share of the calibration windows that the dense model writes, for `fit`. Collective."""
+    """The windows that the dense model writes for `fit`: those to hold back, and then its share. Collective."""
     work, resources = plan.work, plan.resources
     if trainer is None or trainer.state.fn != "fit" or not work.generated_windows:
         return None
-    text = OwnText(source, work.generated_windows, work.seq_len, _datamodule(trainer).seed + _APART)
+    data = _datamodule(trainer)
+    text = OwnText(source, data.held_back_windows + work.generated_windows, work.seq_len, data.seed + _APART)
     folders = text_folders(resources.statistics_dir)
     folders = [folder for folder in folders if not write_problem(folder)] or [Path(trainer.default_root_dir)]
     return text.obtain(folders, plan.structure, work.processes, plan.writing_memory, progress)

@@ -157,7 +157,8 @@ def test_a_token_that_takes_most_of_the_gradient_is_protected():
         error = round_matrix(weight, hessians, Grid(4, 64)).matrix() - weight
         return ((g @ error) * x).sum(1).square().mean()
 
-    assert loss(TwoSidedWhitening(sinks=True)) < 0.5 * loss(TwoSidedWhitening())
+    damped = {"shrinkage": 0.2, "damping": 0.03}
+    assert loss(TwoSidedWhitening(sinks=True, **damped)) < 0.5 * loss(TwoSidedWhitening(**damped))
 
 
 @pytest.mark.parametrize("bits", [2, 4, 8])

@@ -21,6 +21,7 @@ from tests import tiny
 from tests.export import ggufs
 from tests.export.test_ollama import ollama  # noqa: F401
 from zssvd_pl import ZSSVDError
+from zssvd_pl.data.questions import questions_in
 from zssvd_pl.evaluation.answers import Answer, Share
 from zssvd_pl.evaluation.server import Server
 
@@ -96,6 +97,12 @@ def test_a_call_is_the_same_however_it_is_spelt(text):
     assert Answer.of(text).calls == [CALL] and Answer.of(text).agrees_with(apart)
     assert not Answer.of(text.replace("Oslo", "Bern")).agrees_with(apart) and not Answer.of(text[:-16]).value
     assert [Answer.of(one, opened="<think>\n").thought for one in ("Well", "Well</think>Yes")] == [False, True]
+
+
+def test_an_example_that_opens_every_chat_is_asked_once():
+    example = [{"role": "user", "content": "grass"}, {"role": "assistant", "content": "green"}]
+    chats = [{"messages": [*example, {"role": "user", "content": thing}]} for thing in ("snow", "coal", "snow")]
+    assert [question.turns[-1]["content"] for question in questions_in(chats, 8)] == ["grass", "snow", "coal"]
 
 
 def test_the_interval_is_wilsons():

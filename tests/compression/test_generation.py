@@ -6,6 +6,8 @@ import torch
 import zssvd_pl
 from tests import tiny
 from zssvd_pl.compression.calibration.corpus import Corpus
+from zssvd_pl.compression.state.best import BestIteration
+from zssvd_pl.compression.state.results import Results
 from zssvd_pl.model.passes.head import Head
 from zssvd_pl.model.passes.sampling import greedy
 from zssvd_pl.model.passes.working import WorkingModel
@@ -14,7 +16,7 @@ from zssvd_pl.model.structure.targets import find_structure
 from zssvd_pl.runtime.processes import Processes
 from zssvd_pl.runtime.progress import Progress
 from zssvd_pl.writing.own_text import OwnText
-from zssvd_pl.writing.writer import Writer
+from zssvd_pl.writing.writer import Writer, Written
 
 IDS = tiny.windows_of(tiny.TEXT)
 
@@ -54,9 +56,26 @@ def test_saved_text_is_not_taken_under_other_stop_tokens(tmp_path):
 
 
 def test_interleaving_is_even_and_keeps_the_order():
-    windows, given = Corpus.of(torch.arange(4), torch.arange(10, 12))
+    windows, given, _ = Corpus.of(torch.arange(4), torch.arange(10, 12), torch.arange(0))
     assert windows.tolist() == [0, 10, 1, 2, 11, 3]
     assert torch.equal(given, windows < 10)
+
+
+def test_any_run_of_own_windows_has_the_parts_in_their_shares(trained, monkeypatch):
+    in_order = torch.arange(100)[:, None].expand(-1, 8)
+    monkeypatch.setattr(Writer, "write", lambda *_: Written(in_order, in_order))
+    text = OwnText(SourceModel.holding(trained, tiny.make_tokenizer()), 100, 8, 0)
+    places = text.obtain([], find_structure(trained), Processes(), None, Progress())[:, 0]
+    assert sorted(places.tolist()) == list(range(100))
+    assert all(abs(torch.bincount(run // 25, minlength=4) - 4).max() <= 2 for run in places.unfold(0, 16, 1))
+
+
+@pytest.mark.parametrize(("given", "own", "is_better"), [(0.39, 0.6, False), (0.41, 0.4, True), (0.3, 0.5, True)])
+def test_an_iteration_is_judged_on_both_kinds_of_text(given, own, is_better):
+    results, method = Results(), zssvd_pl.ZSSVDModule(correction=zssvd_pl.Distillation(judge="kl")).method
+    results.add_iteration({"kl": {"held_back": 0.4, "held_back_own": 0.5}})
+    best = BestIteration(method, results, None, Progress())
+    assert (best.judged({"kl": {"held_back": given, "held_back_own": own}}) < best.score(0)) == is_better
 
 
 def test_a_run_calibrates_on_both_kinds_and_takes_labels_from_the_given_text(fit, monkeypatch):
@@ -69,7 +88,8 @@ def test_a_run_calibrates_on_both_kinds_and_takes_labels_from_the_given_text(fit
 
     monkeypatch.setattr(Head, "backward", watch)
     options = ["--config=best", "--model.correction.label_weight=0.25", "--data.calibration_windows=8"]
-    fit(*options, "--data.generated_share=0.75", "--trainer.max_epochs=1")
+    results = tiny.results_of(fit(*options, "--data.generated_share=0.75", "--trainer.max_epochs=1"))
+    assert all(row["kl"]["held_back_own"] > 0 for row in results["iterations"])
     tokenizer = tiny.make_tokenizer()
     kinds = sorted((tokenizer.decode(ids) in tiny.TEXT, share) for ids, share in steps)
     assert kinds == [(False, 0)] * 6 + [(True, 0.25)] * 8

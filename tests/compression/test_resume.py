@@ -254,6 +254,13 @@ def test_conflicts_are_named_and_nothing_is_overwritten(fit, refused, finished, 
     assert tiny.results_of(tmp_path / "run") == before
 
 
+@pytest.mark.parametrize("file", ["model.gguf", "vllm/config.json", "mlx/config.json", "exl3/config.json"])
+def test_an_export_of_another_format_is_from_an_earlier_run(file, fit, refused, tmp_path):
+    (path := tmp_path / "run" / file).parent.mkdir(parents=True)
+    path.touch()
+    assert "earlier run" in refused(fit)
+
+
 def test_load_from_checkpoint_gives_each_iteration(finished):
     for iteration, expected in enumerate(tiny.perplexities(finished)):
         module = zssvd_pl.ZSSVDModule.load_from_checkpoint(finished / f"checkpoints/iteration-00{iteration}.ckpt")

@@ -7,7 +7,7 @@ import torch
 from transformers.models.llama.modeling_llama import LlamaDecoderLayer
 
 from tests import tiny
-from zssvd_pl.algorithm.choice import Statistic
+from zssvd_pl.algorithm.choice import SKETCH, Statistic
 from zssvd_pl.model.passes import head, working
 from zssvd_pl.model.passes.gradient_scale import choose_gradient_scale
 from zssvd_pl.model.passes.head import Head
@@ -99,6 +99,8 @@ def test_statistics(trained, tmp_path, room):
         Statistic.WEIGHTED_INPUT: sum(b.square().sum() * a for a, b in zip(x, g, strict=True)),
         Statistic.INPUT_FISHER: sum((b.T @ a).square().sum(0) for a, b in zip(xs, gs, strict=True)),
     }
+    sketch = torch.zeros(SKETCH, 80).index_add(0, torch.arange(len(g)) % tiny.SEQ_LEN % SKETCH, g)
+    expected[Statistic.HELD_BACK_GRADIENT] = sketch.flatten() * len(x) ** 0.5
     slots = {(kind, name): Slot(kind.shape(80, 32), 0) for kind in expected}
     totals = measured(model, statistics(model, slots, len(x)), share(IDS, Processes(), 4), tmp_path, room)
     for kind, value in expected.items():

@@ -11,6 +11,7 @@ from typing import Any, Self
 from zssvd_pl.errors import ZSSVDError, first_line, require, suggestion
 
 _OURS = "zssvd_pl."
+SKETCH = 64  # sums of gradients, whose covariance is that of single ones
 
 
 class Statistic(StrEnum):
@@ -25,6 +26,7 @@ class Statistic(StrEnum):
     OUTPUT_COVARIANCE = "output_covariance"  # g g', [m, m]
     INPUT_FISHER = "input_fisher"  # each window's squared weight gradient, summed over the outputs, [n]
     WEIGHTED_INPUT = "weighted_input"  # |g|^2 x, [n]
+    HELD_BACK_GRADIENT = "held_back_gradient"  # g on the held-back text, by its place modulo SKETCH, [SKETCH m]
     TOKEN_SHARE = "token_share"  # 1 if the token is routed to the layer, [1]
     COLUMN_REACH = "column_reach"  # no mean, and always at hand: how large each column's weights are, [n]
     ROW_REACH = "row_reach"  # and each row's, [m]
@@ -32,12 +34,15 @@ class Statistic(StrEnum):
     @property
     def needs_backward(self) -> bool:
         """Statistics without a backward pass depend on the input alone, so layers that share it share them."""
-        return self in (Statistic.OUTPUT_COVARIANCE, Statistic.INPUT_FISHER, Statistic.WEIGHTED_INPUT)
+        of_outputs = Statistic.OUTPUT_COVARIANCE, Statistic.HELD_BACK_GRADIENT
+        return self in (*of_outputs, Statistic.INPUT_FISHER, Statistic.WEIGHTED_INPUT)
 
     def shape(self, rows: int, columns: int, block: int = 0) -> tuple[int, ...]:
         """Of the output covariance only diagonal blocks may be kept."""
         if self is Statistic.OUTPUT_COVARIANCE and 0 < block < rows:
             return (rows // block, block, block)
+        if self is Statistic.HELD_BACK_GRADIENT:
+            return (SKETCH * rows,)
         if self in (Statistic.TOKEN_SHARE, Statistic.INPUT_SIXTH):
             return (1,)
         if self in (Statistic.OUTPUT_COVARIANCE, Statistic.RESPONSE):

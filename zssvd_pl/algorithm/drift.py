@@ -9,7 +9,13 @@ from torch import Tensor
 from zssvd_pl.algorithm.hessians import damped_cholesky
 from zssvd_pl.algorithm.linalg import lengths_of
 
-_RIDGE, _SHRINKAGE = 0.01, 0.05
+_RIDGE, _SHRINKAGE = 0.01, 0.05  # a larger matrix is harder to round, however sure the step is
+_HALF_STEP, _LONGEST_STEP = 35, 0.75  # the former in tokens for each channel
+
+
+def trusted_share(channels: int, tokens: int) -> float:
+    """Of a least-squares step. Its gain is the same on any amount of text, and its noise falls with that."""
+    return min(_LONGEST_STEP, tokens / (tokens + _HALF_STEP * channels))
 
 
 def least_squares_step(

@@ -88,29 +88,30 @@ class TwoSidedWhitening(ActivationWhitening):
 
     Args:
         ridge: Added to the input covariance's diagonal, as a share of its mean in each channel's own unit.
-        shrinkage: Added to that diagonal, as a share of each entry. It guards against text unlike the calibration's.
-        damping: Added to the gradient covariance's diagonal, as a share of its mean in each channel's own unit.
+        shrinkage: Added to that diagonal, as a share of each entry, however long the text is.
+        damping: The ridge of the gradient covariance.
         sinks: Protect the input of the few tokens, such as an attention sink, that take most of a layer's gradient.
         sampled_labels: Take the gradients for tokens that are drawn from the model's own prediction, not the text's.
         output_block: Of the F of a tall matrix with over twice so many rows, keep only diagonal blocks up to this
             side. Experts take a quarter of it.
         prior: Blend each covariance with its diagonal, which counts as so many tokens for each channel. Most
-            correlations in a short text are chance, and rounding that relies on them does harm.
+            correlations in a short text are chance, and rounding that relies on them does harm. The held-back text
+            then says how far each F can be trusted.
     """
 
     ridge: float = 1e-3
-    shrinkage: float = 0.2
-    damping: float = 0.03
+    shrinkage: float = 0.02
+    damping: float = 1e-3
     sinks: bool = False
     sampled_labels: bool = False
     output_block: int | None = None
-    prior: float = 0.0
+    prior: float = 3.0
     shortcut = ()
 
     @property
     def statistics(self) -> tuple[Statistic, ...]:  # type: ignore[override]
-        both = (Statistic.INPUT_COVARIANCE, Statistic.OUTPUT_COVARIANCE)
-        return (*both, Statistic.WEIGHTED_INPUT) if self.sinks else both
+        wanted = {Statistic.WEIGHTED_INPUT: self.sinks, Statistic.HELD_BACK_GRADIENT: self.prior}
+        return (Statistic.INPUT_COVARIANCE, Statistic.OUTPUT_COVARIANCE, *filter(wanted.get, wanted))
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -15,7 +15,7 @@ from zssvd_pl.compression.state import journal
 from zssvd_pl.compression.state.checkpoint_format import KEY, differences, read_checkpoint
 from zssvd_pl.errors import ZSSVDError, require
 from zssvd_pl.export.base import Exporter
-from zssvd_pl.export.folder import PortableFolder
+from zssvd_pl.export.folder import FolderExporter, PortableFolder
 from zssvd_pl.runtime.files import explained, remove_leftovers
 from zssvd_pl.runtime.progress import log
 from zssvd_pl.runtime.sizes import format_size
@@ -25,9 +25,9 @@ def earlier_outputs(folder: Path, format: str | None) -> list[Path]:
     """All that a run in this format would write over, and any export of another."""
     kinds = [kind for kind in Exporter.known.values() if kind.name in (format, PortableFolder.name)]
     ours = [path for kind in kinds for path in kind.occupied(folder / kind.output)]
-    others = (
-        folder / name for name in ("model.gguf", "vllm/config.json", "mlx/config.json", "results.json", "report.html")
-    )
+    beside = (kind for kind in Exporter.known.values() if kind not in kinds and kind.output != PortableFolder.output)
+    marks = [f"{kind.output}/config.json" if issubclass(kind, FolderExporter) else kind.output for kind in beside]
+    others = (folder / name for name in (*marks, "results.json", "report.html"))
     return [*sorted(folder.glob("checkpoints/*.ckpt")), *ours, *(path for path in others if path.exists())]
 
 

@@ -147,15 +147,11 @@ class _Judge:
 
     def _answers(self, name: str, model: WorkingModel) -> list[Answer]:
         """By its own template and its own stop tokens."""
+        if not self.questions:
+            return []
         tokenizer = load_tokenizer(name, self._trusted)
         prompts = [question_ids(question, tokenizer) for question in self.questions]
-        found = answers_of(model, tokenizer, prompts, self._count)
-        return [
-            answer
-            for _, answer in sorted(
-                self._progress.track(found, f"Asking {name}" if prompts else "", total=len(prompts))
-            )
-        ]
+        return answers_of(model, tokenizer, prompts, self._count, self._progress, f"Asking {name}")
 
 
 def _most_different(

@@ -60,5 +60,5 @@ def _answers(run: Run, questions: Sequence[Question]) -> list[Answer]:
     model, tokenizer = run.weights.model, run.source.tokenizer
     prompts = [question_ids(question, tokenizer) for question in questions]
     with run.progress.phase("evaluation"), run.on_the_device():
-        found = answers_of(model, tokenizer, prompts, _new_tokens(run), max(2**13, 4 * run.plan.work.seq_len))
-        return [answer for _, answer in sorted(run.progress.track(found, "Answering", total=len(prompts)))]
+        room = max(2**13, 4 * run.plan.work.seq_len)
+        return answers_of(model, tokenizer, prompts, _new_tokens(run), run.progress, "Answering", room)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.distributed.device_mesh import DeviceMesh
 
@@ -16,7 +17,7 @@ from zssvd_pl.compression.state.best import BestIteration
 from zssvd_pl.compression.state.results import Results, versions
 from zssvd_pl.compression.state.weights import Weights
 from zssvd_pl.compression.validation import Validation
-from zssvd_pl.data.datamodule import HELD_OUT, Text
+from zssvd_pl.data.datamodule import HELD_OUT, HELD_OUT_OWN, Text
 from zssvd_pl.errors import require
 from zssvd_pl.model.passes.cache_rounding import CacheRounding
 from zssvd_pl.model.passes.routing import route_around_removed_experts
@@ -105,12 +106,14 @@ def start_run(
 
 def attach_text(run: Run, text: Text, generated: Tensor | None = None) -> None:
     """The sets to validate on. With calibration text, the results also learn which text this is. Collective."""
-    work = run.plan.work
-    run.validation = Validation(run.weights, run.runner, text.sets, work.batch_size)
+    work, own = run.plan.work, {}
+    if generated is not None and text.calibration is not None:
+        own[HELD_OUT_OWN], generated = generated.tensor_split([len(text.sets[HELD_OUT])])
+    run.validation = Validation(run.weights, run.runner, text.sets | own, work.batch_size)
     run.validation.cache = CacheRounding(run.weights.model.model, lambda: run.results.cache_scales)
     if text.calibration is None:
         return
-    run.corpus = Corpus.of(text.calibration, generated)
+    run.corpus = Corpus.of(text.calibration, generated, torch.cat([text.sets[HELD_OUT], *own.values()]))
     run.cache = TensorCache(_statistics_folder(run), run.weights.workspace, run.progress.notice)
     evaluation = [item for name, ids in text.sets.items() if name != HELD_OUT for item in (name, ids)]
     trainer = {"max_epochs": work.iterations, "precision": work.precision}
@@ -147,4 +150,5 @@ def _statistics_folder(run: Run) -> Path | None:
         require(root == eviction.default_folder().absolute(), message)
         run.progress.notice(f"Statistics are not saved, as their default folder cannot be written. {STATISTICS_FIX}")
         return None
-    return root / digest(run.source.fingerprints, run.source.settings, run.corpus.windows, work.dtype, work.precision)
+    text = run.corpus.windows, run.corpus.held_back
+    return root / digest(run.source.fingerprints, run.source.settings, *text, work.dtype, work.precision)

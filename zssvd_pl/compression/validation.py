@@ -51,18 +51,18 @@ class Validation:
         return [batches[start : start + _BATCHES_PER_STEP] for start in range(0, len(batches), _BATCHES_PER_STEP)]
 
     def dense_perplexity(self) -> dict[str, float]:
-        if not self.dense.perplexity:
-            scores = {name: Scores(self._model, self._processes) for name in self.sets}
+        if lacking := [name for name in self.sets if name not in self.dense.perplexity]:
+            scores = {name: Scores(self._model, self._processes) for name in lacking}
 
             def keep(name: str, batch: Batch, ids: Tensor, hidden: Tensor) -> None:
                 scores[name].update(ids, hidden)
                 self.dense.states[name, batch.indices] = self._weights.workspace.offload(hidden)
 
             with self._weights.dense():
-                for name, batches in self._all_steps(self.sets, "Evaluating the dense model"):
+                for name, batches in self._all_steps(lacking, "Evaluating the dense model"):
                     self._pass(name, batches, keep)
-                self.dense.perplexity = by_metric(scores)["perplexity"]
-        return dict(self.dense.perplexity)
+                self.dense.perplexity |= by_metric(scores)["perplexity"]
+        return {name: self.dense.perplexity[name] for name in self.sets}
 
     def begin(self, names: Iterable[str] = ()) -> None:
         """A round over the named sets, or else all."""

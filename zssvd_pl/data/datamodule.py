@@ -21,7 +21,7 @@ from zssvd_pl.runtime.batches import Batch, Batches
 from zssvd_pl.runtime.cache import digest
 from zssvd_pl.runtime.progress import Progress
 
-HELD_OUT = "held_back"
+HELD_OUT, HELD_OUT_OWN = "held_back", "held_back_own"  # of the given text, and of the model's own
 
 _CHARACTERS_PER_TOKEN = 16  # generous, so that a sample holds enough tokens in any language
 _PASSAGE_PER_TOKEN = 32  # a passage spans several windows
@@ -74,6 +74,8 @@ class Schedule(Protocol):
 
     def training_batches(self) -> Sequence[Batch]: ...
 
+    def validation_sets(self) -> Sequence[str]: ...
+
     def validation_batches(self, name: str) -> Sequence[Sequence[Batch]]: ...
 
 
@@ -91,7 +93,8 @@ class TextDataModule(LightningDataModule):
         seq_len: Tokens in a window.
         calibration_windows: How many random windows calibrate.
         evaluation_windows: How many evenly spaced windows of each evaluation source are scored; null is all.
-        held_back_windows: How many further calibration windows are set aside to choose the best iteration.
+        held_back_windows: How many further calibration windows are set aside to choose the best iteration. With
+            generated text, as many of those are too.
         batch_size: Windows in one pass on one device.
         seed: Picks the calibration windows, and seeds the generated ones. null is that of seed_everything, or 0.
         bos_per_window: If the tokenizer adds a BOS token, put one before every window, not only before the first.
@@ -156,7 +159,7 @@ class TextDataModule(LightningDataModule):
         return Batches(self._schedule.training_batches)
 
     def val_dataloader(self) -> list[Batches]:
-        return [Batches(partial(self._schedule.validation_batches, name)) for name in self._text.sets]
+        return [Batches(partial(self._schedule.validation_batches, name)) for name in self._schedule.validation_sets()]
 
     @property
     def _schedule(self) -> Schedule:
@@ -201,7 +204,7 @@ class TextDataModule(LightningDataModule):
             calibration, held_back[HELD_OUT] = self._draw(ids, reader)
         for source in self.evaluation:
             name = stem = sources.short_name(source)
-            while name in sets or name == HELD_OUT:
+            while name in sets or name in (HELD_OUT, HELD_OUT_OWN):
                 name = f"{stem}-{len(sets) + 1}" if name == stem else f"{name}+"
             weighted = any(map(sources.weight_of, sources.members(source)))
             require(not weighted, f"Only calibration sources have a ::weight; leave it out of {name}.")

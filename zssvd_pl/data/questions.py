@@ -10,20 +10,30 @@ from zssvd_pl.data.chats import Chat, templated
 from zssvd_pl.data.sources import Source, Stream, members
 from zssvd_pl.errors import ZSSVDError, first_line
 from zssvd_pl.evaluation.answers import Question
+from zssvd_pl.runtime.cache import digest
 
 _MOST_RECORDS = 50_000
 
 
 def questions_in(source: Source, count: int) -> list[Question]:
-    """A seeded sample, in their order. Plain text has none."""
+    """A seeded sample, in their order and without repeats. Plain text has none."""
     found: list[tuple[int, Question]] = []
     chance = random.Random(0)
-    for number, question in enumerate(_questions(source)):
+    for number, question in enumerate(_distinct(_questions(source))):
         if number < count:
             found.append((number, question))
         elif (place := chance.randrange(number + 1)) < count:
             found[place] = number, question
     return [question for _, question in sorted(found, key=lambda pair: pair[0])]
+
+
+def _distinct(questions: Iterator[Question]) -> Iterator[Question]:
+    """Examples that open every chat would otherwise be most of a sample."""
+    seen = set()
+    for question in questions:
+        if (key := digest(question.turns, question.tools)) not in seen:
+            seen.add(key)
+            yield question
 
 
 def _questions(source: Source) -> Iterator[Question]:

@@ -7,11 +7,10 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import torch
-
 from zssvd_pl.model.passes.sampling import greedy
 from zssvd_pl.model.passes.working import WorkingModel
 from zssvd_pl.model.source.dense import stop_ids
+from zssvd_pl.runtime.progress import Progress
 
 SHARES = {
     "ended": "end",
@@ -114,11 +113,23 @@ def shares_of(answers: Sequence[Answer], dense: Sequence[Answer], questions: Seq
     return {name: share for name, some in flags.items() if (share := Share.among(some))}
 
 
-@torch.no_grad()
 def answers_of(
-    model: WorkingModel, tokenizer: Any, prompts: Sequence[list[int]], count: int, room: int = 2**15
+    model: WorkingModel,
+    tokenizer: Any,
+    prompts: Sequence[list[int]],
+    count: int,
+    progress: Progress,
+    label: str,
+    room: int = 2**15,
+) -> list[Answer]:
+    """Greedy ones of up to `count` tokens. A batch has `room` tokens. Collective."""
+    found = dict(progress.track(_shortest_first(model, tokenizer, prompts, count, room), label, total=len(prompts)))
+    return [found[place] for place in range(len(prompts))]
+
+
+def _shortest_first(
+    model: WorkingModel, tokenizer: Any, prompts: Sequence[list[int]], count: int, room: int
 ) -> Iterator[tuple[int, Answer]]:
-    """Greedy ones of up to `count` tokens, each with its prompt's place. A batch has `room` tokens. Collective."""
     stops, waiting = stop_ids(model.model, tokenizer), sorted(range(len(prompts)), key=lambda at: len(prompts[at]))
     while waiting:
         most = min(_AT_ONCE, max(1, room // (len(prompts[waiting[0]]) + count)))

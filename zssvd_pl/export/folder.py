@@ -39,10 +39,13 @@ class FolderExporter(Exporter):
         card = self.card(compressed, stored_size(model))
         save(model, self.source, card, path, partial(self._finish, model.config, compressed), self.unused())
 
+    def settings(self, config: Any, saved: dict[str, Any]) -> dict[str, Any]:
+        """What config.json holds, from what transformers has saved."""
+        is_read = self.is_stock and config.get_text_config() is config and family_of(config.model_type).mlx
+        return older_keys(config) | saved if is_read else saved
+
     def _finish(self, config: Any, compressed: Compressed, folder: Path) -> None:
-        settings = json.loads((file := folder / "config.json").read_bytes())
-        if self.is_stock and config.get_text_config() is config and family_of(config.model_type).mlx:
-            settings = older_keys(config) | settings
+        settings = self.settings(config, json.loads((file := folder / "config.json").read_bytes()))
         named = settings.pop("auto_map", {})  # a source that transformers has come to know may still name its own code
         named = {
             auto: kind for auto, kind in named.items() if "--" in kind or (folder / f"{kind.split('.')[0]}.py").exists()

@@ -17,6 +17,8 @@ SIZES |= {"n_embd", "n_head", "n_layer", "n_positions"}
 EXPERTS = {"num_experts", "num_local_experts", "num_experts_per_tok", "moe_intermediate_size"}
 EXPERTS |= {"shared_expert_intermediate_size"}
 ROPE = {"factor", "original_max_position_embeddings", "low_freq_factor", "high_freq_factor"}
+DELTA_NET = "partial_rotary_factor linear_conv_kernel_dim linear_key_head_dim linear_value_head_dim"
+DELTA_NET += " linear_num_key_heads linear_num_value_heads"
 
 _WITHOUT_EFFECT = re.compile(
     r"dropout|pdrop|layerdrop|initializer|init_|_token_(id|index)$|^output_(router|hidden|att)|loss_coef|jitter|^summary_"
@@ -39,6 +41,13 @@ def passed_over(
                 f"it may differ {where}.",
                 name,
             )
+
+
+def without_short_factor(rope: Mapping[str, Any], runtime: str) -> Iterator[Loss]:
+    if rope.get("short_factor") != rope.get("long_factor"):
+        yield Loss(
+            f"{runtime} takes LongRoPE's long_factor at any length, so there it differs on short texts.", "short_factor"
+        )
 
 
 def settings_of(model: Any) -> dict[str, tuple[Any, Any]]:

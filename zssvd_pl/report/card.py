@@ -86,7 +86,8 @@ def model_card(entries: Sequence[Entry], source_card: Mapping[str, Any], memory:
         else "",
         _table(list(_score_rows(entries))),
         "KL is the divergence from the source in nats per token, so less is better, and top-1 is how often both pick "
-        "the same token. held_back is calibration text that was set aside; on other text the KL is often higher.",
+        "the same token. held_back is calibration text that was set aside, and held_back_own such text that the source "
+        "wrote; on other text the KL is often higher.",
         *_answer_shares(entries),
         "\n".join(f"- {plain(caveat)}" for caveat in caveats),
         "\n".join([f"## Use\n\n{last.remark}\n\n```", *last.commands, "```"]),

@@ -14,7 +14,8 @@ from zssvd_pl.runtime.sizes import format_size
 
 _READING = (
     "KL is the divergence from the dense model, in nats per token, and top-1 how often both pick the same token. "
-    "Dashed lines are the dense model. held_back is unused calibration text."
+    "Dashed lines are the dense model. held_back is unused calibration text, and held_back_own such of the "
+    "model's own."
 )
 _DARKER = "One column for each block. Darker matrices have more bits."
 _FOR_A_QUANTIZER = {"decomposition": "pricing", "truncation": "rounding"}

@@ -27,14 +27,15 @@ from zssvd_pl.writing.placing import writer_for
 from zssvd_pl.writing.writer import Part
 
 CALIBRATION = (
-    Part("chat", 0.35, 2),
-    Part("document", 0.3, 2, 512),
-    Part("document", 0.15, 1),
-    Part("piece", 0.2, 4, 128),
+    Part("chat", 0.5, 2),
+    Part("document", 0.25, 2, 512),
+    Part("document", 0.1, 1),
+    Part("piece", 0.15, 4, 128),
 )
 ANSWERS = (Part("chat", 1.0, 1),)
 PREFIX = "own-text-"
-_VERSION = 2  # part of the file's name; raise it when the scripts change
+_VERSION = 3  # part of the file's name; raise it when the scripts change
+_GOLDEN = (5**0.5 - 1) / 2
 _LONG = 2 * 3600  # seconds
 
 
@@ -101,7 +102,12 @@ class OwnText:
             ids = writer.write(CALIBRATION, *shape, self.seed, progress).ids
         del writer  # and its copy of the model
         gc.collect()
-        return ids
+        return ids[_spread(len(ids))]
+
+
+def _spread(count: int) -> Tensor:
+    """An order in which any run of windows has all parts in about their shares."""
+    return (torch.arange(count, dtype=torch.float64, device=HOST) * _GOLDEN % 1).argsort().argsort()
 
 
 def _record(ids: list[int]) -> dict[str, object]:

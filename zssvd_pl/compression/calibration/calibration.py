@@ -9,6 +9,7 @@ from torch import Tensor
 
 from zssvd_pl.algorithm.choice import Statistic
 from zssvd_pl.algorithm.hessians import Hessians
+from zssvd_pl.algorithm.trust import Trust
 from zssvd_pl.compression.calibration.corpus import Corpus
 from zssvd_pl.compression.calibration.embedding_hessians import EmbeddingSums, embedding_file
 from zssvd_pl.compression.calibration.hessians import SavedHessians, TokenCounts
@@ -54,7 +55,7 @@ class Calibration:
         self._expert_groups, self._reached = expert_groups(weights.targets), dict[str, bool]()
         tokens = plan.pipeline.dense_tokens(plan.structure)
         self.measured = corpus.count_for(tokens) if tokens and corpus.count_for(tokens) < len(corpus.windows) else None
-        self._whitening = plan.method.whitening
+        self._whitening, self._trust = plan.method.whitening, dict[str, Trust]()
         variant = self.measured, self._whitening.sampled_labels, self._whitening.output_block
         self._statistics = cache.apart(f"of-{digest(variant)}-") if any(variant) else cache
 
@@ -75,6 +76,9 @@ class Calibration:
         """The same, and each owned one of `targets` with its Hessians. If the plan drops the input Hessians, they come
         as the pass leaves their block, and are gone after that."""
         owned, slots = dict.fromkeys(filter(self.weights.owns, targets)), self._missing()
+        if unseen := {key: slots.pop(key) for key in list(slots) if key[0] is Statistic.HELD_BACK_GRADIENT}:
+            held_back = share(self.corpus.held_back, self._processes, self.plan.work.batch_size)
+            list(self._measure(unseen, held_back, teacher=False))
         wanted = {target.expert_group or target.name for target in targets if target.block}  # experts pool theirs
         passing = [target for target in self.weights.targets if (target.expert_group or target.name) in wanted]
         inputs = {t: statistic_key(Statistic.INPUT_COVARIANCE, t) for t in passing if self.plan.drops_input_hessians}
@@ -108,7 +112,7 @@ class Calibration:
         """With other covariances of the `inputs`, if given, which may be of another number of `tokens`."""
         measured = self.corpus.windows[: self.measured].numel()
         counts = TokenCounts(self.corpus.windows.numel(), tokens or measured, measured)
-        return SavedHessians(self.plan, self.weights, self._statistics, counts, inputs or {})
+        return SavedHessians(self.plan, self.weights, self._statistics, counts, inputs or {}, self._trust)
 
     def gradients(
         self, targets: Sequence[Target], batches: Sequence[Batch], phase: str = "gradient", loss: Loss | None = None

@@ -7,9 +7,10 @@ from typing import NamedTuple, cast
 import torch
 from torch import Tensor
 
-from zssvd_pl.algorithm.choice import Statistic
+from zssvd_pl.algorithm.choice import SKETCH, Statistic
 from zssvd_pl.algorithm.hessians import Cholesky, Hessians
 from zssvd_pl.algorithm.pooling import borrowing
+from zssvd_pl.algorithm.trust import Trust, trust_in
 from zssvd_pl.compression.calibration.embedding_hessians import embedding_file, embedding_hessians_of
 from zssvd_pl.compression.plan.plan import Plan
 from zssvd_pl.compression.plan.statistics import SavedStatistics
@@ -34,16 +35,23 @@ class SavedHessians:
 
     Args:
         inputs: Covariances that stand in for the saved ones. Each is taken out once it has served.
+        trust: In each target's output Hessian, by its name. What is missing is found, and added.
     """
 
     def __init__(
-        self, plan: Plan, weights: Weights, cache: TensorCache, tokens: TokenCounts, inputs: dict[Target, Tensor]
+        self,
+        plan: Plan,
+        weights: Weights,
+        cache: TensorCache,
+        tokens: TokenCounts,
+        inputs: dict[Target, Tensor],
+        trust: dict[str, Trust],
     ) -> None:
         self._weights, self._readers = weights, dict[str, list[Target]]()
         for target in plan.structure.targets:
             self._readers.setdefault(target.reads, []).append(target)
         self._plan, self._cache, self._tokens, self._inputs = plan, cache, tokens, inputs
-        self._whitening = plan.method.whitening
+        self._whitening, self._trust = plan.method.whitening, trust
         self._expert_groups = expert_groups(plan.structure.targets)
         self._reads, self._cholesky, self._pools = "", Cholesky(), dict[str, dict[Statistic, Tensor]]()
 
@@ -71,12 +79,21 @@ class SavedHessians:
             self._cholesky = self._whitening.input_cholesky(statistics).blended(prior)
             if Statistic.INPUT_SIXTH in statistics:
                 self._cholesky.peak = statistics[Statistic.INPUT_SIXTH] ** (1 / 6) * self._tokens.outputs ** (1 / 6)
-        output = self._whitening.output_cholesky(statistics)
-        prior = self._whitening.prior_weight(output.side, self._tokens.outputs * _GRADIENT_WORTH)
-        hessians = Hessians(self._cholesky, output.blended(prior))
+        hessians = Hessians(self._cholesky, self._output(target, statistics))
         if self._readers[target.reads][-1] == target:
             self._reads, self._cholesky = "", Cholesky()
         return hessians
+
+    def _output(self, target: Target, statistics: Mapping[Statistic, Tensor]) -> Cholesky:
+        output, reach = self._whitening.output_cholesky(statistics), statistics[Statistic.ROW_REACH]
+        prior = self._whitening.prior_weight(output.side, self._tokens.outputs * _GRADIENT_WORTH)
+        if not prior or Statistic.HELD_BACK_GRADIENT not in statistics:
+            return output.blended(prior)
+        hessian = output.hessian(reach)
+        if target.name not in self._trust:
+            gradients = statistics[Statistic.HELD_BACK_GRADIENT].view(SKETCH, -1)
+            self._trust[target.name] = trust_in(hessian, prior, gradients, reach)
+        return Cholesky(matrix=self._trust[target.name].applied(hessian, reach))
 
     def _statistics(self, target: Target) -> Mapping[Statistic, Tensor]:
         saved = SavedStatistics(self._cache, target, self._plan.statistics[target.name])

@@ -76,6 +76,11 @@ class PipelineContext(NamedTuple):
     mlps: Mapping[Target, NarrowedMLP]
     hessians: Callable[[Target, Tensor], Hessians]
 
+    @property
+    def tokens(self) -> int:
+        """Of the batches of all processes."""
+        return self.batches[0].step_windows * self.seq_len
+
 
 class Pipeline(Choice, ABC):
     """The budget is always spent from the dense model's statistics. A pipeline says what each matrix is then fitted to.

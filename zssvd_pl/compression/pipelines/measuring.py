@@ -45,7 +45,7 @@ def token_sums(context: PipelineContext, slots: Mapping[Any, Slot]) -> tuple[Sum
     """And a token's share of all."""
     processes = context.weights.processes
     sums = Sums(processes, slots, partial(torch.zeros, dtype=torch.float32, device=processes.device))
-    return sums, 1 / (context.batches[0].step_windows * context.seq_len)
+    return sums, 1 / context.tokens
 
 
 def require_finite_inputs(target: Target, totals: Mapping[Any, Tensor]) -> None:

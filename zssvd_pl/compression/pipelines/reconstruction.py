@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from zssvd_pl.algorithm.drift import least_squares_step
 from zssvd_pl.algorithm.pruning import compensated, removal_order
 from zssvd_pl.algorithm.reconstruction import MLP, Activation, find_activation, reconstruct
 from zssvd_pl.compression.pipelines.base import Fit, NarrowedMLP, PipelineContext, Stage
@@ -81,9 +80,8 @@ class Reconstruction(Sequential):
         """The channels that are kept, their columns of the last matrix, and its output Hessian. Collective."""
         weights, found, totals = context.weights, {}, sums.totals()
         if weights.owns(consumer):
-            prior, reach = context.prior_weight(consumer.columns), weights.reach(consumer)[1]
-            (shift,) = least_squares_step([totals.pop()], totals[0], prior, reach)
-            weight = shift.mul_(self.step).add_(weights.original(consumer))
+            (shift,) = self._shifts(context, consumer, totals[0], [totals.pop()], consumer.columns)
+            weight = shift.add_(weights.original(consumer))
             hessians = context.hessians(consumer, totals.pop())
             kept = torch.tensor(removal_order(weight, hessians, keep=width).kept(width), device=weight.device)
             last = compensated(weight, hessians.input, kept)[:, kept]

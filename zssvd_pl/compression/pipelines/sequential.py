@@ -9,7 +9,7 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from zssvd_pl.algorithm.drift import least_squares_step
+from zssvd_pl.algorithm.drift import least_squares_step, trusted_share
 from zssvd_pl.compression.pipelines.base import Fit, Pipeline, PipelineContext, Stage
 from zssvd_pl.compression.pipelines.measuring import DriftSums, lacking, require_finite_inputs, token_sums
 from zssvd_pl.errors import require
@@ -95,20 +95,20 @@ class Sequential(InOrder):
     the dense model's outputs (GPTAQ, Li et al., arXiv 2504.02692; Qronos, Zhang et al., arXiv 2505.11695).
 
     Args:
-        step: The share of the way to that map.
+        step: The share of the way to that map. null is as much as the amount of text bears out.
         tokens_per_channel: For the dense model's statistics, by the longest side of a matrix. null is all the text.
         text_share: Of the windows, for fitting.
-        most_tokens_per_channel: For fitting, likewise; more text than that gains next to nothing. null is no bound.
+        most_tokens_per_channel: For fitting, likewise. null is no bound.
     """
 
-    step: float = 0.5
-    tokens_per_channel: int | None = 8
+    step: float | None = None
+    tokens_per_channel: int | None = 32
     text_share: float = 1.0
     most_tokens_per_channel: int | None = None
     follows_stream = measures_inputs = True
 
     def __post_init__(self) -> None:
-        require(0 <= self.step <= 1, f"pipeline.step must be from 0 to 1; got {self.step}.")
+        require(0 <= (self.step or 0) <= 1, f"pipeline.step must be from 0 to 1; got {self.step}.")
         require(0 < self.text_share <= 1, f"pipeline.text_share must be above 0 and at most 1; got {self.text_share}.")
         for option in ("tokens_per_channel", "most_tokens_per_channel"):
             tokens = getattr(self, option)
@@ -128,16 +128,22 @@ class Sequential(InOrder):
     def solved(
         self, context: PipelineContext, stage: Stage, hessian: Tensor, drifts: Iterable[Tensor]
     ) -> dict[Target, Fit]:
-        reach = context.weights.reach(stage[0])[1]
         if narrowed := context.narrowed(stage[0]):  # it reads its input alone
             moved = narrowed.matrix.sub_(context.weights.original(stage[0]))
             stays = hessian.new_zeros(len(hessian)).index_fill_(0, narrowed.kept, 1)
             drift = next(iter(drifts)).sub_(moved @ hessian).mul_(stays)
             hessian.mul_(stays).mul_(stays[:, None])
-            (shift,) = least_squares_step([drift], hessian, context.prior_weight(len(narrowed.kept)), reach)
-            return {stage[0]: Fit(moved.add_(shift, alpha=self.step), hessian)}
-        shifts = least_squares_step(list(drifts), hessian, context.prior_weight(len(hessian)), reach)
-        return {target: Fit(shift.mul_(self.step), hessian) for target, shift in zip(stage, shifts, strict=True)}
+            (shift,) = self._shifts(context, stage[0], hessian, [drift], len(narrowed.kept))
+            return {stage[0]: Fit(moved.add_(shift), hessian)}
+        shifts = self._shifts(context, stage[0], hessian, list(drifts), len(hessian))
+        return {target: Fit(shift, hessian) for target, shift in zip(stage, shifts, strict=True)}
+
+    def _shifts(
+        self, context: PipelineContext, reader: Target, hessian: Tensor, drifts: list[Tensor], channels: int
+    ) -> list[Tensor]:
+        prior, reach = context.prior_weight(channels), context.weights.reach(reader)[1]
+        step = trusted_share(channels, context.tokens) if self.step is None else self.step
+        return [shift.mul_(step) for shift in least_squares_step(drifts, hessian, prior, reach)]
 
 
 def _tokens_for(structure: Structure, per_channel: int | None) -> int | None:

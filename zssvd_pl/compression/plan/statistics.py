@@ -38,7 +38,8 @@ def required_statistics(
     required = RequiredStatistics()
     for target in (target for target in targets if target.block):
         if target.expert_group:
-            required[target.name] = (*kinds, Statistic.TOKEN_SHARE)
+            pooled = (kind for kind in kinds if kind is not Statistic.HELD_BACK_GRADIENT)  # it sees too little of that
+            required[target.name] = (*pooled, Statistic.TOKEN_SHARE)
         elif not reused and whitening.shortcut and target.rows < target.columns and readers[target.reads] == 1:
             required[target.name] = whitening.shortcut
         else:

@@ -1,6 +1,7 @@
 """Keeping the iteration that did best on the held-out text within reach."""
 
 import math
+import statistics
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ from zssvd_pl.compression.plan.method import Method
 from zssvd_pl.compression.state.checkpoint_format import KEY, file_name, read_checkpoint, snapshot_of
 from zssvd_pl.compression.state.results import Results
 from zssvd_pl.compression.state.weights import Snapshot, Weights
-from zssvd_pl.data.datamodule import HELD_OUT
+from zssvd_pl.data.datamodule import HELD_OUT, HELD_OUT_OWN
 from zssvd_pl.errors import ZSSVDError
 from zssvd_pl.runtime.progress import Progress
 
@@ -26,7 +27,12 @@ class BestIteration:
         """Lower is better, and whatever breaks `max_kl` is infinitely bad."""
         method = self._method
         broken = method.max_kl is not None and scores["kl"][HELD_OUT] > method.max_kl
-        return math.inf if broken else float(scores[method.correction.judge][HELD_OUT])
+        return math.inf if broken else self._held_out(scores, method.correction.judge)
+
+    def _held_out(self, scores: Mapping[str, Any], metric: str) -> float:
+        """Both kinds of text count alike, if the run has had both from its start."""
+        common = scores[metric].keys() & [*self._results.iterations, scores][0][metric]
+        return statistics.fmean(scores[metric][name] for name in (HELD_OUT, HELD_OUT_OWN) if name in common)
 
     def keep_or_undo(self, scores: Mapping[str, Any]) -> bool:
         """Whether the iteration that ended in these scores is undone. Collective."""
@@ -37,7 +43,7 @@ class BestIteration:
         self.bring_back()
         self._progress.notice(
             f"Iteration {before + 1} raised the held-out {judge.replace('kl', 'KL')} to "
-            f"{scores[judge][HELD_OUT]:.5g} and was undone; later ones take smaller steps."
+            f"{self._held_out(scores, judge):.5g} and was undone; later ones take smaller steps."
         )
         return True
 

@@ -26,7 +26,7 @@ from zssvd_pl.model.source.exl3 import parts_of
 from zssvd_pl.model.source.files import SavedTensors
 from zssvd_pl.model.structure.targets import Target
 from zssvd_pl.portable.codec_exl3_zssvd import MUL1, RUN
-from zssvd_pl.portable.codec_streams_zssvd import TILE
+from zssvd_pl.portable.codec_streams_zssvd import TILE, padded_to
 from zssvd_pl.portable.families_zssvd import family_of
 from zssvd_pl.portable.layout_exl3_zssvd import EXL3Layout
 from zssvd_pl.portable.layout_zssvd import Scheme, Tensors
@@ -72,10 +72,8 @@ class EXL3Folder(FolderExporter):
         found = stored_size(model) + sum(tensor.nbytes for tensor in unused.values())
         for target in targets:
             parts, bias = len(self._parts(target)), _bias_of(model, target.name, target.fused)
-            found += (
-                4 * parts + 2 * (parts - 1) * (target.columns + -target.columns % RUN) - target.weight(model).nbytes
-            )
-            found += 0 if bias is None else 2 * (target.rows + -target.rows % RUN) - bias.nbytes
+            found += 4 * parts + 2 * (parts - 1) * padded_to(target.columns, RUN) - target.weight(model).nbytes
+            found += 0 if bias is None else 2 * padded_to(target.rows, RUN) - bias.nbytes
         return found
 
     def model(self, snapshot: Snapshot) -> Any:
@@ -103,12 +101,14 @@ class EXL3Folder(FolderExporter):
         model.config.quantization_config = settings | head
         return model
 
-    def verify(self, folder: Path, compressed: Compressed) -> None:
-        settings, text = json.loads((folder / "config.json").read_bytes()), self.source.config.get_text_config()
+    def settings(self, config: Any, saved: dict[str, Any]) -> dict[str, Any]:
+        text, inner = config.get_text_config(), saved.get("text_config", saved)
         more = {"sliding_window_size": text.sliding_window} if text.model_type == "gemma2" else {}
-        inner = settings.get("text_config", settings)
         inner |= older_keys(text) | inner | more
-        (folder / "config.json").write_text(json.dumps(settings, indent=2) + "\n", encoding="utf-8")
+        return saved
+
+    def verify(self, folder: Path, compressed: Compressed) -> None:
+        settings = json.loads((folder / "config.json").read_bytes())
         stored = {"tensor_storage": _storage(SavedTensors(folder.glob("*.safetensors")))}
         for name in ("quantization_config.json", "quantize_config.json"):  # the second is GPTQModel's name
             (folder / name).write_text(json.dumps(settings["quantization_config"] | stored), encoding="utf-8")
@@ -141,7 +141,7 @@ def _split(tensors: Tensors, bias: Tensor | None, rows: list[int]) -> Iterator[T
     """Into parts of so many rows, under exllamav3's names."""
     start = 0
     for count in rows:
-        end, mark = start + count + -count % RUN, torch.tensor(MUL1 - 2**32, dtype=torch.int32, device=HOST)
+        end, mark = start + padded_to(count, RUN), torch.tensor(MUL1 - 2**32, dtype=torch.int32, device=HOST)
         found = {"trellis": tensors["weight"][:, start // TILE : end // TILE].contiguous(), "mul1": mark}
         found["suh"] = tensors["input_scale"].view(torch.float16).clone()
         found["svh"] = tensors["output_scale"][start:end].view(torch.float16).clone()

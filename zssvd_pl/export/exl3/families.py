@@ -11,8 +11,6 @@ _EVERYWHERE = honouring.SIZES | honouring.EXPERTS | honouring.ROPE | {"beta_fast
 _EVERYWHERE |= {"head_dim", "attention_bias", "attention_out_bias", "mlp_bias"}
 _ROPES, _LONGEST_MLP = ("default", "linear", "llama3", "yarn", "longrope"), 55296
 _GEMMA = "query_pre_attn_scalar attn_logit_softcapping final_logit_softcapping sliding_window"
-_DELTA = "partial_rotary_factor linear_conv_kernel_dim linear_key_head_dim linear_value_head_dim"
-_DELTA += " linear_num_key_heads linear_num_value_heads"
 _GLM = "n_shared_experts n_routed_experts routed_scaling_factor first_k_dense_replace use_qk_norm"
 HONOURED = {  # by transformers' model type
     **dict.fromkeys(("llama", "mistral", "mixtral", "qwen2", "qwen3", "qwen3_moe", "seed_oss", "arcee"), ""),
@@ -22,7 +20,7 @@ HONOURED = {  # by transformers' model type
     "glm4_moe": f"partial_rotary_factor {_GLM}",
     "gemma2": _GEMMA,
     "gemma3": f"{_GEMMA} layer_types",
-    **dict.fromkeys(("qwen3_next", "qwen3_5", "qwen3_5_moe"), _DELTA),
+    **dict.fromkeys(("qwen3_next", "qwen3_5", "qwen3_5_moe"), honouring.DELTA_NET),
 }
 _WITHOUT = "The recipe trellis has such codes for any family, in transformers."
 
@@ -41,10 +39,7 @@ def losses_in_exllamav3(model: Any) -> Iterator[Loss]:
     yield from honouring.passed_over(model, "exllamav3", known.__contains__)
     if kind == "gemma2" and honouring.period_of(text.layer_types) not in (0, 2):
         yield Loss("exllamav3 gives every second block of Gemma 2 a sliding window, and no other.", "layer_types")
-    if rope.get("short_factor") != rope.get("long_factor"):
-        yield Loss(
-            "exllamav3 takes LongRoPE's long_factor at any length, so it differs on short texts.", "short_factor"
-        )
+    yield from honouring.without_short_factor(rope, "exllamav3")
     stretch = text.max_position_embeddings / rope.get("original_max_position_embeddings", 1)
     if rope.get("rope_type") in ("yarn", "longrope") and rope.get("factor") not in (None, stretch):
         yield Loss(f"exllamav3 takes the RoPE's factor to be {stretch:g}, by max_position_embeddings.", "factor")

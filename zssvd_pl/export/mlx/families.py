@@ -55,20 +55,14 @@ class MLXFamily:
             and model.config.norm_topk_prob
         ):
             yield Loss("mlx-lm does not normalise the weight of a lone expert, so there it differs.", "norm_topk_prob")
-        if rope.get("short_factor") != rope.get("long_factor"):
-            yield Loss(
-                "mlx-lm takes LongRoPE's long_factor at any length, so there it differs on short texts.", "short_factor"
-            )
+        yield from honouring.without_short_factor(rope, "mlx-lm")
 
 
 _LLAMA = "head_dim attention_bias mlp_bias"
 _GRANITE = "attention_bias mlp_bias embedding_multiplier logits_scaling residual_multiplier attention_multiplier"
 _SPARSE = "norm_topk_prob decoder_sparse_step mlp_only_layers"
 _GLM = "n_shared_experts n_routed_experts routed_scaling_factor n_group topk_group first_k_dense_replace use_qk_norm"
-_DELTA = (
-    "head_dim attention_bias partial_rotary_factor linear_conv_kernel_dim linear_key_head_dim linear_value_head_dim"
-)
-_DELTA += " linear_num_key_heads linear_num_value_heads"
+_DELTA = f"head_dim attention_bias {honouring.DELTA_NET}"
 _TIED, _UNTIED = {"tie_word_embeddings": True}, {"tie_word_embeddings": False}
 _GEMMA = MLXFamily("head_dim query_pre_attn_scalar sliding_window", activation="gelu_pytorch_tanh")
 _WRAPPED = {r"^model\.(language_model\.)?": "language_model.model.", r"^lm_head": "language_model.lm_head"}

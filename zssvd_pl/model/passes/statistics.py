@@ -5,8 +5,9 @@ from functools import partial
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from zssvd_pl.algorithm.choice import Statistic
+from zssvd_pl.algorithm.choice import SKETCH, Statistic
 from zssvd_pl.algorithm.linalg import lengths_of
 from zssvd_pl.model.passes.head import Head
 from zssvd_pl.model.passes.runner import Key, Measurement
@@ -57,6 +58,13 @@ def statistics(
             for xs, gs in zip(as_rows(x).chunk(windows), as_rows(g).chunk(windows), strict=True):
                 total.add_((gs.T @ xs).square().sum(0), alpha=weight)
 
+        def add_sketch(total: Tensor) -> None:
+            rows = as_rows(g).unflatten(0, (windows, -1))
+            whole = pad(rows, (0, 0, 0, -rows.shape[1] % SKETCH))
+            total.add_(whole.reshape(-1, len(total)).sum(0), alpha=weight**0.5)
+
+        if (key := (Statistic.HELD_BACK_GRADIENT, name)) in slots:
+            sums.add(key, add_sketch)
         if (key := (Statistic.OUTPUT_COVARIANCE, name)) in slots:
             sums.add_gram(key, g, weight, exact=False)  # its damping dwarfs the rounding
         if (key := (Statistic.INPUT_FISHER, name)) in slots:

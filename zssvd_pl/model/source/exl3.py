@@ -11,7 +11,7 @@ from transformers.core_model_loading import revert_weight_conversion
 from zssvd_pl.errors import require
 from zssvd_pl.model.source.unpacking import WAY_OUT
 from zssvd_pl.portable.codec_exl3_zssvd import RUN, exl3_rows
-from zssvd_pl.portable.codec_streams_zssvd import TILE
+from zssvd_pl.portable.codec_streams_zssvd import TILE, padded_to
 
 _PARTS = ("trellis", "suh", "svh", "mul1", "mcg")
 
@@ -47,7 +47,7 @@ def exl3_tensors(saved: Mapping[str, Tensor], skeleton: Any, dtype: torch.dtype)
 
 
 def _matrix(saved: Mapping[str, Tensor], layer: str, rows: int, columns: int, dtype: torch.dtype) -> Tensor:
-    rings, sides = saved[f"{layer}.trellis"], (columns + -columns % RUN, rows + -rows % RUN)
+    rings, sides = saved[f"{layer}.trellis"], (padded_to(columns, RUN), padded_to(rows, RUN))
     require(rings.shape[-1] % TILE == 0, f"{layer} has half bits, which are not read; {WAY_OUT}.")
     scales = [saved.get(f"{layer}.{part}", rings[:0]) for part in ("suh", "svh")]
     fits = tuple(map(len, scales)) == sides == (TILE * rings.shape[0], TILE * rings.shape[1])

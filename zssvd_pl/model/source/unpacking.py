@@ -71,8 +71,8 @@ class Unpacker:
             (bits,) = (width for width in self._widths if width and -(-columns * width // 32) == codes.shape[1])
             if zeros is not None and zeros.dtype == torch.int32:
                 zeros = from_words(zeros.T, bits, rows).T - 2 ** (bits - 1)
-        elif is_fp4 := codes.dtype == torch.uint8:
-            require(is_fp4 and "_packed" in parts, "its codes are plain bytes")
+        elif codes.dtype == torch.uint8:
+            require("_packed" in parts, "its codes are plain bytes")
             columns *= 2
         else:
             require(codes.dtype.itemsize == 1, "it has a scale, but no codes")
