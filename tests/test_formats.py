@@ -29,7 +29,7 @@ def test_released_files_open(sample, tokenizer):
 
 
 def test_a_new_model_has_the_newest_version_and_a_stored_one_its_own(finished):
-    assert zssvd_pl.load(finished / "model").config.zssvd["format_version"] == 4
+    assert zssvd_pl.load(finished / "model").config.zssvd["format_version"] == 5
     assert {zssvd_pl.load(path).config.zssvd["format_version"] for path in SAMPLES if path.parent.name == "v2"} == {2}
 
 

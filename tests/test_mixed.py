@@ -30,7 +30,7 @@ def test_bits_are_real_and_distillation_lowers_the_kl(fit, trained, tmp_path):
     assert last["kl"]["held_back"] < first["kl"]["held_back"]
     assert last["kl"]["other"] == pytest.approx(tiny.plain_kl_and_top1(loaded, trained)[0], rel=1e-3)
     assert sum(weight.nbytes for weight in loaded.parameters()) == stored_bytes(run)
-    assert loaded.config.zssvd["format_version"] == 4
+    assert loaded.config.zssvd["format_version"] == 5
     assert "<h2>Bits</h2>" in (run / "report.html").read_text()
     tiny.zssvd("export", f"--ckpt_path={run}/checkpoints/last.ckpt", f"--output={tmp_path}/stock", "--dense")
     stock = AutoModelForCausalLM.from_pretrained(tmp_path / "stock")

@@ -146,7 +146,7 @@ def test_q2_0_is_an_option_and_not_for_ollama(tmp_path):
     assert_is_scored_model(run / "model.gguf", run)
     assert "Ollama cannot read" in str(tiny.results_of(run)["notices"]) and not (run / "Modelfile").exists()
     assert (
-        AutoModelForCausalLM.from_pretrained(run / "model", trust_remote_code=True).config.zssvd["format_version"] == 4
+        AutoModelForCausalLM.from_pretrained(run / "model", trust_remote_code=True).config.zssvd["format_version"] == 5
     )
 
 

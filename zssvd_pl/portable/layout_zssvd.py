@@ -17,7 +17,7 @@ Rounding = Callable[[Tensor], Tensor]
 Addition = Callable[[Tensor], Tensor]
 Shapes = dict[str, tuple[tuple[int, ...], torch.dtype | None]]
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 MATRICES = ("weight", "left")  # what a layer's matrices are called, in the order in which they are applied
 
 

@@ -19,7 +19,7 @@ from zssvd_pl.portable.layout_zssvd import schemes_from_json
 from zssvd_pl.runtime.devices import HOST
 from zssvd_pl.runtime.files import atomic
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 KEY = "zssvd"
 
 _DATA_SETTINGS = (

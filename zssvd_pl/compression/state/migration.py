@@ -9,7 +9,7 @@ def migrate(results: dict[str, Any], version: int) -> None:
     """Put into a checkpoint's results what its format version took for granted."""
     results.setdefault("caveats", [])
     whitening = results["settings"]["model"]["whitening"]
-    if whitening["class_path"].endswith("TwoSidedWhitening"):
+    if version < 5 and whitening["class_path"].endswith("TwoSidedWhitening"):  # the default was another
         whitening["init_args"].setdefault("prior", 0.0)
     if version == 1:  # its source was read as a causal language model, without any other parts
         results["settings"]["model"]["text_only"] = True
