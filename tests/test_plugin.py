@@ -120,6 +120,7 @@ def test_which_models_are_served(finished):
         ({"zssvd": config["zssvd"] | {"format_version": 99}}, "upgrade"),
         ({"zssvd": {"format_version": 3, "layers": {"lm_head": {"layout": "ggml"}}}}, "llama.cpp"),
         ({"zssvd": {"format_version": 4, "layers": {"lm_head": {"layout": "fp4"}}}}, "folder `vllm`"),
+        ({"zssvd": {"format_version": 5, "layers": {"lm_head": {"layout": "exl3"}}}}, "folder `exl3`"),
         ({"zssvd": {"format_version": 4, "layers": {"lm_head": {"layout": "sliced"}}}}, "shortcuts"),
         ({"model_type": "gemma2", "zssvd": tables}, "tables false"),
     ]:

@@ -157,8 +157,7 @@ def test_a_token_that_takes_most_of_the_gradient_is_protected():
         error = round_matrix(weight, hessians, Grid(4, 64)).matrix() - weight
         return ((g @ error) * x).sum(1).square().mean()
 
-    damped = {"shrinkage": 0.2, "damping": 0.03}
-    assert loss(TwoSidedWhitening(sinks=True, **damped)) < 0.5 * loss(TwoSidedWhitening(**damped))
+    assert loss(TwoSidedWhitening(sinks=True, shrinkage=0.2)) < 0.5 * loss(TwoSidedWhitening(shrinkage=0.2))
 
 
 @pytest.mark.parametrize("bits", [2, 4, 8])

@@ -38,8 +38,10 @@ def weights_of(seen, keys):
     return (lengths.sort().values[:, 16, None] / lengths).clamp_max(1).view(-1, 1)
 
 
-@pytest.mark.parametrize(("architecture", "prior"), [("llama", 0), ("gpt2", 0), ("llama", 2)])
-def test_each_shift_is_the_damped_least_squares_step_on_the_real_inputs(architecture, prior, tokenizer, monkeypatch):
+@pytest.mark.parametrize(("architecture", "prior", "step"), [("llama", 0, 1), ("gpt2", 0, None), ("llama", 2, 1)])
+def test_each_shift_is_the_damped_least_squares_step_on_the_real_inputs(
+    architecture, prior, step, tokenizer, monkeypatch
+):
     dense, fits, windows, solved = families.make(architecture), {}, [], sequential.Sequential.solved
 
     def watch(self, context, *more):
@@ -49,8 +51,9 @@ def test_each_shift_is_the_damped_least_squares_step_on_the_real_inputs(architec
 
     monkeypatch.setattr(sequential.Sequential, "solved", watch)
     options = {"seq_len": 32, "calibration_windows": 8, "batch_size": 4, "iterations": 0, "save_statistics": False}
+    options |= {} if step else {"calibration_windows": 64, "batch_size": 32}
     options |= {"whitening": zssvd_pl.TwoSidedWhitening(prior=prior)} if prior else {}
-    small = zssvd_pl.compress(dense, tokenizer, [tiny.TEXT], 0.6, pipeline=zssvd_pl.Sequential(step=1), **options)
+    small = zssvd_pl.compress(dense, tokenizer, [tiny.TEXT], 0.6, pipeline=zssvd_pl.Sequential(step), **options)
     so_far, ids = copy.deepcopy(dense), torch.cat(windows)
     assert len(fits) >= 7
     for target, fit in fits.items():
@@ -70,7 +73,8 @@ def test_each_shift_is_the_damped_least_squares_step_on_the_real_inputs(architec
         right = torch.linalg.lstsq(
             torch.cat([x, damping]), torch.cat([lacking, lacking.new_zeros(len(damping), target.rows)])
         )
-        torch.testing.assert_close(fit.shift.double(), right.solution.T, atol=2e-4, rtol=1e-3)
+        share = step or min(0.75, max(0.5, 1 / (1 + 35 * target.columns / len(x))))
+        torch.testing.assert_close(fit.shift.double(), share * right.solution.T, atol=2e-4, rtol=1e-3)
         layer = small.get_submodule(target.name)
         stock_weight(so_far, target.name).copy_(layer.layout.product(layer.stored()))
 

@@ -10,12 +10,12 @@ from zssvd_pl.algorithm.hessians import damped_cholesky
 from zssvd_pl.algorithm.linalg import lengths_of
 
 _RIDGE, _SHRINKAGE = 0.01, 0.05  # a larger matrix is harder to round, however sure the step is
-_HALF_STEP, _LONGEST_STEP = 35, 0.75  # the former in tokens for each channel
+_HALF_STEP, _STEPS = 35, (0.5, 0.75)  # tokens for each channel; the shortest and the longest
 
 
 def trusted_share(channels: int, tokens: int) -> float:
     """Of a least-squares step. Its gain is the same on any amount of text, and its noise falls with that."""
-    return min(_LONGEST_STEP, tokens / (tokens + _HALF_STEP * channels))
+    return min(max(_STEPS[0], tokens / (tokens + _HALF_STEP * channels)), _STEPS[1])
 
 
 def least_squares_step(

@@ -101,7 +101,7 @@ class TwoSidedWhitening(ActivationWhitening):
 
     ridge: float = 1e-3
     shrinkage: float = 0.02
-    damping: float = 1e-3
+    damping: float = 0.03
     sinks: bool = False
     sampled_labels: bool = False
     output_block: int | None = None

@@ -11,6 +11,7 @@ OTHER_WAYS = "Use the recipe vllm, or `zssvd export --dense`."
 _ELSEWHERE = {
     "ggml": "llama.cpp's blocks; run the model.gguf beside it there",
     "affine": "MLX's grids; run the folder `mlx` beside it there",
+    "exl3": "exllamav3's codes; run the folder `exl3` beside it there",
     **dict.fromkeys(("fp4", "fp8"), "numbers that stock vLLM reads; serve the folder `vllm` beside it"),
 }
 
