@@ -8,7 +8,7 @@ model:
     class_path: RankAndBits
   correction:
     class_path: Distillation
-    init_args: {label_weight: 0.0, judge: kl, rate: 4.0e-4, text_share: 0.33, skip_below: 0.1}
+    init_args: {label_weight: 0.0, judge: kl, rate: 4.0e-4, text_share: 0.33, skip_below: 0.05}
   storage:
     class_path: Trellis
   pipeline:
