@@ -22,6 +22,7 @@ def test_compress_is_the_command_and_leaves_its_input_alone(trained, tokenizer, 
     assert not hasattr(trained.config, "zssvd") and not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_compress_works_where_gradients_are_switched_off(trained, tokenizer):
     options = {"recipe": "best", "iterations": 1, **OPTIONS, "calibration_windows": 5, "save_statistics": False}
     expected = zssvd_pl.compress(trained, tokenizer, [tiny.TEXT], **options).state_dict()

@@ -105,7 +105,7 @@ def test_without_a_hub_the_demo_asks_for_a_folder(tmp_path):
 
 
 def test_without_vllm_its_benchmark_says_how_to_get_it(places, monkeypatch, tmp_path):
-    monkeypatch.setattr(server, "VLLM", tmp_path / "none")
+    monkeypatch.setattr(serving, "VLLM", tmp_path / "none")
     monkeypatch.setattr(sys, "argv", ["serving", str(places["run"]), str(places["run"]), *SIZE.split()])
     with pytest.raises(SystemExit, match="make serve-check"):
         serving.main()

@@ -109,6 +109,7 @@ def test_bad_settings(fit, refused, argument, words):
     assert words in refused(fit, *MIXED, argument)
 
 
+@pytest.mark.slow
 def test_int4_is_written_for_plain_transformers(fit, refused, finished, tmp_path):
     def export(run):
         options = ["--format=compressed-tensors", f"--output={tmp_path}/stock"]

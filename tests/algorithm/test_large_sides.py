@@ -90,6 +90,7 @@ def test_several_columns_at_once_lose_little_in_a_long_row(kind, monkeypatch):
     assert found < 1.08 * loss(*case)
 
 
+@pytest.mark.slow
 def test_admm_gains_as_much_in_bfloat16(monkeypatch):
     """Any rounding sends one matrix's search another way, which moves its loss by some percent; so this takes many."""
     problems, losses = [problem(16, 32, seed) for seed in range(96)], []

@@ -33,7 +33,8 @@ def test_a_sweep_calibrates_once_and_its_commands_make_its_points(sweep, trained
     assert len(kept) == len(set(kept)) > 0
     assert [point["size"] for point in record["points"]] == ["0.4", "90kB", "0.7"]
     assert {path.name for path in (tmp_path / "sweep").iterdir()} == {"sizes", "sweep.json", "sweep.html"}
-    assert printed.count("uncorrected") == 6 and "uncorrected" in (tmp_path / "sweep/sweep.html").read_text()
+    assert printed.count("uncorrected") == 3 * 3  # sizes, and texts
+    assert "uncorrected" in (tmp_path / "sweep/sweep.html").read_text()
     for point in record["points"][:2]:
         assert point["command"] in printed and f"{point['top1']['other']:.1%}" in printed
         tiny.zssvd(*shlex.split(point["command"])[1:])

@@ -81,7 +81,7 @@ def test_few_states_are_kept_where_all_do_not_fit_and_the_result_is_the_same(tok
     free, bounded = (
         zssvd_pl.compress(model, tokenizer, [tiny.TEXT], 0.6, memory_limit=m, **options) for m in (None, 1)
     )
-    assert len(kept) == 11 and max(kept) == 5
+    assert len(kept) == 2 * 11 and max(kept) == 5  # on the held-back text, and on the rest
     torch.testing.assert_close(bounded.state_dict(), free.state_dict(), rtol=0, atol=0)
 
 

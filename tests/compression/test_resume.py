@@ -234,6 +234,7 @@ def test_a_bad_checkpoint_is_a_clear_error(fit, refused, finished, tmp_path, dam
     assert ("not a checkpoint" if damage == "foreign" else "damaged") in refused(fit, "--ckpt_path", path)
 
 
+@pytest.mark.slow
 def test_conflicts_are_named_and_nothing_is_overwritten(fit, refused, finished, inputs, tokenizer, tmp_path):
     tiny.make_model().save_pretrained(tmp_path / "another")
     tokenizer.save_pretrained(tmp_path / "another")

@@ -79,6 +79,7 @@ def test_each_shift_is_the_damped_least_squares_step_on_the_real_inputs(
         stock_weight(so_far, target.name).copy_(layer.layout.product(layer.stored()))
 
 
+@pytest.mark.slow
 def test_it_lowers_the_kl_and_little_memory_changes_nothing(fit):
     best = ["--config=best", "--model.pipeline=Sequential", *FEW, "--data.calibration_windows=40"]
     cases = {

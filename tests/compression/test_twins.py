@@ -34,7 +34,7 @@ def twin_of(model, seed, within_mlp):
     return twin
 
 
-@pytest.mark.parametrize("recipe", tiered(SIZES, quick=["zssvd"], ci=["best", "gguf", "vllm", "trellis"]))
+@pytest.mark.parametrize("recipe", tiered(SIZES, quick=["zssvd"], ci=["best", "vllm", "trellis"]))
 def test_the_result_does_not_depend_on_how_a_channel_is_scaled(recipe, tokenizer):
     model = tiny.make_model(hidden_size=64, intermediate_size=128, initializer_range=0.1, tie_word_embeddings=False)
     options = {

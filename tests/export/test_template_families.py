@@ -109,6 +109,7 @@ def test_the_recipe_as_it_ships_with_reordered_columns_and_in_parts(checkout, ll
     assert distance(llama, parts[0], small) < distance(llama, parts[0], model.float()) / 2
 
 
+@pytest.mark.release
 def test_a_file_that_the_converter_wrote_serves_with_latent_attention_and_further_layers(checkout, llama, tmp_path):
     model = templated.make_model("glm4_moe_lite", num_hidden_layers=3, kv_lora_rank=512)
     source = templated.save("glm4_moe_lite", tmp_path / "source", model)

@@ -124,6 +124,7 @@ def test_an_end_at_any_rename_leaves_what_the_same_call_finishes(home, monkeypat
         assert contents(home / "out") == expected
 
 
+@pytest.mark.slow
 def test_folders_are_uploaded_one_by_one_and_compared(home):
     made = release(home, ["9bpw", "10bpw"], "fp8", output=home / "folders", config={"trainer": {"accelerator": "cpu"}})
     assert sorted(upload.split()[2] for upload in made.uploads) == ["Acorn-10bpw-FP8", "Acorn-9bpw-FP8"]

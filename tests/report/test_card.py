@@ -12,6 +12,7 @@ def card_of(results):
     return model_card([Entry("", 0, "transformers", "", [], summary(results, 0))], {})
 
 
+@pytest.mark.slow
 def test_the_card_has_the_licence_the_figures_and_a_recipe_that_runs(fit, dense_folder, tmp_path):
     source = shutil.copytree(dense_folder, tmp_path / "models--some--model/snapshots/abc")
     (source / "README.md").write_text("---\nlicense: other\nlicense_name: own\nbase_model: its/parent\n---\n")
