@@ -5,24 +5,17 @@ GPTQMODEL := gptqmodel==7.7.0 defuser==0.0.28 device-smi==0.5.7 logbar==0.4.15 n
 BIN := .venv/bin
 PYTEST := $(BIN)/python -m pytest -q -n 2 --dist worksteal --durations=10
 
-.PHONY: demo test test-host test-simulated test-slow release-check test-gpu lint wheel-check serve-check
+.PHONY: demo test test-slow release-check test-gpu lint wheel-check serve-check
 
 demo: .venv/.installed
 	$(BIN)/python -m benchmarks.demo $(if $(MODEL),--model '$(MODEL)')
 
-# Side by side, so that no core waits while the others start.
 test: .venv/.installed
-	$(MAKE) --jobs=2 --output-sync test-host test-simulated
-
-test-host:
 	$(PYTEST) -m "not slow and not release"
-
-test-simulated:
-	$(PYTEST) -m "not slow and not release" --device=simulated -n 0
 
 test-slow: .venv/.llama .venv/.converter .venv/.gptqmodel
 	$(PYTEST) -m "slow and not release"
-	$(PYTEST) -m "slow and not release" --device=simulated
+	$(PYTEST) -m "not release" --device=simulated
 
 release-check: .venv/.llama .venv/.converter .venv/.gptqmodel
 	$(PYTEST) -m release

@@ -85,7 +85,8 @@ def test_the_papers_recipe_is_the_defaults():
 def test_overlays_keep_given_arguments_but_no_other_classes_defaults():
     for order in (["zssvd", "best", "hq"], ["hq", "best"]):
         method = configured(*(f"--config={name}" for name in order), "--model.correction.rate", "1e-3").model.method
-        assert (method.whitening, method.selection) == (zssvd_pl.TwoSidedWhitening(), zssvd_pl.RankAndWidth())
+        assert method.whitening == zssvd_pl.TwoSidedWhitening(shrinkage=0.15)
+        assert method.selection == zssvd_pl.RankAndWidth()
         assert (method.storage, method.correction.rate) == (zssvd_pl.Pivoted(bits=8), 1e-3)
 
 
