@@ -9,7 +9,7 @@ from zssvd_vllm.cutting import _CUTS
 from zssvd_vllm.experts import Experts
 from zssvd_vllm.pieces import Piece
 from zssvd_vllm.portable.layout_zssvd import Scheme, schemes_as_json, schemes_from_json
-from zssvd_vllm.support import servable_schemes
+from zssvd_vllm.portable.plugin_zssvd import servable_schemes
 
 import zssvd_pl
 from tests import layouts, tiny
@@ -126,3 +126,12 @@ def test_which_models_are_served(finished):
     ]:
         with pytest.raises(ValueError, match=words):
             servable_schemes(config | change)
+
+
+@pytest.mark.parametrize(("architecture", "is_served"), [("llama", True), ("gpt_neox", False)])
+def test_only_a_model_that_is_served_gets_the_command(architecture, is_served, fit, tokenizer, tmp_path, capsys):
+    tiny.make_model(architecture).save_pretrained(source := tmp_path / "source")
+    tokenizer.save_pretrained(source)
+    run = fit(f"--model.name_or_path={source}", "--trainer.max_epochs=0", "--data.calibration_windows=8")
+    assert ("vllm serve" in capsys.readouterr().err) == ("vllm serve" in (run / "model/README.md").read_text())
+    assert ("vllm serve" in (run / "model/README.md").read_text()) == is_served

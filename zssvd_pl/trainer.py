@@ -61,6 +61,7 @@ def workload_of(trainer: Trainer | None, processes: Processes, model: Any, data:
         precision=str(trainer.precision) if trainer else "32-true",
         processes=processes,
         local_processes=trainer.num_devices if trainer else 1,
+        held_back_windows=data.held_back_windows,
     )
 
 

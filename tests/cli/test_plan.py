@@ -76,3 +76,17 @@ def test_the_time_follows_the_arithmetic(tmp_path, capsys, monkeypatch):
     options = ["--data.calibration_windows=64", "--trainer.max_epochs=0", "--trainer.accelerator=cpu"]
     tiny.zssvd("plan", f"--model.name_or_path={tmp_path}", *options)
     assert re.search(rf"within a factor of 2 +{1.5 * 6.98e9 * 64 * 2048 / 1e12 / 60:.0f} min", capsys.readouterr().out)
+
+
+def test_the_time_counts_the_held_back_windows_of_both_kinds(tmp_path, monkeypatch):
+    """Where only passes take time, a window that is held back costs as much to write or to measure as any other."""
+    MODELS["8B"][0].save_pretrained(tmp_path)
+    monkeypatch.setattr(duration, "measure_rates", lambda _: duration.Rates(1e-12, *[0] * 8))
+    found = []
+    monkeypatch.setattr("zssvd_pl.cli.fit.estimate_seconds", lambda plan: found.append(duration.estimate_seconds(plan)))
+    options = ["--config=vllm", "--model.bits_per_weight=4.5", "--data.generated_share=1", "--trainer.accelerator=cpu"]
+    for windows, held_back in [(12, 4), (4, 12)]:
+        text = [f"--data.calibration_windows={windows}", f"--data.held_back_windows={held_back}"]
+        tiny.zssvd("plan", f"--model.name_or_path={tmp_path}", *options, *text)
+    for phase in ("generating text", "calibrating"):
+        assert found[0][phase] == pytest.approx(found[1][phase]) and found[0][phase] > 0

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 import torch
 from transformers import AutoModelForCausalLM, AutoTokenizer
-from zssvd_vllm.support import MODEL_TYPES
+from zssvd_vllm.portable.plugin_zssvd import MODEL_TYPES
 
 import zssvd_pl
 from benchmarks.models import SMOLLM2

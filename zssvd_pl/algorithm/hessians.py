@@ -78,8 +78,7 @@ class Cholesky:
     def blended(self, weight: float) -> "Cholesky":
         """Of (H + weight diag H) / (1 + weight), in place of this one, which nothing may have factored yet."""
         if weight and self._matrix is not None:
-            diagonal = diagonal_of(self._matrix).clone()
-            diagonal_of(self._matrix.div_(1 + weight)).copy_(diagonal)
+            keep_correlations(self._matrix, 1 / (1 + weight))
         return self
 
     def multiply(self, x: Tensor) -> Tensor:
@@ -160,6 +159,13 @@ def by_blocks(x: Tensor, matrix: Tensor, apply: Callable[[Tensor, Tensor], Tenso
 def diagonal_of(hessian: Tensor) -> Tensor:
     """A view."""
     return hessian.diagonal(dim1=-2, dim2=-1)
+
+
+def keep_correlations(hessian: Tensor, share: float) -> Tensor:
+    """Scale all but its diagonal, in place."""
+    diagonal = diagonal_of(hessian).clone()
+    diagonal_of(hessian.mul_(share)).copy_(diagonal)
+    return hessian
 
 
 def act_order(diagonal: Tensor, groups: Sequence[int] = (1,)) -> Tensor:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
-from zssvd_pl.algorithm.hessians import by_blocks, diagonal_of, factorized, usual_level
+from zssvd_pl.algorithm.hessians import by_blocks, diagonal_of, factorized, keep_correlations, usual_level
 
 _MULTIPLES = (1, 1 / 4, 4)  # of the prior's weight
 
@@ -22,11 +22,14 @@ class Trust(NamedTuple):
     diagonal: bool = True
 
     def applied(self, hessian: Tensor, reach: Tensor | None) -> Tensor:
-        """In place. Without its diagonal it weighs all rows alike, each in its own unit, as no Hessian would."""
+        """In place."""
+        diagonal_of(hessian).copy_(self.diagonal_for(hessian, reach))
+        return keep_correlations(hessian, self.correlations)
+
+    def diagonal_for(self, hessian: Tensor, reach: Tensor | None) -> Tensor:
+        """Without its own it weighs all rows alike, each in its own unit, as no Hessian would."""
         own = diagonal_of(hessian)
-        kept = own.clone() if self.diagonal else usual_level(own, reach)
-        diagonal_of(hessian.mul_(self.correlations)).copy_(kept)
-        return hessian
+        return own.clone() if self.diagonal else usual_level(own, reach).expand_as(own)
 
 
 def trust_in(hessian: Tensor, prior_weight: float, gradients: Tensor, reach: Tensor | None) -> Trust:
@@ -34,13 +37,10 @@ def trust_in(hessian: Tensor, prior_weight: float, gradients: Tensor, reach: Ten
     offers = [*(Trust(1 / (1 + prior_weight * multiple)) for multiple in _MULTIPLES), Trust(0), Trust(0, False)]
 
     def cost(offer: Trust) -> Tensor:
-        def estimate() -> Tensor:
-            return offer.applied(hessian.clone(), reach)
-
         if not offer.correlations:
-            diagonal = diagonal_of(estimate()).flatten()
+            diagonal = offer.diagonal_for(hessian, reach).flatten()
             return (gradients.square() / diagonal).sum().log() + diagonal.log().mean()
-        lower = factorized(estimate)
+        lower = factorized(lambda: offer.applied(hessian.clone(), reach))
         whitened = by_blocks(gradients, lower, lambda g, r: solve_triangular(r.mT, g, upper=True, left=False))
         return whitened.square().sum().log() + 2 * diagonal_of(lower).log().mean()
 

@@ -21,7 +21,7 @@ from zssvd_pl.runtime.batches import Batch, Batches
 from zssvd_pl.runtime.cache import digest
 from zssvd_pl.runtime.progress import Progress
 
-HELD_OUT, HELD_OUT_OWN = "held_back", "held_back_own"  # of the given text, and of the model's own
+HELD_OUT, HELD_OUT_OWN = ALL_HELD_OUT = "held_back", "held_back_own"  # of the given text, and of the model's own
 
 _CHARACTERS_PER_TOKEN = 16  # generous, so that a sample holds enough tokens in any language
 _PASSAGE_PER_TOKEN = 32  # a passage spans several windows
@@ -204,7 +204,7 @@ class TextDataModule(LightningDataModule):
             calibration, held_back[HELD_OUT] = self._draw(ids, reader)
         for source in self.evaluation:
             name = stem = sources.short_name(source)
-            while name in sets or name in (HELD_OUT, HELD_OUT_OWN):
+            while name in sets or name in ALL_HELD_OUT:
                 name = f"{stem}-{len(sets) + 1}" if name == stem else f"{name}+"
             weighted = any(map(sources.weight_of, sources.members(source)))
             require(not weighted, f"Only calibration sources have a ::weight; leave it out of {name}.")

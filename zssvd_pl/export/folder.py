@@ -5,6 +5,7 @@ import math
 import shlex
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -24,6 +25,7 @@ from zssvd_pl.model.structure.targets import Target
 from zssvd_pl.portable.families_zssvd import family_of
 from zssvd_pl.portable.layout_pruned_zssvd import PrunedScheme
 from zssvd_pl.portable.layout_zssvd import Layout, Scheme
+from zssvd_pl.portable.plugin_zssvd import servable_schemes
 
 
 class FolderExporter(Exporter):
@@ -74,20 +76,23 @@ class FolderExporter(Exporter):
 
 class PortableFolder(FolderExporter):
     name, output, is_stock = "zssvd", "model", False
-    remark = "It loads in these ways alone. vLLM needs the plugin in `integrations/vllm` of zssvd_pl."
+    remark, _in_vllm = "It loads in these ways alone.", False
 
     def commands(self, place: str) -> list[str]:
         return [
             f"zssvd_pl.load({place!r})  # runs no code from the folder",
             f"AutoModelForCausalLM.from_pretrained({place!r}, trust_remote_code=True)  # needs no zssvd_pl",
-            f"{self.vllm_serve(place)}  # with our plugin",
+            *[f"{self.vllm_serve(place)}  # with our plugin, in integrations/vllm of zssvd_pl"] * self._in_vllm,
         ]
 
     def unsupported_reason(self, target: Target, scheme: Scheme | None) -> str:
         return _against_removed_experts(target, scheme)
 
     def model(self, snapshot: Snapshot) -> Any:
-        return compressed_model(self.source.model, *snapshot)
+        model = compressed_model(self.source.model, *snapshot)
+        with suppress(ValueError):
+            self._in_vllm = servable_schemes(model.config.to_dict()) is not None
+        return model
 
 
 class DenseFolder(FolderExporter):

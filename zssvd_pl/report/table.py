@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from zssvd_pl.compression.plan.method import CHOICES, SIZES
-from zssvd_pl.data.datamodule import HELD_OUT, HELD_OUT_OWN
+from zssvd_pl.data.datamodule import ALL_HELD_OUT, HELD_OUT
 from zssvd_pl.errors import ZSSVDError, first_line, require
 from zssvd_pl.report.card import plain, shown_name
 from zssvd_pl.report.figures import METRICS
@@ -129,7 +129,7 @@ def _differing(rows: Sequence[Mapping[str, Any]]) -> list[str]:
 def _common_texts(groups: Sequence[Mapping[Path, Mapping[str, Any]]]) -> list[str]:
     """The held-back text goes with the seed, so it serves only if there is no other, and all rows have the same."""
     first, ours = next(iter(groups[0].items()))
-    texts = [text for text in ours["dense"] if text not in (HELD_OUT, HELD_OUT_OWN)]
+    texts = [text for text in ours["dense"] if text not in ALL_HELD_OUT]
     for group in groups:
         seeds = {results["settings"]["data"]["seed"] for results in group.values()}
         require(len(seeds) == len(group), f"{' and '.join(map(str, group))} repeat a seed; leave the copy out.")

@@ -17,7 +17,7 @@ from vllm.model_executor.models.utils import WeightsMapper
 
 from .methods import EmbeddingMethod, ExpertsMethod, KernelOptions, LinearMethod
 from .portable.layout_zssvd import PLAIN, Scheme
-from .support import OTHER_WAYS, servable_schemes
+from .portable.plugin_zssvd import OTHER_WAYS, servable_schemes
 
 NAME = "zssvd"
 _EMBEDDINGS, _HEAD = "model.embed_tokens", "lm_head"  # vLLM does not always say which of the two a layer is

@@ -53,6 +53,7 @@ class PipelineContext(NamedTuple):
     """What a pipeline works with.
 
     Attributes:
+        tokens: Of the batches of all processes.
         keep_teacher: Wants the dense model's last hidden states, if they come for free.
         ranks: Of the targets that are to be factored, and `truncated` gives the factors that `Basic` would store.
         prior_weight: The whitening's, beside these batches, for so many input channels.
@@ -66,6 +67,7 @@ class PipelineContext(NamedTuple):
     runner: BlockRunner
     batches: Sequence[Batch]
     seq_len: int
+    tokens: int
     keep_teacher: Callable[[Batch, Tensor], None] | None
     ranks: Mapping[str, int]
     truncated: Callable[[Target], Factors]
@@ -75,11 +77,6 @@ class PipelineContext(NamedTuple):
     narrowed: Callable[[Target], Narrowed | None]
     mlps: Mapping[Target, NarrowedMLP]
     hessians: Callable[[Target, Tensor], Hessians]
-
-    @property
-    def tokens(self) -> int:
-        """Of the batches of all processes."""
-        return self.batches[0].step_windows * self.seq_len
 
 
 class Pipeline(Choice, ABC):

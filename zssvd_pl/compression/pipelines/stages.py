@@ -114,22 +114,22 @@ def fit_stages(scores: MatrixScores, allocation: Allocation, journal_key: str) -
             progress.say(f"Resuming after {stages[-len(left) - 1][-1].name}.")
         count, seq_len = calibration.corpus.windows.shape
         windows = plan.pipeline.window_count(plan.structure, count, seq_len)
+        tokens, size = windows * seq_len, plan.pipeline.batch_size(plan.structure, plan.work.batch_size, seq_len)
         context = PipelineContext(
             weights,
             calibration.runner,
-            calibration.batches(
-                range(windows), size=plan.pipeline.batch_size(plan.structure, plan.work.batch_size, seq_len)
-            ),
+            calibration.batches(range(windows), size=size),
             seq_len,
+            tokens,
             calibration.teacher_keeper() if plan.needs_teacher else None,
             {name: len(components) for name, components in kept.items()},
             lambda target: scores.truncated(target, kept[target.name]),
             plan.memory.states,
-            partial(plan.method.whitening.prior_weight, tokens=windows * seq_len),
+            partial(plan.method.whitening.prior_weight, tokens=tokens),
             lambda target: layout_of(target.rows, target.columns, schemes[target.name]).input_rounding({}),
             lambda target: _narrowed(calibration, target, *decisions[target.name]),
             mlps,
-            lambda target, inputs: calibration.hessians({target: inputs}, windows * seq_len).of(target),
+            lambda target, inputs: calibration.hessians({target: inputs}, tokens).of(target),
         )
         fits, alone = plan.pipeline.fits(context, left), len(left) == 1
 
@@ -144,6 +144,6 @@ def fit_stages(scores: MatrixScores, allocation: Allocation, journal_key: str) -
 
         for stage in left if alone else progress.track(left, lambda stage: label(stage[0]), "rounding"):
             owned = progress.track(list(filter(weights.owns, stage)), label if alone else "", "rounding")
-            yield FittedStage(scores, journal, schemes, stage, owned, next(fits), windows * seq_len)
+            yield FittedStage(scores, journal, schemes, stage, owned, next(fits), tokens)
         next(fits, None)  # it may have work left after the last stage
     weights.decisions = decisions

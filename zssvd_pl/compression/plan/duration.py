@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 
 from zssvd_pl.algorithm.admm import LONGEST_SIDE
+from zssvd_pl.algorithm.choice import Statistic
 from zssvd_pl.algorithm.decomposition import decompose
 from zssvd_pl.algorithm.hessians import Hessians, damped_cholesky
 from zssvd_pl.algorithm.linalg import eigh, fast_dtype, fastest_float32, sums_in_float32
@@ -114,7 +115,13 @@ def estimate_seconds(plan: Plan, rates: Rates | None = None) -> dict[str, float]
     def tokens(count: float) -> int:
         return windows_for(work, count) * work.seq_len
 
-    calibrating = blocks * (1 + backward * (1 + (not plan.memory.resident))) + inputs + backward * (outputs + 2 * head)
+    passing = blocks * (1 + backward * (1 + (not plan.memory.resident))) + backward * 2 * head
+    passing += _ONLOADS_CALIBRATING * onloading
+    held_back_own = work.held_back_windows * bool(work.generated_windows)
+    guarded = (work.held_back_windows + held_back_own) * (Statistic.HELD_BACK_GRADIENT in method.whitening.statistics)
+    calibrating = tokens(pipeline.dense_tokens(plan.structure) or math.inf) * (passing + inputs + backward * outputs)
+    calibrating += math.ceil(guarded / work.processes.count) * work.seq_len * passing
+    generated = (work.generated_windows + held_back_own) * work.seq_len / work.processes.count
     fitted = pipeline.window_count(plan.structure, work.windows + work.generated_windows, work.seq_len) * work.seq_len
     fitting = blocks * (3 if plan.memory.states.kept == 4 else 4) + inputs + drifts + _ONLOADS_FITTING * onloading
     fitting += 3 * rates.sums * sum(trained_weights(method, plan.budget)) * plan.budget.expected / plan.budget.dense
@@ -131,9 +138,8 @@ def estimate_seconds(plan: Plan, rates: Rates | None = None) -> dict[str, float]
     scoring += sum(rates.plain * 3 * coupling.consumer.columns**3 for coupling in plan.budget.couplings)
     corrected = work.iterations * tokens(method.correction.tokens_for(work))
     return {
-        "generating text": 2 * work.generated_windows * work.seq_len / work.processes.count * (blocks + head),
-        "calibrating": tokens(pipeline.dense_tokens(plan.structure) or math.inf)
-        * (calibrating + _ONLOADS_CALIBRATING * onloading),
+        "generating text": 2 * generated * (blocks + head),
+        "calibrating": calibrating,
         "scoring": scoring / work.processes.count,
         "fitting": tokens(fitted) * fitting * pipeline.pairs_models,
         "rounding": rounding / min(work.processes.count, _MOST_GAIN_IN_ORDER if pipeline.pairs_models else math.inf),

@@ -19,6 +19,7 @@ class Workload:
     Attributes:
         dtype: That of the passes.
         local_processes: How many processes share this node.
+        held_back_windows: Of the given text, and as many again of any that is generated.
     """
 
     seq_len: int
@@ -30,6 +31,7 @@ class Workload:
     precision: str
     processes: Processes
     local_processes: int
+    held_back_windows: int = 0
 
     @property
     def nodes(self) -> int:

@@ -10,7 +10,7 @@ from zssvd_pl.compression.plan.method import Method
 from zssvd_pl.compression.state.checkpoint_format import KEY, file_name, read_checkpoint, snapshot_of
 from zssvd_pl.compression.state.results import Results
 from zssvd_pl.compression.state.weights import Snapshot, Weights
-from zssvd_pl.data.datamodule import HELD_OUT, HELD_OUT_OWN
+from zssvd_pl.data.datamodule import ALL_HELD_OUT, HELD_OUT
 from zssvd_pl.errors import ZSSVDError
 from zssvd_pl.runtime.progress import Progress
 
@@ -32,7 +32,7 @@ class BestIteration:
     def _held_out(self, scores: Mapping[str, Any], metric: str) -> float:
         """Both kinds of text count alike, if the run has had both from its start."""
         common = scores[metric].keys() & [*self._results.iterations, scores][0][metric]
-        return statistics.fmean(scores[metric][name] for name in (HELD_OUT, HELD_OUT_OWN) if name in common)
+        return statistics.fmean(scores[metric][name] for name in ALL_HELD_OUT if name in common)
 
     def keep_or_undo(self, scores: Mapping[str, Any]) -> bool:
         """Whether the iteration that ended in these scores is undone. Collective."""

@@ -1,10 +1,10 @@
-"""Which models the plugin serves."""
+"""Which models our vLLM plugin serves."""
 
 from collections.abc import Mapping
 from typing import Any
 
-from .portable.families_zssvd import FAMILIES
-from .portable.layout_zssvd import FORMAT_VERSION, Scheme, schemes_from_json
+from .families_zssvd import FAMILIES
+from .layout_zssvd import FORMAT_VERSION, Scheme, schemes_from_json
 
 MODEL_TYPES = {name: family.plugin_embeddings for name, family in FAMILIES.items() if family.plugin}
 OTHER_WAYS = "Use the recipe vllm, or `zssvd export --dense`."
