@@ -86,9 +86,9 @@ class Peer:
         if not logits.exists():
             self.call("llama-perplexity", "-m", self.dense(), *text)
         printed = [self.call("llama-perplexity", "-m", file, *text, "--kl-divergence") for file in (ours, theirs)]
-        found: dict[str, object] = {
-            "KL, ours and theirs": [re.findall(r"Mean +KLD: +(\S+)", output)[0] for output in printed]
-        }
+        found: dict[str, object] = {"MB, ours and theirs": [file.stat().st_size / 1e6 for file in (ours, theirs)]}
+        for name, line in {"KL": r"Mean +KLD: +(\S+ ± +\S+)", "99th percentile": r"99\.0% +KLD: +(\S+)"}.items():
+            found[name] = [re.findall(line, output)[0] for output in printed]
         turn = ["-m", ours, "-m", theirs, "-p", options.seq_len, "-n", 64, "-r", 2, "-t", options.threads, "-o", "json"]
         rounds = [[test["avg_ts"] for test in json.loads(self.call("llama-bench", *turn))] for _ in range(3)]
         for place, phase in enumerate(("prefill", "decode")):
@@ -111,9 +111,7 @@ def main() -> None:
     add_model_option(parser, GPT2)
     quality.add_options(parser)
     parser.add_argument("--threads", type=int, default=2, help="for llama.cpp")
-    parser.add_argument(
-        "--check", metavar="RECIPE", help="have llama.cpp score and time the two finished files of one size"
-    )
+    parser.add_argument("--check", metavar="RECIPE", help="only the two files of one size, and llama.cpp scores them")
     options = parser.parse_intermixed_args()
     if not (options.programs / "llama-quantize").exists():
         sys.exit(f"{options.programs} has no llama-quantize; build llama.cpp, and give its folder build/bin.")
@@ -130,7 +128,9 @@ def main() -> None:
     with quiet_libraries():
         if options.check:
             ours = quality.folder_of(f"gguf as {options.check}", options) / "model.gguf"
-            print(json.dumps(peer.check(ours, peer.quantized(options.check))))
+            if not ours.exists():
+                fit_as_large(peer, options.check, options, ours.parent)
+            print(peer.check(ours, peer.quantized(options.check)))
         else:
             quality.print_rows(makers, options)
 

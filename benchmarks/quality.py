@@ -107,8 +107,12 @@ SUITES = {
 
 def add_options(parser: argparse.ArgumentParser) -> None:
     add_text_options(parser)
-    parser.add_argument("texts", type=Path, nargs="*", help="the texts to score")
-    parser.add_argument("--scored", type=int, nargs="+", default=[16, 8], help="evenly spaced windows of each text")
+    parser.add_argument(
+        "texts", type=Path, nargs="*", help="the texts to score; a .jsonl file has a prompt in each record"
+    )
+    parser.add_argument(
+        "--scored", type=int, nargs="+", default=[16, 8], help="evenly spaced windows or prompts of each"
+    )
     parser.add_argument("--rows", nargs="+", help="only these rows")
     parser.add_argument("--uncorrected", action="store_true", help="leave out the recipes' corrections")
     parser.add_argument(

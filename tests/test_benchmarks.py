@@ -18,7 +18,7 @@ SIZE = "--width=256 --blocks=1 --vocabulary=512"
 METERED = "--places=99 --data.seq_len=32 --data.calibration_windows=2 --trainer.max_epochs=0"
 COMMANDS = {  # the arguments, and something that only a finished run prints
     "demo": ("--model={model} --data.calibration_windows=4", "Ready to publish: "),
-    "quality": (f"bits {TEXT} {{text}} --scored 2 --timed", "| trellis 2.25 | 2.2"),
+    "quality": (f"bits {TEXT} {{text}} {{folder}}/chat.jsonl --scored 2 --timed", "| trellis 2.25 | 2.2"),
     "paper": (f"{TEXT} {{text}} --scored 1 --quick --retentions 0.6", "| ZS-SVD remapped 0.6 | 1 | "),
     "one_shot": (TEXT, "peak GB"),
     "sweeping": (f"{TEXT} --sizes=[0.5,0.6] --prompts=[]", "all over the first"),
@@ -39,7 +39,6 @@ COMMANDS = {  # the arguments, and something that only a finished run prints
     "instructions": ("", "trellis: "),
     "gpu_meter": ("--shrink=16 --config=trellis --model.bits_per_weight=3 " + METERED, "viterbi_triton.by_triton"),
     "gpu": ("--small products", "| Q4_K | torch |"),
-    "plot": ("text --runs={folder} --output=kl.svg", "kl.svg: int4"),
 }
 
 
@@ -60,13 +59,12 @@ def places(tokenizer, inputs, tmp_path_factory):
     options += ["--data.calibration_windows=2", "--model.bits_per_weight=5", "--trainer.max_epochs=0", "--prompts=[]"]
     tiny.zssvd("fit", "--config=mixed", "--config=int4", *options, f"--trainer.default_root_dir={folder}/run")
     (folder / "items.jsonl").write_text('{"goal": "Sit", "sol1": "on a chair", "sol2": "on a cloud"}')
+    (folder / "chat.jsonl").write_text('{"prompt": "Sit"}\n{"prompt": "Stand up"}')
     (folder / "labels.lst").write_text("0")
     stand_ins = {"llama-imatrix": 'touch "$6"', "llama-quantize": 'cp "$3" "$4"'}
     for program, work in (stand_ins | {"llama-bench": """echo '[{"samples_ts": [1]}]'"""}).items():
         (folder / program).write_text(f"#!/bin/sh\n{work}\n")
         (folder / program).chmod(0o755)
-    (folder / "int4").mkdir()
-    (folder / "int4/score.json").write_text('{"bits": 4, "kl-text": 0.1}')
     return {"folder": folder, "model": folder / "model", "text": inputs / "text.txt", "run": folder / "run"}
 
 

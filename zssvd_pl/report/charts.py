@@ -34,13 +34,12 @@ def lines(
     y_label: str,
     levels: Mapping[str, float] | None = None,
     log: bool = False,
-    width: float = _WIDTH,
 ) -> str:
     """One line for each series. `levels` adds a dashed level in the colour of the series of the same name."""
     levels = levels or {}
     xs, ys = ([point[axis] for points in series.values() for point in points] for axis in (0, 1))
     ys += levels.values()
-    with _figure(width, 0.7 * width) as (axes, svg):
+    with _figure(_WIDTH, 0.7 * _WIDTH) as (axes, svg):
         drawn = []
         for name, points in series.items():
             drawn += axes.plot(*zip(*points, strict=True), marker="o" if len(points) <= 40 else None, markersize=4)
@@ -57,7 +56,7 @@ def lines(
                 axes.set_ylim(0, 1.1 * max(ys) or 1)
         integers = all(isinstance(x, int) for x in xs)
         axes.xaxis.set_major_locator(
-            MaxNLocator(int(1.5 * width), steps=[1, 2, 5, 10], integer=integers, min_n_ticks=1)
+            MaxNLocator(int(1.5 * _WIDTH), steps=[1, 2, 5, 10], integer=integers, min_n_ticks=1)
         )
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,g}"))
