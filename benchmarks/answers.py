@@ -19,18 +19,20 @@ from zssvd_pl.model.source.dense import SourceModel
 from zssvd_pl.runtime.quiet import quiet_libraries
 
 THINGS = ["apple", "river", "violin", "tiger", "bicycle", "moon", "bread", "hammer"]
-THINGS += ["rose", "train", "lemon", "castle", "pencil", "whale", "candle", "bridge"]
+THINGS += ["rose", "train", "lemon", "castle", "pencil", "whale", "candle"]
 AS_JSON = "Give the name and the color of this as JSON: {}."
 EXAMPLES = {"grass": "green", "snow": "white"}
 
 
 def chats() -> Iterator[dict[str, object]]:
-    """Half of them ask for JSON, with two examples, without which so small a model gives none."""
-    shown = " ".join(json.dumps({"name": name, "color": color}) for name, color in EXAMPLES.items())
-    system = {"role": "system", "content": f"You answer only with one JSON object, such as these: {shown}"}
+    """Half of them ask for JSON, after two examples, without which so small a model gives none. Those are asked too."""
+    shown = []
+    for name, color in EXAMPLES.items():
+        shown.append({"role": "user", "content": AS_JSON.format(name)})
+        shown.append({"role": "assistant", "content": json.dumps({"name": name, "color": color})})
     for thing in THINGS:
         yield {"messages": [{"role": "user", "content": f"Describe this in one sentence: {thing}."}]}
-        yield {"messages": [system, {"role": "user", "content": AS_JSON.format(thing)}]}
+        yield {"messages": [*shown, {"role": "user", "content": AS_JSON.format(thing)}]}
 
 
 def served(file: Path, options: argparse.Namespace, stack: ExitStack) -> str:
@@ -83,7 +85,7 @@ def main() -> None:
             models = [damaged(source, spelling, folder / name) for name, spelling in lost.items()]
             print(zssvd_pl.compare(options.model, models, windows=options.windows, seq_len=options.seq_len))
             page = f"{folder}/damaged.html"
-            print(zssvd_pl.compare(options.model, models, str(text), 32, 32, page, answers=True, max_new_tokens=64))
+            print(zssvd_pl.compare(options.model, models, str(text), output=page, answers=True, max_new_tokens=64))
 
 
 if __name__ == "__main__":
