@@ -29,7 +29,7 @@ COMMANDS = {  # the arguments, and something that only a finished run prints
     "kernels": (f"{{run}} {SIZE} --repeats=1 --prompt=32 --plot=speed.svg", "| run |"),
     "decoding": ("{run}/model {text} --model={model} --windows=1 --seq_len=32", "as decoded"),
     "gguf_files": (f"{{folder}} {TEXT} {{text}} --scored 1 --uncorrected --rows=gguf_as_Q2_K", "| gguf as Q2_K |"),
-    "answers": (f"{{folder}} {TEXT} --damaged", "same as dense"),
+    "answers": (f"{{folder}} {TEXT} --damaged --seq_len=128", "same as dense"),
     "gguf_types": ("{folder} --width=256 --blocks=1", '"IQ2_XXS": 1.0'),
     "serving": (f"{{run}} {{run}} {SIZE}", "over dense"),
     "piqa": ("{folder}/items.jsonl {folder}/labels.lst --model={model}", "local_piqa"),

@@ -158,6 +158,7 @@ def test_a_token_that_takes_most_of_the_gradient_is_protected():
         return ((g @ error) * x).sum(1).square().mean()
 
     assert loss(TwoSidedWhitening(sinks=True, shrinkage=0.2)) < 0.5 * loss(TwoSidedWhitening(shrinkage=0.2))
+    assert loss(TwoSidedWhitening(sinks=True)) < loss(TwoSidedWhitening())
 
 
 @pytest.mark.parametrize("bits", [2, 4, 8])
