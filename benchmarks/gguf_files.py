@@ -18,6 +18,7 @@ from zssvd_pl.data.datamodule import Reader, TextDataModule
 from zssvd_pl.export.base import Compressed
 from zssvd_pl.export.gguf.exporter import GGUFFile
 from zssvd_pl.model.source.dense import SourceModel
+from zssvd_pl.runtime.files import atomic
 from zssvd_pl.runtime.progress import Progress
 from zssvd_pl.runtime.quiet import quiet_libraries
 
@@ -57,22 +58,16 @@ class Peer:
             data = TextDataModule(options.calibration, seq_len=options.seq_len, calibration_windows=options.windows)
             windows = data.read(Reader.of(source.skeleton, source.tokenizer), Progress(), calibrating=True).calibration
             text.write_text("".join(source.tokenizer.batch_decode(windows)), encoding="utf-8")
-            self.call("llama-imatrix", "-m", dense, "-f", text, "-o", file, "--no-ppl", *self.context)
+            with atomic(file) as unfinished:
+                self.call("llama-imatrix", "-m", dense, "-f", text, "-o", unfinished, "--no-ppl", *self.context)
         return file
 
     def quantized(self, recipe: str, alone: bool = False) -> Path:
         if not (file := self._folder / f"{recipe}{'-blocks' if alone else ''}.gguf").exists():
             kept = ["--token-embedding-type", "f32", "--output-tensor-type", "f32"] if alone else []
-            self.call(
-                "llama-quantize",
-                "--imatrix",
-                self.importance(),
-                *kept,
-                self.dense(),
-                file,
-                recipe,
-                self._options.threads,
-            )
+            given = ["--imatrix", self.importance(), *kept, self.dense()]
+            with atomic(file) as unfinished:
+                self.call("llama-quantize", *given, unfinished, recipe, self._options.threads)
         return file
 
     def row(self, recipe: str, alone: bool, run: Path) -> None:
@@ -82,10 +77,13 @@ class Peer:
     def check(self, ours: Path, theirs: Path) -> dict[str, object]:
         """KL by llama-perplexity, which scores the later half of each window, and speeds by llama-bench."""
         options, logits = self._options, self._folder / "dense.kld"
-        text = ["-f", options.texts[0], "--chunks", options.scored[0], "--kl-divergence-base", logits, *self.context]
+        text = ["-f", options.texts[0], "--chunks", options.scored[0], *self.context, "--kl-divergence-base"]
         if not logits.exists():
-            self.call("llama-perplexity", "-m", self.dense(), *text)
-        printed = [self.call("llama-perplexity", "-m", file, *text, "--kl-divergence") for file in (ours, theirs)]
+            with atomic(logits) as unfinished:
+                self.call("llama-perplexity", "-m", self.dense(), *text, unfinished)
+        printed = [
+            self.call("llama-perplexity", "-m", file, *text, logits, "--kl-divergence") for file in (ours, theirs)
+        ]
         found: dict[str, object] = {"MB, ours and theirs": [file.stat().st_size / 1e6 for file in (ours, theirs)]}
         for name, line in {"KL": r"Mean +KLD: +(\S+ ± +\S+)", "99th percentile": r"99\.0% +KLD: +(\S+)"}.items():
             found[name] = [re.findall(line, output)[0] for output in printed]

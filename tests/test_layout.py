@@ -3,8 +3,10 @@
 import ast
 import graphlib
 import inspect
+import re
 import textwrap
 from pathlib import Path
+from pkgutil import resolve_name
 
 import zssvd_pl.choices
 from zssvd_pl.algorithm.choice import Choice
@@ -93,3 +95,9 @@ def test_no_text_is_multiplied_by_a_condition():
             if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult):
                 is_text = isinstance(node.left, ast.JoinedStr) or isinstance(getattr(node.left, "value", 0), str)
                 assert not is_text or isinstance(node.right, ast.Constant), (module, node.lineno)
+
+
+def test_the_scripts_of_ci_name_only_code_that_exists():
+    scripts = " ".join(file.read_text() for file in (PACKAGE.parent / ".ci").iterdir())
+    names = set(re.findall(r"\bzssvd_(?:pl|vllm)(?:\.\w+)+", scripts))
+    assert names and all(map(resolve_name, names))

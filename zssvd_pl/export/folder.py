@@ -5,7 +5,6 @@ import math
 import shlex
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -25,7 +24,7 @@ from zssvd_pl.model.structure.targets import Target
 from zssvd_pl.portable.families_zssvd import family_of
 from zssvd_pl.portable.layout_pruned_zssvd import PrunedScheme
 from zssvd_pl.portable.layout_zssvd import Layout, Scheme
-from zssvd_pl.portable.plugin_zssvd import servable_schemes
+from zssvd_pl.portable.plugin_zssvd import unservable_reason
 
 
 class FolderExporter(Exporter):
@@ -90,8 +89,7 @@ class PortableFolder(FolderExporter):
 
     def model(self, snapshot: Snapshot) -> Any:
         model = compressed_model(self.source.model, *snapshot)
-        with suppress(ValueError):
-            self._in_vllm = servable_schemes(model.config.to_dict()) is not None
+        self._in_vllm = not unservable_reason(model.config.to_dict())
         return model
 
 

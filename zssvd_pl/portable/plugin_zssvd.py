@@ -16,19 +16,26 @@ _ELSEWHERE = {
 }
 
 
-def servable_schemes(config: Mapping[str, Any]) -> dict[str, Scheme]:
-    """The schemes by layer in a model's config.json, unless the model cannot be served."""
+def unservable_reason(config: Mapping[str, Any]) -> str:
+    """Why the model with this config.json cannot be served, or nothing."""
     if "zssvd" not in config:
-        raise ValueError("This model was not exported by zssvd_pl; leave out --quantization zssvd.")
+        return "This model was not exported by zssvd_pl; leave out --quantization zssvd."
     version, schemes, kind = config["zssvd"]["format_version"], config["zssvd"]["layers"], config["model_type"]
     if version > FORMAT_VERSION:
-        raise ValueError(f"The model has format version {version}, newer than {FORMAT_VERSION}; upgrade zssvd_vllm.")
+        return f"The model has format version {version}, newer than {FORMAT_VERSION}; upgrade zssvd_vllm."
     if kind not in MODEL_TYPES or "base_class" in config["zssvd"]:
-        raise ValueError(f"zssvd_vllm cannot serve {kind} models, only {', '.join(MODEL_TYPES)}. {OTHER_WAYS}")
-    for layout in sorted(_ELSEWHERE.keys() & {scheme["layout"] for scheme in schemes.values()}):
-        raise ValueError(f"This model is in {_ELSEWHERE[layout]}, or use the recipe mixed.")
+        return f"zssvd_vllm cannot serve {kind} models, only {', '.join(MODEL_TYPES)}. {OTHER_WAYS}"
+    if elsewhere := _ELSEWHERE.keys() & {scheme["layout"] for scheme in schemes.values()}:
+        return f"This model is in {_ELSEWHERE[min(elsewhere)]}, or use the recipe mixed."
     if any(scheme.get("inner", scheme)["layout"] == "sliced" for scheme in schemes.values()):
-        raise ValueError("vLLM cannot serve SliceGPT's shortcuts; use transformers, or the recipe pruned.")
+        return "vLLM cannot serve SliceGPT's shortcuts; use transformers, or the recipe pruned."
     if "model.embed_tokens" in schemes and not MODEL_TYPES[kind]:
-        raise ValueError(f"vLLM needs dense embeddings in {kind}; compress it with --model.storage.tables false.")
-    return schemes_from_json(schemes)
+        return f"vLLM needs dense embeddings in {kind}; compress it with --model.storage.tables false."
+    return ""
+
+
+def servable_schemes(config: Mapping[str, Any]) -> dict[str, Scheme]:
+    """The schemes by layer in a model's config.json, unless the model cannot be served."""
+    if reason := unservable_reason(config):
+        raise ValueError(reason)
+    return schemes_from_json(config["zssvd"]["layers"])
