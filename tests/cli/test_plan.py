@@ -72,16 +72,25 @@ def test_a_run_that_does_not_fit_gets_a_command_that_does(plan, capsys):
 def test_the_time_follows_the_arithmetic(tmp_path, capsys, monkeypatch):
     """At 10^12 multiply-adds a second for the passes, and with all else free. A token takes 1.5 for each weight."""
     MODELS["8B"][0].save_pretrained(tmp_path)
-    monkeypatch.setattr(duration, "measure_rates", lambda _: duration.Rates(1e-12, *[0] * 8))
+    monkeypatch.setattr(duration, "measure_rates", lambda _: duration.Rates(1e-12, *[0] * 9))
     options = ["--data.calibration_windows=64", "--trainer.max_epochs=0", "--trainer.accelerator=cpu"]
     tiny.zssvd("plan", f"--model.name_or_path={tmp_path}", *options)
     assert re.search(rf"within a factor of 2 +{1.5 * 6.98e9 * 64 * 2048 / 1e12 / 60:.0f} min", capsys.readouterr().out)
 
 
+def test_the_time_counts_the_pricing_of_each_matrix(tmp_path, capsys, monkeypatch):
+    """With many small experts that is much of a run. Here it takes a second for each, and all else is free."""
+    MODELS["8B"][0].save_pretrained(tmp_path)
+    monkeypatch.setattr(duration, "measure_rates", lambda _: duration.Rates(*[0] * 9, pricing=1))
+    options = ["--config=gguf", "--model.bits_per_weight=4.5", "--trainer.accelerator=cpu"]
+    tiny.zssvd("plan", f"--model.name_or_path={tmp_path}", *options)
+    assert re.search(rf"within a factor of 2 +{32 * 7 / 60:.0f} min", capsys.readouterr().out)
+
+
 def test_the_time_counts_the_held_back_windows_of_both_kinds(tmp_path, monkeypatch):
     """Where only passes take time, a window that is held back costs as much to write or to measure as any other."""
     MODELS["8B"][0].save_pretrained(tmp_path)
-    monkeypatch.setattr(duration, "measure_rates", lambda _: duration.Rates(1e-12, *[0] * 8))
+    monkeypatch.setattr(duration, "measure_rates", lambda _: duration.Rates(1e-12, *[0] * 9))
     found = []
     monkeypatch.setattr("zssvd_pl.cli.fit.estimate_seconds", lambda plan: found.append(duration.estimate_seconds(plan)))
     options = ["--config=vllm", "--model.bits_per_weight=4.5", "--data.generated_share=1", "--trainer.accelerator=cpu"]

@@ -37,6 +37,7 @@ class Rates(NamedTuple):
         eigh: The cube of a side, and `svd` the same for a decomposition.
         number: A number that an elementwise operation takes, and `copy` a byte that is onloaded.
         rounding: A weight that is encoded.
+        pricing: A matrix whose schemes are priced. That takes a sample of one size from each, however small.
     """
 
     passes: float
@@ -48,6 +49,7 @@ class Rates(NamedTuple):
     number: float
     copy: float
     rounding: float
+    pricing: float
 
 
 @torch.no_grad()
@@ -78,9 +80,12 @@ def measure_rates(plan: Plan) -> Rates:
     schemes = sorted((pair for pair in offers if pair[1] and not pair[1].rank), key=lambda pair: abs(pair[0] - wanted))
     hessians, rounding = Hessians(damped_cholesky(gram, 0.1), damped_cholesky(gram, 0.1)), 0.0
     hessians.input.peak = wide.amax()
+    square = wide[:, :side].clone()
+    vectors, repeats = decompose(square, hessians)[1], 1 + (device.type != "cpu")  # a GPU compiles at first
+    pricing = timed(lambda: storage.costs(candidates, square, hessians, vectors), 1, repeats)
     if schemes and (scheme := schemes[0][1]):
-        job = Job(layout_of(side, side, scheme), [wide[:, :side].clone()], hessians)
-        rounding = timed(lambda: storage.encode([job], dtype), side**2, repeats=1 + (device.type != "cpu"))
+        job = Job(layout_of(side, side, scheme), [square], hessians)
+        rounding = timed(lambda: storage.encode([job], dtype), side**2, repeats)
     with fastest_float32():
         passes = product(dtype)
         with exact_products(dtype):
@@ -91,10 +96,11 @@ def measure_rates(plan: Plan) -> Rates:
         product(torch.float32),
         product(fast_dtype(device)),
         timed(lambda: eigh(gram), side**3, 2),
-        timed(lambda: decompose(wide[:, :side], hessians), side**3, 2),
+        timed(lambda: decompose(wide[:, :side], hessians), side**3, 1),
         timed(wide.exp, wide.numel()),
         timed(lambda: moved(on_host, device), on_host.nbytes),
         rounding,
+        pricing,
     )
 
 
@@ -125,7 +131,7 @@ def estimate_seconds(plan: Plan, rates: Rates | None = None) -> dict[str, float]
     fitted = pipeline.window_count(plan.structure, work.windows + work.generated_windows, work.seq_len) * work.seq_len
     fitting = blocks * (3 if plan.memory.states.kept == 4 else 4) + inputs + drifts + _ONLOADS_FITTING * onloading
     fitting += 3 * rates.sums * sum(trained_weights(method, plan.budget)) * plan.budget.expected / plan.budget.dense
-    scoring = rounding = 0.0
+    scoring, rounding = rates.pricing * len(shapes), 0.0
     for target, (rows, columns, coupled) in shapes.items():
         svd = rates.svd * min(rows, columns) ** 2 * (min(rows, columns) + max(rows, columns)) / 2
         scoring += rates.plain * columns**3 / 2 + svd * method.storage.needs_svd(plan.budget.candidates[target.name])
