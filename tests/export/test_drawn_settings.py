@@ -34,14 +34,16 @@ FEW = {"seq_len": 16, "calibration_windows": 4, "held_back_windows": 1, "generat
 FEW |= {"iterations": 0, "save_statistics": False}
 
 
-def drawn(families, seed):
+def drawn(families, seed, **sizes):
     """A model that transformers runs, with two settings that are not the usual ones."""
     chance = random.Random(seed)
     while True:
         family = chance.choice(families)
         fields = {field.name: field.default for field in dataclasses.fields(transformers.CONFIG_MAPPING[family])}
         usual = SIZES | {key: value for key, value in (ROUTED | {"head_dim": 32}).items() if key in fields}
-        usual = templated.FAMILIES.get(family, usual) | {"vocab_size": ggufs.VOCABULARY + len(templated.SPECIAL)}
+        usual = (
+            templated.FAMILIES.get(family, usual) | {"vocab_size": ggufs.VOCABULARY + len(templated.SPECIAL)} | sizes
+        )
         others = {name: not value for name, value in fields.items() if isinstance(value, bool)}
         others |= {name: 1.5 * value for name, value in fields.items() if isinstance(value, float) and value}
         others |= {name: value for name, value in OTHERS.items() if name in fields or name == "head_dim"}

@@ -184,7 +184,8 @@ def test_gptqmodel_reads_whole_folders_and_every_rate_and_codebook(tmp_path):
 @pytest.mark.parametrize("seed", tiered(range(12)))
 @pytest.mark.skipif(not READER.exists(), reason="`make .venv/.gptqmodel` installs it")
 def test_drawn_settings(seed, tmp_path):
-    model = drawn(["llama", "mistral", "qwen2", "qwen3", "gemma2"], seed)
+    """GPTQModel runs no padded layer, so two key-value heads must fill 128 rows."""
+    model = drawn(["llama", "mistral", "qwen2", "qwen3", "gemma2"], seed, head_dim=64)
     if scored := run_unless_refused(model, tmp_path, "exl3", format="exl3", bits_per_weight=3):
         assert_near(in_gptqmodel(tmp_path / "run/exl3")[0]["logits"], scored(IDS).logits, 5e-3)
 

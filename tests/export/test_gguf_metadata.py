@@ -42,6 +42,14 @@ def test_the_splitting_rule_is_the_published_one_whatever_the_class(written):
     assert written(ggufs.make_tokenizer("smollm"), {"tokenizer_config.json": config})[0]["pre"] == "smollm"
 
 
+@pytest.mark.parametrize(
+    ("family", "strays"),
+    [("llama", {"n_inner": None}), ("gpt2", {"intermediate_size": 7, "head_dim": 7, "num_key_value_heads": 1})],
+)
+def test_another_familys_keys_in_the_config_change_nothing(family, strays, written):
+    assert written(architecture=family, **strays)[0] == written(architecture=family)[0]
+
+
 def test_the_config_names_a_bos_that_the_tokenizer_lacks(written):
     (tokenizer := ggufs.make_tokenizer()).bos_token = None
     found = written(tokenizer, bos_token_id=7)[0]

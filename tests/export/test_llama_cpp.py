@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import gguf
 import pytest
 import torch
 from tokenizers import AddedToken
@@ -20,6 +21,7 @@ from zssvd_pl.portable.families_zssvd import FAMILIES
 
 pytestmark = pytest.mark.slow
 IDS = torch.randint(3, 250, (1, 40), generator=torch.Generator().manual_seed(0))
+F32 = gguf.GGMLQuantizationType.F32
 
 
 @pytest.fixture(scope="module")
@@ -33,7 +35,8 @@ def llama():
 
 @torch.no_grad()
 def distance(llama, file, model):
-    theirs = llama(file, logits_all=True)
+    """With a cache in float32, as one in 16 bits can turn a router's near tie, which moves all later tokens."""
+    theirs = llama(file, logits_all=True, type_k=F32, type_v=F32)
     theirs.eval(IDS[0].tolist())
     model.set_attn_implementation("eager")
     ours = model(IDS).logits[0]

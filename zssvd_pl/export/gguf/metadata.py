@@ -38,7 +38,7 @@ def model_metadata(
         )
         return carried_over(files)
     config = model.config.get_text_config()
-    settings = _common(config) | {"vocab_size": shapes["token_embd.weight"][0]}
+    settings = _common(config, architecture) | {"vocab_size": shapes["token_embd.weight"][0]}
     settings |= rope_of(config, architecture)[0] | architecture.settings(config)
     settings[architecture.norm_epsilon[0]] = float(getattr(config, architecture.norm_epsilon[1]))
     named = {f"{architecture.name}.{key}": typed(value) for key, value in settings.items()}
@@ -55,18 +55,22 @@ def with_tokenizer(metadata: Metadata, source: SourceModel, model: Any, notice: 
     return metadata | {key: typed(value) for key, value in plain.items()}
 
 
-def _common(config: Any) -> Settings:
+def _common(config: Any, architecture: Architecture) -> Settings:
+    """A config may hold keys of another family, which transformers passes over."""
     heads = config.num_attention_heads
-    inner = (config.n_inner or 4 * config.hidden_size) if hasattr(config, "n_inner") else config.intermediate_size
+    if architecture.ropes:
+        inner, shared, size = config.intermediate_size, config.num_key_value_heads or heads, head_size(config)
+    else:
+        inner, shared, size = config.n_inner or 4 * config.hidden_size, heads, config.hidden_size // heads
     return {
         "context_length": config.max_position_embeddings,
         "embedding_length": config.hidden_size,
         "block_count": config.num_hidden_layers,
         "feed_forward_length": inner,
         "attention.head_count": heads,
-        "attention.head_count_kv": getattr(config, "num_key_value_heads", None) or heads,
-        "attention.key_length": head_size(config),
-        "attention.value_length": head_size(config),
+        "attention.head_count_kv": shared,
+        "attention.key_length": size,
+        "attention.value_length": size,
     }
 
 
