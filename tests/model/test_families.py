@@ -32,7 +32,8 @@ def test_fit_export_reload_and_generate(family, recipe, fit, tokenizer, tmp_path
     assert find_structure(SourceModel(str(source)).skeleton) == find_structure(dense)
     options = [] if recipe == "zssvd" else [f"--config={recipe}", "--data.generated_share=0.2"]
     quantized = recipe in ("mixed", "trellis")
-    options += ["--model.retention=null", "--model.target_bytes=70kB"] if quantized else []
+    size = "36kB" if family == "gpt2" else "70kB"  # its largest schemes take 47
+    options += ["--model.retention=null", f"--model.target_bytes={size}"] if quantized else []
     options += ["--data.calibration_windows=6", "--trainer.max_epochs=1", "--model.save_statistics=false"]
     run = fit(*options, f"--model.name_or_path={source}")
     results, loaded, stored = (
