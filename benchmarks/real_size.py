@@ -63,7 +63,7 @@ def measured(arguments: list[str], run: Path, large: int) -> dict[str, int]:
         for exporter in ("gguf", "compressed_tensors"):
             stack.enter_context(mock.patch(f"zssvd_pl.export.{exporter}.exporter.require_faithful"))
         sizes = stack.enter_context(disk_watched(run, lambda: int(usage.spilled)))
-        zssvd(["fit", *arguments])
+        zssvd(["fit", *arguments, "--model.accept=unchecked"])
     found = {"card": usage.peak - start, "RAM": usage.host_peak + PROCESS, "disk": max(sizes)}
     return found | {"operations": usage.operations - operations}
 
