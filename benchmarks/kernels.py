@@ -28,7 +28,6 @@ from zssvd_pl.model.source.dense import stored_size
 from zssvd_pl.portable.layers_zssvd import select_kernels
 from zssvd_pl.portable.layout_packed_zssvd import PackedLayout
 from zssvd_pl.portable.linear_zssvd import CompressedLinear
-from zssvd_pl.report import charts
 from zssvd_pl.runtime.devices import compute_dtype, named_device
 from zssvd_pl.runtime.quiet import quiet_libraries
 
@@ -97,12 +96,6 @@ def whole_models(options: argparse.Namespace, folder: Path) -> None:
     prefilled = in_turns(
         {name: partial(prefilling, contender, options.prompt) for name, contender in wide.items()}, options.repeats
     )
-    if options.plot:
-        speeds = {name: median(timing[name] for timing in decoded) for name in decoded[0]}
-        labels = {name: f"dense, {name.removeprefix('torch.')}" for name in denses}
-        labels |= {kind: f"llama.cpp {kind}" for kind in peers.values()}
-        bars = {labels.get(name, name): (rate, f"{rate:.1f} tokens/s") for name, rate in speeds.items()}
-        options.plot.write_text(charts.bars(dict(sorted(bars.items(), key=lambda bar: bar[1]))))
     block = torch.ones(2**26, device=device)
     bandwidth = block.nbytes * passes(lambda: float(block.sum()), 8)
     print("| schemes | MB | tokens a second | over dense | over llama.cpp | of bandwidth | prefill | held over file |")
@@ -138,7 +131,6 @@ def main() -> None:
     parser.add_argument("--products", action="store_true", help="time the product alone; needs --programs")
     parser.add_argument("--prompt", type=int, default=SEQ_LEN, help="tokens of the prefill")
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--plot", type=Path, help="an SVG file for the decoding speeds")
     parser.add_argument("--device", default="cpu")
     add_size_options(parser)
     options = parser.parse_args()

@@ -26,7 +26,7 @@ COMMANDS = {  # the arguments, and something that only a finished run prints
     "pruned_speed": (f"{SIZE} --repeats=1 --prompt=16", "random pruned prefill"),
     "memory": ("--model={model} --width=256 --blocks=1 --seq_len=16 --windows 2 --iterations 0", "| 2 | 0 |"),
     "growth": ("--model={model} --experts=2 --megabytes=1", "text, memory"),
-    "kernels": (f"{{run}} {SIZE} --repeats=1 --prompt=32 --plot=speed.svg", "| run |"),
+    "kernels": (f"{{run}} {SIZE} --repeats=1 --prompt=32", "| run |"),
     "decoding": ("{run}/model {text} --model={model} --windows=1 --seq_len=32", "as decoded"),
     "gguf_files": (f"{{folder}} {TEXT} {{text}} --scored 1 --uncorrected --rows=gguf_as_Q2_K", "| gguf as Q2_K |"),
     "answers": (f"{{folder}} {TEXT} --damaged --seq_len=128", "same as dense"),
