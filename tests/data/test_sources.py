@@ -13,7 +13,7 @@ from zssvd_pl import ZSSVDError
 from zssvd_pl.data import formats, records, sources, windows
 
 ROWS = ["Café, crème; brûlée", 'She said "no"\nand left', "Plain € text"]
-TEXT = "\n\n".join(ROWS)
+TEXT, QUOTED = "\n\n".join(ROWS), [row.replace('"', '""') for row in ROWS]
 JSONL = "".join(json.dumps({"id": i, "text": row}, ensure_ascii=False) + "\n" for i, row in enumerate(ROWS))
 
 
@@ -44,6 +44,7 @@ FILES = {
     "title.csv": table(before="Notes\nExported\n"),
     "titles.csv": table(header=("id", "text"), before="My export\n,\n"),
     "cased.csv": table(header=("ID", " TEXT ")) + "\n,\n\n",
+    "spare.csv": "".join(f"{row},,\n" for row in ("id,text", *(f'0,"{row}"' for row in QUOTED))),
     "single.csv": table(header=("text",), delimiter=";").replace(f'"{ROWS[0]}"', ROWS[0]),
 }
 

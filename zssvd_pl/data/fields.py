@@ -70,9 +70,8 @@ def is_header(names: Sequence[Any], column: str | None) -> bool:
 
 def needed(names: Sequence[str], column: str | None) -> list[str]:
     """The columns of a table that are worth reading."""
-    return [
-        name for name in names if len(names) == 1 or plain(name) in _KNOWN or name in (named(names, column or "") or ())
-    ]
+    asked = (column and named(names, column)) or ()
+    return [name for name in names if len(names) == 1 or plain(name) in _KNOWN or name in asked]
 
 
 def no_column(where: str, names: Iterable[Any], column: str | None) -> ZSSVDError:
