@@ -83,6 +83,13 @@ def test_damage_with_a_low_mean_kl_is_caught(home, tmp_path, capsys):
     assert "&lt;b&gt;" in (page := (tmp_path / "a.html").read_text()) and "<b>" not in page and str(home) not in page
 
 
+def test_it_says_when_the_questions_are_not_from_the_given_text(home, tmp_path, caplog):
+    (tmp_path / "plain.txt").write_text(tiny.TEXT)
+    for text, count in ((home / "chats.jsonl", 0), (tmp_path / "plain.txt", 1)):
+        found = zssvd_pl.compare(home / "dense", home / "dense", str(text), 2, 32, answers=True, max_new_tokens=4)
+        assert found.questions and caplog.text.count("makes up questions") == count
+
+
 @pytest.mark.parametrize(
     "text",
     [

@@ -93,6 +93,10 @@ class _Judge:
         tokenizers = {name: load_tokenizer(name, self._trusted) for name in self._files if answers}
         for name, tokenizer in tokenizers.items():
             errors.require(tokenizer.chat_template, f"{name} has no chat template, so it cannot answer questions.")
+        if answers and text and not given:
+            self._progress.notice(
+                "The given text has no chat with a user's turn, so the dense model makes up questions."
+            )
         longest = min((context_of(name, self._trusted) for name in self._files), default=2**62)
         if dense in self._servers:
             self.questions = given or made_up_by(self._servers[dense], windows, self._progress)
