@@ -38,9 +38,24 @@ def weights_of(seen, keys):
     return (lengths.sort().values[:, 16, None] / lengths).clamp_max(1).view(-1, 1)
 
 
-@pytest.mark.parametrize(("architecture", "prior", "step"), [("llama", 0, 1), ("gpt2", 0, None), ("llama", 2, 1)])
+def counts_of(model, readers, ids):
+    """By the gradients' lengths on the first half of the windows, each at most 8 times its layer's mean."""
+    outputs, (seen, others) = {}, ids.chunk(2)
+    model = copy.deepcopy(model).requires_grad_()
+    for target in readers:
+        model.get_submodule(target.name).register_forward_hook(lambda _, x, y, t=target: outputs.update({t: y}))
+    gradients = torch.autograd.grad(model(seen, labels=seen).loss, list(outputs.values()))
+    lengths = (gradient.norm(dim=-1).flatten().double() for gradient in gradients)
+    total = sum(target.rows * (one / one.mean()).clamp_max(8) for target, one in zip(outputs, lengths, strict=True))
+    return torch.cat([total / total.mean(), torch.ones(others.numel())])[:, None]
+
+
+@pytest.mark.parametrize(
+    ("architecture", "prior", "step", "sinks"),
+    [("llama", 0, 1, False), ("gpt2", 0, None, False), ("llama", 2, 1, False), ("llama", 2, 1, True)],
+)
 def test_each_shift_is_the_damped_least_squares_step_on_the_real_inputs(
-    architecture, prior, step, tokenizer, monkeypatch
+    architecture, prior, step, sinks, tokenizer, monkeypatch
 ):
     dense, fits, windows, solved = families.make(architecture), {}, [], sequential.Sequential.solved
 
@@ -52,7 +67,9 @@ def test_each_shift_is_the_damped_least_squares_step_on_the_real_inputs(
     monkeypatch.setattr(sequential.Sequential, "solved", watch)
     options = {"seq_len": 32, "calibration_windows": 8, "batch_size": 4, "iterations": 0, "save_statistics": False}
     options |= {} if step else {"calibration_windows": 64, "batch_size": 32}
-    options |= {"whitening": zssvd_pl.TwoSidedWhitening(prior=prior)} if prior else {}
+    options |= {"whitening": zssvd_pl.TwoSidedWhitening(prior=prior, sinks=sinks)} if prior else {}
+    if sinks:
+        monkeypatch.setattr(sequential.Sequential, "dense_tokens", lambda *_: 4 * 32)
     small = zssvd_pl.compress(dense, tokenizer, [tiny.TEXT], 0.6, pipeline=zssvd_pl.Sequential(step), **options)
     so_far, ids = copy.deepcopy(dense), torch.cat(windows)
     assert len(fits) >= 7
@@ -64,8 +81,10 @@ def test_each_shift_is_the_damped_least_squares_step_on_the_real_inputs(
             lacking = theirs[streams[-1]] - ours[streams[-1]] + (0 if "mlp" in target.name else lacking)
             weights = weights_of(theirs, streams)
             x, lacking = x * weights, lacking * weights
-        first = next(one for one in fits if one.reads == target.reads)
-        squares, reach = first.weight(dense).detach().double().square(), 1
+        readers = [one for one in fits if one.reads == target.reads]
+        weights = counts_of(dense, readers, ids).sqrt() if sinks else 1
+        x, lacking = x * weights, lacking * weights
+        squares, reach = readers[0].weight(dense).detach().double().square(), 1
         for _ in range(50):  # Sinkhorn's scaling of the columns
             reach = (squares / (squares / reach).mean(1, keepdim=True)).mean(0)
         level = (x.square().sum(0) * reach).mean() / reach
@@ -77,6 +96,23 @@ def test_each_shift_is_the_damped_least_squares_step_on_the_real_inputs(
         torch.testing.assert_close(fit.shift.double(), share * right.solution.T, atol=2e-4, rtol=1e-3)
         layer = small.get_submodule(target.name)
         stock_weight(so_far, target.name).copy_(layer.layout.product(layer.stored()))
+
+
+def test_a_layer_that_runs_on_each_head_is_fitted_without_weights_for_its_tokens(tokenizer):
+    dense = families.make("llama")
+    for attention in (block.self_attn for block in dense.model.layers):
+        mix = torch.nn.Linear(16, 16, bias=False)
+        attention.o_proj = torch.nn.Sequential(torch.nn.Unflatten(-1, (-1, 16)), mix, torch.nn.Flatten(-2))
+    targets = find_structure(dense).targets
+    assert [target.by_token for target in targets] == [".o_proj." not in target.name for target in targets]
+    options = {"seq_len": 32, "calibration_windows": 8, "iterations": 0, "save_statistics": False}
+    options |= {
+        "whitening": zssvd_pl.TwoSidedWhitening(sinks=True),
+        "selection": zssvd_pl.Uniform(),
+        "accept": ["config"],
+    }
+    small = zssvd_pl.compress(dense, tokenizer, [tiny.TEXT], 0.6, pipeline=zssvd_pl.Sequential(), **options)
+    assert small.model.layers[0].self_attn.o_proj[1].layout.rank == 4
 
 
 @pytest.mark.slow

@@ -79,8 +79,9 @@ def test_small_gradients_do_not_underflow_in_float16(tmp_path):
     assert error() < 0.02
 
 
+@pytest.mark.parametrize("balancing", [False, True])
 @pytest.mark.parametrize("room", [0, 10**9], ids=["block by block", "at once"])
-def test_statistics(trained, tmp_path, room):
+def test_statistics(trained, tmp_path, room, balancing):
     plain, name = copy.deepcopy(trained), "model.layers.0.mlp.up_proj"
     model, xs, gs = working.WorkingModel(trained, find_structure(trained), torch.float32), [], []
 
@@ -92,17 +93,21 @@ def test_statistics(trained, tmp_path, room):
     for window in IDS.split(1):
         (plain(window, labels=window).loss * (tiny.SEQ_LEN - 1)).backward()
     x, g = torch.cat(xs), torch.cat(gs)
+    outputs = (g / g.norm(dim=1, keepdim=True).sqrt()).nan_to_num() if balancing else g
+    model.gradient_scale = 64.0
     expected = {
         Statistic.INPUT_COVARIANCE: x.T @ x,
         Statistic.INPUT_MAGNITUDE: x.abs().sum(0),
-        Statistic.OUTPUT_COVARIANCE: g.T @ g,
+        Statistic.OUTPUT_COVARIANCE: outputs.T @ outputs,
+        Statistic.GRADIENT_LENGTH: g.norm(dim=1) * len(x),
         Statistic.WEIGHTED_INPUT: sum(b.square().sum() * a for a, b in zip(x, g, strict=True)),
         Statistic.INPUT_FISHER: sum((b.T @ a).square().sum(0) for a, b in zip(xs, gs, strict=True)),
     }
-    sketch = torch.zeros(SKETCH, 80).index_add(0, torch.arange(len(g)) % tiny.SEQ_LEN % SKETCH, g)
+    sketch = torch.zeros(SKETCH, 80).index_add(0, torch.arange(len(g)) % tiny.SEQ_LEN % SKETCH, outputs)
     expected[Statistic.HELD_BACK_GRADIENT] = sketch.flatten() * len(x) ** 0.5
-    slots = {(kind, name): Slot(kind.shape(80, 32), 0) for kind in expected}
-    totals = measured(model, statistics(model, slots, len(x)), share(IDS, Processes(), 4), tmp_path, room)
+    slots = {(kind, name): Slot(kind.shape(80, 32, tokens=len(x)), 0) for kind in expected}
+    measurement = statistics(model, slots, len(x), balancing=[name] if balancing else [])
+    totals = measured(model, measurement, share(IDS, Processes(), 4), tmp_path, room)
     for kind, value in expected.items():
         total = totals[kind, name]
         torch.testing.assert_close(mirrored(total) if total.ndim == 2 else total, value / len(x))

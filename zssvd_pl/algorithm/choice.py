@@ -23,9 +23,10 @@ class Statistic(StrEnum):
     INPUT_SQUARE = "input_square"  # x^2, [n]
     INPUT_SIXTH = "input_sixth"  # max |x|^6, [1]; its sum bounds the largest input, and is near that if it is rare
     RESPONSE = "response"  # W x x' W', [m, m]
-    OUTPUT_COVARIANCE = "output_covariance"  # g g', [m, m]
+    OUTPUT_COVARIANCE = "output_covariance"  # g g', or beside GRADIENT_LENGTH g g' / |g|, [m, m]
     INPUT_FISHER = "input_fisher"  # each window's squared weight gradient, summed over the outputs, [n]
     WEIGHTED_INPUT = "weighted_input"  # |g|^2 x, [n]
+    GRADIENT_LENGTH = "gradient_length"  # no mean: |g| of each token, window by window, [tokens]
     HELD_BACK_GRADIENT = "held_back_gradient"  # g on the held-back text, by its place modulo SKETCH, [SKETCH m]
     TOKEN_SHARE = "token_share"  # 1 if the token is routed to the layer, [1]
     COLUMN_REACH = "column_reach"  # no mean, and always at hand: how large each column's weights are, [n]
@@ -35,14 +36,16 @@ class Statistic(StrEnum):
     def needs_backward(self) -> bool:
         """Statistics without a backward pass depend on the input alone, so layers that share it share them."""
         of_outputs = Statistic.OUTPUT_COVARIANCE, Statistic.HELD_BACK_GRADIENT
-        return self in (*of_outputs, Statistic.INPUT_FISHER, Statistic.WEIGHTED_INPUT)
+        return self in (*of_outputs, Statistic.INPUT_FISHER, Statistic.WEIGHTED_INPUT, Statistic.GRADIENT_LENGTH)
 
-    def shape(self, rows: int, columns: int, block: int = 0) -> tuple[int, ...]:
+    def shape(self, rows: int, columns: int, block: int = 0, tokens: int = 0) -> tuple[int, ...]:
         """Of the output covariance only diagonal blocks may be kept."""
         if self is Statistic.OUTPUT_COVARIANCE and 0 < block < rows:
             return (rows // block, block, block)
         if self is Statistic.HELD_BACK_GRADIENT:
             return (SKETCH * rows,)
+        if self is Statistic.GRADIENT_LENGTH:
+            return (tokens,)
         if self in (Statistic.TOKEN_SHARE, Statistic.INPUT_SIXTH):
             return (1,)
         if self in (Statistic.OUTPUT_COVARIANCE, Statistic.RESPONSE):

@@ -7,6 +7,7 @@ from typing import ClassVar
 
 from torch import Tensor
 
+from zssvd_pl.algorithm.balance import output_scale
 from zssvd_pl.algorithm.choice import Choice, Statistic
 from zssvd_pl.algorithm.hessians import Cholesky, damped_cholesky, diagonal_cholesky, diagonal_of, usual_level
 from zssvd_pl.errors import require
@@ -19,6 +20,7 @@ class Whitening(Choice, ABC):
 
     statistics: ClassVar[tuple[Statistic, ...]] = ()
     shortcut: ClassVar[tuple[Statistic, ...]] = ()  # cheaper ones, which suffice to truncate a wide matrix once
+    sinks: bool = False
     sampled_labels: bool = False
     output_block: int | None = None
     prior: float = 0.0
@@ -90,7 +92,8 @@ class TwoSidedWhitening(ActivationWhitening):
         ridge: Added to the input covariance's diagonal, as a share of its mean in each channel's own unit.
         shrinkage: Added to that diagonal, as a share of each entry, however long the text is.
         damping: The ridge of the gradient covariance.
-        sinks: Protect the input of the few tokens, such as an attention sink, that take most of a layer's gradient.
+        sinks: Weigh each token's input by its gradient, and protect that of the few tokens, such as an attention
+            sink, that take most of it.
         sampled_labels: Take the gradients for tokens that are drawn from the model's own prediction, not the text's.
         output_block: Of the F of a tall matrix with over twice so many rows, keep only diagonal blocks up to this
             side. Experts take a quarter of it.
@@ -110,8 +113,9 @@ class TwoSidedWhitening(ActivationWhitening):
 
     @property
     def statistics(self) -> tuple[Statistic, ...]:  # type: ignore[override]
-        wanted = {Statistic.WEIGHTED_INPUT: self.sinks, Statistic.HELD_BACK_GRADIENT: self.prior}
-        return (Statistic.INPUT_COVARIANCE, Statistic.OUTPUT_COVARIANCE, *filter(wanted.get, wanted))
+        wanted: tuple[Statistic, ...] = (Statistic.WEIGHTED_INPUT, Statistic.GRADIENT_LENGTH) if self.sinks else ()
+        wanted += (Statistic.HELD_BACK_GRADIENT,) if self.prior else ()
+        return (Statistic.INPUT_COVARIANCE, Statistic.OUTPUT_COVARIANCE, *wanted)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -131,13 +135,19 @@ class TwoSidedWhitening(ActivationWhitening):
         little. With `sinks`, m m' is added for the mean input m that is weighted by |g|^2."""
         if not self.sinks:
             return super().input_cholesky(statistics)
-        trace = diagonal_of(statistics[Statistic.OUTPUT_COVARIANCE]).sum()
-        mean = statistics[Statistic.WEIGHTED_INPUT] / trace.clamp_min(1e-30)
+        if Statistic.GRADIENT_LENGTH in statistics:
+            total = statistics[Statistic.GRADIENT_LENGTH].square().mean()
+        else:
+            total = diagonal_of(statistics[Statistic.OUTPUT_COVARIANCE]).sum()
+        mean = statistics[Statistic.WEIGHTED_INPUT] / total.clamp_min(1e-30)
         return self._damped(statistics, statistics[Statistic.INPUT_COVARIANCE].addr(mean, mean))
 
     def output_cholesky(self, statistics: Mapping[Statistic, Tensor]) -> Cholesky:
-        reach = statistics.get(Statistic.ROW_REACH)
-        return damped_cholesky(statistics[Statistic.OUTPUT_COVARIANCE], self.damping, reach=reach)
+        hessian, reach = statistics[Statistic.OUTPUT_COVARIANCE], statistics.get(Statistic.ROW_REACH)
+        if Statistic.GRADIENT_LENGTH not in statistics:
+            return damped_cholesky(hessian, self.damping, reach=reach)
+        scaled = hessian * output_scale(statistics[Statistic.GRADIENT_LENGTH])
+        return damped_cholesky(scaled, self.damping, 0.0, True, reach)
 
 
 @dataclass

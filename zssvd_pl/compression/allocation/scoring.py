@@ -100,7 +100,7 @@ def _gather_spectra(calibration: Calibration, files: dict[str, str]) -> dict[str
 def _file_names(calibration: Calibration) -> dict[str, str]:
     """For each target, a name from all that its decomposition and its costs depend on."""
     method, candidates = calibration.plan.method, calibration.plan.budget.candidates
-    windows = calibration.corpus.count_for(method.selection.tokens), calibration.measured
+    windows = calibration.corpus.count_for(method.selection.tokens), calibration.variant
     common = method.whitening.describe(), windows, calibration.plan.drops_input_hessians
     distinct = {id(offer): offer for offer in candidates.values()}  # targets of one shape share theirs
     prefixes = {key: digest(*common, method.storage.cost_key(offer)) for key, offer in distinct.items()}

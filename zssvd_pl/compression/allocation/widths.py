@@ -51,7 +51,7 @@ class Pruning(Selection):
 def rankings(calibration: Calibration, couplings: Sequence[Coupling]) -> dict[Coupling, Ranking]:
     """By both Hessians of each consumer. They are saved, as they serve any size. Collective."""
     weights, cache, hessians, found = calibration.weights, calibration.cache, calibration.hessians(), {}
-    prefix = f"ranking-{digest(calibration.plan.method.whitening.describe(), calibration.measured)}"
+    prefix = f"ranking-{digest(calibration.plan.method.whitening.describe(), calibration.variant)}"
     owned = [coupling for coupling in couplings if weights.owns(coupling.consumer)]
     for coupling in calibration.runner.progress.track(owned, "Pricing widths"):
         if (file := f"{prefix}-{coupling.consumer.name}") not in cache:

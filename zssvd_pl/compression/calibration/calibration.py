@@ -6,7 +6,9 @@ from functools import partial
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from zssvd_pl.algorithm.balance import input_weights
 from zssvd_pl.algorithm.choice import Statistic
 from zssvd_pl.algorithm.hessians import Hessians
 from zssvd_pl.algorithm.trust import Trust
@@ -39,6 +41,7 @@ class Calibration:
 
     Attributes:
         measured: How many windows the statistics are of, unless that is all of them.
+        variant: All else that they depend on beside the model and the text, for the names of what is made from them.
     """
 
     def __init__(
@@ -55,9 +58,11 @@ class Calibration:
         self._expert_groups, self._reached = expert_groups(weights.targets), dict[str, bool]()
         tokens = plan.pipeline.dense_tokens(plan.structure)
         self.measured = corpus.count_for(tokens) if tokens and corpus.count_for(tokens) < len(corpus.windows) else None
-        self._whitening, self._trust = plan.method.whitening, dict[str, Trust]()
-        variant = self.measured, self._whitening.sampled_labels, self._whitening.output_block
-        self._statistics = cache.apart(f"of-{digest(variant)}-") if any(variant) else cache
+        self._whitening = whitening = plan.method.whitening
+        self._trust: dict[str, Trust] = {}
+        self._balancing = {name for name, kinds in plan.statistics.items() if Statistic.GRADIENT_LENGTH in kinds}
+        self.variant = self.measured, whitening.sampled_labels, whitening.output_block, whitening.sinks
+        self._statistics = cache.apart(f"of-{digest(self.variant)}-") if any(self.variant) else cache
 
     def of_current_model(self) -> "Calibration":
         """One that starts empty and writes no files."""
@@ -152,6 +157,16 @@ class Calibration:
         """Of an owned target, once it is collected."""
         return SavedStatistics(self._statistics, target, [kind])[kind]
 
+    def input_weights(self, readers: Sequence[Target]) -> Tensor | None:
+        """What each token [windows, tokens] counts for these layers, which read one input. Collective."""
+        if readers[0].name not in self._balancing:
+            return None
+        owned = filter(self.weights.owns, readers)
+        lengths = self._processes.merge({t.name: self.statistic(Statistic.GRADIENT_LENGTH, t).cpu() for t in owned})
+        measured = input_weights([lengths[t.name] for t in readers], [t.rows for t in readers])
+        weights = pad(measured, (0, self.corpus.windows.numel() - len(measured)), value=1.0)
+        return moved(weights.view(self.corpus.windows.shape), self._processes.device)
+
     def token_share(self, target: Target) -> float:
         """The share of the calibration tokens that reached an owned target."""
         return float(self._statistics[file_of((Statistic.TOKEN_SHARE, target.name))]) if target.expert_group else 1.0
@@ -194,7 +209,9 @@ class Calibration:
                 self._keep_teacher(batch, hidden)
 
         watching, sampled = on_hidden if teacher or embeddings else None, self._whitening.sampled_labels
-        measurement = statistics(self.weights.model, slots, tokens, watching, sampled, to_start=bool(embeddings))
+        measurement = statistics(
+            self.weights.model, slots, tokens, watching, sampled, bool(embeddings), self._balancing
+        )
         with self.weights.dense() if self._of_source else nullcontext(), ExitStack() as stack:
             if measurement.backward:
                 self.choose_gradient_scale()
@@ -219,7 +236,7 @@ class Calibration:
     def _missing(self) -> dict[Key, Slot]:
         slots = {
             statistic_key(kind, target): Slot(
-                statistic_shape(kind, target, self._whitening),
+                statistic_shape(kind, target, self._whitening, self.corpus.windows[: self.measured].numel()),
                 self.weights.owners[target.name],
                 bool(target.expert_group),
             )

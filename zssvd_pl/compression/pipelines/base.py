@@ -61,6 +61,7 @@ class PipelineContext(NamedTuple):
         narrowed: What `Basic` would store of a target, if that is to lose columns.
         mlps: Those that are to lose channels, by their last matrix.
         hessians: An owned target's, from a covariance of its inputs on these batches.
+        input_weights: What each token of each window counts for a stage, unless all count alike. Collective.
     """
 
     weights: Weights
@@ -77,6 +78,7 @@ class PipelineContext(NamedTuple):
     narrowed: Callable[[Target], Narrowed | None]
     mlps: Mapping[Target, NarrowedMLP]
     hessians: Callable[[Target, Tensor], Hessians]
+    input_weights: Callable[[Stage], Tensor | None]
 
 
 class Pipeline(Choice, ABC):

@@ -1,7 +1,7 @@
 """What a pass of the two models side by side shows of a layer: its inputs' Hessian, and its drift."""
 
 from collections.abc import Mapping
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import torch
@@ -26,13 +26,13 @@ class DriftSums:
         slots = {_HESSIAN: slot, _DRIFT: slot._replace(shape=(channels, target.columns))}
         self._sums, self._share = token_sums(context, slots)
 
-    def add(self, inputs: Tensor, drift: Tensor) -> None:
+    def add(self, inputs: Tensor, drift: Tensor, *factors: Tensor) -> None:
+        """Each token of both is first multiplied by its `factors` [tokens, 1]."""
+        if factors:
+            rows, factor = (x.flatten(0, -2) for x in (inputs, drift)), reduce(torch.mul, factors)
+            inputs, drift = [torch.mul(x, factor, out=inputs.new_empty(x.shape)) for x in rows]
         self._sums.add_gram(_HESSIAN, inputs, self._share)
         self._sums.add_product(_DRIFT, drift, inputs, self._share)
-
-    def add_weighted(self, inputs: Tensor, drift: Tensor, weights: Tensor) -> None:
-        rows = inputs.flatten(0, -2)
-        self.add(*(torch.mul(x, weights, out=rows.new_empty(x.shape)) for x in (rows, drift)))
 
     def totals(self) -> list[Tensor]:
         """Both, on the processes that need them. Collective."""

@@ -135,7 +135,7 @@ def _watched(
         if batch.indices:
             assert compressed.inputs is not None and compressed.first_inputs is not None
             drift, token_weights = lacking(dense, compressed, gain, len(batch.ids))
-            sums.add_weighted(compressed.inputs, drift, token_weights)
+            sums.add(compressed.inputs, drift, token_weights)
             wanted = as_rows(compressed.outputs[consumer.name]) - bias + drift
             examples.add(batch, compressed.first_inputs.flatten(0, -2), token_weights, wanted)
             activations = activations or [_activation(coupling, compressed)]

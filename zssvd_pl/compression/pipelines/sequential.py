@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar
 
+import torch
 from torch import Tensor
 
 from zssvd_pl.algorithm.drift import least_squares_step, trusted_share
@@ -70,18 +71,19 @@ class InOrder(Pipeline):
         weights, (first, *others) = context.weights, stage
         gain = None if others or not self.follows_stream else weights.model.structure.writers.get(first.name)
         sums = DriftSums(context, first, first.rows if gain else first.columns)
-        rounding = context.input_rounding(first)
+        rounding, counts = context.input_rounding(first), context.input_weights(stage)
         writer = weights.original(first) if rounding and gain else None
         for batch, dense, compressed in models.watch([target.name for target in stage], later, outputs=bool(gain)):
             if batch.indices:
                 lost = _round_inputs(compressed, rounding, writer) if rounding else None
                 assert dense.inputs is not None and compressed.inputs is not None
+                factors = [] if counts is None else [torch.cat([counts[at] for at in batch.indices]).sqrt_()[:, None]]
                 if gain:
-                    drift, token_weights = lacking(dense, compressed, gain, len(batch.ids))
-                    sums.add_weighted(compressed.inputs, drift if lost is None else drift + lost, token_weights)
+                    drift, by_stream = lacking(dense, compressed, gain, len(batch.ids))
+                    sums.add(compressed.inputs, drift if lost is None else drift + lost, by_stream, *factors)
                     del drift, lost
                 else:
-                    sums.add(compressed.inputs, dense.inputs - compressed.inputs)
+                    sums.add(compressed.inputs, dense.inputs - compressed.inputs, *factors)
         totals, owned = sums.totals(), list(filter(weights.owns, stage))
         if not owned:
             return {}

@@ -130,6 +130,7 @@ def fit_stages(scores: MatrixScores, allocation: Allocation, journal_key: str) -
             lambda target: _narrowed(calibration, target, *decisions[target.name]),
             mlps,
             lambda target, inputs: calibration.hessians({target: inputs}, tokens).of(target),
+            calibration.input_weights,
         )
         fits, alone = plan.pipeline.fits(context, left), len(left) == 1
 

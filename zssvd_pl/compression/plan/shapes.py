@@ -10,7 +10,7 @@ from zssvd_pl.algorithm.reconstruction import TRAINING_BYTES
 from zssvd_pl.algorithm.storage import MatrixShape
 from zssvd_pl.compression.plan.budget import Budget
 from zssvd_pl.compression.plan.method import Method
-from zssvd_pl.compression.plan.statistics import RequiredStatistics, statistic_shape
+from zssvd_pl.compression.plan.statistics import RequiredStatistics, measured_tokens, statistic_shape
 from zssvd_pl.compression.plan.workload import Workload
 from zssvd_pl.model.passes.head import chunk_tokens
 from zssvd_pl.model.passes.statistics import statistic_key
@@ -79,6 +79,7 @@ def measure_shapes(
     targets, head = [target for target in structure.targets if target.block], model.get_output_embeddings()
     width, tokens, storage = work.dtype.itemsize, work.seq_len * work.batch_size, method.storage
     shapes = {target: matrix_shape(target, method) for target in structure.targets}
+    measured = measured_tokens(structure, method, work)
     by_block: dict[str, list[Target]] = defaultdict(list)
     for target in targets:
         by_block[target.block].append(target)
@@ -89,7 +90,9 @@ def measure_shapes(
     def sums(block: list[Target]) -> int:
         kinds = ((kind, target) for target in block for kind in required[target.name])
         return 4 * sum(
-            {statistic_key(*one): math.prod(statistic_shape(*one, method.whitening)) for one in kinds}.values()
+            {
+                statistic_key(*one): math.prod(statistic_shape(*one, method.whitening, measured)) for one in kinds
+            }.values()
         )
 
     def fitting(block: list[Target]) -> int:

@@ -34,9 +34,10 @@ def required_statistics(
     whitening, readers = method.whitening, Counter(target.reads for target in targets)
     reused = work.iterations or resources.statistics_dir or method.storage.needs_hessians or method.pipeline.cumulative
     reused = reused or method.prunes
-    kinds = tuple(dict.fromkeys((*whitening.statistics, *method.storage.statistics, *method.selection.statistics)))
+    named = dict.fromkeys((*whitening.statistics, *method.storage.statistics, *method.selection.statistics))
     required = RequiredStatistics()
     for target in (target for target in targets if target.block):
+        kinds = tuple(kind for kind in named if target.by_token or kind is not Statistic.GRADIENT_LENGTH)
         if target.expert_group:
             pooled = (kind for kind in kinds if kind is not Statistic.HELD_BACK_GRADIENT)  # it sees too little of that
             required[target.name] = (*pooled, Statistic.TOKEN_SHARE)
@@ -54,9 +55,15 @@ def drops_input_hessians(method: Method, work: Workload) -> bool:
     return priced and method.pipeline.measures_inputs and not wanted_later
 
 
-def statistic_shape(kind: Statistic, target: Target, whitening: Whitening) -> tuple[int, ...]:
+def measured_tokens(structure: Structure, method: Method, work: Workload) -> int:
+    """Those that the dense model's statistics are of."""
+    wanted = (method.pipeline.dense_tokens(structure) or math.inf) / work.seq_len
+    return math.ceil(min(work.windows + work.generated_windows, wanted)) * work.seq_len
+
+
+def statistic_shape(kind: Statistic, target: Target, whitening: Whitening, tokens: int) -> tuple[int, ...]:
     block = whitening.output_side(target.rows, target.columns, bool(target.expert_group))
-    return kind.shape(target.rows, target.columns, block)
+    return kind.shape(target.rows, target.columns, block, tokens)
 
 
 def _is_narrow(kind: Statistic, shape: Sequence[int]) -> bool:
@@ -78,7 +85,8 @@ def statistics_bytes(
     kinds = (
         (kind, t) for t in inner for kind in required[t.name] if not dropping or kind != Statistic.INPUT_COVARIANCE
     )
-    sums = {statistic_key(kind, t): saved_size(kind, statistic_shape(kind, t, method.whitening)) for kind, t in kinds}
+    tokens = measured_tokens(structure, method, work)
+    sums = {statistic_key(k, t): saved_size(k, statistic_shape(k, t, method.whitening, tokens)) for k, t in kinds}
     bases = sum(4 * min(t.rows, t.columns) ** 2 for t in inner if budget.candidates[t.name].ranks and not dropping)
     teacher = (work.windows + work.generated_windows) * (method.correction.needs_teacher and work.iterations > 0)
     return sum(sums.values()) + bases + teacher * state // work.dtype.itemsize * budget.itemsize

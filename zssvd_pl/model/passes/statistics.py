@@ -1,12 +1,13 @@
 """The measurements that a run makes: statistics of inputs and gradients, and gradients of the weights."""
 
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Callable, Container, Mapping
+from functools import cache, partial
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from zssvd_pl.algorithm.balance import balanced
 from zssvd_pl.algorithm.choice import SKETCH, Statistic
 from zssvd_pl.algorithm.linalg import lengths_of
 from zssvd_pl.model.passes.head import Head
@@ -31,8 +32,10 @@ def statistics(
     on_hidden: Callable[[Batch, Tensor], None] | None = None,
     sampled: bool = False,
     to_start: bool = False,
+    balancing: Container[str] = (),
 ) -> Measurement:
-    """Means over `tokens`. The head runs only for statistics of gradients."""
+    """Means over `tokens`. The head runs only for statistics of gradients. The layers in `balancing` leave the root of
+    each gradient's length out of their output Hessians."""
     backward = to_start or any(statistic.needs_backward for statistic, _ in slots)
 
     def on_input(sums: Sums, name: str, weight: float, x: Tensor, y: Tensor) -> None:
@@ -51,36 +54,40 @@ def statistics(
         if (key := (Statistic.TOKEN_SHARE, name)) in slots:
             sums.add(key, lambda total: total.add_(x.numel() // x.shape[-1] * weight))
 
-    def on_gradient(sums: Sums, name: str, windows: int, inputs: list[Tensor], gradients: list[Tensor]) -> None:
-        x, g, weight = inputs[0], gradients[-1], 1 / tokens / model.gradient_scale**2
+    def on_gradient(sums: Sums, name: str, batch: Batch, inputs: list[Tensor], gradients: list[Tensor]) -> None:
+        x, g, windows, unit = inputs[0], gradients[-1].flatten(0, -2), len(batch.ids), 1 / model.gradient_scale
+        weight, lengths = unit**2 / tokens, cache(partial(lengths_of, g))
+        outputs, output_weight = (balanced(g, lengths()), unit / tokens) if name in balancing else (g, weight)
 
         def add_fisher(total: Tensor) -> None:
             for xs, gs in zip(as_rows(x).chunk(windows), as_rows(g).chunk(windows), strict=True):
                 total.add_((gs.T @ xs).square().sum(0), alpha=weight)
 
         def add_sketch(total: Tensor) -> None:
-            rows = as_rows(g).unflatten(0, (windows, -1))
+            rows = as_rows(outputs).unflatten(0, (windows, -1))
             whole = pad(rows, (0, 0, 0, -rows.shape[1] % SKETCH))
-            total.add_(whole.reshape(-1, len(total)).sum(0), alpha=weight**0.5)
+            total.add_(whole.reshape(-1, len(total)).sum(0), alpha=output_weight**0.5)
+
+        def add_lengths(total: Tensor) -> None:
+            for index, row in zip(batch.indices, lengths().view(batch.ids.shape), strict=False):
+                total.view(-1, len(row))[index].add_(row, alpha=unit)
 
         if (key := (Statistic.HELD_BACK_GRADIENT, name)) in slots:
             sums.add(key, add_sketch)
         if (key := (Statistic.OUTPUT_COVARIANCE, name)) in slots:
-            sums.add_gram(key, g, weight, exact=False)  # its damping dwarfs the rounding
+            sums.add_gram(key, outputs, output_weight, exact=False)  # its damping dwarfs the rounding
         if (key := (Statistic.INPUT_FISHER, name)) in slots:
             sums.add(key, add_fisher)
         if (key := (Statistic.WEIGHTED_INPUT, name)) in slots:
-            sums.add(key, lambda total: total.addmv_(as_rows(x).T, lengths_of(g).square_(), alpha=weight))
+            sums.add(key, lambda total: total.addmv_(as_rows(x).T, lengths().square(), alpha=weight))
+        if (key := (Statistic.GRADIENT_LENGTH, name)) in slots:
+            sums.add(key, add_lengths)
 
     def watch(sums: Sums, batch: Batch) -> Observers:
         weight = bool(batch.indices) / tokens
         return Observers(
             {name: partial(on_input, sums, name, weight) for kind, name in sums.slots if not kind.needs_backward},
-            {
-                name: partial(on_gradient, sums, name, len(batch.ids))
-                for kind, name in sums.slots
-                if kind.needs_backward
-            },
+            {name: partial(on_gradient, sums, name, batch) for kind, name in sums.slots if kind.needs_backward},
         )
 
     def at_head(batch: Batch, ids: Tensor, hidden: Tensor) -> None:

@@ -46,6 +46,8 @@ class Probe:
         expert_rows: To how many experts of each parameter a token went.
     """
 
+    tokens = 2
+
     def __init__(self, model: Any, widths: dict[str, int], blocks: Collection[str], fused: list[Fused]) -> None:
         self._model = model = shallow_copy(model)
         self._head = model.get_output_embeddings()
@@ -65,7 +67,7 @@ class Probe:
         self._head.forward = self._send_ramp
         self._logits = self._forward().logits[0, 0].double()
         self.inputs, self.calls, self._seen = self._seen, list(called), {}
-        self.expert_rows = {parameter: rows / 2 for parameter, rows in self.experts.rows.items()}
+        self.expert_rows = {parameter: rows / self.tokens for parameter, rows in self.experts.rows.items()}
 
     def logit_map(self) -> LogitMap:
         """From what became of a ramp that the head was made to return."""
@@ -155,7 +157,7 @@ class Probe:
             return 0, 2 * self._head.in_features * len(self.calls)
         return max(0, 3 * two - 2 * three), three - two
 
-    def _forward(self, tokens: int = 2, use_cache: bool = False) -> Any:
+    def _forward(self, tokens: int = tokens, use_cache: bool = False) -> Any:
         with torch.no_grad(), HOST:
             return self._model(input_ids=torch.ones(1, tokens, dtype=torch.long, device=HOST), use_cache=use_cache)
 

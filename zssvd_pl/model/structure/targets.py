@@ -28,6 +28,7 @@ class Target:
         experts: How many there are of those, and `share` of the tokens each can be expected to get.
         fused: The parameter of which it is a slice, if the experts are fused into one.
         lookup: It is the embeddings, and `tied` names the head if that shares them.
+        by_token: Its input has one row for each token of the text.
     """
 
     name: str
@@ -42,6 +43,7 @@ class Target:
     fused: str = ""
     lookup: bool = False
     tied: str = ""
+    by_token: bool = field(default=False, compare=False)
 
     @property
     def slice(self) -> tuple[str, int, bool] | None:
@@ -148,9 +150,9 @@ def find_structure(
         elif target.expert_group or not target.block:
             targets.append(target)
         else:
-            targets.append(
-                replace(target, reads=first_reader.setdefault(id(probe.inputs[target.name][0]), target.name))
-            )
+            (seen,) = probe.inputs[target.name]
+            reads = first_reader.setdefault(id(seen), target.name)
+            targets.append(replace(target, reads=reads, by_token=seen.shape[:-1].numel() == Probe.tokens))
     require(any(t.block for t in targets), "No layer is left to compress; loosen --model.include or --model.exclude.")
     if unused := {f"{unit.holder}.{unit.parameter}" for unit in fused} - {target.expert_group for target in slices}:
         left_dense["are fused experts that are not applied as plain matrices on text"] = sorted(unused)
