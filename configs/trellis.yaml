@@ -13,7 +13,6 @@ model:
     class_path: Trellis
   pipeline:
     class_path: Sequential
-    init_args: {tokens_per_channel: null}
 data:
   generated_share: 0.5
 trainer:

@@ -2,6 +2,7 @@
 
 import re
 import shlex
+from pathlib import Path
 
 import pytest
 import transformers
@@ -42,6 +43,10 @@ def needs(printed):
 def test_real_sizes_fit_the_machines_that_people_have(plan, model, recipe):
     printed = plan(model, recipe, *MODELS[model][2][:2])
     assert all(need <= most for need, most in zip(needs(printed), MODELS[model][2], strict=True)), printed
+    page = (Path(__file__).parents[2] / "docs/scaling.md").read_text(encoding="utf-8")
+    header, row = (re.search(rf"^\| {start} \|.*", page, re.MULTILINE)[0] for start in ("model", rf"[\w -]+{model}"))
+    stated = row.split("|")[header.split("|").index(f" `{recipe}` ")]
+    assert needs(printed) == pytest.approx(list(map(float, stated.split(","))), rel=0.05)
     assert "DOES NOT FIT" not in printed
     assert "Distillation is left out" in printed
     assert ("No text is generated" in printed) == (model != "8B")  # whose rounded copy fits
