@@ -20,7 +20,7 @@ SIZES = {
 }
 
 
-def run_as_shipped(recipe, folder, dtype=torch.float32):
+def run_as_shipped(recipe, folder, dtype=torch.float32, more=()):
     """Gives the run's folder, and the dense model."""
     torch.manual_seed(0)
     model = ggufs.make_model(
@@ -44,7 +44,7 @@ def run_as_shipped(recipe, folder, dtype=torch.float32):
         "--data.calibration_windows=16",
         "--data.evaluation_windows=5",
     ]
-    tiny.zssvd("fit", f"--config={recipe}", *places, *sizes, "--trainer.accelerator=cpu")
+    tiny.zssvd("fit", f"--config={recipe}", *places, *sizes, *more, "--trainer.accelerator=cpu")
     results = tiny.results_of(folder / "run")
     assert (len(results["iterations"]) > 1) == (recipe != "fp8") and "left out" not in str(results["notices"]), results[
         "iterations"

@@ -192,7 +192,8 @@ def test_drawn_settings(seed, tmp_path):
 
 @pytest.mark.slow
 def test_the_recipe_as_it_ships_and_its_release(tmp_path):
-    run, _ = run_as_shipped("exl3", tmp_path)
+    enough = "--data.calibration_windows=96", "--data.held_back_windows=24"  # on less, distillation gains by chance
+    run, _ = run_as_shipped("exl3", tmp_path, more=enough)
     first, last = (iteration["kl"] for iteration in tiny.results_of(run)["iterations"])
     assert last["held_back"] < first["held_back"]
     (found,) = zssvd_pl.compare(tmp_path / "source", run / "exl3", f"{tmp_path}/other.txt", 5, tiny.SEQ_LEN).models
