@@ -78,8 +78,8 @@ def test_recipes(fit_arguments, device, tmp_path, names, monkeypatch):
     for name, options in (("cpu", []), ("device", device.options)):
         options = [*options, *(own for recipe in names for own in SETTINGS.get(recipe, ()))]
         command, *arguments = fit_arguments(tmp_path / name, *FEW, *options)
-        annealed = names[0] in ("mixed", "vllm", "gguf", "mlx", "nvfp4")
-        with in_lockstep(tmp_path / "codes", name == "cpu", 10 * device.tolerance) if annealed else nullcontext():
+        searches = names[0] in ("mixed", "vllm", "gguf", "mlx", "nvfp4", "trellis", "exl3")
+        with in_lockstep(tmp_path / "codes", name == "cpu", 10 * device.tolerance) if searches else nullcontext():
             tiny.zssvd(command, *(f"--config={recipe}" for recipe in names), *arguments)
     assert_alike(tmp_path / "device", tmp_path / "cpu", device)
 
