@@ -61,4 +61,4 @@ class Footprint(NamedTuple):
 
 def windows_for(work: Workload, tokens: float) -> int:
     """One process's share of those that hold so many tokens."""
-    return math.ceil(min(work.windows + work.generated_windows, tokens / work.seq_len) / work.processes.count)
+    return math.ceil(work.windows_holding(tokens) / work.processes.count)

@@ -89,11 +89,8 @@ def measure_shapes(
 
     def sums(block: list[Target]) -> int:
         kinds = ((kind, target) for target in block for kind in required[target.name])
-        return 4 * sum(
-            {
-                statistic_key(*one): math.prod(statistic_shape(*one, method.whitening, measured)) for one in kinds
-            }.values()
-        )
+        distinct = {statistic_key(*one): statistic_shape(*one, method.whitening, measured) for one in kinds}
+        return 4 * sum(map(math.prod, distinct.values()))
 
     def fitting(block: list[Target]) -> int:
         """A Hessian and a drift, or the Hessians of all experts."""

@@ -57,8 +57,7 @@ def drops_input_hessians(method: Method, work: Workload) -> bool:
 
 def measured_tokens(structure: Structure, method: Method, work: Workload) -> int:
     """Those that the dense model's statistics are of."""
-    wanted = (method.pipeline.dense_tokens(structure) or math.inf) / work.seq_len
-    return math.ceil(min(work.windows + work.generated_windows, wanted)) * work.seq_len
+    return work.windows_holding(method.pipeline.dense_tokens(structure) or math.inf) * work.seq_len
 
 
 def statistic_shape(kind: Statistic, target: Target, whitening: Whitening, tokens: int) -> tuple[int, ...]:

@@ -1,5 +1,6 @@
 """How a run is set up, beside its method: the work to do, and the machine's resources for it."""
 
+import math
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
@@ -36,6 +37,10 @@ class Workload:
     @property
     def nodes(self) -> int:
         return max(1, self.processes.count // self.local_processes)
+
+    def windows_holding(self, tokens: float) -> int:
+        """How many hold so many tokens, or else all."""
+        return math.ceil(min(self.windows + self.generated_windows, tokens / self.seq_len))
 
 
 @dataclass(frozen=True)
